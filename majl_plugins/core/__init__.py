@@ -1,0 +1,1 @@
+"""Contracts and units: separator, pitch estimator, pitch grid, track and the joint model."""

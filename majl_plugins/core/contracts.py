@@ -1,0 +1,38 @@
+"""What a separator and a pitch estimator promise to the joint model."""
+
+from torch import Tensor, nn
+
+from majl_plugins.core.grid import PitchGrid
+
+
+class Separator(nn.Module):
+    """Waveform in, the target source's waveform out, at `sample_rate`.
+
+    Both are (batch, samples), or (batch, channels, samples) when `channels` is above 1. The input
+    has a level near 1 (RMS) and any length. The joint model trims or pads the output's end.
+    """
+
+    sample_rate: int = 16000
+    channels: int = 1
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate the target source."""
+        raise NotImplementedError
+
+
+class PitchEstimator(nn.Module):
+    """Mono waveform (batch, samples) at `sample_rate` in, logits (batch, frames, bins) out.
+
+    Frame i is centred on sample `i * hop`, which makes `samples // hop + 1` frames. The sigmoid of
+    a logit says how likely that bin of `grid` is to be the pitch; unvoiced frames are low in all
+    bins. An estimator that passes no gradient to its input sets `differentiable` to False.
+    """
+
+    sample_rate: int = 16000
+    hop: int = 320
+    grid: PitchGrid = PitchGrid()
+    differentiable: bool = True
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """Estimate pitch logits."""
+        raise NotImplementedError

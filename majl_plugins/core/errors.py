@@ -1,0 +1,16 @@
+"""The error that users are meant to read."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MajlError(Exception):
+    """Bad input or settings. The message names the file or key, and the cause."""
+
+
+def unknown_name(kind: str, name: str, valid: Iterable[str]) -> MajlError:
+    """Build the error for a misspelt name, with the nearest valid one."""
+    choices = sorted(valid)
+    nearest = get_close_matches(name, choices, n=1, cutoff=0.5)
+    hint = f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(choices)}."
+    return MajlError(f"Unknown {kind} '{name}'. {hint}")

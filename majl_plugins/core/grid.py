@@ -1,0 +1,67 @@
+"""The log-frequency bins on which an estimator reports pitch."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_DECODING_REACH_CENTS = 80.0
+
+
+@dataclass(frozen=True)
+class PitchGrid:
+    """Bin k is centred `k * cents_per_bin` cents above `lowest_hz`. The default is CREPE's."""
+
+    lowest_hz: float = 10 * 2 ** (1997.3794084376191 / 1200)
+    cents_per_bin: float = 20.0
+    bins: int = 360
+
+    @property
+    def highest_hz(self) -> float:
+        """The centre of the top bin."""
+        return float(self.lowest_hz * 2 ** ((self.bins - 1) * self.cents_per_bin / 1200))
+
+    def frequencies(self) -> Tensor:
+        """Every bin's centre in Hz."""
+        return self.to_hz(torch.arange(self.bins))
+
+    def to_hz(self, position: Tensor) -> Tensor:
+        """Fractional bin numbers to Hz."""
+        return self.lowest_hz * torch.exp2(position * (self.cents_per_bin / 1200))
+
+    def to_position(self, hz: Tensor) -> Tensor:
+        """Hz to fractional bin numbers; 0 Hz lands far below the grid."""
+        return torch.log2(hz.clamp_min(1e-6) / self.lowest_hz) * (1200 / self.cents_per_bin)
+
+    def covers(self, hz: Tensor) -> Tensor:
+        """Whether each label can be expressed: unvoiced, or within half a bin of the grid."""
+        position = self.to_position(hz)
+        return (hz == 0) | ((position >= -0.5) & (position < self.bins - 0.5))
+
+    def targets(self, hz: Tensor, blur_cents: float = 0.0) -> Tensor:
+        """Labels (...) in Hz to targets (..., bins): one-hot, or Gaussian when blurred.
+
+        Unvoiced labels and labels off the grid give all zeros.
+        """
+        position = self.to_position(hz).unsqueeze(-1)
+        index = torch.arange(self.bins, device=hz.device)
+        if blur_cents > 0:
+            deviations = (index - position) * (self.cents_per_bin / blur_cents)
+            # The clamp keeps the tails out of the slow denormal range.
+            targets = torch.exp(-0.5 * deviations.square().clamp_max(80))
+        else:
+            targets = (index == torch.floor(position + 0.5)).float()
+        return targets * ((hz > 0) & self.covers(hz)).unsqueeze(-1)
+
+    def refine(self, activations: Tensor, chosen: Tensor) -> Tensor:
+        """Hz (...) from the weighted mean of activations (..., bins) around chosen bins (...)."""
+        reach = max(1, round(_DECODING_REACH_CENTS / self.cents_per_bin))
+        near = chosen.unsqueeze(-1) + torch.arange(-reach, reach + 1, device=chosen.device)
+        inside = (near >= 0) & (near < self.bins)
+        weights = (activations.gather(-1, near.clamp(0, self.bins - 1)) + 1e-12) * inside
+        return self.to_hz((weights * near).sum(-1) / weights.sum(-1))
+
+    def decode(self, activations: Tensor, threshold: float = 0.5) -> tuple[Tensor, Tensor]:
+        """Activations (..., bins) in [0, 1] to Hz and peak; a peak under `threshold` is 0 Hz."""
+        peak, chosen = activations.max(-1)
+        return self.refine(activations, chosen) * (peak >= threshold), peak

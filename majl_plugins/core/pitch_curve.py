@@ -1,0 +1,52 @@
+"""A single voice's pitch over time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating]
+
+
+def midi_to_hz(notes: Floats) -> Floats:
+    """Fractional MIDI numbers to Hz; 0 stays 0."""
+    return np.where(notes > 0, 440.0 * 2.0 ** ((notes - 69.0) / 12.0), 0.0)
+
+
+def hz_to_midi(hz: Floats) -> Floats:
+    """Hz to fractional MIDI numbers; 0 stays 0."""
+    return np.where(hz > 0, 69.0 + 12.0 * np.log2(np.maximum(hz, 1e-6) / 440.0), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class PitchCurve:
+    """Rising `times` in seconds and `frequencies` in Hz, 0 where unvoiced.
+
+    Unvoiced frames are listed like any other. Estimates carry a `confidence` in [0, 1] that the
+    frame is voiced at that pitch; labels have none.
+    """
+
+    times: Floats
+    frequencies: Floats
+    confidence: Floats | None = None
+
+    def at(self, times: Floats) -> Floats:
+        """Frequencies at other times.
+
+        Pitch is interpolated in cents between two voiced frames. Anywhere else the nearest frame
+        decides, and times more than half a step past either end are unvoiced.
+        """
+        if len(self.times) == 0:
+            return np.zeros(len(times))
+        last = len(self.times) - 1
+        position = np.interp(times, self.times, np.arange(last + 1))
+        left = position.astype(int)
+        share = position - left
+        before, after = self.frequencies[left], self.frequencies[np.minimum(left + 1, last)]
+        hz = np.where(
+            (before > 0) & (after > 0),
+            before ** (1 - share) * after**share,
+            np.where(share <= 0.5, before, after),
+        )
+        reach = (self.times[-1] - self.times[0]) / max(last, 1) / 2
+        return hz * ((times >= self.times[0] - reach) & (times <= self.times[-1] + reach))

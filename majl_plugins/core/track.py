@@ -1,0 +1,60 @@
+"""What a dataset reader returns: where a song's audio and labels are, with nothing loaded."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from majl_plugins.core.pitch_curve import PitchCurve
+
+
+@dataclass(frozen=True)
+class AudioSource:
+    """One signal in a file: a `channel`, or the mean of all, of the file's audio `stream`."""
+
+    path: Path
+    channel: int | None = None
+    stream: int = 0
+
+
+@dataclass(frozen=True)
+class Track:
+    """One song or clip. Each audio field is a tuple of sources that are summed.
+
+    Give `target` and `accompaniment` when there are stems: the mixture is then their sum. Give
+    `mixture` when there are none, or with `target` alone, whose accompaniment is the difference.
+    `pitch` reads the target's labels on demand. `name` is unique in its dataset, `singer` groups
+    tracks for splitting, and `song` identifies a recording that other datasets may hold too.
+    """
+
+    name: str
+    mixture: tuple[AudioSource, ...] = ()
+    target: tuple[AudioSource, ...] = ()
+    accompaniment: tuple[AudioSource, ...] = ()
+    pitch: Callable[[], PitchCurve] | None = None
+    singer: str = ""
+    song: str = ""
+
+    @property
+    def has_stems(self) -> bool:
+        """Whether the isolated target is known."""
+        return bool(self.target)
+
+    @property
+    def has_pitch(self) -> bool:
+        """Whether the target's pitch is known."""
+        return self.pitch is not None
+
+    @property
+    def mixture_sources(self) -> tuple[AudioSource, ...]:
+        """The sources that sum to the mixture."""
+        return self.mixture or self.target + self.accompaniment
+
+
+@dataclass(frozen=True)
+class Splits:
+    """A dataset's tracks. A `note` on the split is printed and kept beside the scores."""
+
+    train: Sequence[Track] = ()
+    valid: Sequence[Track] = ()
+    test: Sequence[Track] = ()
+    note: str = ""

@@ -1,0 +1,1 @@
+"""Dataset readers, splits, training examples and generated music."""

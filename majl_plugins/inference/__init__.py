@@ -1,0 +1,1 @@
+"""Audio of any length through a model; notes, plots and reports."""

@@ -1,0 +1,1 @@
+"""Reading and writing audio, pitch tables, notes and MIDI."""

@@ -1,0 +1,1 @@
+"""The papers' ideas as small modules and functions on tensors."""

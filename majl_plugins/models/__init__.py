@@ -1,0 +1,1 @@
+"""Networks, one family a file, and adapters for other libraries' networks."""

@@ -1,0 +1,50 @@
+"""Building a joint model from plugin names."""
+
+import inspect
+import json
+from dataclasses import replace
+from typing import Any
+
+from majl_plugins.core.contracts import PitchEstimator, Separator
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.joint import JointModel, ModelSpec
+from majl_plugins.plugins.registry import installed
+
+
+def build_model(spec: ModelSpec) -> JointModel:
+    """A model with fresh weights, whose `spec` spells out the factories' defaults too."""
+    separator, separator_args = _build("separator", spec.separator, spec.separator_args, Separator)
+    estimator, estimator_args = _build(
+        "pitch estimator", spec.estimator, spec.estimator_args, PitchEstimator
+    )
+    model = JointModel(separator, estimator, spec.sample_rate, spec.hop)
+    model.spec = replace(spec, separator_args=separator_args, estimator_args=estimator_args)
+    return model
+
+
+def _build(
+    kind: str, name: str, arguments: dict[str, Any], contract: type
+) -> tuple[Any, dict[str, Any]]:
+    if not _is_plain(arguments):
+        raise MajlError(
+            f"The arguments of the {kind} '{name}' must be numbers, text, lists or mappings, "
+            "so that a model file can hold them."
+        )
+    part = installed().create(kind, name, arguments)
+    if not isinstance(part, contract):
+        raise MajlError(
+            f"The {kind} '{name}' is a {type(part).__name__}; "
+            f"it must subclass majl_plugins.{contract.__name__}."
+        )
+    # Stored defaults keep old files loading after a plugin changes its own.
+    parameters = inspect.signature(installed().factory(kind, name)).parameters
+    defaults = {key: item.default for key, item in parameters.items() if _is_plain(item.default)}
+    return part, json.loads(json.dumps(defaults | arguments))
+
+
+def _is_plain(value: Any) -> bool:
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,36 @@
+"""The pluggy hooks. Each returns a dict from name to factory, and calls none of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pluggy
+
+PROJECT = "majl"
+Factory = Callable[..., Any]
+
+hookspec = pluggy.HookspecMarker(PROJECT)
+hookimpl = pluggy.HookimplMarker(PROJECT)
+
+
+@hookspec
+def majl_separators() -> dict[str, Factory]:
+    """Factories called as `factory(**separator_args)`, returning a `Separator`."""
+    raise NotImplementedError
+
+
+@hookspec
+def majl_pitch_estimators() -> dict[str, Factory]:
+    """Factories called as `factory(**estimator_args)`, returning a `PitchEstimator`."""
+    raise NotImplementedError
+
+
+@hookspec
+def majl_datasets() -> dict[str, Factory]:
+    """Factories called as `factory(folder, **dataset_args)`, returning `Splits`."""
+    raise NotImplementedError
+
+
+@hookspec
+def majl_weightings() -> dict[str, Factory]:
+    """Factories called as `factory(grid, **method_args)`, returning a `Weighting`."""
+    raise NotImplementedError

@@ -1,0 +1,29 @@
+"""Factories that import their module when first used, so that listing plugins stays quick."""
+
+import inspect
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from majl_plugins.plugins.hooks import Factory
+
+
+class LazyFactory:
+    """Stands for `majl_plugins.<module>:<attribute>`, with some arguments preset."""
+
+    def __init__(self, location: str, *fixed: Any, **preset: Any) -> None:
+        self._location = location
+        self._fixed = fixed
+        self._preset = preset
+
+    def _resolve(self) -> Factory:
+        module, attribute = self._location.split(":")
+        factory = getattr(import_module(f"majl_plugins.{module}"), attribute)
+        return partial(factory, *self._fixed, **self._preset)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self._resolve())
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._resolve()(*args, **kwargs)

@@ -1,0 +1,104 @@
+"""Finding plugins, and creating what they offer by name."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any
+
+import pluggy
+
+from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.plugins import builtin_datasets, builtin_models, builtin_weightings, hooks
+
+HOOKS = {
+    "separator": "majl_separators",
+    "pitch estimator": "majl_pitch_estimators",
+    "dataset": "majl_datasets",
+    "weighting": "majl_weightings",
+}
+BUILT_IN = "built in"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A factory, and the package that offers it."""
+
+    factory: hooks.Factory
+    origin: str
+
+
+class Registry:
+    """Everything on offer. A plugin that fails is recorded in `problems`; the others work."""
+
+    def __init__(self) -> None:
+        self.entries: dict[str, dict[str, list[Entry]]] = {kind: {} for kind in HOOKS}
+        self.problems: list[str] = []
+        for module in (builtin_models, builtin_datasets, builtin_weightings):
+            self.add(module, BUILT_IN)
+        for point in sorted(entry_points(group=hooks.PROJECT), key=lambda point: point.name):
+            origin = point.dist.name if point.dist else point.name
+            try:
+                self.add(point.load(), origin)
+            except (Exception, SystemExit) as error:
+                reason = f"{type(error).__name__}: {error}"
+                self.problems.append(f"{origin} ({point.value}) failed to load: {reason}")
+
+    def add(self, plugin: object, origin: str) -> None:
+        """Register a module or object with hook implementations, wholly or not at all."""
+        # A manager of its own ties each answer, and each failure, to this plugin.
+        manager = pluggy.PluginManager(hooks.PROJECT)
+        manager.add_hookspecs(hooks)
+        manager.register(plugin)
+        manager.check_pending()
+        offers = [
+            (kind, offer) for kind, hook in HOOKS.items() for offer in getattr(manager.hook, hook)()
+        ]
+        for kind, offer in offers:
+            if not isinstance(offer, Mapping) or not all(
+                isinstance(name, str) and callable(factory) for name, factory in offer.items()
+            ):
+                raise TypeError(f"{HOOKS[kind]} must return a dict from name to factory")
+        for kind, offer in offers:
+            for name, factory in offer.items():
+                rivals = self.entries[kind].setdefault(name, [])
+                rivals.append(Entry(factory, origin))
+                if len(rivals) > 1:
+                    self.problems.append(_clash(kind, name, rivals))
+
+    def factory(self, kind: str, name: str) -> hooks.Factory:
+        """The factory of that name. A built-in name cannot be taken over."""
+        rivals = self.entries[kind].get(name)
+        if not rivals:
+            error = unknown_name(kind, name, self.entries[kind])
+            raise MajlError("\n".join([str(error), *self.problems]))
+        if len(rivals) > 1 and rivals[0].origin != BUILT_IN:
+            raise MajlError(_clash(kind, name, rivals))
+        return rivals[0].factory
+
+    def create(self, kind: str, name: str, arguments: Mapping[str, Any], *leading: Any) -> Any:
+        """Call a factory, turning a misspelt or unfit argument into a clear error."""
+        factory = self.factory(kind, name)
+        try:
+            parameters = list(inspect.signature(factory).parameters.values())[len(leading) :]
+            if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+                valid = [parameter.name for parameter in parameters]
+                for key in sorted(arguments.keys() - valid):
+                    raise unknown_name(f"argument of the {kind} '{name}':", key, valid)
+            return factory(*leading, **arguments)
+        except (TypeError, ValueError, ImportError) as error:
+            raise MajlError(f"The {kind} '{name}' cannot be built: {error}") from error
+
+
+def _clash(kind: str, name: str, rivals: list[Entry]) -> str:
+    origins = " and ".join(entry.origin for entry in rivals)
+    built_in = rivals[0].origin == BUILT_IN
+    outcome = "The built-in one is used." if built_in else "Uninstall or rename one to use it."
+    return f"The {kind} '{name}' is offered twice: {origins}. {outcome}"
+
+
+@cache
+def installed() -> Registry:
+    """The built-ins and every installed plugin, found once per process."""
+    return Registry()

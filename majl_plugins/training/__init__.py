@@ -1,0 +1,1 @@
+"""One SpeechBrain Brain, and the stages that it runs."""
