@@ -23,12 +23,14 @@ class PitchCurve:
     """Rising `times` in seconds and `frequencies` in Hz, 0 where unvoiced.
 
     Unvoiced frames are listed like any other. Estimates carry a `confidence` in [0, 1] that the
-    frame is voiced at that pitch; labels have none.
+    frame is voiced at that pitch; labels have none. Labels are `open_ended` when their file lists
+    only what is sung, so that they may stop well before the audio does.
     """
 
     times: Floats
     frequencies: Floats
     confidence: Floats | None = None
+    open_ended: bool = False
 
     def at(self, times: Floats) -> Floats:
         """Frequencies at other times.

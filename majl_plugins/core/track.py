@@ -14,6 +14,7 @@ class AudioSource:
     path: Path
     channel: int | None = None
     stream: int = 0
+    gain: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Track:
 
     Give `target` and `accompaniment` when there are stems: the mixture is then their sum. Give
     `mixture` when there are none, or with `target` alone, whose accompaniment is the difference.
+    A track with only `accompaniment` is a backing track, which is used for remixing.
     `pitch` reads the target's labels on demand. `name` is unique in its dataset, `singer` groups
     tracks for splitting, and `song` identifies a recording that other datasets may hold too.
     """
@@ -43,6 +45,16 @@ class Track:
     def has_pitch(self) -> bool:
         """Whether the target's pitch is known."""
         return self.pitch is not None
+
+    @property
+    def is_backing(self) -> bool:
+        """Whether this is an accompaniment alone."""
+        return not self.mixture and not self.target
+
+    @property
+    def fully_labelled(self) -> bool:
+        """Whether both the isolated target and its pitch are known."""
+        return self.has_stems and self.has_pitch
 
     @property
     def mixture_sources(self) -> tuple[AudioSource, ...]:

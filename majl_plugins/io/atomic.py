@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,10 +21,32 @@ def atomic_path(path: Path) -> Iterator[Path]:
         yield temporary
         os.replace(temporary, path)
     except OSError as error:
-        raise MajlError(f"{path}: cannot be written: {error.strerror or error}") from error
+        raise _unwritable(path, error) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def atomic_folder(folder: Path) -> Iterator[Path]:
+    """Yield a temporary folder, whose files move into `folder` once the block succeeds."""
+    staging = folder.with_name(f".partial-{uuid4().hex[:12]}")
+    try:
+        staging.mkdir(parents=True)
+        yield staging
+        if folder.is_dir():
+            for file in sorted(staging.iterdir()):
+                os.replace(file, folder / file.name)
+        else:
+            staging.rename(folder)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _unwritable(path: Path, error: OSError) -> MajlError:
+    return MajlError(f"{path}: cannot be written: {error.strerror or error}")
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -1,0 +1,70 @@
+"""Augmentation settings, and the signal processing behind them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from majl_plugins.core.pitch_curve import Floats
+
+Range = tuple[float, float]
+_EQ_OCTAVES = 8
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """The YAML `augmentation` block. Shares are probabilities; the defaults change nothing."""
+
+    remix_share: float = 0.0
+    balance_db: Range = (0.0, 0.0)
+    gain_db: float = 0.0
+    shift_semitones: float = 0.0
+    high_voice_share: float = 0.0
+    high_voice_semitones: Range = (3.0, 12.0)
+    layered_share: float = 0.0
+    solo_share: float = 0.0
+    voiceless_share: float = 0.0
+    eq_share: float = 0.0
+    eq_db: float = 6.0
+    reverb_share: float = 0.0
+
+
+def source_length(length: int, semitones: float) -> int:
+    """How many samples shrink to `length` under about that shift, rounded to a quick FFT size."""
+    if semitones == 0:
+        return length
+    return int(fft.next_fast_len(round(length * 2 ** (semitones / 12) * 0.995)))
+
+
+def transform(audio: Floats, length: int, response: np.ndarray | None = None) -> Floats:
+    """Resample to `length`, which moves pitch and tempo together, and apply a frequency response.
+
+    The signal is treated as circular, so callers cut a margin off both ends.
+    """
+    if len(audio) == length and response is None:
+        return audio
+    spectrum = fft.rfft(audio, norm="forward")[: length // 2 + 1]
+    if response is not None:
+        spectrum *= response[: len(spectrum)]
+    return np.asarray(fft.irfft(spectrum, length, norm="forward"))
+
+
+def random_eq(rng: np.random.Generator, length: int, most_db: float) -> Floats:
+    """A smooth gain curve over the FFT bins of `length` samples, drawn once an octave."""
+    knots = length / 2 * 2.0 ** np.arange(1 - _EQ_OCTAVES, 1)
+    gains = 10 ** (rng.uniform(-most_db, most_db, _EQ_OCTAVES) / 20)
+    # The middle octaves hold most of the energy, so this keeps the level.
+    gains /= np.sqrt(np.mean(gains[1:6] ** 2))
+    return np.interp(np.arange(length // 2 + 1), knots, gains).astype(np.float32)
+
+
+def random_room(rng: np.random.Generator, length: int, rate: int) -> np.ndarray:
+    """The frequency response of direct sound plus a decaying tail 6 to 20 dB below it."""
+    size = min(length, int(0.7 * rate))
+    decay_seconds = rng.uniform(0.2, 1.6)
+    tail = rng.standard_normal(size, np.float32)
+    tail *= np.exp(np.arange(size, dtype=np.float32) * np.float32(-6.9 / decay_seconds / rate))
+    tail[: min(int(rng.uniform(0.005, 0.05) * rate) + 1, size - 1)] = 0
+    tail *= 10 ** (rng.uniform(-20, -6) / 20) / np.linalg.norm(tail)
+    tail[0] = 1
+    return np.asarray(fft.rfft(tail / np.linalg.norm(tail), length))

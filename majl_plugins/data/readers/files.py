@@ -1,0 +1,40 @@
+"""Finding a dataset's files by name, in whichever audio format they are kept."""
+
+from pathlib import Path
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.io.audio_reader import AUDIO_SUFFIXES
+
+
+def visible(folder: Path) -> list[Path]:
+    """A folder's entries in name order, without hidden ones such as macOS's `._` files."""
+    if not folder.is_dir():
+        raise MajlError(f"{folder}: no such folder.")
+    return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+
+
+def subfolders(folder: Path) -> list[Path]:
+    """A folder's visible folders."""
+    return [path for path in visible(folder) if path.is_dir()]
+
+
+def audio_files(folder: Path) -> dict[str, Path]:
+    """A folder's audio by name without extension. Of two formats, the lossless one wins."""
+    found = [path for path in visible(folder) if path.suffix.lower() in AUDIO_SUFFIXES]
+    found.sort(key=lambda path: AUDIO_SUFFIXES.index(path.suffix.lower()), reverse=True)
+    return dict(sorted({path.stem: path for path in found}.items()))
+
+
+def audio_file(folder: Path, name: str) -> Path:
+    """The audio file of that name, which must exist."""
+    path = audio_files(folder).get(name)
+    if path is None:
+        raise MajlError(f"{folder / name}.wav: no such audio file, in any format.")
+    return path
+
+
+def label_file(path: Path, audio: Path) -> Path:
+    """`path`, which must exist as the labels of `audio`."""
+    if not path.is_file():
+        raise MajlError(f"{audio}: has no labels: {path} is missing.")
+    return path

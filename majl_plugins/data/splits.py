@@ -1,0 +1,64 @@
+"""Dividing tracks into training, validation and test sets, and hiding labels."""
+
+import random
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import Splits, Track
+
+
+def split_by_singer(
+    tracks: Sequence[Track], valid: Collection[str], test: Collection[str]
+) -> Splits:
+    """Hold out the named singers."""
+    return Splits(
+        [track for track in tracks if track.singer not in {*valid, *test}],
+        [track for track in tracks if track.singer in valid],
+        [track for track in tracks if track.singer in test],
+    )
+
+
+def split_at_random(
+    tracks: Sequence[Track], valid: float, test: float, *, by_singer: bool, seed: int = 0
+) -> Splits:
+    """Hold out those shares of the singers or tracks: one each at least, if training keeps one."""
+    keys = [track.singer if by_singer and track.singer else track.name for track in tracks]
+    # random() is the one method whose sequence Python promises to keep.
+    generator = random.Random(seed)
+    groups = sorted(sorted(set(keys)), key=lambda _: generator.random())
+    total, homes = len(groups), {}
+    for split, share in (("test", test), ("valid", valid)):
+        count = min(max(round(share * total), int(share > 0)), max(len(groups) - 1, 0))
+        homes.update(dict.fromkeys(groups[:count], split))
+        groups = groups[count:]
+    return Splits(
+        *(
+            [track for key, track in zip(keys, tracks, strict=True) if homes.get(key) == split]
+            for split in (None, "valid", "test")
+        )
+    )
+
+
+def hide_labels(tracks: Sequence[Track], labelled_singers: int) -> list[Track]:
+    """Keep both labels for some singers; the rest keep only stems and only pitch, in turn.
+
+    The labelled singers are spread evenly over the names in alphabetical order.
+    """
+    singers = sorted({track.singer for track in tracks if track.fully_labelled})
+    if not 1 <= labelled_singers <= len(singers):
+        raise MajlError(
+            f"labelled_singers is {labelled_singers}, but must be from 1 to {len(singers)}, "
+            "the number of fully labelled training singers."
+        )
+    kept = {singers[index * len(singers) // labelled_singers] for index in range(labelled_singers)}
+    rest = [singer for singer in singers if singer not in kept]
+
+    def hidden(track: Track) -> Track:
+        if track.singer not in rest or not track.fully_labelled:
+            return track
+        if rest.index(track.singer) % 2 == 0:
+            return replace(track, pitch=None)
+        return replace(track, mixture=track.mixture_sources, target=(), accompaniment=())
+
+    return [hidden(track) for track in tracks]

@@ -1,0 +1,1 @@
+"""Music that the package makes itself: sung tones, simple backings and rendered bands."""

@@ -1,0 +1,78 @@
+"""Additive synthesis of a sung melody with exact pitch labels, and of a simple backing."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from majl_plugins.core.pitch_curve import Floats, PitchCurve, midi_to_hz
+
+RATE = 16000
+_STEP = 80
+_STEPS_PER_SECOND = RATE // _STEP
+_LOWEST_NOTE, _HIGHEST_NOTE = 38, 90
+
+
+def sing(rng: np.random.Generator, seconds: int) -> tuple[Floats, PitchCurve]:
+    """A voice-like line at level 1: notes with vibrato, slides and rests, or one long glide."""
+    notes, sounding = _melody(rng, seconds * _STEPS_PER_SECOND)
+    times = np.arange(len(notes)) / _STEPS_PER_SECOND
+    notes = uniform_filter1d(notes, int(rng.integers(2, 16)))
+    if rng.random() < 0.75:
+        notes += rng.uniform(0.1, 0.6) * np.sin(2 * np.pi * rng.uniform(4.5, 7) * times)
+        notes += uniform_filter1d(rng.normal(0, 0.4, len(notes)), 20)
+    hz = midi_to_hz(notes)
+    loudness = sounding * 10 ** (uniform_filter1d(rng.normal(0, 15, len(notes)), 60) / 20)
+    phase = 2 * np.pi * np.cumsum(_per_sample(hz)) / RATE
+    audio = np.zeros(len(phase))
+    for number, gain in enumerate(_timbre(rng, hz), 1):
+        audio += _per_sample(gain * loudness) * np.sin(number * phase + rng.uniform(0, 6.28))
+    return audio / max(audio.std(), 1e-9), PitchCurve(times, hz * sounding)
+
+
+def _melody(rng: np.random.Generator, steps: int) -> tuple[Floats, Floats]:
+    if rng.random() < 0.15:
+        ends = rng.uniform(_LOWEST_NOTE, _HIGHEST_NOTE, 2)
+        return np.linspace(ends[0], ends[1], steps), np.ones(steps)
+    notes, sounding = np.zeros(steps), np.zeros(steps)
+    note, start = rng.triangular(_LOWEST_NOTE, 60, _HIGHEST_NOTE), 0
+    rest_share = rng.choice([0.2, 0.2, 0.3, 0.7])
+    while start < steps:
+        length = int(rng.uniform(0.12, 0.9) * _STEPS_PER_SECOND)
+        note = float(np.clip(note + rng.integers(-4, 5), _LOWEST_NOTE, _HIGHEST_NOTE))
+        notes[start : start + length] = note
+        sounding[start : start + length] = rng.random() > rest_share or start == 0
+        start += length
+    return notes, sounding
+
+
+def _timbre(rng: np.random.Generator, hz: Floats) -> list[Floats]:
+    """Each harmonic's gain over time: a slope, often vowel resonances, at times a weak root."""
+    count = int(rng.choice([1, 3, 5, 8, 12, 20, 30, 30]))
+    slope, vowel = rng.uniform(0.3, 1.8), rng.random() < 0.6
+    formants = [(rng.uniform(300, 900), 120), (rng.uniform(900, 2300), 180), (2800, 300)]
+    gains = []
+    for number in range(1, count + 1):
+        partial = number * hz
+        boost = sum(4 / (1 + ((partial - centre) / width) ** 2) for centre, width in formants)
+        gains.append((1 + vowel * boost) / number**slope * np.clip((7800 - partial) / 400, 0, 1))
+    if count > 3 and rng.random() < 0.3:
+        gains[0] *= rng.uniform(0.02, 0.3)
+    return gains
+
+
+def _per_sample(values: Floats) -> Floats:
+    return np.interp(np.arange(len(values) * _STEP) / _STEP, np.arange(len(values)), values)
+
+
+def accompany(rng: np.random.Generator, seconds: int) -> Floats:
+    """Struck chords, a bass note and noise drums, at level 1."""
+    audio = np.zeros(seconds * RATE)
+    beat = int(rng.uniform(0.35, 0.7) * RATE)
+    times = np.arange(2 * beat) / RATE
+    for start in range(0, len(audio), 2 * beat):
+        chord = rng.uniform(45, 60) + np.array([-12, 0, rng.integers(3, 5), 7])
+        partials = np.outer(midi_to_hz(chord), np.arange(1, 5))[..., None]
+        tones = np.sin(2 * np.pi * partials * times) / np.arange(1, 5)[:, None] ** 1.5
+        bar = tones.sum((0, 1)) * np.exp(-times * rng.uniform(0.5, 4))
+        bar += rng.normal(0, 1.2, len(times)) * np.exp(-(np.arange(2 * beat) % beat) / 500)
+        audio[start : start + 2 * beat] = bar[: len(audio) - start]
+    return audio / audio.std()

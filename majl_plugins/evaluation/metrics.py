@@ -1,0 +1,79 @@
+"""Scores for one clip. Ratios are in dB and accuracies in percent."""
+
+import importlib.util
+import warnings
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.pitch_curve import Floats, PitchCurve
+
+_MELODY_NAMES = {
+    "rpa": "Raw Pitch Accuracy",
+    "rca": "Raw Chroma Accuracy",
+    "oa": "Overall Accuracy",
+    "vr": "Voicing Recall",
+    "vfa": "Voicing False Alarm",
+}
+_BEST_RATIO = 1e12
+
+
+def sdr(reference: Floats, estimate: Floats) -> float:
+    """10 log10 of the reference's energy over the error's, at most 120 dB."""
+    energy = np.square(reference, dtype=np.float64).sum()
+    error = np.square(reference - estimate, dtype=np.float64).sum()
+    return float(10 * np.log10(energy / max(error, energy / _BEST_RATIO)))
+
+
+def separation_scores(mixture: Floats, reference: Floats, estimate: Floats) -> dict[str, float]:
+    """SDR, and NSDR: its gain over the mixture's. A silent reference has neither."""
+    if not reference.any():
+        return {}
+    ratio = sdr(reference, estimate)
+    return {"sdr": ratio, "nsdr": ratio - sdr(reference, mixture)}
+
+
+def melody_scores(reference: PitchCurve, estimate: PitchCurve) -> dict[str, float]:
+    """mir_eval's measures, at the reference's own times. Without voiced frames, only OA and VFA."""
+    import mir_eval
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        scores = mir_eval.melody.evaluate(
+            reference.times, reference.frequencies, estimate.times, estimate.frequencies
+        )
+    defined = _MELODY_NAMES if reference.frequencies.any() else ("oa", "vfa")
+    return {name: 100 * float(scores[_MELODY_NAMES[name]]) for name in defined}
+
+
+def bss_eval_scores(
+    mixture: Floats, reference: Floats, estimate: Floats, rate: int
+) -> dict[str, float]:
+    """museval's BSS Eval v4 for the target: medians over one-second windows."""
+    references = np.stack([reference, mixture - reference]).astype(np.float64)
+    estimates = np.stack([estimate, mixture - estimate]).astype(np.float64)
+    if not (references.any(1).all() and estimates.any(1).all()):
+        return {}
+    *measures, _ = _museval_metrics().bss_eval(references, estimates, window=rate, hop=rate)
+    finite = [windows[0][np.isfinite(windows[0])] for windows in measures]
+    names = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
+    return {
+        name: float(np.median(kept)) for name, kept in zip(names, finite, strict=True) if len(kept)
+    }
+
+
+@cache
+def _museval_metrics() -> ModuleType:
+    """Load museval's metrics alone: importing the package fails where FFmpeg is not installed."""
+    package = importlib.util.find_spec("museval")
+    if package is None or package.origin is None:
+        raise MajlError("BSS Eval needs museval: pip install museval")
+    path = Path(package.origin).with_name("metrics.py")
+    spec = importlib.util.spec_from_file_location("museval_metrics", path)
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

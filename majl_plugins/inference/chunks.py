@@ -1,0 +1,92 @@
+"""Mono audio of any length through a joint model, in overlapping chunks that are cross-faded."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from majl_plugins.core.devices import has_fast_bf16
+from majl_plugins.core.joint import JointModel, level_of
+from majl_plugins.core.pitch_curve import Floats, PitchCurve
+
+CHUNK_SECONDS = 12
+OVERLAP_SECONDS = 1
+# A frame this far below its chunk's level (-80 dB) is silence, whatever the model says.
+_SILENT_SHARE = 1e-4
+
+
+class Piece(NamedTuple):
+    """Consecutive samples of the target, and activations (frames, bins) for the same stretch."""
+
+    target: Tensor
+    activations: Tensor
+
+
+def stream_model(model: JointModel, blocks: Iterable[Floats]) -> Iterator[Piece]:
+    """Yield pieces that together hold `samples` samples and `samples // hop + 1` frames.
+
+    Blocks are (samples,) at the model's rate. Blocks of (samples, 2) hold the mixture and its
+    true target; then only the estimator runs.
+    """
+    per_second = model.sample_rate / model.hop
+    overlap = max(round(OVERLAP_SECONDS * per_second), 1)
+    stride = max(round((CHUNK_SECONDS - OVERLAP_SECONDS) * per_second), overlap)
+    tail: Piece | None = None
+    for chunk, is_last in _chunks(blocks, stride * model.hop, overlap * model.hop):
+        target, activations = _run(model, torch.from_numpy(chunk))
+        if tail is not None:
+            target = _fade(tail.target, target)
+            activations = _fade(tail.activations, activations)
+        if is_last:
+            yield Piece(target, activations)
+        else:
+            yield Piece(target[: stride * model.hop], activations[:stride])
+            tail = Piece(target[stride * model.hop :], activations[stride:-1])
+
+
+def run_model(model: JointModel, audio: Floats) -> Piece:
+    """`stream_model` on one array."""
+    targets, activations = zip(*stream_model(model, [audio]), strict=True)
+    return Piece(torch.cat(targets), torch.cat(activations))
+
+
+def decode_pitch(model: JointModel, activations: Tensor) -> PitchCurve:
+    """The strongest pitch of each frame, unvoiced where its activation is below 0.5."""
+    hz, peak = model.grid.decode(activations)
+    times = np.arange(len(hz)) * model.hop / model.sample_rate
+    return PitchCurve(times, hz.double().numpy(), peak.double().numpy())
+
+
+def _chunks(blocks: Iterable[Floats], stride: int, overlap: int) -> Iterator[tuple[Floats, bool]]:
+    pending: Floats | None = None
+    for block in blocks:
+        pending = block if pending is None else np.concatenate([pending, block])
+        while len(pending) > stride + overlap:
+            yield pending[: stride + overlap], False
+            pending = pending[stride:]
+    if pending is not None and len(pending):
+        yield pending, True
+
+
+@torch.no_grad()
+def _run(model: JointModel, chunk: Tensor) -> Piece:
+    device = next(model.parameters(), chunk).device
+    audio = chunk.float().reshape(len(chunk), -1).T.to(device)
+    mixture, level = audio[:1], level_of(audio[:1])
+    with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bf16(device)):
+        target = model.separate(mixture / level) if len(audio) == 1 else audio[1:] / level
+        logits = model.estimate(target)
+    padded = functional.pad(mixture.abs(), (model.hop // 2, model.hop))
+    peaks = padded.unfold(-1, model.hop, model.hop).amax(-1)[:, : logits.shape[1]]
+    activations = logits.sigmoid() * (peaks > _SILENT_SHARE * level).unsqueeze(-1)
+    return Piece((target * level)[0].cpu(), activations[0].cpu())
+
+
+def _fade(old: Tensor, new: Tensor) -> Tensor:
+    """`new`, with its start faded in from `old`."""
+    rise = torch.sin((torch.arange(len(old)) + 0.5) * (torch.pi / 2 / len(old))).square()
+    start = torch.lerp(old, new[: len(old)], rise.reshape(-1, *[1] * (old.ndim - 1)))
+    return torch.cat([start, new[len(old) :]])

@@ -1,0 +1,39 @@
+"""What users can choose when separating."""
+
+from dataclasses import dataclass
+
+from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.io.audio_writer import FORMATS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The flags of `majl separate`. The first four shape the pitch, and the rest the files."""
+
+    fmin: float | None = None
+    fmax: float | None = None
+    voicing_threshold: float = 0.5
+    viterbi: bool = False
+    format: str = "wav"
+    pitch_bends: bool = False
+    plot: bool = False
+    report: bool = False
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if self.format not in FORMATS:
+            raise unknown_name("format", self.format, FORMATS)
+        if not 0 <= self.voicing_threshold <= 1:
+            raise MajlError(
+                f"The voicing threshold must be from 0 to 1, not {self.voicing_threshold}."
+            )
+        lowest, highest = self.pitch_range
+        if not 0 <= lowest < highest:
+            raise MajlError(
+                f"The pitch range must rise from fmin to fmax, not {lowest} to {highest} Hz."
+            )
+
+    @property
+    def pitch_range(self) -> tuple[float, float]:
+        """The lowest and highest pitch to report, in Hz."""
+        return self.fmin or 0.0, float("inf") if self.fmax is None else self.fmax

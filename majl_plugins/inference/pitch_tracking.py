@@ -1,0 +1,78 @@
+"""Activations to a pitch curve, piece by piece, in bounded memory."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.pitch_curve import Floats, PitchCurve
+from majl_plugins.inference.options import Options
+
+_LOOKAHEAD_FRAMES = 100
+_COST_PER_SEMITONE = 0.5
+_COST_OF_ANY_JUMP = 5.0
+# Added before the logarithm, so that unvoiced frames favour no bin.
+_ACTIVATION_FLOOR = 0.02
+
+
+def allowed_bins(grid: PitchGrid, options: Options) -> Tensor:
+    """Which bins lie in the chosen pitch range."""
+    lowest, highest = options.pitch_range
+    allowed = (grid.frequencies() >= lowest) & (grid.frequencies() <= highest)
+    if not allowed.any():
+        raise MajlError(
+            f"The pitch range {lowest:g} to {highest:g} Hz holds none of the model's pitches, "
+            f"{grid.lowest_hz:.0f} to {grid.highest_hz:.0f} Hz."
+        )
+    return allowed
+
+
+class PitchTracker:
+    """Takes each frame's strongest bin, or with Viterbi smoothing the best path through them."""
+
+    def __init__(self, grid: PitchGrid, frame_seconds: float, options: Options) -> None:
+        self._grid, self._frame_seconds, self._options = grid, frame_seconds, options
+        self._allowed = allowed_bins(grid, options)
+        semitones = np.arange(grid.bins, dtype=np.float32) * (grid.cents_per_bin / 100)
+        distance = np.abs(semitones[:, None] - semitones)
+        self._move_cost = np.minimum(distance * _COST_PER_SEMITONE, _COST_OF_ANY_JUMP)
+        self._path_cost = np.zeros(grid.bins, np.float32)
+        self._came_from: list[np.ndarray] = []
+        self._pending = torch.zeros(0, grid.bins)
+        self._decided: list[Floats] = []
+
+    def add(self, activations: Tensor) -> None:
+        """Take the next frames (frames, bins)."""
+        activations = activations * self._allowed
+        if not self._options.viterbi:
+            self._decide(activations, activations.argmax(-1))
+            return
+        for cost in -torch.log(activations + _ACTIVATION_FLOOR).numpy():
+            arrivals = self._path_cost + self._move_cost
+            self._came_from.append(arrivals.argmin(1))
+            best = arrivals[np.arange(len(cost)), self._came_from[-1]] + cost
+            self._path_cost = best - best.min()
+        self._pending = torch.cat([self._pending, activations])
+        self._trace_back(len(self._pending) - _LOOKAHEAD_FRAMES)
+
+    def finish(self) -> PitchCurve:
+        """The whole curve."""
+        self._trace_back(len(self._pending))
+        hz, confidence = np.concatenate([np.zeros((2, 0)), *self._decided], 1)
+        return PitchCurve(np.arange(len(hz)) * self._frame_seconds, hz, confidence)
+
+    def _trace_back(self, count: int) -> None:
+        if count <= 0:
+            return
+        path = [int(self._path_cost.argmin())]
+        for came_from in reversed(self._came_from[1:]):
+            path.append(int(came_from[path[-1]]))
+        self._decide(self._pending[:count], torch.tensor(path[::-1][:count]))
+        self._pending, self._came_from = self._pending[count:], self._came_from[count:]
+
+    def _decide(self, activations: Tensor, chosen: Tensor) -> None:
+        peak = activations.amax(-1)
+        voiced = (peak >= self._options.voicing_threshold) & (peak > 0)
+        hz = self._grid.refine(activations, chosen).clamp(*self._options.pitch_range)
+        self._decided.append(torch.stack([hz * voiced, peak]).numpy())

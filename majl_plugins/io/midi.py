@@ -1,0 +1,49 @@
+"""Writing a melody as a standard MIDI file."""
+
+import io
+from collections.abc import Iterator, Sequence
+
+import mido
+import numpy as np
+
+from majl_plugins.core.notes import Note
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
+
+_TICKS_PER_BEAT = 480
+_TICKS_PER_SECOND = 2 * _TICKS_PER_BEAT
+_BEND_SEMITONES = 2
+
+
+def midi_bytes(notes: Sequence[Note], bends: PitchCurve | None = None) -> bytes:
+    """One track at 120 beats a minute. With `bends`, the pitch wheel follows that curve."""
+    track = mido.MidiTrack([mido.MetaMessage("set_tempo", tempo=mido.bpm2tempo(120))])
+    if bends is not None:
+        # Registered parameter 0 states the wheel's range.
+        for control, value in ((101, 0), (100, 0), (6, _BEND_SEMITONES), (38, 0)):
+            track.append(mido.Message("control_change", control=control, value=value))
+    now = 0
+    for note in notes:
+        for seconds, message in _messages(note, bends):
+            tick = max(round(seconds * _TICKS_PER_SECOND), now)
+            message.time, now = tick - now, tick
+            track.append(message)
+    content = io.BytesIO()
+    mido.MidiFile(type=0, ticks_per_beat=_TICKS_PER_BEAT, tracks=[track]).save(file=content)
+    return content.getvalue()
+
+
+def _messages(note: Note, bends: PitchCurve | None) -> Iterator[tuple[float, mido.Message]]:
+    key = min(max(round(note.pitch), 0), 127)
+    wheel = []
+    if bends is not None:
+        inside = slice(*np.searchsorted(bends.times, [note.onset, note.offset]))
+        for time, pitch in zip(
+            bends.times[inside], hz_to_midi(bends.frequencies[inside]), strict=True
+        ):
+            if pitch > 0:
+                value = int(np.clip((pitch - key) / _BEND_SEMITONES * 8192, -8192, 8191))
+                wheel.append((float(time), mido.Message("pitchwheel", pitch=value)))
+    yield from ((note.onset, message) for _, message in wheel[:1])
+    yield note.onset, mido.Message("note_on", note=key, velocity=note.velocity)
+    yield from wheel[1:]
+    yield note.offset, mido.Message("note_off", note=key)

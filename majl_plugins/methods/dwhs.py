@@ -1,0 +1,102 @@
+"""Dynamic Weights on Hard Samples (MAJL eq. 9 to 15), with one pair of weights per frame."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.methods.weighting import Statistics, TrainingStep, Weighting
+
+CASES = (1, 2, 3, 4)
+
+
+def is_correct(estimate_hz: Tensor, label_hz: Tensor, tolerance_cents: float = 50.0) -> Tensor:
+    """Whether both are unvoiced, or both voiced and within the tolerance."""
+    cents = 1200 * torch.log2(estimate_hz.clamp_min(1e-6) / label_hz.clamp_min(1e-6))
+    return cents.abs() <= tolerance_cents
+
+
+def assign_cases(separated_correct: Tensor, clean_correct: Tensor) -> Tensor:
+    """Table 1: 1 both right, 2 only from the separated source, 3 only from the true one, 4 none."""
+    return 1 + 2 * (~separated_correct).long() + (~clean_correct).long()
+
+
+def case_losses(separation: Tensor, pitch: Tensor, cases: Tensor) -> Tensor:
+    """Eq. 9 to 12 for those weights: each case's mean over its own frames, 0 if it has none."""
+    keep_separation, keep_pitch = (separation - 1).abs(), (pitch - 1).abs()
+    per_frame = (
+        keep_separation + keep_pitch,
+        keep_separation - logsigmoid(1 - pitch),
+        keep_pitch - logsigmoid(separation - 1),
+        keep_separation - logsigmoid(pitch - 1),
+    )
+    return torch.stack(
+        [
+            (loss * (cases == case)).sum() / (cases == case).sum().clamp_min(1)
+            for case, loss in zip(CASES, per_frame, strict=True)
+        ]
+    )
+
+
+class DynamicWeightModule(nn.Module):
+    """Figure 4: three pitch maps (batch, frames, bins) to weights (batch, frames, 2) in (0, 2)."""
+
+    def __init__(self, bins: int, channels: int, hidden: int) -> None:
+        super().__init__()
+        self.convolutions = nn.Sequential(
+            nn.Conv2d(3, channels, 3, stride=(1, 2), padding=1),
+            nn.ReLU(),
+            nn.Conv2d(channels, channels, 3, stride=(1, 2), padding=1),
+            nn.ReLU(),
+        )
+        self.hidden = nn.Sequential(nn.Linear(channels * ((bins + 3) // 4), hidden), nn.ReLU())
+        self.output = nn.Linear(hidden, 2)
+        # Training starts as the naive method: every weight is 1.
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.output.bias)
+
+    def forward(self, separated: Tensor, labels: Tensor, clean: Tensor) -> Tensor:
+        """The sigmoid is doubled, because Table 1 asks for weights above 1."""
+        maps = torch.stack([separated, labels, clean], -1).permute(0, 3, 1, 2)
+        per_frame = self.convolutions(maps).permute(0, 2, 3, 1).flatten(2)
+        return 2 * torch.sigmoid(self.output(self.hidden(per_frame)).float())
+
+
+class DynamicWeights(Weighting):
+    """Eq. 14 and 15. For the first `warmup` share of a stage, it is the naive sum instead."""
+
+    def __init__(
+        self,
+        grid: PitchGrid,
+        channels: int = 8,
+        hidden: int = 32,
+        tolerance_cents: float = 50.0,
+        warmup: float = 0.0,
+    ) -> None:
+        super().__init__(grid)
+        self.module = DynamicWeightModule(grid.bins, channels, hidden)
+        self.tolerance_cents = tolerance_cents
+        self.warmup = warmup
+
+    def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
+        """Weigh the frames whose labels are both trusted; the others have no case and weight 1."""
+        if step.progress < self.warmup:
+            return step.separation_loss.mean() + step.pitch_loss.mean(), {}
+        separated, clean = step.activations.detach(), step.clean_activations()
+        correct = [
+            is_correct(self.grid.decode(activations)[0], step.hz, self.tolerance_cents)
+            for activations in (separated, clean)
+        ]
+        cases = assign_cases(*correct) * step.trusted
+        weights = self.module(separated, step.targets, clean)
+        # Undetached, the task losses would be cheapest with weights of 0.
+        separation, pitch = torch.where(step.trusted[..., None], weights.detach(), 1).unbind(-1)
+        module_loss = case_losses(weights[..., 0], weights[..., 1], cases).sum()
+        total = (separation * step.separation_loss).mean() + (pitch * step.pitch_loss).mean()
+
+        statistics = {"dwhs_loss": module_loss.detach()}
+        for case in CASES:
+            statistics[f"case{case}_share"] = (cases == case)[step.trusted]
+            statistics[f"case{case}_separation_weight"] = separation[cases == case]
+            statistics[f"case{case}_pitch_weight"] = pitch[cases == case]
+        return total + module_loss, statistics

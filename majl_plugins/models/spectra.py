@@ -1,0 +1,53 @@
+"""The centred short-time Fourier transform that the spectrogram networks share."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Stft(nn.Module):
+    """Hann-windowed and zero-padded, so that any length works. Always computed in float32."""
+
+    window: Tensor
+
+    def __init__(self, size: int, hop: int) -> None:
+        super().__init__()
+        self.size, self.hop = size, hop
+        self.register_buffer("window", torch.hann_window(size), persistent=False)
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """(batch, samples) to complex (batch, samples // hop + 1, size // 2 + 1)."""
+        padded = nn.functional.pad(audio.float(), (self.size // 2, self.size // 2))
+        spectrum: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
+        return spectrum
+
+    def inverse(self, spectrum: Tensor, samples: int) -> Tensor:
+        """Back to (batch, samples), by weighted overlap-add."""
+        frames = torch.fft.irfft(spectrum, self.size) * self.window
+        weight = self._overlap_add(self.window.square().expand(1, *frames.shape[1:]))
+        kept = slice(self.size // 2, self.size // 2 + samples)
+        return self._overlap_add(frames)[:, kept] / weight[:, kept].clamp_min(1e-8)
+
+    def _overlap_add(self, frames: Tensor) -> Tensor:
+        # Summing shifted slices is several times quicker on a CPU than torch.istft's gradient.
+        pieces = nn.functional.pad(frames, (0, -self.size % self.hop)).split(self.hop, -1)
+        shifted = [
+            nn.functional.pad(piece, (0, 0, index, len(pieces) - index))
+            for index, piece in enumerate(pieces)
+        ]
+        return sum(shifted[1:], shifted[0]).flatten(1)
+
+
+def power(spectrum: Tensor, floor: float = 1e-8) -> Tensor:
+    """Squared magnitude, floored so that roots and logarithms of silence have finite gradients."""
+    return spectrum.real.square() + spectrum.imag.square() + floor
+
+
+def compress(energy: Tensor) -> Tensor:
+    """Magnitude to the power 0.3, near 1 for white noise of level 1 in a 1024-sample window."""
+    return torch.exp(0.15 * torch.log(energy / 400))
+
+
+def interpolation_matrix(hz: Tensor, size: int, rate: int) -> Tensor:
+    """(size // 2 + 1, len(hz)): reads a spectrum at `hz` linearly, giving 0 past its top."""
+    distance = torch.arange(size // 2 + 1).unsqueeze(1) - hz * (size / rate)
+    return (1 - distance.abs()).clamp_min(0)

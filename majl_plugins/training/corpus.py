@@ -1,0 +1,146 @@
+"""The tracks of a run, gathered from its datasets."""
+
+import hashlib
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.track import Splits, Track
+from majl_plugins.data.loading import check_track
+from majl_plugins.data.locations import GENERATED
+from majl_plugins.data.splits import hide_labels
+from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.training import ranks
+from majl_plugins.training.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+_DEBUG_TRACKS = 2
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """`withheld` has, by name, the whole tracks behind those whose labels were hidden."""
+
+    train: Sequence[Track]
+    valid: Sequence[Track]
+    test: Sequence[Track]
+    other_tests: Mapping[str, Sequence[Track]]
+    withheld: Mapping[str, Track]
+    note: str
+
+    @property
+    def labelled(self) -> list[Track]:
+        """Stage I's tracks: fully labelled ones, and backing tracks."""
+        return [track for track in self.train if track.fully_labelled or track.is_backing]
+
+    @property
+    def incomplete(self) -> list[Track]:
+        """The tracks that need pseudo-labels."""
+        return [track for track in self.train if not (track.fully_labelled or track.is_backing)]
+
+    @property
+    def everything(self) -> list[Track]:
+        """Every track that the run will read."""
+        others = [track for tracks in self.other_tests.values() for track in tracks]
+        train = [self.withheld.get(track.name, track) for track in self.train]
+        return [*train, *self.valid, *self.test, *others]
+
+    def fingerprint(self) -> str:
+        """Changes with the tracks and their kinds of label, but not with their folder."""
+        splits = (self.train, self.valid, self.test)
+        listing = [[(t.name, t.has_stems, t.has_pitch) for t in tracks] for tracks in splits]
+        digest = hashlib.sha256(ascii(listing).encode()).hexdigest()[:12]
+        return f"{sum(map(len, splits))} tracks, {digest}"
+
+    def check(self, rate: int, grid: PitchGrid) -> None:
+        """Read every file once, so that a bad one stops the run before training."""
+        tracks = self.everything
+        counts = ranks.share(partial(check_track, rate=rate, grid=grid), tracks, "Checking data")
+        if names := [track.name for track, count in zip(tracks, counts, strict=True) if count]:
+            logger.warning(
+                "%d labels in %d tracks, such as %s, lie outside the pitch grid and are not trained on.",
+                *(sum(counts), len(names), names[0]),
+            )
+
+    def shortened(self) -> "Corpus":
+        """A few tracks of each kind, for a debug run."""
+        others = {name: _few(tracks) for name, tracks in self.other_tests.items()}
+        train, valid, test = _few(self.train), _few(self.valid), _few(self.test)
+        return replace(self, train=train, valid=valid, test=test, other_tests=others)
+
+
+def gather_corpus(settings: Settings) -> Corpus:
+    """Open the main dataset and the extra ones, which add training tracks and test sets."""
+    main = _open(settings, settings.dataset, settings.data_folder, settings.dataset_args)
+    train, withheld = list(main.train), {}
+    if settings.labelled_singers is not None:
+        train = hide_labels(main.train, settings.labelled_singers)
+        pairs = zip(main.train, train, strict=True)
+        withheld = {whole.name: whole for whole, hidden in pairs if hidden is not whole}
+    other_tests = {}
+    for name, arguments in _extra_datasets(settings).items():
+        extra = _open(settings, name, arguments.pop("folder", None), arguments)
+        train += [replace(track, name=f"{name}/{track.name}") for track in extra.train]
+        if extra.test and name not in GENERATED:
+            other_tests[name] = extra.test
+
+    held_out = [
+        track for tracks in (main.valid, main.test, *other_tests.values()) for track in tracks
+    ]
+    train = _without_songs_of(train, held_out)
+    if all(track.is_backing for track in train):
+        raise MajlError(f"The dataset '{settings.dataset}' has no tracks to train on.")
+    for split, tracks in (("validation", main.valid), ("test", main.test)):
+        if not tracks:
+            logger.warning("The dataset '%s' has no %s tracks here.", settings.dataset, split)
+    return Corpus(train, main.valid, main.test, other_tests, withheld, main.note)
+
+
+def _open(settings: Settings, name: str, folder: str | None, arguments: dict[str, Any]) -> Splits:
+    opener = partial(open_dataset, name, folder, arguments, Path(settings.output_folder))
+    # A dataset may write its files on first use, which only one process should do.
+    if ranks.world_size() > 1:
+        ranks.on_main(lambda: bool(opener()))
+    return opener()
+
+
+def _extra_datasets(settings: Settings) -> dict[str, dict[str, Any]]:
+    named = {"musdb18": settings.musdb18_folder, "mir_st500": settings.mir_st500_folder}
+    extras = {name: folder for name, folder in named.items() if folder} | settings.extra_datasets
+    return {
+        name: dict(value) if isinstance(value, Mapping) else {"folder": value and str(value)}
+        for name, value in extras.items()
+    }
+
+
+def _without_songs_of(train: list[Track], held_out: Iterable[Track]) -> list[Track]:
+    songs = {_song_key(track) for track in held_out} - {""}
+    if leaked := [track.name for track in train if _song_key(track) in songs]:
+        logger.warning(
+            "Left out of training, because a validation or test set holds the same song: %s",
+            ", ".join(leaked),
+        )
+    return [track for track in train if _song_key(track) not in songs]
+
+
+def _song_key(track: Track) -> str:
+    return re.sub(r"[\W_]", "", track.song.casefold().replace("&", "and"))
+
+
+def _few(tracks: Sequence[Track]) -> list[Track]:
+    seen: Counter[object] = Counter()
+    kept = []
+    for track in tracks:
+        kind = (track.name.rpartition("/")[0], track.has_stems, track.has_pitch)
+        seen[kind] += 1
+        if seen[kind] <= _DEBUG_TRACKS:
+            kept.append(track)
+    return kept

@@ -1,0 +1,46 @@
+"""Joining each track's true labels and pseudo-labels in the scratch file that training reads."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import Track
+from majl_plugins.data.loading import load_track
+from majl_plugins.data.prepared import FrameLabels, PreparedTrack, write_prepared
+from majl_plugins.methods.confidence import task_confidences
+from majl_plugins.training import ranks
+from majl_plugins.training.pseudo_labels import label_path, read_pseudo_labels
+
+
+def prepare_tracks(
+    tracks: Sequence[Track], scratch: Path, pseudo_folder: Path, rate: int, hop: int
+) -> list[PreparedTrack]:
+    """Write one scratch file a track, sharing the work between processes."""
+
+    def prepare(index: int) -> PreparedTrack:
+        track = tracks[index]
+        loaded = load_track(track, rate)
+        times = np.arange(len(loaded.mixture) // hop + 1) * hop / rate
+        target, confidence = loaded.target, torch.ones(len(times))
+        hz = np.zeros(len(times)) if loaded.pitch is None else loaded.pitch.at(times)
+        if not (track.fully_labelled or track.is_backing):
+            pseudo = read_pseudo_labels(pseudo_folder, track)
+            confidence = pseudo["confidence"]
+            target = pseudo["target"].numpy() if target is None else target
+            if len(confidence) != len(times) or len(target) != len(loaded.mixture):
+                path = label_path(pseudo_folder, track)
+                raise MajlError(f"{path}: the audio has changed since this was made. Delete it.")
+            hz = hz if track.has_pitch else pseudo["hz"].numpy()
+        separation, pitch = task_confidences(confidence, track.has_stems, track.has_pitch)
+        return write_prepared(
+            scratch / f"{index}.bin",
+            loaded.mixture,
+            target,
+            FrameLabels(hz, separation.numpy(), pitch.numpy()),
+            true_stems=track.has_stems or track.is_backing,
+        )
+
+    return ranks.share(prepare, range(len(tracks)), "Preparing audio")

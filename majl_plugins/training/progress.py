@@ -1,0 +1,130 @@
+"""How far a stage has come, and the batches that remain."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from majl_plugins.data.examples import Examples
+from majl_plugins.training import ranks
+
+
+@dataclass
+class Counts:
+    """What a checkpoint keeps. `sums` holds the running epoch's statistics: total and count."""
+
+    steps: int = 0
+    epochs: int = 0
+    seconds: float = 0.0
+    skipped_steps: int = 0
+    best_score: float | None = None
+    sums: dict[str, list[float]] = field(default_factory=dict)
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Progress:
+    """A budget of optimiser steps, seconds or both. Time that the run spends stopped is free."""
+
+    def __init__(self, steps: int | None, seconds: float | None, steps_per_epoch: int) -> None:
+        self.max_steps, self.max_seconds = steps, seconds
+        self.steps_per_epoch = steps_per_epoch
+        self.counts = Counts()
+        self.start_clock()
+
+    def start_clock(self) -> None:
+        """Count time from now."""
+        self._last_tick = time.monotonic()
+
+    def finish_step(self) -> None:
+        """Count a step. All processes take the first one's clock, so they stop together."""
+        now = time.monotonic()
+        self.counts.seconds += ranks.gather(now - self._last_tick)[0]
+        self._last_tick = now
+        self.counts.steps += 1
+
+    @property
+    def share_done(self) -> float:
+        """From 0 to 1, by whichever budget runs out first."""
+        by_steps = self.counts.steps / self.max_steps if self.max_steps else 0.0
+        by_time = self.counts.seconds / self.max_seconds if self.max_seconds else 0.0
+        return min(max(by_steps, by_time), 1.0)
+
+    @property
+    def epoch_end(self) -> int:
+        """The step count at which the running epoch ends, unless time runs out first."""
+        end = (self.counts.epochs + 1) * self.steps_per_epoch
+        return min(end, self.max_steps or end)
+
+    def epochs(self) -> Iterator[int]:
+        """Epoch numbers from 1, until the budget is spent and the last step has been validated."""
+        while self.share_done < 1 or self.counts.steps > self.counts.epochs * self.steps_per_epoch:
+            yield self.counts.epochs + 1
+
+    def record(self, statistics: dict[str, Tensor]) -> None:
+        """Add to the running epoch's means."""
+        for name, values in statistics.items():
+            total = float(values.sum(dtype=torch.float32))
+            if abs(total) < float("inf"):
+                sums = self.counts.sums.setdefault(name, [0.0, 0])
+                sums[0] += total
+                sums[1] += values.numel()
+
+    def take_means(self) -> dict[str, float]:
+        """The running epoch's means on this process; the next epoch's start afresh."""
+        sums, self.counts.sums = self.counts.sums, {}
+        return {name: total / count for name, (total, count) in sums.items() if count}
+
+    def state_dict(self) -> dict[str, Any]:
+        """For the checkpointer."""
+        return asdict(self.counts)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """For the checkpointer."""
+        self.counts = Counts(**state)
+
+
+class _EpochKeys:
+    """Example keys for the rest of the running epoch: (seed, step, place in that step)."""
+
+    def __init__(self, progress: Progress, seed: int, batch_size: int, accumulation: int) -> None:
+        self.progress, self.seed = progress, seed
+        self.batch_size, self.accumulation = batch_size, accumulation
+
+    def __len__(self) -> int:
+        counts = self.progress.counts
+        steps = self.progress.epoch_end - counts.epochs * self.progress.steps_per_epoch
+        return steps * self.accumulation
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        for step in range(self.progress.counts.steps, self.progress.epoch_end):
+            for part in range(self.accumulation):
+                first = (ranks.rank() * self.accumulation + part) * self.batch_size
+                yield [(self.seed, step, first + slot) for slot in range(self.batch_size)]
+
+
+class EpochLoader(DataLoader[Any]):
+    """Each pass goes on from the current step, and ends with the epoch or the budget."""
+
+    def __init__(
+        self,
+        examples: Examples,
+        progress: Progress,
+        *,
+        seed: int,
+        batch_size: int,
+        accumulation: int,
+        workers: int,
+    ) -> None:
+        keys = _EpochKeys(progress, seed, batch_size, accumulation)
+        super().__init__(examples, batch_sampler=keys, num_workers=workers)
+        self._progress = progress
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        for batch in super().__iter__():
+            if self._progress.share_done >= 1:
+                return
+            yield batch

@@ -1,0 +1,85 @@
+"""A trained model's labels for what a track lacks, with a confidence per frame, kept on disk."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from majl_plugins.core.joint import JointModel
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.track import Track
+from majl_plugins.data.loading import load_track
+from majl_plugins.evaluation.metrics import separation_scores
+from majl_plugins.inference.chunks import run_model
+from majl_plugins.io.tensor_file import read_tensors, write_tensors
+from majl_plugins.methods.confidence import frame_confidence, is_trusted
+from majl_plugins.methods.dwhs import is_correct
+
+FORMAT_VERSION = 1
+_KIND = "pseudo-label"
+
+
+def label_path(folder: Path, track: Track) -> Path:
+    """The track's file. The digest keeps apart names that differ only in unsafe characters."""
+    digest = hashlib.sha256(ascii(track.name).encode()).hexdigest()[:8]
+    return folder / f"{re.sub(r'[^A-Za-z0-9-]', '_', track.name)[:100]}-{digest}.safetensors"
+
+
+def write_pseudo_labels(model: JointModel, track: Track, folder: Path) -> None:
+    """Label a track unless that is done. Where the true stem is known, the pitch comes from it."""
+    if label_path(folder, track).exists():
+        return
+    loaded = load_track(track, model.sample_rate)
+    known = [] if loaded.target is None else [loaded.target]
+    target, activations = run_model(model, np.stack([loaded.mixture, *known], 1))
+    tensors = {"confidence": frame_confidence(activations)}
+    if not track.has_pitch:
+        tensors["hz"] = model.grid.decode(activations)[0]
+    if not track.has_stems:
+        tensors["target"] = target
+    details = {"track": track.name, "sample_rate": model.sample_rate, "hop": model.hop}
+    write_tensors(label_path(folder, track), _KIND, FORMAT_VERSION, tensors, details)
+
+
+def read_pseudo_labels(folder: Path, track: Track) -> dict[str, Tensor]:
+    """`confidence` per frame, and `hz` per frame or `target` per sample, or both."""
+    return read_tensors(label_path(folder, track), _KIND, FORMAT_VERSION)[0]
+
+
+def measure_pseudo_labels(
+    track: Track, whole: Track | None, folder: Path, rate: int, hop: int, threshold: float
+) -> dict[str, float]:
+    """The share of frames kept and, given the `whole` track, how good the labels are."""
+    labels = read_pseudo_labels(folder, track)
+    kept = is_trusted(labels["confidence"], threshold)
+    measures = {"frames": len(kept), "kept": int(kept.sum())}
+    if whole is None:
+        return dict(measures)
+    truth = load_track(whole, rate)
+    if "hz" in labels and isinstance(truth.pitch, PitchCurve):
+        true_hz = torch.from_numpy(truth.pitch.at(np.arange(len(kept)) * hop / rate))
+        right = is_correct(labels["hz"], true_hz)
+        measures |= {"pitch_frames": len(kept), "pitch_kept": int(kept.sum())}
+        measures |= {"right": int(right.sum()), "right_kept": int((right & kept).sum())}
+    if "target" in labels and truth.target is not None:
+        return measures | separation_scores(truth.mixture, truth.target, labels["target"].numpy())
+    return dict(measures)
+
+
+def quality_report(measures: Sequence[dict[str, float]]) -> dict[str, float]:
+    """Sum `measure_pseudo_labels` up over tracks, in percent and dB."""
+    report: dict[str, float] = {"tracks": len(measures)}
+    for name, part, total in (
+        ("frames_kept", "kept", "frames"),
+        ("pitch_accuracy", "right", "pitch_frames"),
+        ("pitch_accuracy_kept", "right_kept", "pitch_kept"),
+    ):
+        if count := sum(track.get(total, 0) for track in measures):
+            report[name] = 100 * sum(track.get(part, 0) for track in measures) / count
+    if ratios := [track["sdr"] for track in measures if "sdr" in track]:
+        report["vocals_sdr"] = float(np.mean(ratios))
+    return report

@@ -1,0 +1,55 @@
+"""Sharing work between the processes that `torchrun` starts. With one process, it all just runs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from torch import distributed
+from tqdm import tqdm
+
+from majl_plugins.core.errors import MajlError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def rank() -> int:
+    """This process's number, from 0."""
+    return distributed.get_rank() if distributed.is_initialized() else 0
+
+
+def world_size() -> int:
+    """How many processes there are."""
+    return distributed.get_world_size() if distributed.is_initialized() else 1
+
+
+def gather(value: Item) -> list[Item]:
+    """Every process's value, in rank order, on every process."""
+    if world_size() == 1:
+        return [value]
+    values: list[Any] = [None] * world_size()
+    distributed.all_gather_object(values, value)
+    return values
+
+
+def share(
+    work: Callable[[Item], Result], items: Sequence[Item], title: str | None = None
+) -> list[Result]:
+    """Deal `items` out, and give every process all results in order, or the first error."""
+    own = items[rank() :: world_size()]
+    outcome: list[Result] | MajlError
+    try:
+        quiet = title is None or rank() > 0 or not own
+        outcome = [work(item) for item in tqdm(own, title, disable=quiet or None, leave=False)]
+    except MajlError as error:
+        outcome = error
+    results: list[Any] = [None] * len(items)
+    for index, part in enumerate(gather(outcome)):
+        if isinstance(part, MajlError):
+            raise part
+        results[index :: world_size()] = part
+    return results
+
+
+def on_main(work: Callable[[], Result]) -> Result:
+    """Run on the first process while the others wait, and give all its result or error."""
+    return share(lambda _: work(), [None])[0]
