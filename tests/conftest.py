@@ -3,10 +3,17 @@ from pathlib import Path
 
 import pytest
 import torch
+from helpers import make_mir1k
 from hypothesis import settings
+from speechbrain.utils.importutils import LazyModule
+
+from majl_plugins import load_model
+from majl_plugins.plugins.registry import installed
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# Hypothesis asks every module for its file, which would make SpeechBrain import all its extras.
+LazyModule.__file__ = None
 # Two test processes share the machine, and the tests' own subprocesses inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -24,3 +31,21 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("MAJL_DATA names no folder of recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def mir1k(tmp_path):
+    return make_mir1k(tmp_path / "MIR-1K")
+
+
+@pytest.fixture(scope="session")
+def shipped():
+    return load_model()
+
+
+@pytest.fixture
+def registry():
+    """The process's registry, which is rebuilt after the test."""
+    installed.cache_clear()
+    yield installed()
+    installed.cache_clear()

@@ -23,8 +23,6 @@ _KNOWN = {
         ("MIREX05", "mirex05TrainFiles"),
         "https://labrosa.ee.columbia.edu/projects/melody/",
     ),
-    "bach10": (("Bach10",), "its authors, Duan and Pardo"),
-    "ssvd": (("SSVD",), "its authors, Wang and others"),
 }
 
 
@@ -34,7 +32,7 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
         return Path(folder).expanduser() if folder else Path(generate_in or "", name)
     usual_names, source = _KNOWN.get(name, ((name,), ""))
     if folder is not None:
-        if not Path(folder).expanduser().is_dir():
+        if not Path(folder).expanduser().exists():
             hint = f" {usual_names[0]} comes from {source}" if source else ""
             raise MajlError(f"{folder}: no such folder.{hint}")
         return Path(folder).expanduser()

@@ -30,7 +30,7 @@ class Separation:
 def separate(
     audio: ArrayLike, rate: int, model: JointModel | None = None, options: Options | None = None
 ) -> Separation:
-    """Separate (samples,) or (samples, channels) at `rate` Hz, by default with the shipped model."""
+    """Separate (samples,) or (samples, channels) at `rate` Hz, with `model` or the shipped one."""
     samples = np.array(audio, np.float32)
     if samples.ndim not in (1, 2) or not samples.size or samples[0].size > MOST_CHANNELS:
         raise MajlError(f"Audio must be (samples,) or (samples, channels), not {samples.shape}.")

@@ -71,7 +71,8 @@ def _attempt(
             raise MajlError(f"{song}: its own output would replace it. Choose another folder.")
         separate_file(song, folder, model, options, title)
     except MajlError as error:
-        return Outcome(song, folder, error=error)
+        named = error if str(song) in str(error) else MajlError(f"{song}: {error}")
+        return Outcome(song, folder, error=named)
     return Outcome(song, folder)
 
 

@@ -40,10 +40,7 @@ def separate_file(
             raise MajlError(
                 f"{source}: a report takes at most {LONGEST_REPORT_MINUTES} minutes. Use --plot."
             )
-        try:
-            stream = SongStream(model, reader.rate, reader.channels, options)
-        except MajlError as error:
-            raise MajlError(f"{source}: {error}") from error
+        stream = SongStream(model, reader.rate, reader.channels, options)
         with atomic_folder(folder) as staging:
             vocals, accompaniment = (staging / name for name in output_names(options)[:2])
             _write_stems(reader, stream, vocals, accompaniment, title)

@@ -24,7 +24,8 @@ _HEAD = """<!doctype html>
          margin: 0 auto; padding: 1rem 1.5rem; }}
   h1 {{ font-size: 1.5rem; margin: 0; overflow-wrap: anywhere; }}
   p {{ color: #555; margin: 0 0 1rem; }}
-  section {{ display: grid; grid-template-columns: repeat(auto-fit, minmax(280px, 1fr)); gap: 1rem; }}
+  section {{ display: grid; gap: 1rem;
+            grid-template-columns: repeat(auto-fit, minmax(280px, 1fr)); }}
   figure {{ margin: 0; }}
   figcaption {{ font-weight: 600; }}
   audio, img {{ width: 100%; }}

@@ -38,7 +38,7 @@ class SongStream:
         self._half_energies: list[Floats] = []
 
     def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the mixture and its vocals, both (samples, channels), to the input's exact length."""
+        """Yield the mixture and its vocals, both (samples, channels), to the input's length."""
         restore = resampler(self._model.sample_rate, self._rate)
         spare = np.zeros(0, np.float32)
         for piece in stream_model(self._model, self._for_model(blocks)):

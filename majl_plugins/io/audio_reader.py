@@ -1,4 +1,4 @@
-"""Reading audio in blocks: libsndfile for the formats that it reads exactly, FFmpeg for the rest."""
+"""Reading audio in blocks: libsndfile for what it reads exactly, FFmpeg for the rest."""
 
 import os
 import re

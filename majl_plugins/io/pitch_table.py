@@ -106,7 +106,7 @@ def _fill_gaps(path: Path, times: Floats, hz: Floats) -> PitchCurve:
     all_times = np.concatenate([times, *missing]).clip(0)
     order = np.argsort(all_times)
     all_hz = np.pad(hz, (0, len(all_times) - len(hz)))
-    return PitchCurve(all_times[order], all_hz[order], open_ended=only_voiced)
+    return PitchCurve(all_times[order], all_hz[order], open_ended=only_voiced or len(missing) > 1)
 
 
 def format_pitch_table(curve: PitchCurve) -> str:

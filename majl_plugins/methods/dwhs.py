@@ -8,6 +8,17 @@ from majl_plugins.core.grid import PitchGrid
 from majl_plugins.methods.weighting import Statistics, TrainingStep, Weighting
 
 CASES = (1, 2, 3, 4)
+# Signed sums of the three maps: from the separated source, the labels, from the true source.
+_COMPARISONS = (
+    (1, -1, 0),
+    (-1, 1, 0),
+    (0, -1, 1),
+    (0, 1, -1),
+    (1, 0, -1),
+    (-1, 0, 1),
+    (0, 1, 0),
+    (1, 0, 0),
+)
 
 
 def is_correct(estimate_hz: Tensor, label_hz: Tensor, tolerance_cents: float = 50.0) -> Tensor:
@@ -41,19 +52,23 @@ def case_losses(separation: Tensor, pitch: Tensor, cases: Tensor) -> Tensor:
 class DynamicWeightModule(nn.Module):
     """Figure 4: three pitch maps (batch, frames, bins) to weights (batch, frames, 2) in (0, 2)."""
 
-    def __init__(self, bins: int, channels: int, hidden: int) -> None:
+    def __init__(self, bins: int, hidden: int) -> None:
         super().__init__()
-        self.convolutions = nn.Sequential(
-            nn.Conv2d(3, channels, 3, stride=(1, 2), padding=1),
-            nn.ReLU(),
-            nn.Conv2d(channels, channels, 3, stride=(1, 2), padding=1),
-            nn.ReLU(),
-        )
-        self.hidden = nn.Sequential(nn.Linear(channels * ((bins + 3) // 4), hidden), nn.ReLU())
+        channels, positions = len(_COMPARISONS), (bins + 3) // 4
+        first = nn.Conv2d(3, channels, 3, stride=(1, 2), padding=1)
+        second = nn.Conv2d(channels, channels, 3, stride=(1, 2), padding=1)
+        summary = nn.Linear(positions * channels, hidden)
+        self.convolutions = nn.Sequential(first, nn.ReLU(), second, nn.ReLU())
+        self.hidden = nn.Sequential(summary, nn.ReLU())
         self.output = nn.Linear(hidden, 2)
-        # Training starts as the naive method: every weight is 1.
-        nn.init.zeros_(self.output.weight)
-        nn.init.zeros_(self.output.bias)
+        # From random weights the module settles on the constant 1, where eq. 9's kink holds it.
+        # So it starts out comparing the maps, alike at every pitch, and with every weight 1.
+        with torch.no_grad():
+            for parameter in self.parameters():
+                parameter.zero_()
+            first.weight[:, :, 1] = torch.tensor(_COMPARISONS).unsqueeze(-1) / 2
+            second.weight[:, :, 1] = torch.eye(channels).unsqueeze(-1) / 2
+            summary.weight.copy_(torch.randn(hidden, channels).repeat(1, positions))
 
     def forward(self, separated: Tensor, labels: Tensor, clean: Tensor) -> Tensor:
         """The sigmoid is doubled, because Table 1 asks for weights above 1."""
@@ -68,13 +83,12 @@ class DynamicWeights(Weighting):
     def __init__(
         self,
         grid: PitchGrid,
-        channels: int = 8,
         hidden: int = 32,
         tolerance_cents: float = 50.0,
         warmup: float = 0.0,
     ) -> None:
         super().__init__(grid)
-        self.module = DynamicWeightModule(grid.bins, channels, hidden)
+        self.module = DynamicWeightModule(grid.bins, hidden)
         self.tolerance_cents = tolerance_cents
         self.warmup = warmup
 

@@ -5,18 +5,19 @@ from torch import Tensor, nn
 
 
 class Stft(nn.Module):
-    """Hann-windowed and zero-padded, so that any length works. Always computed in float32."""
+    """Hann-windowed, in float32. The ends are padded with zeros, or by reflection if asked."""
 
     window: Tensor
 
-    def __init__(self, size: int, hop: int) -> None:
+    def __init__(self, size: int, hop: int, reflect: bool = False) -> None:
         super().__init__()
-        self.size, self.hop = size, hop
+        self.size, self.hop, self.reflect = size, hop, reflect
         self.register_buffer("window", torch.hann_window(size), persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
         """(batch, samples) to complex (batch, samples // hop + 1, size // 2 + 1)."""
-        padded = nn.functional.pad(audio.float(), (self.size // 2, self.size // 2))
+        mode = "reflect" if self.reflect and audio.shape[-1] > self.size // 2 else "constant"
+        padded = nn.functional.pad(audio.float(), (self.size // 2, self.size // 2), mode)
         spectrum: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
         return spectrum
 

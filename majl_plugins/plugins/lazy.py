@@ -5,8 +5,6 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-from majl_plugins.plugins.hooks import Factory
-
 
 class LazyFactory:
     """Stands for `majl_plugins.<module>:<attribute>`, with some arguments preset."""
@@ -16,7 +14,7 @@ class LazyFactory:
         self._fixed = fixed
         self._preset = preset
 
-    def _resolve(self) -> Factory:
+    def _resolve(self) -> partial[Any]:
         module, attribute = self._location.split(":")
         factory = getattr(import_module(f"majl_plugins.{module}"), attribute)
         return partial(factory, *self._fixed, **self._preset)
@@ -24,6 +22,12 @@ class LazyFactory:
     @property
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(self._resolve())
+
+    @property
+    def read_checkpoint(self) -> Any:
+        """The real factory's reader for its library's checkpoints, if it has one."""
+        reader = getattr(self._resolve().func, "read_checkpoint", None)
+        return reader and partial(reader, *self._fixed)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._resolve()(*args, **kwargs)

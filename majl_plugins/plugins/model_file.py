@@ -36,7 +36,7 @@ def load_model(path: str | os.PathLike[str] | None = None) -> JointModel:
         model.load_state_dict(tensors)
     except MajlError as error:
         raise MajlError(f"{path}: {error}") from error
-    except (KeyError, TypeError, RuntimeError) as error:
+    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
         reason = " ".join(str(error).split())[:300]
         raise MajlError(f"{path}: damaged: it describes no valid model ({reason}).") from error
     return model.eval()

@@ -66,7 +66,7 @@ class Corpus:
         counts = ranks.share(partial(check_track, rate=rate, grid=grid), tracks, "Checking data")
         if names := [track.name for track, count in zip(tracks, counts, strict=True) if count]:
             logger.warning(
-                "%d labels in %d tracks, such as %s, lie outside the pitch grid and are not trained on.",
+                "%d labels in %d tracks, such as %s, are off the pitch grid and not trained on.",
                 *(sum(counts), len(names), names[0]),
             )
 

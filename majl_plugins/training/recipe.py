@@ -7,6 +7,7 @@ from typing import Any
 
 from majl_plugins.core.devices import reuse_freed_memory
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.joint import JointModel
 from majl_plugins.io.atomic import write_bytes
 
 try:
@@ -21,6 +22,7 @@ from torch import distributed
 from majl_plugins.training import ranks, run_folder, run_options
 from majl_plugins.training.corpus import Corpus, gather_corpus
 from majl_plugins.training.hparams import Hparams, load_hparams
+from majl_plugins.training.settings import Settings
 from majl_plugins.training.stages import Run, build_objective
 
 # A run may go on under other values of these: they say where and how fast, not what.
@@ -54,7 +56,7 @@ def train(hparams: str | os.PathLike[str], **overrides: Any) -> dict[str, Any]:
 
 def _run(hparams: Hparams, options: dict[str, Any]) -> dict[str, Any]:
     settings, folder = hparams.settings, Path(hparams.settings.output_folder)
-    grid = build_objective(settings).model.grid
+    grid = _rehearse(settings).grid
     with run_folder.occupy(folder):
         corpus = gather_corpus(settings)
         identity = _identity(hparams, options, corpus)
@@ -66,6 +68,18 @@ def _run(hparams: Hparams, options: dict[str, Any]) -> dict[str, Any]:
         ranks.on_main(lambda: run_folder.record_run(folder, identity))
         ranks.on_main(lambda: write_bytes(folder / "hyperparams.yaml", hparams.text.encode()))
         return run.execute()
+
+
+def _rehearse(settings: Settings) -> JointModel:
+    """Build all that training will, so that a bad setting stops the run before data is read."""
+    objective = build_objective(settings)
+    try:
+        optimizer = settings.opt_class(list(objective.parameters()))
+        for group in optimizer.param_groups:
+            group["lr"] *= float(settings.lr_schedule(0, 0, 0.0))
+    except (TypeError, ValueError) as error:
+        raise MajlError(f"The optimizer or its schedule cannot be built: {error}") from error
+    return objective.model
 
 
 def _identity(hparams: Hparams, options: dict[str, Any], corpus: Corpus) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The keys of a recipe's YAML file, with their types and limits. `docs/training.md` explains them."""
+"""The keys of a recipe's YAML file, with their types and limits; see docs/training.md."""
 
 import types
 import typing

@@ -20,7 +20,7 @@ TEST_SINGERS = ("ariel", "khair")
 def read_mir1k(folder: Path, split: str = "singer") -> Splits:
     """Split by singer, or at `random` by clip as in the MAJL paper."""
     tracks = [
-        replace(track, singer=track.name.split("_")[0].lower())
+        replace(track, singer=track.name.split("_")[0].lower(), song=track.name)
         for track in _clips(folder, first=0.02, step=0.02)
     ]
     if split == "singer":

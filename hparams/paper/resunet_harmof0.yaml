@@ -1,0 +1,7 @@
+# ResUNetDecouple+ and HarmoF0 with the MAJL paper's settings. Needs a GPU.
+extends: resunet_crepe.yaml
+
+separator: resunet
+separator_args: {fft_size: 2048, hop: !ref <hop>}
+estimator: harmof0
+estimator_args: {hop: !ref <hop>}

@@ -1,0 +1,9 @@
+# Small presets of U-Net and CREPE, for a CPU.
+extends: ../majl.yaml
+
+separator: unet_small
+estimator: crepe_small
+
+# Short segments show more pitches a step.
+segment_seconds: 0.62
+batch_size: 6

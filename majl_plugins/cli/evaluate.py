@@ -1,0 +1,54 @@
+"""`majl evaluate`."""
+
+import argparse
+from pathlib import Path
+
+from majl_plugins.cli.arguments import add_model_arguments, chosen_model, yaml_mapping
+from majl_plugins.core.errors import MajlError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.description = (
+        "Score a model: SDR, GNSDR, museval's BSS Eval and mir_eval's melody measures."
+    )
+    add = parser.add_argument
+    add("dataset", help="mir1k, medleydb, musdb18, mirex05, custom, ... (see `majl plugins`)")
+    add("data_folder", nargs="?", help="by default looked for in $MAJL_DATA and data/")
+    add_model_arguments(parser)
+    add("--split", choices=("train", "valid", "test", "all"), default="test", help="default: test")
+    add("--dataset-args", type=yaml_mapping, metavar="YAML", help="such as '{split: random}'")
+    add("--separator", metavar="NAME", help="swap in one that needs no training, such as identity")
+    add("--estimator", metavar="NAME", help="swap in one that needs no training, such as pyin")
+    add("-o", "--output", type=Path, metavar="FILE", help="write all scores, per clip too, as JSON")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the summary."""
+    from majl_plugins.evaluation.datasets import evaluate
+    from majl_plugins.evaluation.scoring import format_scores
+    from majl_plugins.io.atomic import write_json
+    from majl_plugins.plugins.registry import installed
+
+    model = chosen_model(arguments)
+    for half, kind in (("separator", "separator"), ("estimator", "pitch estimator")):
+        if name := getattr(arguments, half):
+            part = installed().create(kind, name, {})
+            if any(parameter.requires_grad for parameter in part.parameters()):
+                raise MajlError(f"The {kind} '{name}' needs training; give a trained --model.")
+            setattr(model, half, part.eval())
+    scores = evaluate(
+        arguments.dataset,
+        arguments.data_folder,
+        model,
+        split=arguments.split,
+        dataset_args=arguments.dataset_args,
+        progress=True,
+    )
+    print(f"{len(scores['clips'])} clips: {format_scores(scores['summary'])}")
+    if scores["note"]:
+        print(scores["note"])
+    if arguments.output:
+        write_json(arguments.output, scores)
+    return 0

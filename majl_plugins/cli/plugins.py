@@ -1,0 +1,51 @@
+"""`majl plugins`."""
+
+import argparse
+from typing import Any
+
+from majl_plugins.cli.arguments import yaml_mapping
+from majl_plugins.core.errors import unknown_name
+
+_CHECKED_KINDS = ("separator", "pitch estimator")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.description = "List what is registered, where it came from, and what failed to load."
+    parser.add_argument("--check", metavar="NAME", help="test a separator or estimator's contract")
+    parser.add_argument(
+        "--args", type=yaml_mapping, metavar="YAML", help="its arguments, such as '{width: 8}'"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """List the plugins, or check one."""
+    from majl_plugins.plugins.registry import installed
+
+    if arguments.check:
+        return _check(arguments.check, arguments.args or {})
+    for kind, entries in installed().entries.items():
+        print(f"{kind.capitalize()}s")
+        for name, rivals in sorted(entries.items()):
+            print(f"  {name:<28} {', '.join(entry.origin for entry in rivals)}")
+    if installed().problems:
+        print("Problems", *installed().problems, sep="\n  ")
+    return 0
+
+
+def _check(name: str, arguments: dict[str, Any]) -> int:
+    from majl_plugins.plugins.checks import run_checks
+    from majl_plugins.plugins.registry import installed
+
+    entries, failures = installed().entries, 0
+    kinds = [kind for kind in _CHECKED_KINDS if name in entries[kind]]
+    if not kinds:
+        names = {known for kind in _CHECKED_KINDS for known in entries[kind]}
+        raise unknown_name("separator or pitch estimator", name, names)
+    for kind in kinds:
+        print(f"The {kind} '{name}'")
+        for check, reason in run_checks(kind, name, arguments):
+            print(f"  FAILED {check}: {reason}" if reason else f"  ok     {check}", flush=True)
+            failures += reason is not None
+    return int(failures > 0)

@@ -1,0 +1,50 @@
+"""A song as a user describes it, in a folder or a manifest."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import AudioSource, Track
+from majl_plugins.io.pitch_table import read_pitch_table
+
+SPLITS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("valid", "validation", "val", "dev"), "valid"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
+
+
+@dataclass
+class Song:
+    """Whichever files there are; `split` is empty when the user left it open."""
+
+    name: str
+    split: str
+    mixture: list[Path] = field(default_factory=list)
+    target: list[Path] = field(default_factory=list)
+    accompaniment: list[Path] = field(default_factory=list)
+    pitch: Path | None = None
+    singer: str = ""
+    song: str = ""
+
+    def track(self) -> Track:
+        """Work out the missing signal: any two of the three give the third."""
+        mixture, target, accompaniment = (
+            tuple(map(AudioSource, paths))
+            for paths in (self.mixture, self.target, self.accompaniment)
+        )
+        if target and accompaniment:
+            mixture = ()
+        elif mixture and accompaniment:
+            target = (*mixture, *(AudioSource(path, gain=-1.0) for path in self.accompaniment))
+        elif target:
+            mixture = mixture or target
+        elif self.pitch and not mixture:
+            raise MajlError(
+                f"{self.pitch}: the song '{self.name}' has no mixture or target for it."
+            )
+        pitch = partial(read_pitch_table, self.pitch) if self.pitch else None
+        return Track(
+            self.name, mixture, target, accompaniment, pitch, self.singer, self.song or self.name
+        )

@@ -1,0 +1,135 @@
+"""MedleyDB (Bittner et al. 2014): multitrack songs. The target is all of a song's voices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.data.readers.files import audio_file, subfolders
+from majl_plugins.data.splits import split_at_random
+from majl_plugins.io.pitch_table import read_pitch_table
+from majl_plugins.io.text_table import parse_number, read_rows, read_text
+
+_VOICES = {
+    *(
+        f"{sex} {role}"
+        for sex in ("male", "female")
+        for role in ("singer", "speaker", "rapper", "screamer")
+    ),
+    *("vocalists", "choir", "crowd", "beatboxing"),
+}
+TEST_SONGS = (
+    "AClassicEducation_NightOwl",
+    "Auctioneer_OurFutureFaces",
+    "CelestialShore_DieForUs",
+    "Creepoid_OldTree",
+    "Debussy_LenfantProdigue",
+    "MatthewEntwistle_DontYouEver",
+    "MatthewEntwistle_Lontano",
+    "Mozart_BesterJungling",
+    "MusicDelta_Gospel",
+    "PortStWillow_StayEven",
+    "Schubert_Erstarrung",
+    "StrandOfOaks_Spacestation",
+)
+
+
+def read_medleydb(folder: Path, split: str = "standard", annotations: str | None = None) -> Splits:
+    """Songs with a voice. `annotations` is the `Annotations` folder, if it is kept elsewhere.
+
+    The standard split tests on the twelve songs customary in melody extraction; MAJL's is `random`.
+    """
+    if split not in ("standard", "random"):
+        raise unknown_name("split", split, ("standard", "random"))
+    labels = Path(annotations) if annotations else folder / "Annotations"
+    if not labels.is_dir():
+        raise MajlError(
+            f"{labels}: no such folder. The pitch labels come with github.com/marl/medleydb; "
+            "copy its Annotations folder here, or name it in dataset_args as `annotations`."
+        )
+    homes = [home for parent in (folder, *subfolders(folder)) for home in subfolders(parent)]
+    songs = (home for home in homes if (home / f"{home.name}_STEMS").is_dir())
+    tracks = [track for home in songs if (track := _track(home, folder, labels))]
+    if not tracks:
+        raise MajlError(f"{folder}: no song with a voice at Audio/<track>/<track>_STEMS/.")
+    test = [track for track in tracks if track.name in TEST_SONGS]
+    if split == "random" or not test:
+        reason = "" if split == "random" else ", as none of the standard test songs is here"
+        note = f"Random 80/20 split by song{reason}: an artist can be on both sides."
+        return replace(split_at_random(tracks, 0.08, 0.2, by_singer=False), note=note)
+    rest = [track for track in tracks if track.name not in TEST_SONGS]
+    return replace(split_at_random(rest, 0.1, 0, by_singer=True), test=test)
+
+
+def _track(home: Path, folder: Path, labels: Path) -> Track | None:
+    name = home.name
+    path = home / f"{name}_METADATA.yaml"
+    if not path.exists() and (folder / "Metadata" / path.name).exists():
+        path = folder / "Metadata" / path.name
+    try:
+        stems = {
+            int(key[1:]): stem for key, stem in yaml.safe_load(read_text(path))["stems"].items()
+        }
+        voices = [number for number, stem in stems.items() if _is_voice(stem)]
+        files = {number: Path(stem["filename"]).stem for number, stem in stems.items()}
+    except (yaml.YAMLError, KeyError, TypeError, ValueError, AttributeError) as error:
+        raise MajlError(
+            f"{path}: not MedleyDB metadata ({type(error).__name__}: {error})."
+        ) from error
+    if not voices:
+        return None
+    voices.sort(key=lambda number: stems[number].get("component") != "melody")
+    audio = {
+        number: AudioSource(audio_file(home / f"{name}_STEMS", file))
+        for number, file in files.items()
+    }
+    target = tuple(audio[number] for number in voices)
+    others = tuple(source for number, source in audio.items() if number not in voices)
+    pitch = _pitch(labels, name, voices)
+    return Track(name, () if others else target, target, others, pitch, name.split("_")[0], name)
+
+
+def _is_voice(stem: dict[str, Any]) -> bool:
+    instruments = stem["instrument"]
+    return bool(_VOICES & set([instruments] if isinstance(instruments, str) else instruments))
+
+
+def _pitch(labels: Path, name: str, voices: list[int]) -> Callable[[], PitchCurve] | None:
+    """The one labelled voice, or else the melody wherever a voice has it."""
+    candidates = (labels / "Pitch" / f"{name}_STEM_{number:02d}.csv" for number in voices)
+    labelled = [path for path in candidates if path.is_file()]
+    melody = labels / "Melody" / "Melody2" / f"{name}_MELODY2.csv"
+    intervals = labels / "Melody" / "Intervals" / f"{name}_INTERVALS.txt"
+    if len(labelled) != 1 and melody.is_file() and intervals.is_file():
+        sung = [row[:2] for row in _read_intervals(intervals) if row[2] in voices]
+        if sung:
+            return partial(_sung_melody, melody, sung)
+    return partial(_stem_pitch, labelled[0]) if labelled else None
+
+
+def _stem_pitch(path: Path) -> PitchCurve:
+    """These files stop with the last sung note."""
+    return replace(read_pitch_table(path), open_ended=True)
+
+
+def _read_intervals(path: Path) -> list[list[float]]:
+    intervals = []
+    for row in read_rows(path, numeric=True):
+        numbers = [value for field in row.fields[:3] if (value := parse_number(field)) is not None]
+        if len(numbers) < 3:
+            raise MajlError(f"{path}, line {row.line}: expected start, end and stem number.")
+        intervals.append(numbers)
+    return intervals
+
+
+def _sung_melody(path: Path, intervals: list[list[float]]) -> PitchCurve:
+    curve = read_pitch_table(path)
+    sung = np.any([(curve.times >= start) & (curve.times < end) for start, end in intervals], 0)
+    return replace(curve, frequencies=curve.frequencies * sung)

@@ -1,0 +1,26 @@
+"""ADC2004 and MIREX05: mixtures with melody labels, used for testing only."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.data.readers.files import audio_files, label_file
+from majl_plugins.io.pitch_table import read_pitch_table
+
+_INSTRUMENTAL = re.compile(r"jazz\d|midi\d|train1[0-3]")
+
+
+def read_melody_set(folder: Path, vocal_only: bool = True) -> Splits:
+    """Clips beside `<name>REF.txt`; by default only those whose melody is sung."""
+    tracks = []
+    for name, audio in audio_files(folder).items():
+        if not (vocal_only and _INSTRUMENTAL.match(name)):
+            labels = label_file(folder / f"{name.removesuffix('MIDI')}REF.txt", audio)
+            tracks.append(
+                Track(name, (AudioSource(audio),), pitch=partial(read_pitch_table, labels))
+            )
+    if not tracks:
+        raise MajlError(f"{folder}: holds no clips.")
+    return Splits(test=tracks)

@@ -1,0 +1,55 @@
+"""MUSDB18 (Rafii et al. 2017), as MP4 stems or as the HQ edition's folders. It has no pitch."""
+
+from pathlib import Path
+
+from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.data.readers.files import audio_file, visible
+
+# In the order of the MP4 file's streams, which start with the mixture.
+_STEMS = ("drums", "bass", "other", "vocals")
+_SUFFIX = ".stem.mp4"
+VALID_SONGS = (
+    "Actions - One Minute Smile",
+    "Alexander Ross - Goodbye Bolero",
+    "ANiMAL - Rockshow",
+    "Clara Berry And Wooldog - Waltz For My Victims",
+    "Fergessen - Nos Palpitants",
+    "James May - On The Line",
+    "Johnny Lokke - Promises & Lies",
+    "Leaf - Summerghost",
+    "Meaxic - Take A Step",
+    "Patrick Talbot - A Reason To Leave",
+    "Skelpolu - Human Mistakes",
+    "Traffic Experiment - Sirens",
+    "Triviul - Angelsaint",
+    "Young Griffo - Pennies",
+)
+
+
+def read_musdb18(folder: Path, target: str = "vocals") -> Splits:
+    """The official split, with the customary 14 validation songs taken from `train`."""
+    if target not in _STEMS:
+        raise unknown_name("MUSDB18 target", target, _STEMS)
+    train, test = (_songs(folder / split, target) for split in ("train", "test"))
+    if not train and not test:
+        raise MajlError(f"{folder}: no songs in train/ or test/, as *{_SUFFIX} files or folders.")
+    valid = [track for track in train if track.name in VALID_SONGS]
+    return Splits([track for track in train if track.name not in VALID_SONGS], valid, test)
+
+
+def _songs(folder: Path, target: str) -> list[Track]:
+    tracks: dict[str, Track] = {}
+    for path in visible(folder) if folder.is_dir() else ():
+        if path.is_dir():
+            stems = {stem: AudioSource(audio_file(path, stem)) for stem in _STEMS}
+        elif path.name.endswith(_SUFFIX):
+            stems = {stem: AudioSource(path, stream=index) for index, stem in enumerate(_STEMS, 1)}
+        else:
+            continue
+        name, voice = path.name.removesuffix(_SUFFIX), stems.pop(target)
+        track = Track(
+            name, (), (voice,), tuple(stems.values()), singer=name.split(" - ")[0], song=name
+        )
+        tracks.setdefault(name, track)
+    return list(tracks.values())

@@ -1,0 +1,88 @@
+"""Asteroid's networks (Pariente et al. 2020) as separators."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from majl_plugins.core.contracts import Separator
+from majl_plugins.core.errors import MajlError
+from majl_plugins.io.torch_file import read_torch_file
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "DCUNet": {"architecture": "DCUNet-10", "fix_length_mode": "pad"},
+    "DCCRNet": {"architecture": "DCCRN-CL"},
+    "DeMask": {},
+    # The default softmax over a single source is a constant.
+    "SuDORMRFNet": {"n_src": 2},
+}
+# PyTorch has no bfloat16 complex numbers.
+_FLOAT32_ONLY = ("DCUNet", "DCCRNet", "FasNetTAC")
+_SHORTEST_INPUT = 4096
+
+
+class AsteroidSeparator(Separator):
+    """Keeps output number `source`. Other arguments go to the class in `asteroid.models`."""
+
+    def __init__(
+        self, name: str, /, source: int = 0, sample_rate: int = 16000, **arguments: Any
+    ) -> None:
+        super().__init__()
+        self.name, self.source, self.sample_rate = name, source, int(sample_rate)
+        arguments = _DEFAULTS.get(name, {"n_src": 1}) | arguments
+        if not 0 <= source < arguments.get("n_src", 1):
+            raise ValueError(f"source must be below n_src, but is {source}")
+        self.network = _build(name, sample_rate=sample_rate, **arguments)
+        _freeze_idle_layer(self.network)
+
+    @staticmethod
+    def read_checkpoint(name: str, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """A file from Asteroid's `serialize`, as on its model hub, or a bare state dict."""
+        content = read_torch_file(path)
+        if content.get("model_name", name) != name:
+            raise MajlError(f"{path}: holds Asteroid's {content['model_name']}, not {name}.")
+        return dict(content.get("model_args", {})), content.get("state_dict", content)
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate the target, padding input that is too short for the network's windows."""
+        audio = functional.pad(mixture, (0, max(_SHORTEST_INPUT - mixture.shape[-1], 0)))
+        if self.name == "FasNetTAC":
+            # This beamformer needs two microphones at least.
+            audio = audio.unsqueeze(1).repeat(1, 2, 1)
+        exact = torch.autocast(audio.device.type, enabled=False)
+        with exact if self.name in _FLOAT32_ONLY else nullcontext():
+            sources: Tensor = self.network(audio)
+        return sources.reshape(len(audio), -1, sources.shape[-1])[
+            :, self.source, : mixture.shape[-1]
+        ]
+
+
+def _build(name: str, /, **arguments: Any) -> nn.Module:
+    try:
+        from asteroid import models
+        from asteroid.masknn.recurrent import DCCRMaskNetRNN
+    except (ImportError, OSError, RuntimeError) as error:
+        raise ImportError(
+            f"Asteroid failed to import ({error}). Run `pip install asteroid`, "
+            "with torch and torchaudio from the same package index."
+        ) from error
+    original = DCCRMaskNetRNN.__init__
+
+    def with_plain_size(self: nn.Module, in_size: Any, *args: Any, **kwargs: Any) -> None:
+        original(self, int(in_size), *args, **kwargs)
+
+    # DCCRNet passes a NumPy integer to an LSTM, which refuses it.
+    with patch.object(DCCRMaskNetRNN, "__init__", with_plain_size):
+        network: nn.Module = getattr(models, name)(**arguments)
+    return network
+
+
+def _freeze_idle_layer(network: nn.Module) -> None:
+    """With skip connections, nothing reads the residual output of Conv-TasNet's last block."""
+    masker: Any = getattr(network, "masker", None)
+    if hasattr(masker, "TCN") and masker.skip_chan:
+        masker.TCN[-1].res_conv.requires_grad_(False)

@@ -1,0 +1,81 @@
+"""CREPE (Kim et al. 2018): a convolutional classifier on frames of the waveform."""
+
+import importlib.util
+import re
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from majl_plugins.core.contracts import PitchEstimator
+from majl_plugins.core.errors import MajlError
+from majl_plugins.io.torch_file import read_torch_file
+
+_FRAME = 1024
+_WIDTHS = (32, 4, 4, 4, 8, 16)
+_FRAMES_AT_ONCE = 128
+# Dividing by a smaller deviation would send huge gradients back from near-silent frames.
+_LEAST_VARIANCE = 1e-8
+
+
+class Crepe(PitchEstimator):
+    """`capacity` multiplies every layer's width: 32 is the full model and 4 the tiny one."""
+
+    def __init__(self, capacity: int = 32, dropout: float = 0.25, hop: int = 320) -> None:
+        super().__init__()
+        self.hop = hop
+        widths = [capacity * width for width in _WIDTHS]
+        self.convolutions = nn.ModuleList(
+            [nn.Conv2d(1, widths[0], (512, 1), (4, 1))]
+            + [nn.Conv2d(a, b, (64, 1)) for a, b in pairwise(widths)]
+        )
+        self.norms = nn.ModuleList(nn.BatchNorm2d(width, eps=1e-3) for width in widths)
+        self.dropout = nn.Dropout(dropout)
+        self.classifier = nn.Linear(4 * widths[-1], self.grid.bins)
+        # Nearly every target is 0.
+        nn.init.constant_(self.classifier.bias, -4)
+
+    @staticmethod
+    def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """torchcrepe's weights: a file, or `torchcrepe/tiny` or `torchcrepe/full` as installed."""
+        if path.parent == Path("torchcrepe") and not path.exists():
+            package = importlib.util.find_spec("torchcrepe")
+            if package is None or package.origin is None:
+                raise MajlError(f"{path}: these weights need torchcrepe: pip install torchcrepe")
+            path = Path(package.origin).parent / "assets" / f"{path.stem}.pth"
+        state = read_torch_file(path)
+        if "conv1.weight" not in state:
+            raise MajlError(f"{path}: not a torchcrepe checkpoint.")
+
+        def renamed(match: re.Match[str]) -> str:
+            return f"{'norms' if match[2] else 'convolutions'}.{int(match[1]) - 1}"
+
+        weights = {re.sub(r"^conv(\d)(_BN)?", renamed, key): value for key, value in state.items()}
+        return {"capacity": len(state["conv1.weight"]) // _WIDTHS[0]}, weights
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """Standardise each frame and classify it."""
+        frames = functional.pad(audio, (_FRAME // 2, _FRAME // 2)).unfold(-1, _FRAME, self.hop)
+        deviation = frames.var(-1, keepdim=True).clamp_min(_LEAST_VARIANCE).sqrt()
+        rows = ((frames - frames.mean(-1, keepdim=True)) / deviation).flatten(0, 1)
+        groups = [rows] if self.training else rows.split(_FRAMES_AT_ONCE)
+        return torch.cat([self._classify(group) for group in groups]).unflatten(0, frames.shape[:2])
+
+    def _classify(self, rows: Tensor) -> Tensor:
+        # A matrix product is many times quicker than a convolution with one input channel.
+        first: Any = self.convolutions[0]
+        patches = functional.pad(rows, (254, 254)).unfold(-1, 512, 4)
+        x = functional.linear(patches, first.weight.flatten(1), first.bias)[:, :, None].permute(
+            0, 3, 1, 2
+        )
+        for layer, (convolution, norm) in enumerate(
+            zip(self.convolutions, self.norms, strict=True)
+        ):
+            if layer > 0:
+                x = convolution(functional.pad(x, (0, 0, 31, 32)))
+            x = self.dropout(functional.max_pool2d(norm(x.relu()), (2, 1)))
+        logits: Tensor = self.classifier(x.transpose(1, 2).flatten(1))
+        return logits

@@ -1,0 +1,16 @@
+"""No separation, for scoring a pitch estimator on the raw mixture."""
+
+from torch import Tensor
+
+from majl_plugins.core.contracts import Separator
+
+
+class Identity(Separator):
+    """Takes the whole mixture for the target."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Return the input."""
+        return mixture

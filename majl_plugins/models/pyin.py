@@ -1,0 +1,39 @@
+"""librosa's pYIN (Mauch and Dixon 2014), a baseline that needs no training."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from majl_plugins.core.contracts import PitchEstimator
+
+_BLUR_CENTS = 25
+
+
+class Pyin(PitchEstimator):
+    """Draws pYIN's pitch on the grid, peaking above 0.5 exactly where pYIN says voiced."""
+
+    differentiable = False
+
+    def __init__(self, fmin: float = 65.0, fmax: float = 1400.0, frame_length: int = 1024) -> None:
+        super().__init__()
+        try:
+            import librosa
+        except ImportError as error:
+            raise ImportError("it needs librosa: pip install librosa") from error
+        self._librosa = librosa.pyin
+        self.fmin, self.fmax, self.frame_length = fmin, fmax, frame_length
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """Estimate pitch logits, without gradients."""
+        hz, _, probability = self._librosa(
+            audio.detach().float().cpu().numpy(),
+            fmin=self.fmin,
+            fmax=self.fmax,
+            sr=self.sample_rate,
+            frame_length=self.frame_length,
+            hop_length=self.hop,
+        )
+        shape = self.grid.targets(torch.from_numpy(np.nan_to_num(hz)).float(), _BLUR_CENTS)
+        peak = 0.51 + 0.48 * torch.from_numpy(probability).float().unsqueeze(-1)
+        activations = peak * shape / shape.amax(-1, keepdim=True).clamp_min(1e-6)
+        return activations.logit(eps=1e-6).to(audio.device)

@@ -1,0 +1,164 @@
+"""SpeechBrain's masking separators. The default sizes are those of its WSJ0-2mix recipes."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from speechbrain.lobes.models import conv_tasnet, dual_path, resepformer
+from speechbrain.utils.checkpoints import hook_on_loading_state_dict_checkpoint
+from torch import Tensor, nn
+from torch.nn import functional
+
+from majl_plugins.core.contracts import Separator
+from majl_plugins.io.torch_file import read_torch_file
+
+_PARTS = ("encoder", "masknet", "decoder")
+
+
+class _Masking(Separator):
+    """A learned filter bank, a network that masks it, and the way back. Keeps output `source`."""
+
+    def __init__(
+        self,
+        masknet: nn.Module,
+        filters: int,
+        kernel_size: int,
+        sources: int,
+        source: int,
+        sample_rate: int,
+    ) -> None:
+        super().__init__()
+        if not 0 <= source < sources:
+            raise ValueError(f"source must be below sources, but is {source}")
+        self.sample_rate, self.source, self.kernel_size = sample_rate, source, kernel_size
+        self.encoder = dual_path.Encoder(kernel_size, filters)
+        self.masknet = masknet
+        self.decoder = dual_path.Decoder(filters, 1, kernel_size, kernel_size // 2, bias=False)
+        # The position tables are constants, and would fill most of a model file.
+        for module in masknet.modules():
+            if hasattr(module, "pe"):
+                module.register_buffer("pe", module.get_buffer("pe"), persistent=False)
+
+    @staticmethod
+    def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """A folder with `encoder.ckpt`, `masknet.ckpt` and `decoder.ckpt`; its YAML is not run."""
+        state = {
+            f"{part}.{key}": value
+            for part in _PARTS
+            for key, value in read_torch_file(path / f"{part}.ckpt").items()
+            if not key.endswith(".pe")
+        }
+        return {}, hook_on_loading_state_dict_checkpoint(state)
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate the target, padding the end so that the last samples fill a window."""
+        samples, stride = mixture.shape[-1], self.kernel_size // 2
+        extra = max(-samples % stride, 2 * self.kernel_size - samples)
+        encoded = self.encoder(functional.pad(mixture, (0, extra)))
+        target: Tensor = self.decoder(encoded * self._masks(encoded)[self.source])
+        return target[:, :samples]
+
+    def _masks(self, encoded: Tensor) -> Tensor:
+        masks: Tensor = self.masknet(encoded)
+        return masks
+
+
+class SepFormer(_Masking):
+    """Subakan et al. 2021: transformers within and across chunks of `chunk_size` frames."""
+
+    def __init__(
+        self,
+        filters: int = 256,
+        kernel_size: int = 16,
+        width: int = 256,
+        blocks: int = 2,
+        layers: int = 8,
+        heads: int = 8,
+        feedforward: int = 1024,
+        chunk_size: int = 250,
+        sources: int = 1,
+        source: int = 0,
+        sample_rate: int = 16000,
+    ) -> None:
+        within, across = (
+            dual_path.SBTransformerBlock(layers, width, heads, **_transformer(feedforward))
+            for _ in range(2)
+        )
+        masknet = dual_path.Dual_Path_Model(
+            filters,
+            width,
+            within,
+            across,
+            blocks,
+            K=chunk_size,
+            num_spks=sources,
+            linear_layer_after_inter_intra=False,
+        )
+        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate)
+
+
+class ReSepFormer(_Masking):
+    """Della Libera et al. 2024: transformers within chunks, joined through the chunks' means."""
+
+    def __init__(
+        self,
+        filters: int = 128,
+        kernel_size: int = 16,
+        blocks: int = 2,
+        layers: int = 8,
+        heads: int = 8,
+        feedforward: int = 1024,
+        chunk_size: int = 150,
+        sources: int = 1,
+        source: int = 0,
+        sample_rate: int = 16000,
+    ) -> None:
+        within, memory = (
+            resepformer.SBTransformerBlock_wnormandskip(
+                layers, filters, heads, **_transformer(feedforward)
+            )
+            for _ in range(2)
+        )
+        masknet = resepformer.ResourceEfficientSeparator(
+            filters,
+            causal=False,
+            num_spk=sources,
+            layer=blocks,
+            segment_size=chunk_size,
+            mem_type="av",
+            seg_model=within,
+            mem_model=memory,
+        )
+        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate)
+
+    def _masks(self, encoded: Tensor) -> Tensor:
+        """One example at a time: the memory network would read a batch as one long signal."""
+        return torch.cat([self.masknet(example) for example in encoded.split(1)], 1)
+
+
+class ConvTasNet(_Masking):
+    """Luo and Mesgarani 2019: `repeats` stacks of `blocks` dilated convolutions."""
+
+    def __init__(
+        self,
+        filters: int = 256,
+        kernel_size: int = 16,
+        bottleneck: int = 256,
+        hidden: int = 512,
+        blocks: int = 6,
+        repeats: int = 4,
+        sources: int = 1,
+        source: int = 0,
+        sample_rate: int = 16000,
+    ) -> None:
+        masknet = conv_tasnet.MaskNet(filters, bottleneck, hidden, 3, blocks, repeats, sources)
+        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate)
+
+
+def _transformer(feedforward: int) -> dict[str, Any]:
+    return {
+        "d_ffn": feedforward,
+        "dropout": 0,
+        "use_positional_encoding": True,
+        "norm_before": True,
+    }

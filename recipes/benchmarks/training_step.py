@@ -1,0 +1,66 @@
+"""The cost of a DWHS step against a naive one, and of loading a batch against a step.
+
+python recipes/benchmarks/training_step.py [--data_folder MIR-1K]
+"""
+
+import argparse
+import statistics
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+
+from torch.utils.data import default_collate
+
+from majl_plugins.core.devices import reuse_freed_memory
+from majl_plugins.data.examples import Examples
+from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.training import run_options
+from majl_plugins.training.brain import JointBrain
+from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.preparation import prepare_tracks
+from majl_plugins.training.progress import Progress
+from majl_plugins.training.stages import build_objective
+
+_WARM_UP_STEPS = 5
+
+
+def measure(hparams: str, data_folder: str | None, steps: int, scratch: Path) -> None:
+    """The methods take turns on the same batches, so that both meet the same machine."""
+    reuse_freed_memory()
+    brains = {}
+    for method in ("naive", "dwhs"):
+        loaded = load_hparams(hparams, {"method": method}, run_options.NAMES)
+        settings, options = loaded.settings, run_options.complete_run_options(loaded.run_options)
+        progress = Progress(steps, None, steps)
+        brains[method] = JointBrain(
+            build_objective(settings), progress, settings, options, scratch / method
+        )
+        brains[method].on_fit_start()
+    tracks = open_dataset(settings.dataset, data_folder, settings.dataset_args, scratch).train
+    rate, hop = settings.sample_rate, settings.hop
+    prepared = prepare_tracks(tracks, scratch, scratch, rate, hop)
+    examples = Examples(prepared, settings.augmentation, rate, hop, settings.segment_frames)
+
+    seconds = defaultdict(list)
+    for step in range(steps):
+        start = time.perf_counter()
+        batch = default_collate([examples[step, slot] for slot in range(settings.batch_size)])
+        seconds["loading"].append(time.perf_counter() - start)
+        for method in sorted(brains, reverse=step % 2 == 1):
+            start = time.perf_counter()
+            brains[method].fit_batch(batch)
+            seconds[method].append(time.perf_counter() - start)
+    median = {name: statistics.median(times[_WARM_UP_STEPS:]) for name, times in seconds.items()}
+    print(", ".join(f"{name} {1000 * value:.1f} ms" for name, value in median.items()))
+    print(f"DWHS step / naive step: {median['dwhs'] / median['naive']:.3f} (target: at most 1.25)")
+    print(f"loading / naive step: {median['loading'] / median['naive']:.3f} (target: at most 0.1)")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("hparams", nargs="?", default="majl.yaml")
+    parser.add_argument("--data_folder")
+    parser.add_argument("--steps", type=int, default=60)
+    with tempfile.TemporaryDirectory() as folder:
+        measure(**vars(parser.parse_args()), scratch=Path(folder))

@@ -1,0 +1,39 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from majl_plugins import MajlError
+from majl_plugins.data.loading import load_track
+from majl_plugins.data.readers.generated import read_generated
+from majl_plugins.data.synthesis.bands import DEBIAN_FONTS, read_bands
+
+
+def test_generated_voices_repeat_at_their_labelled_period(tmp_path):
+    for track in read_generated(tmp_path, songs=6, seconds=1).train:
+        loaded, errors = load_track(track, 16000), []
+        for centre in range(800, 15000, 800):
+            if hz := loaded.pitch.at(np.array([centre / 16000]))[0]:
+                near = centre + np.arange(-100, 100)
+                before, after = (
+                    np.interp(near + side * 8000 / hz, np.arange(16000), loaded.target)
+                    for side in (-1, 1)
+                )
+                errors.append((before - after).std() / before.std())
+        assert np.median(errors) < 0.3
+
+
+def test_bands_are_rendered_once_as_backing_tracks(tmp_path):
+    if not (shutil.which("fluidsynth") and Path(DEBIAN_FONTS[1]).exists()):
+        pytest.skip("needs FluidSynth and a sound font")
+    tracks = read_bands(tmp_path, songs=2, fonts=DEBIAN_FONTS[1:]).train
+    for track in tracks:
+        seconds = load_track(track, 16000).mixture.reshape(6, 16000)
+        assert track.is_backing and (seconds.std(1) > 0.005).all()
+    assert read_bands(tmp_path, songs=2, fonts=["absent.sf2"]).train == tracks
+
+
+def test_a_missing_sound_font_is_explained(tmp_path):
+    with pytest.raises(MajlError, match=r"absent\.sf2.*apt-get install"):
+        read_bands(tmp_path, songs=1, fonts=["absent.sf2"])

@@ -1,0 +1,56 @@
+import json
+from math import log10
+
+import numpy as np
+import pytest
+from helpers import identity_model, tone
+
+from majl_plugins import PitchCurve, evaluate
+from majl_plugins.evaluation.metrics import bss_eval_scores, melody_scores, separation_scores
+from majl_plugins.evaluation.scoring import summarise
+
+
+def test_sdr_is_not_scale_invariant():
+    reference = np.array([3.0, 4.0])
+    scores = separation_scores(reference + np.array([0, 10]), reference, reference / 2)
+    assert scores == pytest.approx({"sdr": 10 * log10(4), "nsdr": 10 * log10(16)})
+
+
+def test_silent_and_perfect_clips_stay_valid_json():
+    assert separation_scores(np.ones(2), np.zeros(2), np.ones(2)) == {}
+    assert (
+        json.dumps(separation_scores(*[np.ones(2)] * 3), allow_nan=False)
+        == '{"sdr": 120.0, "nsdr": 0.0}'
+    )
+
+
+def test_sdr_is_a_plain_mean_and_gnsdr_is_weighted_by_length():
+    clips = [
+        {"seconds": 1, "sdr": 10, "nsdr": 8},
+        {"seconds": 3, "sdr": 2, "nsdr": 4},
+        {"seconds": 9, "oa": 50},
+    ]
+    assert summarise(clips) == {"sdr": 6, "gnsdr": 5, "oa": 50}
+
+
+def test_melody_scores_by_hand():
+    """Right, an octave off, called unvoiced, 49 cents off; then a false alarm and true silence."""
+    times = np.arange(6) * 0.02
+    reference = PitchCurve(times, np.array([220.0, 220, 220, 220, 0, 0]))
+    estimate = PitchCurve(times, np.array([220, 440, 0, 220 * 2 ** (49 / 1200), 300, 0]))
+    expected = {"rpa": 50, "rca": 75, "oa": 50, "vr": 75, "vfa": 50}
+    assert melody_scores(reference, estimate) == pytest.approx(expected)
+
+
+def test_bss_eval_measures_a_known_leak():
+    voice, backing = np.random.default_rng(0).normal(size=(2, 48000))
+    scores = bss_eval_scores(voice + backing, voice, voice + backing / 10, 16000)
+    assert (scores["bss_sdr"], scores["bss_sir"]) == pytest.approx((20, 20), abs=0.2)
+    assert scores["bss_sar"] > 60
+
+
+def test_the_untouched_mixture_scores_its_own_ratio(mir1k):
+    scores = evaluate("mir1k", mir1k, identity_model())
+    assert [clip["name"] for clip in scores["clips"]] == ["ariel_1_01"]
+    assert scores["summary"]["sdr"] == pytest.approx(20 * log10(tone(370, 1).std() / 0.1), abs=0.2)
+    assert scores["summary"]["gnsdr"] == pytest.approx(0, abs=1e-4)

@@ -1,0 +1,73 @@
+"""The weights inside the package, on audio whose melody is known."""
+
+import numpy as np
+import pytest
+import soundfile
+from helpers import tone, write_audio
+
+from majl_plugins import evaluate, separate, separate_files
+from majl_plugins.io.pitch_table import read_pitch_table
+from majl_plugins.plugins.model_file import SHIPPED_MODEL
+
+
+def melody(rate):
+    rest = np.zeros(rate // 5, np.float32)
+    return np.concatenate(
+        [rest, tone(220, 0.6, rate, vibrato=0.3), rest, tone(330, 0.6, rate, vibrato=0.3), rest]
+    )
+
+
+def keys(notes):
+    return [round(note.pitch) for note in notes]
+
+
+def test_the_weights_fit_in_ten_megabytes():
+    assert SHIPPED_MODEL.stat().st_size < 10e6
+
+
+@pytest.mark.parametrize(
+    ("rate", "channels", "subtype"),
+    [(8000, 1, "PCM_U8"), (22050, 2, "PCM_16"), (48000, 6, "PCM_24"), (192000, 2, "FLOAT")],
+)
+def test_any_layout_gives_the_same_melody(shipped, tmp_path, rate, channels, subtype):
+    song = write_audio(tmp_path / "song.wav", np.stack([melody(rate)] * channels, 1), rate, subtype)
+    (outcome,) = separate_files(song, tmp_path, shipped)
+    hz = read_pitch_table(outcome.folder / "f0.csv").at(np.array([0.1, 0.5, 0.9, 1.3]))
+    assert hz == pytest.approx([0, 220, 0, 330], rel=0.03)
+    stems = [soundfile.read(outcome.folder / name) for name in ("vocals.wav", "accompaniment.wav")]
+    assert stems[0][1] == stems[1][1] == rate
+    assert np.abs(stems[0][0] + stems[1][0] - soundfile.read(song)[0]).max() < 2e-7
+
+
+@pytest.mark.parametrize("peak", [1e-5, 1.0])
+def test_any_level_gives_the_same_melody(shipped, peak):
+    audio = melody(16000)
+    assert keys(separate(audio * peak / np.abs(audio).max(), 16000, shipped).notes) == [57, 64]
+
+
+def test_silence_has_no_pitch_and_no_notes(shipped):
+    result = separate(np.zeros((44100, 2)), 44100, shipped)
+    assert not (result.vocals.any() or result.pitch.frequencies.any() or result.notes)
+
+
+def test_a_glide_with_a_weak_fundamental_has_no_octave_jump(shipped):
+    truth = np.geomspace(80, 1400, 6 * 16000)
+    hz = separate(
+        tone(truth, 6, gains=(0.1, 1, 0.8, 0.6, 0.4, 0.3)), 16000, shipped
+    ).pitch.frequencies[:-1]
+    assert (hz > 0).mean() > 0.9
+    assert np.abs(1200 * np.log2(hz[hz > 0] / truth[::320][hz > 0])).max() < 100
+
+
+def test_beeps_start_within_a_frame(shipped):
+    audio = np.zeros(30 * 22050, np.float32)
+    for start in (1, 25):
+        audio[start * 22050 :][:11025] = tone(440, 0.5, 22050)
+    pitch = separate(audio, 22050, shipped).pitch
+    onsets = pitch.times[1:][np.diff((pitch.frequencies > 0).astype(int)) > 0]
+    assert onsets == pytest.approx([1, 25], abs=0.0201)
+
+
+def test_real_validation_singers(shipped, real_data):
+    summary = evaluate("mir1k", real_data / "formats/mir1k", shipped, split="valid")["summary"]
+    assert summary["sdr"] > 8 and summary["rpa"] > 85

@@ -1,0 +1,48 @@
+"""Trains in child processes that are killed at chosen moments, then once to the end."""
+
+import json
+import os
+import signal
+import sys
+
+import speechbrain.lobes  # noqa: F401  (imported once, for all children)
+import torch._dynamo  # noqa: F401
+
+from majl_plugins.training import brain, checkpoints, pseudo_labels, recipe, stages
+
+# An owner, its function, and after which call the process dies.
+MOMENTS = [
+    (brain.JointBrain, "optimizers_step", 3),
+    (checkpoints, "_save_state", 2),
+    (brain, "save_model", 1),
+    (checkpoints.os, "fsync", 1),
+    (checkpoints.Path, "rename", 1),
+    (stages, "score_track", 1),
+    (pseudo_labels, "write_tensors", 1),
+    (stages, "prepare_tracks", 1),
+    (brain.JointBrain, "fit_batch", 7),
+    (stages, "write_json", 2),
+]
+
+
+def die_after(owner, name, calls):
+    original, count = getattr(owner, name), iter(range(1, calls + 1))
+
+    def fatal(*args, **kwargs):
+        result = original(*args, **kwargs)
+        if next(count) == calls:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return result
+
+    setattr(owner, name, fatal)
+
+
+if __name__ == "__main__":
+    settings = json.loads(sys.argv[1])
+    for moment in MOMENTS:
+        if os.fork() == 0:
+            die_after(*moment)
+            recipe.train("majl.yaml", **settings)
+            os._exit(0)
+        assert os.wait()[1] == signal.SIGKILL, moment
+    recipe.train("majl.yaml", **settings)

@@ -1,0 +1,205 @@
+import json
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from helpers import QUICK, ROOT, flags, python, tone, write_audio, write_text
+from safetensors.torch import load_file
+
+from majl_plugins import MajlError, evaluate, load_model, train
+from majl_plugins.data.examples import Examples
+from majl_plugins.training.brain import JointBrain
+from majl_plugins.training.run_folder import occupy
+
+
+@pytest.fixture
+def run(mir1k, tmp_path):
+    def start(folder="run", **changes):
+        settings = QUICK | {"data_folder": mir1k, "output_folder": tmp_path / folder} | changes
+        return train("majl.yaml", **settings)
+
+    return start
+
+
+def weights(folder):
+    return load_file(folder / "model.safetensors")
+
+
+def same(first, second):
+    return all(torch.equal(first[name], second[name]) for name in first)
+
+
+def test_the_script_runs_both_stages(mir1k, tmp_path):
+    out = tmp_path / "run"
+    settings = {"data_folder": mir1k, "output_folder": out, "labelled_singers": 2}
+    done = python(
+        ROOT / "recipes/mir1k/train.py", ROOT / "hparams/majl.yaml", *flags(settings), "--debug"
+    )
+    assert done.returncode == 0, done.stderr
+    results = json.loads((out / "results.json").read_text())
+    assert all(
+        {"sdr", "gnsdr", "rpa", "rca", "oa", "bss_sdr"} <= results[stage].keys()
+        for stage in ("stage1", "stage2")
+    )
+    again = evaluate("mir1k", mir1k, load_model(out / "model.safetensors"))["summary"]
+    assert again["sdr"] == pytest.approx(results["stage2"]["sdr"], abs=0.01)
+    assert [
+        clip["name"] for clip in json.loads((out / "stage2/scores.json").read_text())["clips"]
+    ] == ["ariel_1_01"]
+    labels = sorted(sorted(load_file(path)) for path in out.glob("pseudo_labels/*.safetensors"))
+    assert labels == [["confidence", "hz"], ["confidence", "target"]]
+    assert "case4_share" in (out / "log.txt").read_text()
+    assert not (out / "scratch").exists()
+
+
+@pytest.mark.parametrize("method", ["pipeline", "naive", "dwhs"])
+def test_each_method_learns_and_ends_after_stage_one(run, method, capsys):
+    finer = {"widths": [16, 16], "bands": [[128, 4], [384, 48]], "lstm_size": 8}
+    results = run(method=method, max_steps=100, steps_per_epoch=100, separator_args=finer)
+    assert list(results) == ["stage1"] and results["stage1"]["gnsdr"] > 3
+    assert "ends after Stage I" in capsys.readouterr().out
+
+
+def test_hidden_labels_reach_only_the_report(run, mir1k, tmp_path):
+    """With two labelled singers, Ani keeps only stems and titon only pitch."""
+    run("first", labelled_singers=2)
+    write_text(mir1k / "PitchLabel/Ani_1_01.pv", "0\n" * 49)
+    clip = mir1k / "Wavfile/titon_1_01.wav"
+    write_audio(clip, soundfile.read(clip, dtype="int16")[0][:, ::-1])
+    run("second", labelled_singers=2)
+    assert same(weights(tmp_path / "first"), weights(tmp_path / "second"))
+    first, second = (
+        json.loads((tmp_path / name / "pseudo_labels/report.json").read_text())
+        for name in ("first", "second")
+    )
+    assert first["pitch_accuracy"] != second["pitch_accuracy"]
+    assert first["vocals_sdr"] != second["vocals_sdr"]
+
+
+def test_stage_two_starts_from_scratch(run, tmp_path, monkeypatch):
+    starts, original = [], JointBrain.on_fit_start
+
+    def remember(brain):
+        original(brain)
+        starts.append(
+            {name: value.clone() for name, value in brain.objective.model.state_dict().items()}
+        )
+
+    monkeypatch.setattr(JointBrain, "on_fit_start", remember)
+    run(labelled_singers=2)
+    assert same(*starts) and not same(starts[1], weights(tmp_path / "run/stage1"))
+
+
+def test_other_datasets_join_stage_two_and_are_tested_apart(run, tmp_path):
+    for home in ("train/A - B", "test/C - D"):
+        for stem in ("drums", "bass", "other", "vocals"):
+            write_audio(tmp_path / "musdb" / home / f"{stem}.wav", tone(50 * len(stem), 1))
+    write_text(tmp_path / "st/MIR-ST500_corrected.json", '{"1": [[0, 1, 57]], "401": [[0, 1, 57]]}')
+    for path in ("st/train/1/Mixture.wav", "st/test/401/Mixture.wav", "mine/unlabelled.wav"):
+        write_audio(tmp_path / path, tone(220, 1))
+    folders = {"musdb18_folder": tmp_path / "musdb", "mir_st500_folder": tmp_path / "st"}
+    others = run(**folders, extra_datasets={"custom": str(tmp_path / "mine")})["other_test_sets"][
+        "stage2"
+    ]
+    assert "sdr" in others["musdb18"] and "rpa" not in others["musdb18"]
+    assert "rpa" in others["mir_st500"] and "sdr" not in others["mir_st500"]
+    (unlabelled,) = tmp_path.glob("run/pseudo_labels/custom*")
+    assert sorted(load_file(unlabelled)) == ["confidence", "hz", "target"]
+
+
+def test_without_full_labels_the_shipped_model_teaches(run, tmp_path):
+    write_audio(tmp_path / "mine/take.wav", tone(220, 1, vibrato=0.3))
+    assert list(run(dataset="custom", data_folder=tmp_path / "mine")) == ["stage2"]
+    hz = load_file(next(tmp_path.glob("run/pseudo_labels/take*")))["hz"]
+    assert hz.median() == pytest.approx(220, rel=0.02)
+
+
+def test_fine_tuning_with_a_frozen_half(run, tmp_path, shipped):
+    sources = {"separator_from": "shipped", "estimator_from": "shipped"}
+    run(**sources, freeze_separator=True, separator_args={}, estimator_args={})
+    tuned = load_model(tmp_path / "run/model.safetensors")
+    assert same(shipped.separator.state_dict(), tuned.separator.state_dict())
+    assert not same(shipped.estimator.state_dict(), tuned.estimator.state_dict())
+
+
+def test_a_nan_batch_is_skipped_and_counted(run, tmp_path, monkeypatch):
+    original = Examples.__getitem__
+
+    def poisoned(examples, key):
+        example = original(examples, key)
+        return example._replace(mixture=example.mixture * np.float32("nan" if key[1] == 1 else 1))
+
+    monkeypatch.setattr(Examples, "__getitem__", poisoned)
+    assert run(separator="unet", separator_args={"width": 2})["stage1"]["skipped_steps"] == 1
+    assert all(tensor.isfinite().all() for tensor in weights(tmp_path / "run").values())
+    with pytest.raises(MajlError, match="diverged"):
+        run("impatient", nonfinite_patience=0)
+
+
+def test_accumulated_batches_equal_one_large_batch(run, tmp_path):
+    plain = {"method": "naive", "precision": "fp32", "matrix_lr": 0}
+    run("large", batch_size=4, **plain)
+    run("accumulated", grad_accumulation_factor=2, **plain)
+    run("small", **plain)
+    large, accumulated, small = (
+        weights(tmp_path / name)["estimator.output.weight"]
+        for name in ("large", "accumulated", "small")
+    )
+    assert (large - accumulated).abs().max() < 0.01 * (large - small).abs().max()
+
+
+@pytest.mark.parametrize(
+    "name", ["asteroid", "speechbrain", "small/resunet_crepe", "small/unet_harmof0"]
+)
+def test_the_other_recipes_train_in_mixed_precision(mir1k, tmp_path, name):
+    quick = {key: value for key, value in QUICK.items() if not key.endswith("_args")}
+    results = train(
+        name, **quick, precision="bf16", data_folder=mir1k, output_folder=tmp_path / "run"
+    )
+    assert (results["stage1"]["steps"], results["stage1"]["skipped_steps"]) == (4, 0)
+
+
+def test_a_folder_with_other_settings_is_not_reused(run, mir1k, tmp_path):
+    first = run()
+    assert run(num_workers=1) == first == run(test_only=True)
+    with pytest.raises(MajlError, match="other settings: method was 'dwhs', now 'naive'"):
+        run(method="naive")
+    with pytest.raises(MajlError, match="opt_class was"):
+        run(lr=0.1)
+    (mir1k / "Wavfile/amy_1_01.wav").unlink()
+    with pytest.raises(MajlError, match="data was '6 tracks"):
+        run()
+    write_text(tmp_path / "foreign/model.safetensors", "mine")
+    with pytest.raises(MajlError, match="from an unknown run"):
+        run("foreign")
+
+
+def test_a_folder_in_use_is_refused(run, tmp_path):
+    with occupy(tmp_path / "run"), pytest.raises(MajlError, match="another run is using"):
+        run()
+
+
+def test_bad_data_stops_the_run_and_a_repaired_one_starts(run, mir1k, tmp_path):
+    labels = mir1k / "PitchLabel/ariel_1_01.pv"
+    good = labels.read_text()
+    labels.unlink()
+    with pytest.raises(MajlError, match=r"ariel_1_01\.wav: has no labels"):
+        run()
+    write_text(labels, "60\n60\nsixty\n")
+    with pytest.raises(MajlError, match=r"ariel_1_01\.pv, line 3"):
+        run(debug=True)
+    assert not (tmp_path / "run/stage1").exists()
+    write_text(labels, good)
+    assert "stage1" in run()
+
+
+def test_where_the_data_is_looked_for(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MAJL_DATA", raising=False)
+    with pytest.raises(MajlError, match=r"(?s)mirlab\.org.*data/MIR-1K.*make demo"):
+        run(data_folder=None)
+    with pytest.raises(MajlError, match="nowhere: no such folder"):
+        run(data_folder="nowhere")
+    monkeypatch.setenv("MAJL_DATA", str(tmp_path))
+    assert "stage1" in run(data_folder=None)
