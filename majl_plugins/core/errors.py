@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+MISMATCH_ADVICE = "If torch and torchaudio do not match, install both from the same package index."
+
 
 class MajlError(Exception):
     """Bad input or settings. The message names the file or key, and the cause."""

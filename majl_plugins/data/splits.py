@@ -32,12 +32,11 @@ def split_at_random(
         count = min(max(round(share * total), int(share > 0)), max(len(groups) - 1, 0))
         homes.update(dict.fromkeys(groups[:count], split))
         groups = groups[count:]
-    return Splits(
-        *(
-            [track for key, track in zip(keys, tracks, strict=True) if homes.get(key) == split]
-            for split in (None, "valid", "test")
-        )
-    )
+
+    def members(split: str | None) -> list[Track]:
+        return [track for key, track in zip(keys, tracks, strict=True) if homes.get(key) == split]
+
+    return Splits(members(None), members("valid"), members("test"))
 
 
 def hide_labels(tracks: Sequence[Track], labelled_singers: int) -> list[Track]:

@@ -79,4 +79,4 @@ def _write_stems(
                 voice = within_full_scale(voice, mixture)
             write_vocals(voice)
             write_accompaniment(mixture - voice)
-            bar.update(min(len(mixture), bar.total - bar.n))
+            bar.update(min(len(mixture), max(reader.frames - bar.n, 0)))

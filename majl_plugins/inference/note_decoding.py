@@ -1,5 +1,6 @@
 """Notes from a sung pitch curve and its loudness."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,45 +15,62 @@ _VELOCITY_PER_DB = 1.5
 
 @dataclass(frozen=True)
 class NoteRules:
-    """Times are in seconds. The defaults come from `recipes/benchmarks/notes.py --tune`.
+    """Times are in seconds. The defaults come from `recipes/benchmarks/notes.py --tune`."""
 
-    A new pitch costs `change_cost`, in squared semitones times seconds: more than half a cycle of
-    vibrato gains by it. Deviations count up to `widest_deviation` semitones. A stretch shorter than
-    `longest_slide` joins a neighbour. A dip of `dip_db` within `dip_reach` starts a repeated note.
-    """
-
-    change_cost: float = 0.06
-    widest_deviation: float = 1.5
-    longest_slide: float = 0.1
-    shortest_note: float = 0.06
-    dip_db: float = 5.0
-    dip_reach: float = 0.1
-    delay: float = 0.0
+    # A dip this deep, within this reach either side, starts a new syllable.
+    dip_db: float = 10.0
+    dip_reach: float = 0.14
+    # A syllable's vowel starts and ends this near the loudest of its first and last moments.
+    attack_db: float = 10.0
+    release_db: float = 6.0
+    edge_reach: float = 0.12
+    # A new pitch costs this, in squared semitones times seconds: more than vibrato can gain.
+    change_cost: float = 0.09
+    widest_deviation: float = 1.0
+    # A slurred note is heard to start this long after the slide to it is half done.
+    slur_delay: float = 0.03
+    longest_slide: float = 0.14
+    shortest_note: float = 0.08
 
 
 def decode_notes(
     curve: PitchCurve, loudness_db: Floats, rules: NoteRules | None = None
 ) -> list[Note]:
-    """Cut voiced stretches at dips in loudness, then into steady pitches."""
+    """Cut voiced stretches into syllables by loudness, then their vowels into steady pitches."""
     rules = rules or NoteRules()
     if len(curve.times) < 2 or not curve.frequencies.any():
         return []
     step = float(curve.times[1] - curve.times[0])
     pitch = hz_to_midi(curve.frequencies)
     loudest = loudness_db[pitch > 0].max()
-    edges = np.flatnonzero(np.diff(pitch > 0, prepend=False, append=False))
+    starts = np.append(curve.times, curve.times[-1] + step) - step / 2
     notes = []
-    for start, end in zip(edges[::2], edges[1::2], strict=True):
-        dips = start + _dips(loudness_db[start:end], step, rules)
-        for first, last in pairwise([start, *dips, end]):
-            for begin, stop, level in _steady_pitches(pitch[first:last], step, rules):
-                span = slice(first + begin, first + stop)
-                onset = max(float(curve.times[span][0]) - step / 2 + rules.delay, 0.0)
-                offset = float(curve.times[span][-1]) + step / 2 + rules.delay
-                velocity = max(110 + _VELOCITY_PER_DB * (loudness_db[span].max() - loudest), 30)
-                if (stop - begin) * step >= rules.shortest_note - 1e-9:
-                    notes.append(Note(onset, offset, level, round(velocity)))
+    for first, last, end in _syllables(pitch > 0, loudness_db, step, rules):
+        steady = _steady_pitches(pitch[first:last], step, rules)
+        slurs = [starts[first + begin] + rules.slur_delay for begin, _, _ in steady[1:]]
+        spans = pairwise([max(starts[first], 0.0), *slurs, starts[end]])
+        for (onset, offset), (begin, stop, level) in zip(spans, steady, strict=True):
+            below_loudest = loudest - loudness_db[first + begin : first + stop].max()
+            velocity = round(max(110 - _VELOCITY_PER_DB * below_loudest, 30))
+            if offset - onset >= rules.shortest_note - 1e-9:
+                notes.append(Note(float(onset), float(offset), level, velocity))
     return notes
+
+
+def _syllables(
+    voiced: np.ndarray, loudness_db: Floats, step: float, rules: NoteRules
+) -> Iterator[tuple[int, int, int]]:
+    """The frames at which each vowel starts and ends, and at which its syllable ends."""
+    reach = max(round(rules.edge_reach / step), 1)
+    edges = np.flatnonzero(np.diff(voiced, prepend=False, append=False))
+    for start, end in zip(edges[::2], edges[1::2], strict=True):
+        for first, last in pairwise(
+            [start, *(start + _dips(loudness_db[start:end], step, rules)), end]
+        ):
+            head = loudness_db[first:last][:reach]
+            first += int(np.argmax(head >= head.max() - rules.attack_db))
+            tail = loudness_db[first:last][::-1][:reach]
+            yield first, last - int(np.argmax(tail >= tail.max() - rules.release_db)), last
 
 
 def _dips(loudness_db: Floats, step: float, rules: NoteRules) -> np.ndarray:
@@ -75,7 +93,7 @@ def _steady_pitches(pitch: Floats, step: float, rules: NoteRules) -> list[tuple[
         # A slide leads into the next note; at the end of a stretch it trails off the last one.
         if is_slide and stop < len(pitch):
             continue
-        if notes and (is_slide or round(level) == round(notes[-1][2])):
+        if notes and (is_slide or abs(level - notes[-1][2]) < 0.5):
             notes[-1] = (notes[-1][0], stop, notes[-1][2])
         else:
             notes.append((start, stop, float(np.median(pitch[start:stop])) if is_slide else level))

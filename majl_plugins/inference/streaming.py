@@ -10,6 +10,7 @@ from majl_plugins.core.joint import JointModel
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, PitchCurve
 from majl_plugins.inference.chunks import Piece, stream_model
+from majl_plugins.inference.loudness import LoudnessMeter
 from majl_plugins.inference.note_decoding import decode_notes
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.pitch_tracking import PitchTracker
@@ -35,7 +36,7 @@ class SongStream:
         self._widener = Widener(rate, channels, band_hz)
         self._unanswered = _Queue(channels)
         self._unwritten = _Queue(channels)
-        self._half_energies: list[Floats] = []
+        self._meter = LoudnessMeter(model.sample_rate, model.hop)
 
     def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         """Yield the mixture and its vocals, both (samples, channels), to the input's length."""
@@ -52,8 +53,7 @@ class SongStream:
     def melody(self) -> tuple[PitchCurve, Floats, list[Note]]:
         """After `stems`: the pitch curve, the voice's loudness in dB per frame, and the notes."""
         curve = self._tracker.finish()
-        halves = np.concatenate([np.zeros((1, 2)), *self._half_energies])
-        loudness = 10 * np.log10(halves[:-1, 1] + halves[1:, 0] + 1e-30)
+        loudness = self._meter.finish(len(curve.times))
         return curve, loudness, decode_notes(curve, loudness)
 
     def _for_model(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
@@ -72,10 +72,7 @@ class SongStream:
         if not (piece.target.isfinite().all() and piece.activations.isfinite().all()):
             raise MajlError("the model's output is not finite.")
         self._tracker.add(piece.activations)
-        hop, frames = self._model.hop, len(piece.activations)
-        energy = np.pad(piece.target.numpy() ** 2, (0, frames * hop - len(piece.target)))
-        halves = np.split(energy.reshape(frames, hop), [hop // 2], axis=1)
-        self._half_energies.append(np.stack([half.sum(1) for half in halves], 1))
+        self._meter.add(piece.target.numpy())
 
     def _widen(self, voice: Floats, is_last: bool) -> tuple[Floats, Floats]:
         vocals = self._widener.process(self._unanswered.pop(len(voice)), voice, is_last)

@@ -65,12 +65,13 @@ def read_pitch_table(path: Path) -> PitchCurve:
                 "Rows must be in order, and decimal commas need tabs or semicolons between columns."
             )
         times[index], values[index] = time, max(value, 0.0)
+    if not any("".join(row.fields[pitch_column : pitch_column + 1]) for row in rows):
+        raise MajlError(f"{path}: column {pitch_column + 1} should hold the pitch, but is empty.")
     names = [*header, *[""] * 2]
     if re.search(r"(?<![a-z])(ms|millis\w*)(?![a-z])", names[time_column], re.IGNORECASE):
         times /= 1000
-    if re.search("midi|semitone", names[pitch_column], re.IGNORECASE):
-        values = midi_to_hz(values)
-    return _fill_gaps(path, times, values)
+    is_midi = re.search("midi|semitone", names[pitch_column], re.IGNORECASE)
+    return _fill_gaps(path, times, midi_to_hz(values) if is_midi else values)
 
 
 def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:

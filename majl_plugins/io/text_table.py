@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_OPEN_CELL = re.compile(r'(^|[,;|\t])"(?:[^"]|"")*$')
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -54,7 +55,7 @@ def read_rows(path: Path, *, numeric: bool, single_column: bool = False) -> list
     """The rows that hold anything, without comments. Only `numeric` tables may split at spaces."""
     lines = [
         (number, line)
-        for number, line in enumerate(read_text(path, strict=not numeric).split("\n"), 1)
+        for number, line in _lines(read_text(path, strict=not numeric), numeric)
         if line.strip(' \t\xa0,;"') and not _is_remark(line, numeric)
     ]
     delimiter = _delimiter([line for _, line in lines[:200]], numeric, single_column)
@@ -63,14 +64,32 @@ def read_rows(path: Path, *, numeric: bool, single_column: bool = False) -> list
         if delimiter is None:
             fields = [field.strip('"') for field in line.split()]
         elif '"' in line:
+            is_open = line.count('"') % 2 == 1
             try:
-                fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                fields = next(
+                    csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=is_open)
+                )
             except csv.Error as error:
-                raise MajlError(f"{path}, line {number}: {error}.") from error
+                raise MajlError(
+                    f"{path}, line {number}: a quotation mark is not closed."
+                ) from error
         else:
             fields = line.split(delimiter)
-        rows.append(Row(number, [field.strip() for field in fields]))
+        rows.append(Row(number, [field.strip("\0").strip() for field in fields]))
     return rows
+
+
+def _lines(text: str, numeric: bool) -> list[tuple[int, str]]:
+    """Numbered lines. A quoted cell of text may run over several."""
+    lines: list[tuple[int, str]] = []
+    in_quotes = False
+    for number, line in enumerate(text.split("\n"), 1):
+        if in_quotes:
+            number, start = lines.pop()
+            line = f"{start} {line}"
+        lines.append((number, line))
+        in_quotes = not numeric and line.count('"') % 2 == 1 and bool(_OPEN_CELL.search(line))
+    return lines
 
 
 def _is_remark(line: str, numeric: bool) -> bool:

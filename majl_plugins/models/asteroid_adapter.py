@@ -65,11 +65,8 @@ def _build(name: str, /, **arguments: Any) -> nn.Module:
     try:
         from asteroid import models
         from asteroid.masknn.recurrent import DCCRMaskNetRNN
-    except (ImportError, OSError, RuntimeError) as error:
-        raise ImportError(
-            f"Asteroid failed to import ({error}). Run `pip install asteroid`, "
-            "with torch and torchaudio from the same package index."
-        ) from error
+    except ModuleNotFoundError as error:
+        raise ImportError(f"{error}. It needs Asteroid: pip install asteroid") from error
     original = DCCRMaskNetRNN.__init__
 
     def with_plain_size(self: nn.Module, in_size: Any, *args: Any, **kwargs: Any) -> None:

@@ -39,7 +39,7 @@ class CompactEstimator(PitchEstimator):
         self.third = nn.Conv2d(width, width, 3, padding=(2, 1), dilation=(2, 1))
         self.output = nn.Linear(width, 1)
         nn.init.constant_(self.output.bias, -4)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, audio: Tensor) -> Tensor:
         """Estimate pitch logits."""

@@ -62,7 +62,7 @@ class CompactSeparator(Separator):
             nn.ConvTranspose2d(b, a, stride, stride) for (a, b), stride in steps
         )
         self.along_time = _TimeLstm(widths[-1], lstm_size)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Mask the spectrum, all but its top bin, and return to the waveform."""
@@ -152,5 +152,5 @@ class _SwapAxes(torch.autograd.Function):
         return x.transpose(1, 2).contiguous()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         return gradient.transpose(1, 2).contiguous()

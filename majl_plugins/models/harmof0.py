@@ -52,11 +52,13 @@ class HarmoF0(PitchEstimator):
         self.layers = nn.Sequential(
             *layers, nn.Conv2d(widths[-1], head_width, 1), nn.ReLU(), output
         )
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, audio: Tensor) -> Tensor:
         """Estimate pitch logits."""
-        decibels = 10 * (power(self.stft(audio), 1e-10) @ self.sampler).float().log10()
+        # Power overflows in float16.
+        with torch.autocast(audio.device.type, enabled=False):
+            decibels = 10 * (power(self.stft(audio), 1e-10) @ self.sampler).log10()
         decibels = torch.maximum(decibels, decibels.amax((1, 2), keepdim=True) - _RANGE_DB)
         logits: Tensor = self.layers(decibels.unsqueeze(1)).squeeze(1)
         return logits

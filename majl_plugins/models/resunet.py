@@ -49,7 +49,7 @@ class ResUNetDecouple(Separator):
                 nn.init.xavier_uniform_(module.weight)
                 if module.bias is not None:
                     nn.init.zeros_(module.bias)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Estimate the target's spectrum and return to the waveform."""

@@ -41,7 +41,7 @@ class UNet(Separator):
             for layer, (a, b) in enumerate(zip(inputs, widths[-2::-1], strict=False))
         )
         self.output = nn.ConvTranspose2d(inputs[-1], 1, 5, 2, 2, output_padding=1)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Mask the magnitudes, all but the top bin, and keep the mixture's phase."""

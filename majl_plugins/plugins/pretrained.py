@@ -29,7 +29,7 @@ def start_model(
         if source is not None:
             arguments, weights[half] = _read_half(half, getattr(spec, half), source)
             changes[f"{half}_args"] = arguments | getattr(spec, f"{half}_args")
-    model = build_model(replace(spec, **changes))  # type: ignore[arg-type]
+    model = build_model(replace(spec, **changes))
     for half, state in weights.items():
         part = getattr(model, half)
         try:

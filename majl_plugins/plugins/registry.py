@@ -9,7 +9,7 @@ from typing import Any
 
 import pluggy
 
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError, unknown_name
 from majl_plugins.plugins import builtin_datasets, builtin_models, builtin_weightings, hooks
 
 HOOKS = {
@@ -87,8 +87,9 @@ class Registry:
                 for key in sorted(arguments.keys() - valid):
                     raise unknown_name(f"argument of the {kind} '{name}':", key, valid)
             return factory(*leading, **arguments)
-        except (TypeError, ValueError, ImportError) as error:
-            raise MajlError(f"The {kind} '{name}' cannot be built: {error}") from error
+        except (TypeError, ValueError, ImportError, OSError, RuntimeError, AssertionError) as error:
+            advice = f"\n{MISMATCH_ADVICE}" if "torchaudio" in str(error) else ""
+            raise MajlError(f"The {kind} '{name}' cannot be built: {error}{advice}") from error
 
 
 def _clash(kind: str, name: str, rivals: list[Entry]) -> str:

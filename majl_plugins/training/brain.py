@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 _POINTS_PER_DB = 4
 
 
-class JointBrain(speechbrain.Brain):  # type: ignore[misc,unused-ignore]
+class JointBrain(speechbrain.Brain):
     """Trains an objective for one stage, keeping the best model on validation data in `folder`."""
 
     step: int

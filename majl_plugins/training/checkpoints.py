@@ -15,8 +15,10 @@ from majl_plugins.training import ranks
 FORMAT_VERSION = 1
 
 
-class AtomicCheckpointer(Checkpointer):  # type: ignore[misc,unused-ignore]
+class AtomicCheckpointer(Checkpointer):
     """Keeps the newest checkpoint only, and gives it its final name once it is complete."""
+
+    checkpoints_dir: Path
 
     def add_state(self, name: str, holder: Any) -> None:
         """Save and restore anything that has `state_dict` and `load_state_dict`."""
@@ -24,7 +26,7 @@ class AtomicCheckpointer(Checkpointer):  # type: ignore[misc,unused-ignore]
 
     def save_latest(self, name: str) -> None:
         """Replace the stored checkpoint. Every process must call this."""
-        home: Path = self.checkpoints_dir
+        home = self.checkpoints_dir
         staging = home / ".partial"
         ranks.on_main(lambda: shutil.rmtree(staging, ignore_errors=True))
         self.checkpoints_dir = staging

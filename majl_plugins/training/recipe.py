@@ -6,17 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.devices import reuse_freed_memory
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
 from majl_plugins.core.joint import JointModel
 from majl_plugins.io.atomic import write_bytes
 
 try:
     import speechbrain
 except (ImportError, OSError, RuntimeError) as error:
-    raise MajlError(
-        f"SpeechBrain failed to import: {error}\n"
-        "Usually torch and torchaudio do not match. Install both from the same package index."
-    ) from error
+    raise MajlError(f"SpeechBrain failed to import: {error}\n{MISMATCH_ADVICE}") from error
 from torch import distributed
 
 from majl_plugins.training import ranks, run_folder, run_options

@@ -21,15 +21,19 @@ from majl_plugins.io.audio_reader import AudioReader
 from majl_plugins.plugins.model_file import load_model
 
 Take = tuple[PitchCurve, Floats, Floats]
-# Cheaper changes, or shorter slides, would cut a vibrato of one semitone into notes.
+# The bounds keep other music intact: a cheaper change would cut vibrato into notes, a dearer one
+# would swallow quick semitones, and a longer delay would miss instant changes of pitch.
 _CANDIDATES = {
-    "delay": (-0.02, -0.01, 0.0, 0.01, 0.02, 0.03),
-    "dip_db": (2.0, 3.0, 4.0, 5.0, 7.0, 10.0),
-    "dip_reach": (0.06, 0.1, 0.14, 0.2),
-    "shortest_note": (0.04, 0.06, 0.08, 0.1),
-    "longest_slide": (0.1, 0.12, 0.14, 0.16),
-    "change_cost": (0.05, 0.06, 0.08, 0.12),
-    "widest_deviation": (1.0, 1.5, 2.0, 3.0),
+    "dip_db": (4.0, 6.0, 8.0, 10.0),
+    "dip_reach": (0.06, 0.1, 0.14),
+    "attack_db": (6.0, 8.0, 10.0, 14.0),
+    "release_db": (3.0, 6.0, 12.0),
+    "edge_reach": (0.08, 0.12, 0.16),
+    "change_cost": (0.06, 0.075, 0.09),
+    "widest_deviation": (1.0, 1.5, 2.5),
+    "slur_delay": (0.0, 0.01, 0.02, 0.03),
+    "longest_slide": (0.1, 0.12, 0.14),
+    "shortest_note": (0.06, 0.08),
 }
 
 
@@ -43,13 +47,13 @@ def listen(model: JointModel, path: Path) -> Take:
     return curve, loudness, np.loadtxt(path.with_suffix(".txt"), ndmin=2)
 
 
-def score(takes: list[Take], rules: NoteRules) -> Floats:
-    """Mean precision, recall and F1 in percent, with pitches rounded as in the MIDI file."""
+def score(takes: list[Take], rules: NoteRules, rounded: bool = True) -> Floats:
+    """Mean precision, recall and F1 in percent. Pitches are `rounded` in the MIDI file."""
     scores = []
     for curve, loudness, truth in takes:
         notes = np.array(decode_notes(curve, loudness, rules)).reshape(-1, 4)
         reference = truth[:, :2], midi_to_hz(truth[:, 2])
-        estimate = notes[:, :2], midi_to_hz(notes[:, 2].round())
+        estimate = notes[:, :2], midi_to_hz(notes[:, 2].round() if rounded else notes[:, 2])
         measures = mir_eval.transcription.precision_recall_f1_overlap(
             *reference, *estimate, offset_ratio=None
         )
@@ -76,4 +80,6 @@ if __name__ == "__main__":
     heard = [listen(loaded, path) for path in audio_files(arguments.folder).values()]
     chosen = tune(heard) if arguments.tune else NoteRules()
     print(chosen)
-    print("precision {:.1f}%, recall {:.1f}%, F1 {:.1f}%".format(*score(heard, chosen)))
+    for title, rounded in (("MIDI keys", True), ("fractional pitches", False)):
+        precision, recall, f1 = score(heard, chosen, rounded)
+        print(f"{title}: precision {precision:.1f}%, recall {recall:.1f}%, F1 {f1:.1f}%")

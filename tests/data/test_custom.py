@@ -80,7 +80,7 @@ def test_given_splits_may_reuse_names(tmp_path):
         ),
         (
             "My songs;;\r\n Mixture ;Vocals;Pitch;Genre\r\n\r\n"
-            "é, 1\\mixture.wav;é, 1\\vocals.wav;é, 1\\pitch.csv;pop\r\n;;;\r\n",
+            'é, 1\\mixture.wav;é, 1\\vocals.wav;é, 1\\pitch.csv;"pop\nrock"\r\n;;;\r\n',
             "utf-8-sig",
         ),
         (
@@ -108,6 +108,7 @@ def test_manifests_as_people_save_them(tmp_path, text, encoding):
         ("mixture,split\nmixture.wav,tset", "line 2: Unknown split 'tset'"),
         ("mixture\nmixture.wav\nmixture.wav", "line 3: a second song"),
         ("name,mixture\na,b,mixture.wav", "line 2: more fields"),
+        ('mixture,name\nmixture.wav,"a\nmixture.wav,b', "line 2: a quotation mark"),
         ("mixture.wav,pitch.csv", "needs a header"),
         ("name,mixture\ncafé,mixture.wav", "line 2: not Unicode"),
     ],

@@ -32,7 +32,7 @@ def test_a_slide_makes_no_notes_of_its_own():
 
 
 def test_a_chromatic_scale_keeps_every_note():
-    assert keys(decode(np.repeat(np.arange(60, 66), 15))) == list(range(60, 66))
+    assert keys(decode(np.repeat(np.arange(60, 66), 10))) == list(range(60, 66))
 
 
 def test_a_dip_in_loudness_repeats_a_note():

@@ -79,6 +79,7 @@ def test_a_bad_pv_line_is_named(tmp_path, text, line):
         ("0,100\n0.02,100\n0.01,100", "line 3: time 0.01 does not come after"),
         ("0,00,220,5\n0,01,220,5", "line 2: .*decimal commas"),
         ("220.5\n221.0", "line 1: expected seconds and Hz"),
+        ("0,\n0.01,", "column 2 should hold the pitch"),
         ("time,frequency\n", "holds no pitch labels"),
     ],
 )

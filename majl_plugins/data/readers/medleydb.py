@@ -75,7 +75,8 @@ def _track(home: Path, folder: Path, labels: Path) -> Track | None:
         path = folder / "Metadata" / path.name
     try:
         stems = {
-            int(key[1:]): stem for key, stem in yaml.safe_load(read_text(path))["stems"].items()
+            int(key[1:]): stem
+            for key, stem in yaml.safe_load(read_text(path, strict=False))["stems"].items()
         }
         voices = [number for number, stem in stems.items() if _is_voice(stem)]
         files = {number: Path(stem["filename"]).stem for number, stem in stems.items()}

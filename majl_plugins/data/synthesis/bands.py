@@ -62,7 +62,7 @@ def _render_batch(rng: np.random.Generator, paths: list[Path], fonts: Sequence[s
             playing |= ~mixes.any(1)
         slots = np.flatnonzero(playing)
         # The first font is the richer one, so it plays more often.
-        font = fonts[0] if rng.random() < 0.5 else fonts[rng.integers(len(fonts))]
+        font = fonts[0] if rng.random() < 0.5 else fonts[int(rng.integers(len(fonts)))]
         takes = _play(_score(rng, part, [songs[slot] for slot in slots]), font, len(slots))
         for slot, take in zip(slots, takes, strict=True):
             if rng.random() < _DRIVEN_SHARE.get(part, 0):

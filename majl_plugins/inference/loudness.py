@@ -1,0 +1,39 @@
+"""The voice's loudness per frame, for finding where its notes begin."""
+
+import numpy as np
+
+from majl_plugins.core.pitch_curve import Floats
+
+_WINDOW_SECONDS = 0.032
+# Vowels are strong in this band, while hummed consonants such as m and l are weak.
+_VOWEL_BAND_HZ = (500, 4000)
+_WEIGHT_OUTSIDE = 0.01
+
+
+class LoudnessMeter:
+    """Frame i is centred on sample `i * hop`, like the model's."""
+
+    def __init__(self, rate: int, hop: int) -> None:
+        self._hop = hop
+        self._window = np.hanning(max(round(_WINDOW_SECONDS * rate), hop))
+        hz = np.fft.rfftfreq(len(self._window), 1 / rate)
+        self._weights = np.where(
+            (hz >= _VOWEL_BAND_HZ[0]) & (hz < _VOWEL_BAND_HZ[1]), 1, _WEIGHT_OUTSIDE
+        )
+        self._waiting = np.zeros(len(self._window) // 2)
+        self._energies: list[Floats] = []
+
+    def add(self, samples: Floats) -> None:
+        """Take the next samples."""
+        self._waiting = np.concatenate([self._waiting, samples])
+        if len(self._waiting) >= len(self._window):
+            frames = np.lib.stride_tricks.sliding_window_view(self._waiting, len(self._window))[
+                :: self._hop
+            ]
+            self._energies.append(np.abs(np.fft.rfft(frames * self._window)) ** 2 @ self._weights)
+            self._waiting = self._waiting[len(frames) * self._hop :]
+
+    def finish(self, frames: int) -> Floats:
+        """That many frames, in dB."""
+        self.add(np.zeros(len(self._window)))
+        return 10 * np.log10(np.concatenate(self._energies)[:frames] + 1e-30)
