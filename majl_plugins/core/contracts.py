@@ -1,4 +1,7 @@
-"""What a separator and a pitch estimator promise to the joint model."""
+"""What a separator and a pitch estimator promise to the joint model.
+
+A half that sets `supports_bf16` lets the model run under bfloat16 autocast without being asked.
+"""
 
 from torch import Tensor, nn
 
@@ -14,6 +17,7 @@ class Separator(nn.Module):
 
     sample_rate: int = 16000
     channels: int = 1
+    supports_bf16: bool = False
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Estimate the target source."""
@@ -32,6 +36,7 @@ class PitchEstimator(nn.Module):
     hop: int = 320
     grid: PitchGrid = PitchGrid()
     differentiable: bool = True
+    supports_bf16: bool = False
 
     def forward(self, audio: Tensor) -> Tensor:
         """Estimate pitch logits."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.contracts import PitchEstimator, Separator
+from majl_plugins.core.devices import has_fast_bf16
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 
@@ -63,6 +64,11 @@ class JointModel(nn.Module):
     def grid(self) -> PitchGrid:
         """The bins of the logits."""
         return self.estimator.grid
+
+    def prefers_bf16(self, device: torch.device) -> bool:
+        """Whether both halves allow bfloat16, and it is quick on that device."""
+        halves_allow = self.separator.supports_bf16 and self.estimator.supports_bf16
+        return halves_allow and has_fast_bf16(device)
 
     def forward(self, mixture: Tensor) -> Prediction:
         """Run both halves on (batch, samples) at any level; the target keeps that level."""

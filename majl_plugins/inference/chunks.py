@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from majl_plugins.core.devices import has_fast_bf16
 from majl_plugins.core.joint import JointModel, level_of
 from majl_plugins.core.pitch_curve import Floats, PitchCurve
 
@@ -76,7 +75,7 @@ def _run(model: JointModel, chunk: Tensor) -> Piece:
     device = next(model.parameters(), chunk).device
     audio = chunk.float().reshape(len(chunk), -1).T.to(device)
     mixture, level = audio[:1], level_of(audio[:1])
-    with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bf16(device)):
+    with torch.autocast(device.type, torch.bfloat16, enabled=model.prefers_bf16(device)):
         target = model.separate(mixture / level) if len(audio) == 1 else audio[1:] / level
         logits = model.estimate(target)
     padded = functional.pad(mixture.abs(), (model.hop // 2, model.hop))

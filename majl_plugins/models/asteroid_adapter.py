@@ -28,6 +28,8 @@ _SHORTEST_INPUT = 4096
 class AsteroidSeparator(Separator):
     """Keeps output number `source`. Other arguments go to the class in `asteroid.models`."""
 
+    supports_bf16 = True
+
     def __init__(
         self, name: str, /, source: int = 0, sample_rate: int = 16000, **arguments: Any
     ) -> None:

@@ -22,6 +22,7 @@ class CompactEstimator(PitchEstimator):
     the context that voicing needs.
     """
 
+    supports_bf16 = True
     sampler: Tensor
 
     def __init__(self, width: int = 16, lowest_hz: float = 49.0, bins: int = 192) -> None:

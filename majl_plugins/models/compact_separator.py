@@ -24,6 +24,7 @@ class CompactSeparator(Separator):
     The last level also halves time, and runs an LSTM along it.
     """
 
+    supports_bf16 = True
     steady_advance: Tensor
 
     def __init__(

@@ -24,6 +24,8 @@ _LEAST_VARIANCE = 1e-8
 class Crepe(PitchEstimator):
     """`capacity` multiplies every layer's width: 32 is the full model and 4 the tiny one."""
 
+    supports_bf16 = True
+
     def __init__(self, capacity: int = 32, dropout: float = 0.25, hop: int = 320) -> None:
         super().__init__()
         self.hop = hop

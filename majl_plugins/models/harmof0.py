@@ -20,6 +20,7 @@ HARMONIC_OFFSETS = tuple(round(_BINS_PER_OCTAVE * math.log2(number)) for number 
 class HarmoF0(PitchEstimator):
     """The first block looks at twelve harmonics; the others an octave up and down."""
 
+    supports_bf16 = True
     grid = PitchGrid(27.5, 1200 / _BINS_PER_OCTAVE, 352)
     sampler: Tensor
 

@@ -12,6 +12,8 @@ from majl_plugins.core.contracts import Separator
 class HybridDemucs(Separator):
     """Keeps the `target` among `sources`. Other arguments go to `torchaudio.models.HDemucs`."""
 
+    supports_bf16 = True
+
     def __init__(
         self,
         sources: Sequence[str] = ("vocals",),

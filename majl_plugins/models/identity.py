@@ -8,6 +8,8 @@ from majl_plugins.core.contracts import Separator
 class Identity(Separator):
     """Takes the whole mixture for the target."""
 
+    supports_bf16 = True
+
     def __init__(self) -> None:
         super().__init__()
 

@@ -12,6 +12,7 @@ _BLUR_CENTS = 25
 class Pyin(PitchEstimator):
     """Draws pYIN's pitch on the grid, peaking above 0.5 exactly where pYIN says voiced."""
 
+    supports_bf16 = True
     differentiable = False
 
     def __init__(self, fmin: float = 65.0, fmax: float = 1400.0, frame_length: int = 1024) -> None:

@@ -15,6 +15,8 @@ _POWER_FLOOR = 1e-10
 class ResUNetDecouple(Separator):
     """A deep residual U-Net that estimates a mask, an added magnitude and a phase turn apart."""
 
+    supports_bf16 = True
+
     def __init__(
         self,
         widths: Sequence[int] = (32, 64, 128, 256, 384, 384),

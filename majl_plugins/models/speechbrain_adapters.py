@@ -18,6 +18,8 @@ _PARTS = ("encoder", "masknet", "decoder")
 class _Masking(Separator):
     """A learned filter bank, a network that masks it, and the way back. Keeps output `source`."""
 
+    supports_bf16 = True
+
     def __init__(
         self,
         masknet: nn.Module,

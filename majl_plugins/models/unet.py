@@ -13,6 +13,8 @@ _LAYERS_WITH_DROPOUT = 3
 class UNet(Separator):
     """`depth` strided 5x5 convolutions that double from `width`, mirrored up to a sigmoid mask."""
 
+    supports_bf16 = True
+
     def __init__(
         self,
         width: int = 16,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.contracts import PitchEstimator, Separator
+from majl_plugins.core.devices import has_fast_bf16
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.joint import JointModel, ModelSpec
 from majl_plugins.methods.dwhs import is_correct
@@ -54,6 +55,7 @@ def run_checks(kind: str, name: str, arguments: dict[str, Any]) -> Iterator[tupl
         "odd lengths": subject.odd_lengths,
         "silence": subject.silence,
         "gradients": subject.gradients,
+        "mixed precision": subject.mixed_precision,
         "overfitting one batch": subject.overfitting,
         "saving and loading": subject.saving,
     }
@@ -108,6 +110,12 @@ class _Subject:
             reached = audio.grad is not None and audio.grad.any()
             _require(reached, "no gradient reaches the input, so the separator would get none")
 
+    def mixed_precision(self) -> None:
+        if self.part.supports_bf16 and has_fast_bf16(torch.device("cpu")):
+            self._backward(self.audio, in_bf16=True)
+            with torch.autocast("cpu", torch.bfloat16):
+                self._evaluated(self.audio)
+
     def overfitting(self) -> None:
         if not self.trainable:
             return
@@ -145,9 +153,10 @@ class _Subject:
         _require(output.isfinite().all(), "the output is not finite")
         return output
 
-    def _backward(self, audio: Tensor) -> Tensor:
+    def _backward(self, audio: Tensor, in_bf16: bool = False) -> Tensor:
         self.part.zero_grad()
-        output: Tensor = self.part.train()(audio)
+        with torch.autocast("cpu", torch.bfloat16, enabled=in_bf16):
+            output: Tensor = self.part.train()(audio).float()
         if self.is_separator:
             loss = (output - self.target).abs().mean()
         else:

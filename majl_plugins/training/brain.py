@@ -40,6 +40,9 @@ class JointBrain(speechbrain.Brain):
         run_options: dict[str, Any],
         folder: Path,
     ) -> None:
+        if run_options["precision"] == "auto":
+            quick = objective.model.prefers_bf16(torch.device(run_options["device"]))
+            run_options = run_options | {"precision": "bf16" if quick else "fp32"}
         checkpointer = AtomicCheckpointer(folder / "checkpoints")
         checkpointer.add_state("objective", objective)
         checkpointer.add_state("progress", progress)

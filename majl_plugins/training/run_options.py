@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from speechbrain.utils.run_opts import RunOptions
 
-from majl_plugins.core.devices import choose_device, has_fast_bf16
+from majl_plugins.core.devices import choose_device
 from majl_plugins.core.errors import MajlError, unknown_name
 
 _DEFAULTS = RunOptions().as_dict()
@@ -16,7 +16,7 @@ _PRECISIONS = ("auto", "fp32", "bf16", "fp16")
 
 
 def complete_run_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Fill in the device, precision, DDP backend and checkpoint interval."""
+    """Fill in the device, DDP backend and checkpoint interval."""
     for key, value in given.items():
         default = _DEFAULTS[key]
         if isinstance(default, int | float) and not (isinstance(value, int | float) and value >= 0):
@@ -38,8 +38,6 @@ def complete_run_options(given: Mapping[str, Any]) -> dict[str, Any]:
     options.setdefault("distributed_backend", "nccl" if device.type == "cuda" else "gloo")
     if options["precision"] not in _PRECISIONS:
         raise unknown_name("precision", str(options["precision"]), _PRECISIONS)
-    if options["precision"] == "auto":
-        options["precision"] = "bf16" if has_fast_bf16(device) else "fp32"
     if options["precision"] == "fp16" and device.type == "cpu":
         raise MajlError("fp16 needs a GPU. On a CPU, use --precision bf16.")
     if not isinstance(factor := options["grad_accumulation_factor"], int) or factor < 1:

@@ -1,14 +1,24 @@
 """The machinery around the model, with models whose right answers are known."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
-from helpers import LoudnessEstimator, identity_model, tone
+from helpers import LoudnessEstimator, identity_model, tone, write_audio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from majl_plugins import JointModel, MajlError, Options, PitchGrid, Separator, separate
+from majl_plugins import (
+    JointModel,
+    MajlError,
+    Options,
+    PitchGrid,
+    Separator,
+    separate,
+    separate_files,
+)
 from majl_plugins.inference.chunks import run_model, stream_model
 from majl_plugins.inference.pitch_tracking import PitchTracker
 
@@ -62,6 +72,18 @@ def test_beeps_stay_on_time_over_ten_minutes():
     result = separate(audio, rate, identity_model())
     assert len(result.vocals) == len(audio) and result.pitch.times[-1] == pytest.approx(600)
     assert [note.onset for note in result.notes] == pytest.approx([0.99, 589.99], abs=0.001)
+
+
+def test_a_long_song_is_never_held_whole(tmp_path):
+    peaks = []
+    for minutes in (1, 8):
+        song = write_audio(tmp_path / f"{minutes}.wav", noise(minutes * 60 * 22050, 2), 22050)
+        tracemalloc.start()
+        separate_files(song, tmp_path, identity_model())
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert (tmp_path / str(minutes) / "vocals.wav").stat().st_size > song.stat().st_size
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 class Oracle(Separator):

@@ -57,6 +57,6 @@ def test_listing_imports_no_network_library():
 
 def test_the_check_command(capsys):
     assert main(["plugins", "--check", "identity"]) == 0
-    assert capsys.readouterr().out.count("  ok ") == 6
+    assert capsys.readouterr().out.count("  ok ") == 7
     assert main(["plugins", "--check", "unet", "--args", "{widht: 4}"]) == 1
     assert "Did you mean 'width'" in capsys.readouterr().err
