@@ -13,6 +13,7 @@ separator_args:
   widths: [32, 64, 96]
   bands: [[128, 2], [128, 4], [256, 16]]
   lstm_size: 48
+  passes: 2
 estimator_args:
   width: 32
 method_args:

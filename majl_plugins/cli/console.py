@@ -1,8 +1,10 @@
-"""How every command ends: a message and an exit code, not a traceback."""
+"""What all commands share: a quick start, and a message and exit code in place of a traceback."""
 
+import gc
 import io
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from majl_plugins.core.errors import MajlError
 
@@ -20,6 +22,17 @@ def run_command(command: Callable[[], int]) -> int:
     except KeyboardInterrupt:
         print("Interrupted. No half-written file was kept.", file=sys.stderr)
         return 130
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Keep the garbage collector off PyTorch's objects, while they load and when Python exits."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def report(error: Exception) -> None:

@@ -8,7 +8,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from majl_plugins.cli.arguments import add_model_arguments, chosen_model
-from majl_plugins.cli.console import printable, report
+from majl_plugins.cli.console import printable, quick_imports, report
 
 if TYPE_CHECKING:
     from majl_plugins.inference.batches import Outcome
@@ -48,8 +48,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Separate every input; the exit code is 1 if any failed."""
-    from majl_plugins.inference.batches import separate_files
-    from majl_plugins.inference.options import Options
+    with quick_imports():
+        from majl_plugins.inference.batches import separate_files
+        from majl_plugins.inference.options import Options
 
     def announce(outcome: "Outcome") -> None:
         if outcome.error:

@@ -40,6 +40,7 @@ class AsteroidSeparator(Separator):
             raise ValueError(f"source must be below n_src, but is {source}")
         self.network = _build(name, sample_rate=sample_rate, **arguments)
         _freeze_idle_layer(self.network)
+        _ease_start(name, self.network)
 
     @staticmethod
     def read_checkpoint(name: str, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -85,3 +86,16 @@ def _freeze_idle_layer(network: nn.Module) -> None:
     masker: Any = getattr(network, "masker", None)
     if hasattr(masker, "TCN") and masker.skip_chan:
         masker.TCN[-1].res_conv.requires_grad_(False)
+
+
+@torch.no_grad()
+def _ease_start(name: str, network: Any) -> None:
+    """Adjust starting weights that suit a scale-invariant loss, but not ours."""
+    if name == "FasNetTAC":
+        # Its filters start some 25 dB too loud.
+        for parameter in network.tanh[0].parameters():
+            parameter.mul_(0.01)
+    if name == "DeMask":
+        # Half of its ReLU mask starts at 0, where no gradient can raise it.
+        network.masker[-2].weight.mul_(0.1)
+        network.masker[-2].bias.fill_(0.5)

@@ -21,7 +21,8 @@ class CompactSeparator(Separator):
 
     `bands` cuts the 512 bins, from the lowest, into (bins, bins per position): high bands hold
     little of a voice's energy, and get few positions. Each level of `widths` halves the positions.
-    The last level also halves time, and runs an LSTM along it.
+    The last level also halves time, and runs an LSTM along it. Outside training, the result is the
+    mean of `passes` runs whose frames fall at different places.
     """
 
     supports_bf16 = True
@@ -32,8 +33,13 @@ class CompactSeparator(Separator):
         widths: Sequence[int] = (32, 48, 64),
         bands: Sequence[Sequence[int]] = ((128, 2), (128, 8), (256, 16)),
         lstm_size: int = 48,
+        passes: int = 1,
     ) -> None:
         super().__init__()
+        if passes not in range(1, 9):
+            raise ValueError("passes must be from 1 to 8")
+        # The whole hops also change which frames the last level pairs up.
+        self.delays = [_HOP * index + _HOP * index // passes for index in range(passes)]
         self.band_bins = [bins for bins, _ in bands]
         self.band_positions = [bins // group for bins, group in bands]
         positions = sum(self.band_positions)
@@ -66,6 +72,15 @@ class CompactSeparator(Separator):
         self.to(memory_format=torch.channels_last)
 
     def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate the target."""
+        if self.training:
+            return self._one_pass(mixture)
+        runs = [
+            self._one_pass(functional.pad(mixture, (delay, 0)))[:, delay:] for delay in self.delays
+        ]
+        return torch.stack(runs).mean(0)
+
+    def _one_pass(self, mixture: Tensor) -> Tensor:
         """Mask the spectrum, all but its top bin, and return to the waveform."""
         spectrum = self.stft(mixture)
         real, imaginary = self._mask_logits(self._features(spectrum[..., :-1])).float().unbind(-1)

@@ -30,6 +30,10 @@ class HybridDemucs(Separator):
         self.sample_rate, self.channels = sample_rate, audio_channels
         self.source = list(sources).index(target)
         self.network = HDemucs(list(sources), audio_channels, **arguments)
+        # The layer at which the two branches merge returns before its normalisation.
+        for layer in self.network.time_encoder:
+            if layer.empty:
+                layer.norm1.requires_grad_(False)
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Estimate the target, padding input that is shorter than a window."""

@@ -51,6 +51,11 @@ class ResUNetDecouple(Separator):
                 nn.init.xavier_uniform_(module.weight)
                 if module.bias is not None:
                     nn.init.zeros_(module.bias)
+        # Start by halving the mixture. From the published start, the magnitudes' ReLU can die in
+        # a few steps, which leaves the network silent for good.
+        with torch.no_grad():
+            self.head[-1].get_parameter("weight").mul_(0.02)
+            self.head[-1].get_parameter("bias")[1] = 1
         self.to(memory_format=torch.channels_last)
 
     def forward(self, mixture: Tensor) -> Tensor:

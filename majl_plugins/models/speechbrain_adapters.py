@@ -19,6 +19,7 @@ class _Masking(Separator):
     """A learned filter bank, a network that masks it, and the way back. Keeps output `source`."""
 
     supports_bf16 = True
+    least_frames = 3
 
     def __init__(
         self,
@@ -55,7 +56,7 @@ class _Masking(Separator):
     def forward(self, mixture: Tensor) -> Tensor:
         """Estimate the target, padding the end so that the last samples fill a window."""
         samples, stride = mixture.shape[-1], self.kernel_size // 2
-        extra = max(-samples % stride, 2 * self.kernel_size - samples)
+        extra = max(-samples % stride, (self.least_frames + 1) * stride - samples)
         encoded = self.encoder(functional.pad(mixture, (0, extra)))
         target: Tensor = self.decoder(encoded * self._masks(encoded)[self.source])
         return target[:, :samples]
@@ -155,6 +156,8 @@ class ConvTasNet(_Masking):
     ) -> None:
         masknet = conv_tasnet.MaskNet(filters, bottleneck, hidden, 3, blocks, repeats, sources)
         super().__init__(masknet, filters, kernel_size, sources, source, sample_rate)
+        # Its padding reflects the signal, which must be longer than the widest dilation.
+        self.least_frames = 2**blocks + 1
 
 
 def _transformer(feedforward: int) -> dict[str, Any]:
