@@ -35,9 +35,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(name: str, arguments: dict[str, Any]) -> int:
+    from majl_plugins.core.devices import reuse_freed_memory
     from majl_plugins.plugins.checks import run_checks
     from majl_plugins.plugins.registry import installed
 
+    reuse_freed_memory()
     entries, failures = installed().entries, 0
     kinds = [kind for kind in _CHECKED_KINDS if name in entries[kind]]
     if not kinds:

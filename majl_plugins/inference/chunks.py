@@ -15,6 +15,8 @@ CHUNK_SECONDS = 12
 OVERLAP_SECONDS = 1
 # A frame this far below its chunk's level (-80 dB) is silence, whatever the model says.
 _SILENT_SHARE = 1e-4
+# PyTorch caches kernels for each input length, so unrounded clips would make memory grow with them.
+_LENGTH_STEP_FRAMES = 50
 
 
 class Piece(NamedTuple):
@@ -75,13 +77,14 @@ def _run(model: JointModel, chunk: Tensor) -> Piece:
     device = next(model.parameters(), chunk).device
     audio = chunk.float().reshape(len(chunk), -1).T.to(device)
     mixture, level = audio[:1], level_of(audio[:1])
+    scaled = functional.pad(audio / level, (0, -len(chunk) % (_LENGTH_STEP_FRAMES * model.hop)))
     with torch.autocast(device.type, torch.bfloat16, enabled=model.prefers_bf16(device)):
-        target = model.separate(mixture / level) if len(audio) == 1 else audio[1:] / level
-        logits = model.estimate(target)
+        target = model.separate(scaled) if len(audio) == 1 else scaled[1:]
+        logits = model.estimate(target)[:, : len(chunk) // model.hop + 1]
     padded = functional.pad(mixture.abs(), (model.hop // 2, model.hop))
     peaks = padded.unfold(-1, model.hop, model.hop).amax(-1)[:, : logits.shape[1]]
     activations = logits.sigmoid() * (peaks > _SILENT_SHARE * level).unsqueeze(-1)
-    return Piece((target * level)[0].cpu(), activations[0].cpu())
+    return Piece((target * level)[0, : len(chunk)].cpu(), activations[0].cpu())
 
 
 def _fade(old: Tensor, new: Tensor) -> Tensor:
