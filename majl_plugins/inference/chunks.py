@@ -37,7 +37,7 @@ def stream_model(model: JointModel, blocks: Iterable[Floats]) -> Iterator[Piece]
     stride = max(round((CHUNK_SECONDS - OVERLAP_SECONDS) * per_second), overlap)
     tail: Piece | None = None
     for chunk, is_last in _chunks(blocks, stride * model.hop, overlap * model.hop):
-        target, activations = _run(model, torch.from_numpy(chunk))
+        target, activations = _run(model, chunk)
         if tail is not None:
             target = _fade(tail.target, target)
             activations = _fade(tail.activations, activations)
@@ -73,11 +73,15 @@ def _chunks(blocks: Iterable[Floats], stride: int, overlap: int) -> Iterator[tup
 
 
 @torch.no_grad()
-def _run(model: JointModel, chunk: Tensor) -> Piece:
-    device = next(model.parameters(), chunk).device
-    audio = chunk.float().reshape(len(chunk), -1).T.to(device)
-    mixture, level = audio[:1], level_of(audio[:1])
-    scaled = functional.pad(audio / level, (0, -len(chunk) % (_LENGTH_STEP_FRAMES * model.hop)))
+def _run(model: JointModel, chunk: Floats) -> Piece:
+    device = next(model.parameters(), torch.empty(0)).device
+    # Mirrored, because music that stops dead makes its last moments sound like a voice.
+    extra = -len(chunk) % (_LENGTH_STEP_FRAMES * model.hop)
+    rounded = np.pad(chunk.reshape(len(chunk), -1).T, ((0, 0), (0, extra)), "reflect")
+    audio = torch.from_numpy(rounded).to(device, torch.float32)
+    mixture = audio[:1, : len(chunk)]
+    level = level_of(mixture)
+    scaled = audio / level
     with torch.autocast(device.type, torch.bfloat16, enabled=model.prefers_bf16(device)):
         target = model.separate(scaled) if len(audio) == 1 else scaled[1:]
         logits = model.estimate(target)[:, : len(chunk) // model.hop + 1]

@@ -114,7 +114,7 @@ def test_a_known_target_goes_straight_to_the_estimator():
     mixture = np.ones(6400, np.float32)
     target = mixture * (np.arange(6400) >= 3200)
     piece = run_model(identity_model(), np.stack([mixture, target], 1))
-    assert (piece.activations.amax(-1) > 0.5).nonzero().flatten().tolist() == list(range(10, 20))
+    assert (piece.activations.amax(-1) > 0.5).nonzero().flatten().tolist() == list(range(10, 21))
 
 
 def track(activations, piece=1000, **options):
