@@ -19,6 +19,7 @@ _MELODY_NAMES = {
     "vfa": "Voicing False Alarm",
 }
 _BEST_RATIO = 1e12
+_EMPTY_BAND = 1e-6
 
 
 def sdr(reference: Floats, estimate: Floats) -> float:
@@ -57,12 +58,22 @@ def bss_eval_scores(
     estimates = np.stack([estimate, mixture - estimate]).astype(np.float64)
     if not (references.any(1).all() and estimates.any(1).all()):
         return {}
+    rng = np.random.default_rng(0)
+    references = np.stack([_with_full_band(source, rng) for source in references])
     *measures, _ = _museval_metrics().bss_eval(references, estimates, window=rate, hop=rate)
     finite = [windows[0][np.isfinite(windows[0])] for windows in measures]
     names = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
     return {
         name: float(np.median(kept)) for name, kept in zip(names, finite, strict=True) if len(kept)
     }
+
+
+def _with_full_band(source: Floats, rng: np.random.Generator) -> Floats:
+    """Resampling empties the top of the band, which would leave BSS Eval's filters undetermined."""
+    energy = np.abs(np.fft.rfft(source)) ** 2
+    if energy[-len(energy) // 100 :].mean() > _EMPTY_BAND * energy.mean():
+        return source
+    return source + rng.normal(0, _EMPTY_BAND**0.5 * source.std(), len(source))
 
 
 @cache

@@ -21,11 +21,11 @@ class NoteRules:
     dip_db: float = 10.0
     dip_reach: float = 0.14
     # A syllable's vowel starts and ends this near the loudest of its first and last moments.
-    attack_db: float = 10.0
+    attack_db: float = 8.0
     release_db: float = 6.0
     edge_reach: float = 0.12
     # A new pitch costs this, in squared semitones times seconds: more than vibrato can gain.
-    change_cost: float = 0.09
+    change_cost: float = 0.075
     widest_deviation: float = 1.0
     # A slurred note is heard to start this long after the slide to it is half done.
     slur_delay: float = 0.03

@@ -24,7 +24,7 @@ _COMPARISONS = (
 def is_correct(estimate_hz: Tensor, label_hz: Tensor, tolerance_cents: float = 50.0) -> Tensor:
     """Whether both are unvoiced, or both voiced and within the tolerance."""
     cents = 1200 * torch.log2(estimate_hz.clamp_min(1e-6) / label_hz.clamp_min(1e-6))
-    return cents.abs() <= tolerance_cents
+    return cents.abs() <= float(tolerance_cents)
 
 
 def assign_cases(separated_correct: Tensor, clean_correct: Tensor) -> Tensor:
@@ -89,8 +89,8 @@ class DynamicWeights(Weighting):
     ) -> None:
         super().__init__(grid)
         self.module = DynamicWeightModule(grid.bins, hidden)
-        self.tolerance_cents = tolerance_cents
-        self.warmup = warmup
+        self.tolerance_cents = float(tolerance_cents)
+        self.warmup = float(warmup)
 
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
         """Weigh the frames whose labels are both trusted; the others have no case and weight 1."""

@@ -12,7 +12,7 @@ import mir_eval
 import numpy as np
 
 from majl_plugins.core.joint import JointModel
-from majl_plugins.core.pitch_curve import Floats, PitchCurve, midi_to_hz
+from majl_plugins.core.pitch_curve import Floats, PitchCurve, hz_to_midi, midi_to_hz
 from majl_plugins.data.readers.files import audio_files
 from majl_plugins.inference.note_decoding import NoteRules, decode_notes
 from majl_plugins.inference.options import Options
@@ -61,6 +61,16 @@ def score(takes: list[Take], rules: NoteRules, rounded: bool = True) -> Floats:
     return 100 * np.mean(scores, 0)
 
 
+def label_offset(takes: list[Take]) -> float:
+    """How many cents the labels lie above the pitch curve, as a median over the notes."""
+    offsets = [
+        pitch - np.median(hz_to_midi(curve.at(np.linspace(onset, offset, 9))))
+        for curve, _, truth in takes
+        for onset, offset, pitch in truth
+    ]
+    return 100 * float(np.median(offsets))
+
+
 def tune(takes: list[Take]) -> NoteRules:
     """Two rounds of trying each rule's candidates in turn."""
     rules = NoteRules()
@@ -80,6 +90,7 @@ if __name__ == "__main__":
     heard = [listen(loaded, path) for path in audio_files(arguments.folder).values()]
     chosen = tune(heard) if arguments.tune else NoteRules()
     print(chosen)
+    print(f"The labels lie {label_offset(heard):.0f} cents above the pitch curve.")
     for title, rounded in (("MIDI keys", True), ("fractional pitches", False)):
         precision, recall, f1 = score(heard, chosen, rounded)
         print(f"{title}: precision {precision:.1f}%, recall {recall:.1f}%, F1 {f1:.1f}%")

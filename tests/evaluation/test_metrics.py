@@ -4,6 +4,7 @@ from math import log10
 import numpy as np
 import pytest
 from helpers import identity_model, tone
+from scipy import signal
 
 from majl_plugins import PitchCurve, evaluate
 from majl_plugins.evaluation.metrics import bss_eval_scores, melody_scores, separation_scores
@@ -47,6 +48,15 @@ def test_bss_eval_measures_a_known_leak():
     scores = bss_eval_scores(voice + backing, voice, voice + backing / 10, 16000)
     assert (scores["bss_sdr"], scores["bss_sir"]) == pytest.approx((20, 20), abs=0.2)
     assert scores["bss_sar"] > 60
+
+
+def test_bss_eval_of_band_limited_sources_is_sane():
+    noise = np.random.default_rng(0).normal(size=(3, 48000))
+    voice, backing = signal.sosfilt(
+        signal.butter(12, 0.5, output="sos"), noise[:2] * np.hanning(48000)
+    )
+    scores = bss_eval_scores(voice + backing, voice, voice + noise[2] / 30, 16000)
+    assert scores["bss_isr"] > 20 and scores["bss_sar"] == pytest.approx(scores["bss_sdr"], abs=1)
 
 
 def test_the_untouched_mixture_scores_its_own_ratio(mir1k):
