@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.methods.weighting import Statistics, TrainingStep, Weighting
+from majl_plugins.methods.weighting import NaiveJoint, Statistics, TrainingStep
 
 CASES = (1, 2, 3, 4)
 # Signed sums of the three maps: from the separated source, the labels, from the true source.
@@ -24,7 +24,7 @@ _COMPARISONS = (
 def is_correct(estimate_hz: Tensor, label_hz: Tensor, tolerance_cents: float = 50.0) -> Tensor:
     """Whether both are unvoiced, or both voiced and within the tolerance."""
     cents = 1200 * torch.log2(estimate_hz.clamp_min(1e-6) / label_hz.clamp_min(1e-6))
-    return cents.abs() <= float(tolerance_cents)
+    return cents.abs() <= tolerance_cents
 
 
 def assign_cases(separated_correct: Tensor, clean_correct: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class DynamicWeightModule(nn.Module):
         return 2 * torch.sigmoid(self.output(self.hidden(per_frame)).float())
 
 
-class DynamicWeights(Weighting):
+class DynamicWeights(NaiveJoint):
     """Eq. 14 and 15. For the first `warmup` share of a stage, it is the naive sum instead."""
 
     def __init__(
@@ -95,7 +95,7 @@ class DynamicWeights(Weighting):
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
         """Weigh the frames whose labels are both trusted; the others have no case and weight 1."""
         if step.progress < self.warmup:
-            return step.separation_loss.mean() + step.pitch_loss.mean(), {}
+            return super().forward(step)
         separated, clean = step.activations.detach(), step.clean_activations()
         correct = [
             is_correct(self.grid.decode(activations)[0], step.hz, self.tolerance_cents)

@@ -18,6 +18,7 @@ from majl_plugins.data.locations import GENERATED
 from majl_plugins.data.splits import hide_labels
 from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.training import ranks
+from majl_plugins.training.pseudo_labels import needs_pseudo_labels
 from majl_plugins.training.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -39,12 +40,12 @@ class Corpus:
     @property
     def labelled(self) -> list[Track]:
         """Stage I's tracks: fully labelled ones, and backing tracks."""
-        return [track for track in self.train if track.fully_labelled or track.is_backing]
+        return [track for track in self.train if not needs_pseudo_labels(track)]
 
     @property
     def incomplete(self) -> list[Track]:
         """The tracks that need pseudo-labels."""
-        return [track for track in self.train if not (track.fully_labelled or track.is_backing)]
+        return [track for track in self.train if needs_pseudo_labels(track)]
 
     @property
     def everything(self) -> list[Track]:

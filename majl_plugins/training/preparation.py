@@ -12,7 +12,7 @@ from majl_plugins.data.loading import load_track
 from majl_plugins.data.prepared import FrameLabels, PreparedTrack, write_prepared
 from majl_plugins.methods.confidence import task_confidences
 from majl_plugins.training import ranks
-from majl_plugins.training.pseudo_labels import label_path, read_pseudo_labels
+from majl_plugins.training.pseudo_labels import label_path, needs_pseudo_labels, read_pseudo_labels
 
 
 def prepare_tracks(
@@ -26,7 +26,7 @@ def prepare_tracks(
         times = np.arange(len(loaded.mixture) // hop + 1) * hop / rate
         target, confidence = loaded.target, torch.ones(len(times))
         hz = np.zeros(len(times)) if loaded.pitch is None else loaded.pitch.at(times)
-        if not (track.fully_labelled or track.is_backing):
+        if needs_pseudo_labels(track):
             pseudo = read_pseudo_labels(pseudo_folder, track)
             confidence = pseudo["confidence"]
             target = pseudo["target"].numpy() if target is None else target

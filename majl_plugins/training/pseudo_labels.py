@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from majl_plugins.core.joint import JointModel
-from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track
 from majl_plugins.evaluation.metrics import separation_scores
@@ -21,6 +20,11 @@ from majl_plugins.methods.dwhs import is_correct
 
 FORMAT_VERSION = 1
 _KIND = "pseudo-label"
+
+
+def needs_pseudo_labels(track: Track) -> bool:
+    """Whether a track has a target, and lacks its stem, its pitch or both."""
+    return not (track.fully_labelled or track.is_backing)
 
 
 def label_path(folder: Path, track: Track) -> Path:
@@ -56,18 +60,18 @@ def measure_pseudo_labels(
     """The share of frames kept and, given the `whole` track, how good the labels are."""
     labels = read_pseudo_labels(folder, track)
     kept = is_trusted(labels["confidence"], threshold)
-    measures = {"frames": len(kept), "kept": int(kept.sum())}
+    measures: dict[str, float] = {"frames": len(kept), "kept": int(kept.sum())}
     if whole is None:
-        return dict(measures)
+        return measures
     truth = load_track(whole, rate)
-    if "hz" in labels and isinstance(truth.pitch, PitchCurve):
+    if "hz" in labels and truth.pitch is not None:
         true_hz = torch.from_numpy(truth.pitch.at(np.arange(len(kept)) * hop / rate))
         right = is_correct(labels["hz"], true_hz)
         measures |= {"pitch_frames": len(kept), "pitch_kept": int(kept.sum())}
         measures |= {"right": int(right.sum()), "right_kept": int((right & kept).sum())}
     if "target" in labels and truth.target is not None:
-        return measures | separation_scores(truth.mixture, truth.target, labels["target"].numpy())
-    return dict(measures)
+        measures |= separation_scores(truth.mixture, truth.target, labels["target"].numpy())
+    return measures
 
 
 def quality_report(measures: Sequence[dict[str, float]]) -> dict[str, float]:

@@ -49,8 +49,9 @@ def read_custom(
 
 def _scan(folder: Path, target: str, split: str = "") -> list[Song]:
     """Loose audio files, with labels of the same name, and one folder a song."""
+    present = _by_name(folder)
     songs = [
-        Song(name, split, mixture=[audio], pitch=_labels(folder, [name]))
+        Song(name, split, mixture=[audio], pitch=_labels(present, [name]))
         for name, audio in audio_files(folder).items()
     ]
     for home in subfolders(folder):
@@ -75,11 +76,14 @@ def _song_in(home: Path, stems: dict[str, Path], target: str, split: str) -> Son
             f"{home}: holds {next(iter(stems.values())).name} but no '{target}' stem. "
             f"Name the files mixture, {target} and accompaniment, or set `target` in dataset_args."
         )
-    song.pitch = _labels(home, ["pitch", "f0"])
+    song.pitch = _labels(_by_name(home), ["pitch", "f0"])
     return song
 
 
-def _labels(folder: Path, names: list[str]) -> Path | None:
+def _by_name(folder: Path) -> dict[str, Path]:
+    return {path.name.lower(): path for path in visible(folder)}
+
+
+def _labels(present: dict[str, Path], names: list[str]) -> Path | None:
     wanted = [f"{name}{suffix}".lower() for name in names for suffix in _LABEL_SUFFIXES]
-    present = {path.name.lower(): path for path in visible(folder)}
     return next((present[name] for name in wanted if name in present), None)
