@@ -21,8 +21,8 @@ separator_args: {}
 estimator: compact
 estimator_args: {}
 
-# The objective. The method is pipeline, naive or dwhs.
-method: dwhs
+# The objective. The method is pipeline, naive, dwhs (the paper's), dwhs_plus (ours) or pareto.
+method: dwhs_plus
 method_args: {}
 confidence_threshold: 0.7
 pitch_loss_weight: 4

@@ -16,6 +16,7 @@ separator_args:
   passes: 2
 estimator_args:
   width: 32
+method: dwhs
 method_args:
   warmup: 0.7
 

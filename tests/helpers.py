@@ -4,18 +4,23 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mido
 import numpy as np
 import soundfile
 import torch
 
 from majl_plugins import JointModel, PitchEstimator
-from majl_plugins.core.joint import ModelSpec
+from majl_plugins.core.model import ModelSpec
 from majl_plugins.models.identity import Identity
 
 ROOT = Path(__file__).parents[1]
 TINY = {
     "separator_args": {"widths": [16, 16], "bands": [[512, 16]], "lstm_size": 8},
     "estimator_args": {"width": 4},
+}
+FUSION = {
+    **{"width": 4, "scale": 2, "stem_blocks": 1, "gru_size": 8, "heads": 2, "feedforward": 16},
+    **{"bins_per_octave": 24, "hop": 320},
 }
 TINY_SPEC = ModelSpec("compact", "compact", **TINY)
 QUICK = {
@@ -80,6 +85,48 @@ def make_mir1k(folder, singers=("amy", "Ani", "leon", "titon", "bug", "ariel"), 
             stereo = np.stack([rng.normal(0, 0.1, len(voice)), voice], 1)
             write_audio(folder / "Wavfile" / f"{name}.wav", stereo)
             write_text(folder / "PitchLabel" / f"{name}.pv", f"{note} \n" * 49)
+    return folder
+
+
+def write_midi(path, parts):
+    """`parts` maps (track name, program) to notes (onset, offset, key); a tick is 1 ms."""
+    file = mido.MidiFile(ticks_per_beat=500)
+    for channel, ((name, program), notes) in enumerate(parts.items()):
+        track = file.add_track(name)
+        track.append(mido.Message("program_change", channel=channel, program=program))
+        events = [(on, "note_on", key) for on, _, key in notes]
+        events += [(off, "note_off", key) for _, off, key in notes]
+        now = 0
+        for seconds, kind, key in sorted(events):
+            tick = round(1000 * seconds)
+            track.append(mido.Message(kind, channel=channel, note=key, time=tick - now))
+            now = tick
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file.save(path)
+    return path
+
+
+def play(notes, seconds, gains=(1, 0.6, 0.4)):
+    audio = np.zeros(round(16000 * seconds), np.float32)
+    for onset, offset, key in notes:
+        sound = tone(440 * 2 ** ((key - 69) / 12), offset - onset, gains=gains)
+        audio[round(16000 * onset) :][: len(sound)] += sound
+    return audio
+
+
+def make_duos(folder):
+    """Two-second pieces for violin and bassoon, with MIDI and stems, in split folders."""
+    rng = np.random.default_rng(0)
+    for name in ("train/a", "train/b", "train/c", "valid/d", "test/e"):
+        high, low = (
+            [(0.5 * step, 0.5 * step + 0.45, int(rng.choice(keys))) for step in range(4)]
+            for keys in ((74, 76), (45, 48))
+        )
+        stems = {"violin": play(high, 2), "bassoon": play(low, 2)}
+        write_audio(folder / f"{name}.wav", sum(stems.values()))
+        write_midi(folder / f"{name}.mid", {("Violin I", 0): high, ("", 70): low})
+        for instrument, stem in stems.items():
+            write_audio(folder / name / f"{instrument}.wav", stem)
     return folder
 
 

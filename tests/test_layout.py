@@ -13,7 +13,9 @@ FOLDERS = [
     "plugins",
     "inference",
     "evaluation",
+    "audit",
     "training",
+    "study",
     "cli",
 ]
 

@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from majl_plugins.core.joint import JointModel
+    from majl_plugins.core.model import Model
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,13 +15,28 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
 
 
-def chosen_model(arguments: argparse.Namespace) -> "JointModel":
+def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
+    """Add the dataset, its folder, `--split` with that default, and `--dataset-args`."""
+    add = parser.add_argument
+    add("dataset", help="mir1k, medleydb, musdb18, mirex05, custom, ... (see `majl plugins`)")
+    add("data_folder", nargs="?", help="by default looked for in $MAJL_DATA and data/")
+    add(
+        "--split",
+        choices=("train", "valid", "test", "all"),
+        default=split,
+        help=f"default: {split}",
+    )
+    add("--dataset-args", type=yaml_mapping, metavar="YAML", help="such as '{split: random}'")
+
+
+def chosen_model(arguments: argparse.Namespace) -> "Model":
     """The model that those arguments name, on its device."""
     from majl_plugins.core.devices import choose_device, reuse_freed_memory
     from majl_plugins.plugins.model_file import load_model
 
     reuse_freed_memory()
-    return load_model(arguments.model).to(choose_device(arguments.device))
+    model: Model = load_model(arguments.model)
+    return model.to(choose_device(arguments.device))
 
 
 def yaml_mapping(text: str) -> dict[str, Any]:

@@ -3,21 +3,19 @@
 import argparse
 from pathlib import Path
 
-from majl_plugins.cli.arguments import add_model_arguments, chosen_model, yaml_mapping
+from majl_plugins.cli.arguments import add_dataset_arguments, add_model_arguments, chosen_model
 from majl_plugins.core.errors import MajlError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.description = (
-        "Score a model: SDR, GNSDR, museval's BSS Eval and mir_eval's melody measures."
+        "Score a model: SDR, GNSDR, museval's BSS Eval and mir_eval's melody measures; "
+        "for a note model, F1 scores and SI-SDR."
     )
-    add = parser.add_argument
-    add("dataset", help="mir1k, medleydb, musdb18, mirex05, custom, ... (see `majl plugins`)")
-    add("data_folder", nargs="?", help="by default looked for in $MAJL_DATA and data/")
+    add_dataset_arguments(parser, "test")
     add_model_arguments(parser)
-    add("--split", choices=("train", "valid", "test", "all"), default="test", help="default: test")
-    add("--dataset-args", type=yaml_mapping, metavar="YAML", help="such as '{split: random}'")
+    add = parser.add_argument
     add("--separator", metavar="NAME", help="swap in one that needs no training, such as identity")
     add("--estimator", metavar="NAME", help="swap in one that needs no training, such as pyin")
     add("-o", "--output", type=Path, metavar="FILE", help="write all scores, per clip too, as JSON")
@@ -26,14 +24,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the summary."""
+    from majl_plugins.core.joint import JointModel
     from majl_plugins.evaluation.datasets import evaluate
     from majl_plugins.evaluation.scoring import format_scores
     from majl_plugins.io.atomic import write_json
+    from majl_plugins.plugins.pretrained import HALF_KINDS
     from majl_plugins.plugins.registry import installed
 
     model = chosen_model(arguments)
-    for half, kind in (("separator", "separator"), ("estimator", "pitch estimator")):
+    for half, kind in HALF_KINDS.items():
         if name := getattr(arguments, half):
+            if not isinstance(model, JointModel):
+                raise MajlError(f"{arguments.model}: is one network, with no {half} to swap.")
             part = installed().create(kind, name, {})
             if any(parameter.requires_grad for parameter in part.parameters()):
                 raise MajlError(f"The {kind} '{name}' needs training; give a trained --model.")

@@ -13,7 +13,7 @@ Any YAML key or SpeechBrain run option can follow, for example:
   --data_folder DIR     the dataset; by default looked for in $MAJL_DATA and data/
   --output_folder DIR   receives model.safetensors and results.json
   --max_minutes N       the training budget, shared by the stages
-  --method NAME         pipeline, naive or dwhs
+  --method NAME         pipeline, naive, dwhs, dwhs_plus or pareto
   --labelled_singers N  keep both labels for N singers only, so that Stage II runs
   --debug               a few batches and clips through every stage
 

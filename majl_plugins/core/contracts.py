@@ -13,10 +13,12 @@ class Separator(nn.Module):
 
     Both are (batch, samples), or (batch, channels, samples) when `channels` is above 1. The input
     has a level near 1 (RMS) and any length. The joint model trims or pads the output's end.
+    A stand-in whose output is no stem sets `separates` to False.
     """
 
     sample_rate: int = 16000
     channels: int = 1
+    separates: bool = True
     supports_bf16: bool = False
 
     def forward(self, mixture: Tensor) -> Tensor:
@@ -40,4 +42,20 @@ class PitchEstimator(nn.Module):
 
     def forward(self, audio: Tensor) -> Tensor:
         """Estimate pitch logits."""
+        raise NotImplementedError
+
+
+class Encoder(nn.Module):
+    """A pretrained network: mono waveform at `sample_rate` in, (batch, frames, `width`) out.
+
+    Frame i is centred on sample `first_centre + i * hop`. Any length gives one frame or more.
+    """
+
+    sample_rate: int = 16000
+    hop: int = 640
+    first_centre: int = 0
+    width: int
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """Describe the audio."""
         raise NotImplementedError

@@ -1,8 +1,5 @@
 """A separator and a pitch estimator in cascade, on one clock."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-
 import torch
 from torch import Tensor, nn
 
@@ -10,27 +7,10 @@ from majl_plugins.core.contracts import PitchEstimator, Separator
 from majl_plugins.core.devices import has_fast_bf16
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.melody_model import VOICE_STEMS, MelodyModel
+from majl_plugins.core.model import Prediction
 
 _LEVEL_FLOOR = 1e-8
-
-
-@dataclass(frozen=True)
-class ModelSpec:
-    """Everything but the weights: plugin names, their arguments and the audio settings."""
-
-    separator: str
-    estimator: str
-    separator_args: dict[str, Any] = field(default_factory=dict)
-    estimator_args: dict[str, Any] = field(default_factory=dict)
-    sample_rate: int = 16000
-    hop: int = 320
-
-
-class Prediction(NamedTuple):
-    """The target's waveform (batch, samples) and pitch logits (batch, frames, bins)."""
-
-    target: Tensor
-    logits: Tensor
 
 
 def level_of(audio: Tensor) -> Tensor:
@@ -38,12 +18,11 @@ def level_of(audio: Tensor) -> Tensor:
     return audio.float().square().mean(-1, keepdim=True).sqrt().clamp_min(_LEVEL_FLOOR)
 
 
-class JointModel(nn.Module):
+class JointModel(MelodyModel):
     """Mono mixtures at `sample_rate` to the target source and its pitch every `hop` samples.
 
     Each half runs at its own rate, hop and channel count. Every conversion between them is
-    differentiable, so the pitch loss reaches the separator. `spec` is set on models that were
-    built by plugin name, and lets them be saved.
+    differentiable, so the pitch loss reaches the separator.
     """
 
     def __init__(
@@ -58,12 +37,21 @@ class JointModel(nn.Module):
         self.estimator = estimator
         self.sample_rate = sample_rate
         self.hop = hop
-        self.spec: ModelSpec | None = None
 
     @property
-    def grid(self) -> PitchGrid:
+    def grid(self) -> PitchGrid:  # type: ignore[override]
         """The bins of the logits."""
         return self.estimator.grid
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """None, if the separator only stands in for one."""
+        return VOICE_STEMS if self.separator.separates else ()
+
+    @property
+    def band_hz(self) -> float:
+        """The separator may run at a lower rate."""
+        return min(self.sample_rate, self.separator.sample_rate) / 2
 
     def prefers_bf16(self, device: torch.device) -> bool:
         """Whether both halves allow bfloat16, and it is quick on that device."""
@@ -73,13 +61,23 @@ class JointModel(nn.Module):
     def forward(self, mixture: Tensor) -> Prediction:
         """Run both halves on (batch, samples) at any level; the target keeps that level."""
         level = level_of(mixture)
-        target = self.separate(mixture / level)
-        return Prediction(target * level, self.estimate(target))
+        target, logits = self.predict(mixture / level)
+        return Prediction(target * level, logits)
+
+    def predict(self, mixture: Tensor) -> Prediction:
+        """Run both halves on a mixture with a level near 1."""
+        return self.predict_from_target(self.separate(mixture))
+
+    def predict_from_target(self, target: Tensor) -> Prediction:
+        """Only the estimator runs."""
+        return Prediction(target, self.estimate(target))
 
     def separate(self, mixture: Tensor) -> Tensor:
         """The separator alone, on a mixture (batch, samples) with a level near 1."""
+        if not self.separator.separates:
+            return mixture
         rate, channels = self.separator.sample_rate, self.separator.channels
-        audio = _resample(mixture, self.sample_rate, rate)
+        audio = resample_audio(mixture, self.sample_rate, rate)
         if channels > 1:
             audio = audio.unsqueeze(1).repeat(1, channels, 1)
         target = self.separator(audio).float()
@@ -88,23 +86,31 @@ class JointModel(nn.Module):
                 f"The separator {type(self.separator).__name__} turned shape "
                 f"{tuple(audio.shape)} into {tuple(target.shape)}; it must keep the shape."
             )
-        target = _resample(target.mean(1) if channels > 1 else target, rate, self.sample_rate)
+        target = resample_audio(target.mean(1) if channels > 1 else target, rate, self.sample_rate)
         return nn.functional.pad(target, (0, mixture.shape[-1] - target.shape[-1]))
 
     def estimate(self, target: Tensor) -> Tensor:
         """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target."""
-        rate = self.estimator.sample_rate
-        logits: Tensor = self.estimator(_resample(target, self.sample_rate, rate)).float()
+        logits: Tensor = self.estimator(self.for_estimator(target)).float()
         if logits.ndim != 3 or logits.shape[-1] != self.grid.bins:
             raise MajlError(
                 f"The estimator {type(self.estimator).__name__} returned shape "
                 f"{tuple(logits.shape)}; it must be (batch, frames, {self.grid.bins})."
             )
-        stride = self.hop * rate / (self.sample_rate * self.estimator.hop)
-        return _reframe(logits, stride, target.shape[-1] // self.hop + 1)
+        return self.from_estimator(logits, target.shape[-1])
+
+    def for_estimator(self, audio: Tensor) -> Tensor:
+        """Audio at the estimator's rate."""
+        return resample_audio(audio, self.sample_rate, self.estimator.sample_rate)
+
+    def from_estimator(self, output: Tensor, samples: int) -> Tensor:
+        """Its output (batch, frames, ...) for that many samples, on this model's frames."""
+        stride = self.hop * self.estimator.sample_rate / (self.sample_rate * self.estimator.hop)
+        return reframe(output, stride, samples // self.hop + 1)
 
 
-def _resample(audio: Tensor, source_rate: int, rate: int) -> Tensor:
+def resample_audio(audio: Tensor, source_rate: int, rate: int) -> Tensor:
+    """Differentiably, and in float32."""
     if source_rate == rate:
         return audio
     from torchaudio.functional import resample
@@ -114,12 +120,12 @@ def _resample(audio: Tensor, source_rate: int, rate: int) -> Tensor:
     return resampled
 
 
-def _reframe(logits: Tensor, stride: float, frames: int) -> Tensor:
-    """Read `frames` frames, `stride` of the estimator's frames apart, by interpolation."""
-    if stride == 1 and logits.shape[1] == frames:
+def reframe(logits: Tensor, stride: float, frames: int, start: float = 0) -> Tensor:
+    """Read `frames` frames, `stride` of the given ones apart, by interpolation along axis 1."""
+    if stride == 1 and start == 0 and logits.shape[1] == frames:
         return logits
     last = logits.shape[1] - 1
-    position = (torch.arange(frames, device=logits.device) * stride).clamp_max(last)
+    position = (start + torch.arange(frames, device=logits.device) * float(stride)).clamp(0, last)
     left = position.long()
     share = (position - left).unsqueeze(-1)
     return torch.lerp(logits[:, left], logits[:, (left + 1).clamp_max(last)], share)

@@ -1,11 +1,14 @@
 """A note, as decoded from a pitch curve or read from labels."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
+
+_VIBRATO_SECONDS, _SLIDE_SECONDS, _SHORTEST_SECONDS = 0.2, 0.1, 0.06
 
 
 class Note(NamedTuple):
@@ -25,3 +28,25 @@ def notes_to_curve(notes: Sequence[Note], step: float = 0.01) -> PitchCurve:
         first, last = np.searchsorted(times, np.array([note.onset, note.offset]) - 1e-9)
         pitches[first:last] = note.pitch
     return PitchCurve(times, midi_to_hz(pitches), open_ended=True)
+
+
+def curve_to_notes(curve: PitchCurve) -> list[Note]:
+    """Runs of one key, after a median hides vibrato. Brief runs are slides, and join a note."""
+    from scipy.ndimage import median_filter
+
+    step = float(np.median(np.diff(curve.times))) if len(curve.times) > 1 else 0.01
+    edges = np.flatnonzero(np.diff(curve.frequencies > 0, prepend=False, append=False))
+    notes: list[Note] = []
+    for first, last in edges.reshape(-1, 2):
+        if (last - first) * step < _SHORTEST_SECONDS:
+            continue
+        pitch = hz_to_midi(curve.frequencies[first:last])
+        keys = median_filter(pitch, round(_VIBRATO_SECONDS / step) | 1, mode="reflect").round()
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        lengths = np.diff(starts, append=len(keys)) * step
+        starts = starts[lengths >= min(_SLIDE_SECONDS, lengths.max())]
+        starts = starts[np.diff(keys[starts], prepend=-1) != 0]
+        times = [*curve.times[[first, *(first + starts[1:])]], curve.times[last - 1] + step]
+        spans = zip(pairwise(times), keys[starts], strict=True)
+        notes += [Note(float(onset), float(offset), float(key)) for (onset, offset), key in spans]
+    return notes

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
 
 
@@ -18,6 +19,15 @@ class AudioSource:
 
 
 @dataclass(frozen=True)
+class Part:
+    """One instrument in a track: `notes` reads its score, and `audio` is its stem, if known."""
+
+    instrument: str
+    notes: Callable[[], Sequence[Note]]
+    audio: tuple[AudioSource, ...] = ()
+
+
+@dataclass(frozen=True)
 class Track:
     """One song or clip. Each audio field is a tuple of sources that are summed.
 
@@ -26,6 +36,7 @@ class Track:
     A track with only `accompaniment` is a backing track, which is used for remixing.
     `pitch` reads the target's labels on demand. `name` is unique in its dataset, `singer` groups
     tracks for splitting, and `song` identifies a recording that other datasets may hold too.
+    `parts` holds the score of the `mixture`, for models that learn from notes.
     """
 
     name: str
@@ -35,6 +46,7 @@ class Track:
     pitch: Callable[[], PitchCurve] | None = None
     singer: str = ""
     song: str = ""
+    parts: tuple[Part, ...] = ()
 
     @property
     def has_stems(self) -> bool:

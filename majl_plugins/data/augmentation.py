@@ -16,11 +16,13 @@ class Augmentation:
     """The YAML `augmentation` block. Shares are probabilities; the defaults change nothing."""
 
     remix_share: float = 0.0
+    remix_separated_share: float = 0.0
     balance_db: Range = (0.0, 0.0)
     gain_db: float = 0.0
     shift_semitones: float = 0.0
     high_voice_share: float = 0.0
     high_voice_semitones: Range = (3.0, 12.0)
+    harmony_share: float = 0.0
     layered_share: float = 0.0
     solo_share: float = 0.0
     voiceless_share: float = 0.0

@@ -52,7 +52,8 @@ def _fitted(track: Track, pitch: PitchCurve, seconds: float) -> PitchCurve:
     """Check the labels' length; open-ended ones are continued as unvoiced to the audio's end."""
     end = float(pitch.times[-1]) if len(pitch.times) else 0.0
     slack = max(_SLACK_SECONDS, _SLACK_SHARE * seconds)
-    mismatch = f"{_origin(track)}: labels end at {end:.2f} s, but the audio lasts {seconds:.2f} s."
+    origin = label_origin(track.pitch, track.name)
+    mismatch = f"{origin}: labels end at {end:.2f} s, but the audio lasts {seconds:.2f} s."
     if end > seconds + slack or (end < seconds - slack and not pitch.open_ended):
         raise MajlError(f"{mismatch} Check the time unit, and that the two belong together.")
     if not pitch.open_ended:
@@ -67,20 +68,28 @@ def _fitted(track: Track, pitch: PitchCurve, seconds: float) -> PitchCurve:
 def check_track(track: Track, rate: int, grid: PitchGrid) -> int:
     """Raise on anything that would stop training later; count the labels that lie off the grid."""
     pitch = load_track(track, rate).pitch
-    if pitch is None:
-        return 0
+    return 0 if pitch is None else _count_off_grid(track, pitch, grid)
+
+
+def check_labels(track: Track, pitch: PitchCurve, seconds: float, grid: PitchGrid) -> None:
+    """Raise if labels that are already read do not fit that much audio, or the grid."""
+    _count_off_grid(track, _fitted(track, pitch, seconds), grid)
+
+
+def _count_off_grid(track: Track, pitch: PitchCurve, grid: PitchGrid) -> int:
     voiced = pitch.frequencies[pitch.frequencies > 0]
     outside = voiced[~grid.covers(torch.from_numpy(voiced)).numpy()]
     if len(outside) > _MOST_OFF_GRID * len(voiced):
+        origin = label_origin(track.pitch, track.name)
         raise MajlError(
-            f"{_origin(track)}: {len(outside)} of {len(voiced)} voiced labels, such as "
+            f"{origin}: {len(outside)} of {len(voiced)} voiced labels, such as "
             f"{outside[0]:.1f} Hz, lie outside the estimator's pitch grid of {grid.lowest_hz:.0f} "
             f"to {grid.highest_hz:.0f} Hz. Check their unit, or choose a wider grid."
         )
     return len(outside)
 
 
-def _origin(track: Track) -> Path | str:
-    """The label file, where the reader bound one, and else the track's name."""
-    bound = track.pitch.args if isinstance(track.pitch, partial) else ()
-    return next((item for item in bound if isinstance(item, Path)), track.name)
+def label_origin(reader: object, name: str) -> Path | str:
+    """The label file, where a dataset bound one to its `reader`, and else the track's name."""
+    bound = reader.args if isinstance(reader, partial) else ()
+    return next((item for item in bound if isinstance(item, Path)), name)

@@ -14,6 +14,18 @@ _KNOWN = {
         "https://sigsep.github.io/datasets/musdb.html",
     ),
     "mir_st500": (("MIR-ST500",), "https://github.com/york135/singing_transcription_ICASSP2021"),
+    "maps": (("MAPS",), "its authors, Emiya et al."),
+    "maestro": (
+        ("MAESTRO", "maestro-v3.0.0", "maestro-v2.0.0", "maestro-v1.0.0"),
+        "its authors, Hawthorne et al.",
+    ),
+    "mdb_stem_synth": (("MDB-stem-synth",), "its authors, Salamon et al."),
+    "ssvd": (("SSVD",), "its authors, Wang et al."),
+    "bach10": (("Bach10",), "its authors, Duan and Pardo"),
+    "slakh": (
+        ("Slakh2100", "slakh2100_flac_redux", "slakh2100_flac", "babyslakh_16k"),
+        "its authors, Manilow et al.",
+    ),
     "ikala": (("iKala",), "its authors"),
     "adc2004": (
         ("ADC2004", "adc2004_full_set"),
@@ -36,10 +48,8 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
             hint = f" {usual_names[0]} comes from {source}" if source else ""
             raise MajlError(f"{folder}: no such folder.{hint}")
         return Path(folder).expanduser()
-    roots = [Path(root) for root in (os.environ.get("MAJL_DATA"), "data") if root]
-    for candidate in (root / usual for root in roots for usual in usual_names):
-        if candidate.is_dir():
-            return candidate
+    if found := _search(name):
+        return found
     raise MajlError(
         f"{usual_names[0]} is in neither $MAJL_DATA nor data/.\n"
         + (f"Get it from {source}\n" if source else "")
@@ -47,3 +57,15 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
         "or give its place with --data_folder.\n"
         "To try MAJL without any data, run `make demo`."
     )
+
+
+def beside(name: str, other_folder: str | None) -> str | None:
+    """Where the dataset is if it is next to another one's folder, and in no usual place."""
+    found = other_folder and _search(name, Path(other_folder).expanduser().absolute().parent)
+    return str(found) if found and name not in GENERATED else None
+
+
+def _search(name: str, *more: Path) -> Path | None:
+    roots = [Path(root) for root in (os.environ.get("MAJL_DATA"), "data", *more) if root]
+    candidates = (root / usual for root in roots for usual in _KNOWN.get(name, ((name,),))[0])
+    return next(filter(Path.is_dir, candidates), None)

@@ -39,11 +39,11 @@ class PreparedTrack:
 
     def target(self, start: int, count: int) -> Floats:
         """`count` samples from `start`, with zeros past either end."""
-        return self._samples(0, start, count)
+        return read_samples(self.path, 0, self.samples, start, count)
 
     def accompaniment(self, start: int, count: int) -> Floats:
         """`count` samples from `start`, with zeros past either end."""
-        return self._samples(self.samples, start, count)
+        return read_samples(self.path, 1, self.samples, start, count)
 
     def labels(self, start: int, count: int) -> FrameLabels:
         """Up to `count` frames from frame `start`."""
@@ -51,28 +51,31 @@ class PreparedTrack:
         table = np.fromfile(self.path, "<f4", 3 * count, offset=4 * self.samples + 12 * start)
         return FrameLabels(*table.reshape(-1, 3).T)
 
-    def _samples(self, stem_offset: int, start: int, count: int) -> Floats:
-        audio = np.zeros(count, np.float32)
-        first, last = max(start, 0), min(start + count, self.samples)
-        if last > first:
-            stored = np.fromfile(self.path, "<f2", last - first, offset=2 * (stem_offset + first))
-            audio[first - start : last - start] = stored
-        return audio
+
+def read_samples(path: Path, signal: int, samples: int, start: int, count: int) -> Floats:
+    """Part of one of a file's signals, which are each `samples` 16-bit floats."""
+    audio = np.zeros(count, np.float32)
+    first, last = max(start, 0), min(start + count, samples)
+    if last > first:
+        stored = np.fromfile(path, "<f2", last - first, offset=2 * (signal * samples + first))
+        audio[first - start : last - start] = stored
+    return audio
 
 
 def write_prepared(
     path: Path, mixture: Floats, target: Floats | None, labels: FrameLabels, *, true_stems: bool
 ) -> PreparedTrack:
     """Write a track's scratch file; a backing track has no `target`."""
-    level = max(_rms(mixture), 1e-8)
+    level = max(rms(mixture), 1e-8)
     voice = np.zeros_like(mixture) if target is None else target / level
     backing = mixture / level - voice
     table = np.stack([labels.hz, labels.separation_confidence, labels.pitch_confidence], 1)
     stems = np.concatenate([voice, backing]).clip(-6e4, 6e4).astype("<f2")
     write_bytes(path, stems.tobytes() + table.astype("<f4").tobytes())
-    levels = max(_rms(voice), _QUIETEST_STEM), max(_rms(backing), _QUIETEST_STEM)
+    levels = max(rms(voice), _QUIETEST_STEM), max(rms(backing), _QUIETEST_STEM)
     return PreparedTrack(path, len(mixture), len(table), *levels, true_stems, target is not None)
 
 
-def _rms(audio: Floats) -> float:
+def rms(audio: Floats) -> float:
+    """The level."""
     return float(np.sqrt(np.mean(np.square(audio), dtype=np.float64)))

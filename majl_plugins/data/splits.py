@@ -4,8 +4,10 @@ import random
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.track import Splits, Track
+
+_FOLDERS = {"train": "train", "valid": "valid", "validation": "valid", "test": "test"}
 
 
 def split_by_singer(
@@ -37,6 +39,32 @@ def split_at_random(
         return [track for key, track in zip(keys, tracks, strict=True) if homes.get(key) == split]
 
     return Splits(members(None), members("valid"), members("test"))
+
+
+def split_by_folder(tracks: Sequence[Track]) -> Splits:
+    """By a `train`, `valid` or `test` folder that starts each name.
+
+    Without validation tracks, a tenth of the training ones is held out; without any such folder,
+    another tenth is the test set.
+    """
+    homes = [_FOLDERS.get(track.name.partition("/")[0].lower()) for track in tracks]
+    if not any(homes):
+        return split_at_random(tracks, 0.1, 0.1, by_singer=False)
+    train, valid, test = (
+        [track for track, home in zip(tracks, homes, strict=True) if (home or "train") == split]
+        for split in ("train", "valid", "test")
+    )
+    rest = Splits(train, valid) if valid else split_at_random(train, 0.1, 0, by_singer=False)
+    return Splits(rest.train, rest.valid, test)
+
+
+def chosen_split(splits: Splits, name: str) -> Sequence[Track]:
+    """The tracks of `train`, `valid`, `test` or `all`."""
+    choices = {"train": splits.train, "valid": splits.valid, "test": splits.test}
+    choices["all"] = [track for tracks in choices.values() for track in tracks]
+    if name not in choices:
+        raise unknown_name("split", name, choices)
+    return choices[name]
 
 
 def hide_labels(tracks: Sequence[Track], labelled_singers: int) -> list[Track]:

@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.pitch_curve import Floats, PitchCurve
+from majl_plugins.core.pitch_curve import Floats, PitchCurve, hz_to_midi
 
 _MELODY_NAMES = {
     "rpa": "Raw Pitch Accuracy",
@@ -27,6 +27,13 @@ def sdr(reference: Floats, estimate: Floats) -> float:
     energy = np.square(reference, dtype=np.float64).sum()
     error = np.square(reference - estimate, dtype=np.float64).sum()
     return float(10 * np.log10(energy / max(error, energy / _BEST_RATIO)))
+
+
+def si_sdr(reference: Floats, estimate: Floats) -> float:
+    """The SDR against the best-fitting multiple of the reference (Le Roux et al. 2019)."""
+    reference = reference.astype(np.float64)
+    fitted = reference * (reference @ estimate) / (reference @ reference)
+    return sdr(fitted, estimate) if fitted.any() else -10 * float(np.log10(_BEST_RATIO))
 
 
 def separation_scores(mixture: Floats, reference: Floats, estimate: Floats) -> dict[str, float]:
@@ -47,7 +54,16 @@ def melody_scores(reference: PitchCurve, estimate: PitchCurve) -> dict[str, floa
             reference.times, reference.frequencies, estimate.times, estimate.frequencies
         )
     defined = _MELODY_NAMES if reference.frequencies.any() else ("oa", "vfa")
-    return {name: 100 * float(scores[_MELODY_NAMES[name]]) for name in defined}
+    measures = {name: 100 * float(scores[_MELODY_NAMES[name]]) for name in defined}
+    return measures | ({"roa": octave_accuracy(reference, estimate)} if "rpa" in defined else {})
+
+
+def octave_accuracy(reference: PitchCurve, estimate: PitchCurve) -> float:
+    """ROA (Chen et al. 2022): the share of voiced labels with a key in the right octave."""
+    voiced = reference.frequencies > 0
+    pair = np.stack([reference.frequencies, estimate.at(reference.times)])[:, voiced]
+    octaves = hz_to_midi(pair).round() // 12
+    return 100 * float(np.mean((octaves[0] == octaves[1]) & (pair[1] > 0)))
 
 
 def bss_eval_scores(

@@ -1,16 +1,17 @@
 """Separating audio that is already in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel
+from majl_plugins.core.model import Model
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, PitchCurve
+from majl_plugins.inference.files import check_options
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.streaming import MOST_CHANNELS, SongStream
+from majl_plugins.inference.streaming import MOST_CHANNELS, SongStream, stems_wanted
 from majl_plugins.io.audio_reader import LARGEST_SAMPLE
 from majl_plugins.plugins.model_file import load_model
 
@@ -19,16 +20,23 @@ _BLOCK_FRAMES = 1 << 16
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """Float32 stems in the input's shape, which add up to it, with the melody."""
+    """Float32 stems in the input's shape, which add up to it, with the melody.
 
-    vocals: Floats
-    accompaniment: Floats
-    pitch: PitchCurve
+    What a model does not give is None or empty. `stems` and `parts` hold the audio and the notes
+    by instrument, and `pitches` all voices' Hz (frames, 4) when the options ask for them.
+    """
+
+    vocals: Floats | None
+    accompaniment: Floats | None
+    pitch: PitchCurve | None
     notes: list[Note]
+    stems: dict[str, Floats] = field(default_factory=dict)
+    parts: dict[str, list[Note]] = field(default_factory=dict)
+    pitches: Floats | None = None
 
 
 def separate(
-    audio: ArrayLike, rate: int, model: JointModel | None = None, options: Options | None = None
+    audio: ArrayLike, rate: int, model: Model | None = None, options: Options | None = None
 ) -> Separation:
     """Separate (samples,) or (samples, channels) at `rate` Hz, with `model` or the shipped one."""
     samples = np.array(audio, np.float32)
@@ -37,8 +45,12 @@ def separate(
     if not (np.abs(samples) < LARGEST_SAMPLE).all():
         raise MajlError("The audio has NaN or infinite samples.")
     table = samples.reshape(len(samples), -1)
-    stream = SongStream(model or load_model(), rate, table.shape[1], options or Options())
+    model, options = model or load_model(), options or Options()
+    check_options(model, options)
+    stream = SongStream(model, rate, table.shape[1], options)
     blocks = np.split(table, range(_BLOCK_FRAMES, len(table), _BLOCK_FRAMES))
-    vocals = np.concatenate([block for _, block in stream.stems(blocks)]).reshape(samples.shape)
-    pitch, _, notes = stream.melody()
-    return Separation(vocals, samples - vocals, pitch, notes)
+    pieces = zip(*(stems for _, stems in stream.stems(blocks)), strict=True)
+    arrays = [np.concatenate(piece).reshape(samples.shape) for piece in pieces]
+    stems = dict(zip(stems_wanted(model, options), [*arrays, samples - sum(arrays)], strict=False))
+    heard, voice = stream.heard(), (stems.get("vocals"), stems.get("accompaniment"))
+    return Separation(*voice, heard.curve, heard.notes, stems, heard.parts, heard.pitches)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel
-from majl_plugins.inference.files import output_names, separate_file
+from majl_plugins.core.melody_model import VOICE_STEMS
+from majl_plugins.core.model import Model
+from majl_plugins.inference.files import check_options, output_names, separate_file
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.pitch_tracking import allowed_bins
 from majl_plugins.io.audio_reader import AUDIO_SUFFIXES
 from majl_plugins.plugins.model_file import load_model
 
@@ -31,7 +31,7 @@ class Outcome:
 def separate_files(
     inputs: PathLike | Iterable[PathLike],
     output: PathLike,
-    model: JointModel | None = None,
+    model: Model | None = None,
     options: Options | None = None,
     *,
     progress: bool = False,
@@ -42,9 +42,10 @@ def separate_files(
     A song that fails does not stop the others: look at each outcome's `error`.
     """
     model, options = model or load_model(), options or Options()
-    allowed_bins(model.grid, options)
+    check_options(model, options)
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    songs = list({_identity(song): song for path in paths for song in _songs(Path(path))}.values())
+    found = [song for path in paths for song in _songs(Path(path), {*VOICE_STEMS, *model.stems})]
+    songs = list({_identity(song): song for song in found}.values())
     outcomes = []
     for number, (song, name) in enumerate(zip(songs, _folder_names(songs), strict=True), 1):
         title = f"{number}/{len(songs)}" if progress else None
@@ -55,7 +56,7 @@ def separate_files(
 
 
 def _attempt(
-    song: Path, folder: Path, model: JointModel, options: Options, title: str | None
+    song: Path, folder: Path, model: Model, options: Options, title: str | None
 ) -> Outcome:
     try:
         if os.path.isdir(song):
@@ -63,7 +64,7 @@ def _attempt(
         if not os.path.exists(song):
             raise MajlError(f"{song}: no such file or folder.")
         existing = [
-            folder / name for name in output_names(options) if os.path.exists(folder / name)
+            folder / name for name in output_names(model, options) if os.path.exists(folder / name)
         ]
         if existing and not options.overwrite:
             return Outcome(song, folder, kept=True)
@@ -76,7 +77,7 @@ def _attempt(
     return Outcome(song, folder)
 
 
-def _songs(path: Path) -> list[Path]:
+def _songs(path: Path, stems: set[str]) -> list[Path]:
     """The audio under a folder, without hidden files and earlier outputs; else the path itself."""
     found = [
         file
@@ -84,7 +85,7 @@ def _songs(path: Path) -> list[Path]:
         if file.suffix.lower() in AUDIO_SUFFIXES
         and file.is_file()
         and not any(part.startswith(".") for part in file.relative_to(path).parts)
-        and not (file.stem in ("vocals", "accompaniment") and file.with_name("notes.mid").exists())
+        and not (file.stem in stems and file.with_name("notes.mid").exists())
     ]
     return found or [path]
 

@@ -1,4 +1,4 @@
-"""Mono audio of any length through a joint model, in overlapping chunks that are cross-faded."""
+"""Mono audio of any length through a model, in overlapping chunks that are cross-faded."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from majl_plugins.core.joint import JointModel, level_of
+from majl_plugins.core.joint import level_of
+from majl_plugins.core.melody_model import MelodyModel
+from majl_plugins.core.model import Model, Prediction
 from majl_plugins.core.pitch_curve import Floats, PitchCurve
 
 CHUNK_SECONDS = 12
@@ -20,17 +22,20 @@ _LENGTH_STEP_FRAMES = 50
 
 
 class Piece(NamedTuple):
-    """Consecutive samples of the target, and activations (frames, bins) for the same stretch."""
+    """Consecutive samples of the target, and activations (frames, ...) for the same stretch.
+
+    Several instruments' samples are (samples, instruments).
+    """
 
     target: Tensor
     activations: Tensor
 
 
-def stream_model(model: JointModel, blocks: Iterable[Floats]) -> Iterator[Piece]:
+def stream_model(model: Model, blocks: Iterable[Floats]) -> Iterator[Piece]:
     """Yield pieces that together hold `samples` samples and `samples // hop + 1` frames.
 
     Blocks are (samples,) at the model's rate. Blocks of (samples, 2) hold the mixture and its
-    true target; then only the estimator runs.
+    true target, whose pitch is then estimated; for a `pitch` oracle, they hold the true Hz.
     """
     per_second = model.sample_rate / model.hop
     overlap = max(round(OVERLAP_SECONDS * per_second), 1)
@@ -48,13 +53,13 @@ def stream_model(model: JointModel, blocks: Iterable[Floats]) -> Iterator[Piece]
             tail = Piece(target[stride * model.hop :], activations[stride:-1])
 
 
-def run_model(model: JointModel, audio: Floats) -> Piece:
+def run_model(model: Model, audio: Floats) -> Piece:
     """`stream_model` on one array."""
     targets, activations = zip(*stream_model(model, [audio]), strict=True)
     return Piece(torch.cat(targets), torch.cat(activations))
 
 
-def decode_pitch(model: JointModel, activations: Tensor) -> PitchCurve:
+def decode_pitch(model: MelodyModel, activations: Tensor) -> PitchCurve:
     """The strongest pitch of each frame, unvoiced where its activation is below 0.5."""
     hz, peak = model.grid.decode(activations)
     times = np.arange(len(hz)) * model.hop / model.sample_rate
@@ -73,7 +78,7 @@ def _chunks(blocks: Iterable[Floats], stride: int, overlap: int) -> Iterator[tup
 
 
 @torch.no_grad()
-def _run(model: JointModel, chunk: Floats) -> Piece:
+def _run(model: Model, chunk: Floats) -> Piece:
     device = next(model.parameters(), torch.empty(0)).device
     # Mirrored, because music that stops dead makes its last moments sound like a voice.
     extra = -len(chunk) % (_LENGTH_STEP_FRAMES * model.hop)
@@ -81,14 +86,23 @@ def _run(model: JointModel, chunk: Floats) -> Piece:
     audio = torch.from_numpy(rounded).to(device, torch.float32)
     mixture = audio[:1, : len(chunk)]
     level = level_of(mixture)
-    scaled = audio / level
     with torch.autocast(device.type, torch.bfloat16, enabled=model.prefers_bf16(device)):
-        target = model.separate(scaled) if len(audio) == 1 else scaled[1:]
-        logits = model.estimate(target)[:, : len(chunk) // model.hop + 1]
+        target, logits = _predict(model, audio, level)
+    logits = logits[0, : len(chunk) // model.hop + 1].float()
     padded = functional.pad(mixture.abs(), (model.hop // 2, model.hop))
-    peaks = padded.unfold(-1, model.hop, model.hop).amax(-1)[:, : logits.shape[1]]
-    activations = logits.sigmoid() * (peaks > _SILENT_SHARE * level).unsqueeze(-1)
-    return Piece((target * level)[0, : len(chunk)].cpu(), activations[0].cpu())
+    peaks = padded.unfold(-1, model.hop, model.hop).amax(-1)[:, : len(logits)]
+    audible = (peaks > _SILENT_SHARE * level).reshape(-1, *[1] * (logits.ndim - 1))
+    samples = (target[0] * level[0]).movedim(-1, 0)[: len(chunk)]
+    return Piece(samples.cpu(), (logits.sigmoid() * audible).cpu())
+
+
+def _predict(model: Model, audio: Tensor, level: Tensor) -> Prediction:
+    if len(audio) == 1 or not isinstance(model, MelodyModel):
+        return model.predict(audio / level)
+    if model.oracle == "pitch":
+        hz = functional.pad(audio[1:], (0, 1))[:, :: model.hop]
+        return model.predict_from_pitch(audio[:1] / level, hz)
+    return model.predict_from_target(audio[1:] / level)
 
 
 def _fade(old: Tensor, new: Tensor) -> Tensor:

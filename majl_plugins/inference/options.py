@@ -8,7 +8,10 @@ from majl_plugins.io.audio_writer import FORMATS
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The flags of `majl separate`. The first four shape the pitch, and the rest the files."""
+    """The flags of `majl separate`. The first four shape the pitch, and the rest the files.
+
+    `notes_only` is what `majl transcribe` sets.
+    """
 
     fmin: float | None = None
     fmax: float | None = None
@@ -19,6 +22,8 @@ class Options:
     plot: bool = False
     report: bool = False
     overwrite: bool = False
+    polyphonic: bool = False
+    notes_only: bool = False
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:

@@ -116,3 +116,11 @@ def format_pitch_table(curve: PitchCurve) -> str:
     rows = zip(curve.times.tolist(), curve.frequencies.tolist(), confidence.tolist(), strict=True)
     lines = (f"{time:.6f},{hz:.3f},{sure:.4f}\n" for time, hz, sure in rows)
     return "time,frequency,confidence\n" + "".join(lines)
+
+
+def format_multi_pitch_table(times: Floats, pitches: Floats) -> str:
+    """CSV text with a column for each voice of `pitches` (frames, voices); 0 Hz marks none."""
+    header = ",".join(["time", *(f"frequency{voice + 1}" for voice in range(pitches.shape[1]))])
+    rows = zip(times.tolist(), pitches.tolist(), strict=True)
+    lines = (",".join([f"{time:.6f}", *(f"{hz:.3f}" for hz in row)]) for time, row in rows)
+    return "\n".join([header, *lines, ""])

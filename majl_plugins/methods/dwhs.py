@@ -32,6 +32,27 @@ def assign_cases(separated_correct: Tensor, clean_correct: Tensor) -> Tensor:
     return 1 + 2 * (~separated_correct).long() + (~clean_correct).long()
 
 
+def frame_cases(
+    grid: PitchGrid, step: TrainingStep, clean: Tensor, tolerance_cents: float
+) -> Tensor:
+    """Each frame's case, given the activations for the true source; 0 if it is not trusted."""
+    correct = [
+        is_correct(grid.decode(activations)[0], step.hz, tolerance_cents)
+        for activations in (step.activations.detach(), clean)
+    ]
+    return assign_cases(*correct) * step.trusted
+
+
+def case_statistics(cases: Tensor, separation: Tensor, pitch: Tensor) -> Statistics:
+    """Each case's share of the trusted frames, and the weights of its frames."""
+    statistics = {}
+    for case in CASES:
+        statistics[f"case{case}_share"] = (cases == case)[cases > 0]
+        statistics[f"case{case}_separation_weight"] = separation[cases == case]
+        statistics[f"case{case}_pitch_weight"] = pitch[cases == case]
+    return statistics
+
+
 def case_losses(separation: Tensor, pitch: Tensor, cases: Tensor) -> Tensor:
     """Eq. 9 to 12 for those weights: each case's mean over its own frames, 0 if it has none."""
     keep_separation, keep_pitch = (separation - 1).abs(), (pitch - 1).abs()
@@ -78,7 +99,11 @@ class DynamicWeightModule(nn.Module):
 
 
 class DynamicWeights(NaiveJoint):
-    """Eq. 14 and 15. For the first `warmup` share of a stage, it is the naive sum instead."""
+    """Eq. 14 and 15. For the first `warmup` share of a stage, it is the naive sum instead.
+
+    The defaults are the paper's method. `per_segment` gives all frames of a segment their mean
+    weight, and `normalise` scales each task's weights to a mean of 1 over the batch.
+    """
 
     def __init__(
         self,
@@ -86,31 +111,37 @@ class DynamicWeights(NaiveJoint):
         hidden: int = 32,
         tolerance_cents: float = 50.0,
         warmup: float = 0.0,
+        per_segment: bool = False,
+        normalise: bool = False,
     ) -> None:
         super().__init__(grid)
         self.module = DynamicWeightModule(grid.bins, hidden)
         self.tolerance_cents = float(tolerance_cents)
         self.warmup = float(warmup)
+        self.per_segment, self.normalise = per_segment, normalise
 
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
         """Weigh the frames whose labels are both trusted; the others have no case and weight 1."""
         if step.progress < self.warmup:
             return super().forward(step)
-        separated, clean = step.activations.detach(), step.clean_activations()
-        correct = [
-            is_correct(self.grid.decode(activations)[0], step.hz, self.tolerance_cents)
-            for activations in (separated, clean)
-        ]
-        cases = assign_cases(*correct) * step.trusted
-        weights = self.module(separated, step.targets, clean)
-        # Undetached, the task losses would be cheapest with weights of 0.
-        separation, pitch = torch.where(step.trusted[..., None], weights.detach(), 1).unbind(-1)
-        module_loss = case_losses(weights[..., 0], weights[..., 1], cases).sum()
+        separation, pitch, module_loss, statistics = self.weigh(step, step.clean_activations())
         total = (separation * step.separation_loss).mean() + (pitch * step.pitch_loss).mean()
-
-        statistics = {"dwhs_loss": module_loss.detach()}
-        for case in CASES:
-            statistics[f"case{case}_share"] = (cases == case)[step.trusted]
-            statistics[f"case{case}_separation_weight"] = separation[cases == case]
-            statistics[f"case{case}_pitch_weight"] = pitch[cases == case]
         return total + module_loss, statistics
+
+    def weigh(self, step: TrainingStep, clean: Tensor) -> tuple[Tensor, Tensor, Tensor, Statistics]:
+        """The separation and pitch weights (batch, frames), the module's loss, and statistics."""
+        cases = frame_cases(self.grid, step, clean, self.tolerance_cents)
+        weights = self.module(step.activations.detach(), step.targets, clean)
+        module_loss = case_losses(weights[..., 0], weights[..., 1], cases).sum()
+        # Undetached, the task losses would be cheapest with weights of 0.
+        weights = torch.where(step.trusted[..., None], weights.detach(), 1)
+        if self.per_segment:
+            weights = weights.mean(1, keepdim=True).expand_as(weights)
+        if self.normalise:
+            weights = weights / weights.mean((0, 1))
+        separation, pitch = weights.unbind(-1)
+        statistics = {
+            "dwhs_loss": module_loss.detach(),
+            **case_statistics(cases, separation, pitch),
+        }
+        return separation, pitch, module_loss, statistics

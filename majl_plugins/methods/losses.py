@@ -4,19 +4,33 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.data.examples import Example
+
 
 def separation_loss(estimate: Tensor, target: Tensor, hop: int) -> Tensor:
-    """Eq. 1: absolute error (batch, frames), whose mean is the mean over samples.
+    """Eq. 1: the absolute error, as `frame_means`."""
+    return frame_means((estimate - target).abs(), hop)
+
+
+def frame_means(values: Tensor, hop: int) -> Tensor:
+    """From (batch, samples) to (batch, frames), whose mean is the mean over samples.
 
     Each sample counts for the frame nearest to it; the last frame takes what is left over.
     """
-    samples = target.shape[-1]
+    samples = values.shape[-1]
     frames = samples // hop + 1
-    error = functional.pad(
-        (estimate - target).abs(), (hop // 2, (frames + 1) * hop - samples - hop // 2)
-    )
-    sums = error.unflatten(-1, (frames + 1, hop)).sum(-1)
+    padded = functional.pad(values, (hop // 2, (frames + 1) * hop - samples - hop // 2))
+    sums = padded.unflatten(-1, (frames + 1, hop)).sum(-1)
     return torch.cat([sums[:, :-2], sums[:, -2:].sum(-1, keepdim=True)], -1) * (frames / samples)
+
+
+def pitch_targets(grid: PitchGrid, batch: Example[Tensor], blur_cents: float) -> Tensor:
+    """(batch, frames, bins), marking the second voice too where there is one."""
+    targets = grid.targets(batch.hz, blur_cents)
+    if batch.harmony_hz.any():
+        return targets.maximum(grid.targets(batch.harmony_hz, blur_cents))
+    return targets
 
 
 def pitch_loss(logits: Tensor, targets: Tensor, positive_weight: float = 1.0) -> Tensor:

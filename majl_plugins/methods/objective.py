@@ -1,78 +1,47 @@
-"""One batch through the joint model and a weighting, to the loss that is minimised."""
+"""What the Brain trains: a model, and the way from a batch to the loss."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from majl_plugins.core.joint import JointModel
-from majl_plugins.data.examples import Example
-from majl_plugins.methods.confidence import is_trusted
-from majl_plugins.methods.losses import pitch_loss, separation_loss
-from majl_plugins.methods.weighting import Statistics, TrainingStep, Weighting
+from majl_plugins.core.model import Model
 
-
-@dataclass(frozen=True)
-class LossSettings:
-    """The defaults are the paper's: equal tasks, plain cross-entropy and one-hot targets."""
-
-    pitch_loss_weight: float = 1.0
-    positive_weight: float = 1.0
-    blur_cents: float = 0.0
-    confidence_threshold: float = 0.7
+Statistics = dict[str, Tensor]
+# In choosing the best epoch, this many points of accuracy count as much as 1 dB.
+_POINTS_PER_DB = 4
 
 
 class Objective(nn.Module):
-    """Holds everything that is trained, so that one wrapper distributes it."""
+    """Holds everything that is trained, so that one wrapper distributes it.
 
-    def __init__(self, model: JointModel, weighting: Weighting, settings: LossSettings) -> None:
+    Each entry of `stage_shares` is a stage with that share of `max_minutes`, which starts from the
+    model of the stage before. `reads_stems` says whether an objective for notes may be given the
+    isolated instruments; without it they reach neither training nor validation.
+    """
+
+    stage_shares: tuple[float, ...] = (1.0,)
+    reads_stems: bool = False
+
+    def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
-        self.weighting = weighting
-        self.settings = settings
+        self.stage = 1
 
-    def train(self, mode: bool = True) -> Self:
-        """A frozen half keeps its normalisation statistics too, and drops nothing out."""
-        super().train(mode)
-        for half in (self.model.separator, self.model.estimator):
-            if not any(parameter.requires_grad for parameter in half.parameters()):
-                for module in half.modules():
-                    # cuDNN passes gradients through a recurrent layer only in training mode.
-                    module.training = mode and isinstance(module, nn.RNNBase)
-        return self
+    def begin(self, stage: int, examples: Any) -> None:
+        """Called before a stage, counted from 1, with its training set. Freeze parts here."""
+        self.stage = stage
 
-    def forward(self, batch: Example[Tensor], progress: float) -> tuple[Tensor, Statistics]:
-        """Return the total loss and the statistics to log."""
-        model, settings = self.model, self.settings
-        separated = model.separate(batch.mixture)
-        logits = model.estimate(separated if self.weighting.joint else batch.target)
-        targets = model.grid.targets(batch.hz, settings.blur_cents)
+    def parts(self) -> list[nn.Module]:
+        """Modules that hold all parameters between them; each one's gradient is clipped alone."""
+        return [self]
 
-        has_stem = is_trusted(batch.separation_confidence, settings.confidence_threshold)
-        has_pitch = is_trusted(batch.pitch_confidence, settings.confidence_threshold)
-        has_pitch &= model.grid.covers(batch.hz)
-        separation = separation_loss(separated, batch.target, model.hop) * has_stem
-        pitch = pitch_loss(logits, targets, settings.positive_weight) * has_pitch
-        step = TrainingStep(
-            separation_loss=separation,
-            pitch_loss=pitch * settings.pitch_loss_weight,
-            trusted=has_stem & has_pitch,
-            hz=batch.hz,
-            targets=targets,
-            activations=logits.sigmoid(),
-            clean_activations=lambda: self._clean_activations(batch.target),
-            progress=progress,
-        )
-        total, statistics = self.weighting(step)
-        own = {"loss": total, "separation_loss": separation, "pitch_loss": pitch}
-        return total, {name: values.detach() for name, values in (own | statistics).items()}
+    def merit(self, scores: Mapping[str, float]) -> float:
+        """Ranks epochs by their validation scores. Of equals, the newest is kept."""
+        ratios = sum(scores.get(name, 0) for name in ("sdr", "si_sdr"))
+        points = sum(scores.get(name, 0) for name in ("oa", "frame_f1", "onset_f1"))
+        return ratios + points / _POINTS_PER_DB
 
-    @torch.no_grad()
-    def _clean_activations(self, target: Tensor) -> Tensor:
-        """Looking at the true source must not move the estimator's normalisation statistics."""
-        self.model.estimator.eval()
-        try:
-            return self.model.estimate(target).sigmoid()
-        finally:
-            self.train(self.training)
+    def forward(self, batch: Any, progress: float) -> tuple[Tensor, Statistics]:
+        """Return the loss, and tensors whose means are logged. `progress` goes from 0 to 1."""
+        raise NotImplementedError

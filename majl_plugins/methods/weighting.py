@@ -1,13 +1,12 @@
 """The contract for joining the two task losses, and the two methods that weigh nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor, nn
 
 from majl_plugins.core.grid import PitchGrid
-
-Statistics = dict[str, Tensor]
+from majl_plugins.methods.objective import Statistics
 
 
 @dataclass(frozen=True)
@@ -18,6 +17,7 @@ class TrainingStep:
     frames with both labels trusted. `hz` holds the pitch labels. `targets` and `activations`, the
     estimator's output, are (batch, frames, bins). `clean_activations()` runs the estimator on the
     true source, without gradients. `progress` goes from 0 to 1 over a stage.
+    `squared_error()` is `separation_loss` with squares, and `parameters` are the model's.
     """
 
     separation_loss: Tensor
@@ -28,6 +28,8 @@ class TrainingStep:
     activations: Tensor
     clean_activations: Callable[[], Tensor]
     progress: float
+    squared_error: Callable[[], Tensor] | None = None
+    parameters: Sequence[Tensor] = ()
 
 
 class Weighting(nn.Module):

@@ -60,13 +60,18 @@ class Crepe(PitchEstimator):
 
     def forward(self, audio: Tensor) -> Tensor:
         """Standardise each frame and classify it."""
+        logits: Tensor = self.classifier(self.embed(audio))
+        return logits
+
+    def embed(self, audio: Tensor) -> Tensor:
+        """What the classifier reads: (batch, frames, 64 * capacity)."""
         frames = functional.pad(audio, (_FRAME // 2, _FRAME // 2)).unfold(-1, _FRAME, self.hop)
         deviation = frames.var(-1, keepdim=True).clamp_min(_LEAST_VARIANCE).sqrt()
         rows = ((frames - frames.mean(-1, keepdim=True)) / deviation).flatten(0, 1)
         groups = [rows] if self.training else rows.split(_FRAMES_AT_ONCE)
-        return torch.cat([self._classify(group) for group in groups]).unflatten(0, frames.shape[:2])
+        return torch.cat([self._convolve(group) for group in groups]).unflatten(0, frames.shape[:2])
 
-    def _classify(self, rows: Tensor) -> Tensor:
+    def _convolve(self, rows: Tensor) -> Tensor:
         # A matrix product is many times quicker than a convolution with one input channel.
         first: Any = self.convolutions[0]
         patches = functional.pad(rows, (254, 254)).unfold(-1, 512, 4)
@@ -79,5 +84,4 @@ class Crepe(PitchEstimator):
             if layer > 0:
                 x = convolution(functional.pad(x, (0, 0, 31, 32)))
             x = self.dropout(functional.max_pool2d(norm(x.relu()), (2, 1)))
-        logits: Tensor = self.classifier(x.transpose(1, 2).flatten(1))
-        return logits
+        return x.transpose(1, 2).flatten(1)

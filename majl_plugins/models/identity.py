@@ -16,3 +16,9 @@ class Identity(Separator):
     def forward(self, mixture: Tensor) -> Tensor:
         """Return the input."""
         return mixture
+
+
+class NoSeparator(Identity):
+    """For systems that estimate pitch alone: the model then has no stems to write or score."""
+
+    separates = False

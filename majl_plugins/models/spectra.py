@@ -3,16 +3,19 @@
 import torch
 from torch import Tensor, nn
 
+from majl_plugins.core.grid import PitchGrid
+
 
 class Stft(nn.Module):
-    """Hann-windowed, in float32. The ends are padded with zeros, or by reflection if asked."""
+    """In float32, with a Hann window or its `root`. The ends are padded with zeros or reflected."""
 
     window: Tensor
 
-    def __init__(self, size: int, hop: int, reflect: bool = False) -> None:
+    def __init__(self, size: int, hop: int, reflect: bool = False, root: bool = False) -> None:
         super().__init__()
         self.size, self.hop, self.reflect = size, hop, reflect
-        self.register_buffer("window", torch.hann_window(size), persistent=False)
+        window = torch.hann_window(size)
+        self.register_buffer("window", window.sqrt() if root else window, persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
         """(batch, samples) to complex (batch, samples // hop + 1, size // 2 + 1)."""
@@ -52,3 +55,13 @@ def interpolation_matrix(hz: Tensor, size: int, rate: int) -> Tensor:
     """(size // 2 + 1, len(hz)): reads a spectrum at `hz` linearly, giving 0 past its top."""
     distance = torch.arange(size // 2 + 1).unsqueeze(1) - hz * (size / rate)
     return (1 - distance.abs()).clamp_min(0)
+
+
+def triangles(grid: PitchGrid, hz: Tensor) -> Tensor:
+    """Filters (inputs, bins) that reach to the neighbouring centres, for inputs at `hz`.
+
+    Where inputs lie further apart than the centres, the filters widen to interpolate them.
+    """
+    position = grid.to_position(hz)
+    reach = torch.gradient(position)[0].abs().clamp(1, 1200 / grid.cents_per_bin)
+    return (1 - (position[:, None] - torch.arange(grid.bins)).abs() / reach[:, None]).relu()

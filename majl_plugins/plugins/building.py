@@ -1,4 +1,4 @@
-"""Building a joint model from plugin names."""
+"""Building a model from plugin names."""
 
 import inspect
 import json
@@ -7,23 +7,38 @@ from typing import Any
 
 from majl_plugins.core.contracts import PitchEstimator, Separator
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel, ModelSpec
+from majl_plugins.core.joint import JointModel
+from majl_plugins.core.melody_model import MelodyModel
+from majl_plugins.core.model import Model, ModelSpec, NetworkSpec
+from majl_plugins.core.note_models import Transcriber
 from majl_plugins.plugins.registry import installed
 
 
 def build_model(spec: ModelSpec) -> JointModel:
     """A model with fresh weights, whose `spec` spells out the factories' defaults too."""
-    separator, separator_args = _build("separator", spec.separator, spec.separator_args, Separator)
+    separator, separator_args = _build(
+        "separator", spec.separator, spec.separator_args, (Separator,)
+    )
     estimator, estimator_args = _build(
-        "pitch estimator", spec.estimator, spec.estimator_args, PitchEstimator
+        "pitch estimator", spec.estimator, spec.estimator_args, (PitchEstimator,)
     )
     model = JointModel(separator, estimator, spec.sample_rate, spec.hop)
     model.spec = replace(spec, separator_args=separator_args, estimator_args=estimator_args)
     return model
 
 
+def build_network(spec: NetworkSpec) -> Model:
+    """The same for a model that is one plugin."""
+    model: Model
+    model, arguments = _build(
+        "network", spec.network, spec.network_args, (MelodyModel, Transcriber)
+    )
+    model.spec = replace(spec, network_args=arguments)
+    return model
+
+
 def _build(
-    kind: str, name: str, arguments: dict[str, Any], contract: type
+    kind: str, name: str, arguments: dict[str, Any], contracts: tuple[type, ...]
 ) -> tuple[Any, dict[str, Any]]:
     if not _is_plain(arguments):
         raise MajlError(
@@ -31,10 +46,10 @@ def _build(
             "so that a model file can hold them."
         )
     part = installed().create(kind, name, arguments)
-    if not isinstance(part, contract):
+    if not isinstance(part, contracts):
+        names = " or ".join(f"majl_plugins.{contract.__name__}" for contract in contracts)
         raise MajlError(
-            f"The {kind} '{name}' is a {type(part).__name__}; "
-            f"it must subclass majl_plugins.{contract.__name__}."
+            f"The {kind} '{name}' is a {type(part).__name__}; it must subclass {names}."
         )
     # Stored defaults keep old files loading after a plugin changes its own.
     parameters = inspect.signature(installed().factory(kind, name)).parameters

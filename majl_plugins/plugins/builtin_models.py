@@ -1,4 +1,4 @@
-"""The separators and pitch estimators that come with the package."""
+"""The networks that come with the package."""
 
 from majl_plugins.plugins.hooks import Factory, hookimpl
 from majl_plugins.plugins.lazy import LazyFactory
@@ -7,6 +7,7 @@ _UNET = "models.unet:UNet"
 _RESUNET = "models.resunet:ResUNetDecouple"
 _CREPE = "models.crepe:Crepe"
 _HARMOF0 = "models.harmof0:HarmoF0"
+_FUSION = "plugins.compositions:melody_fusion"
 _ASTEROID = {
     "convtasnet": "ConvTasNet",
     "dccrnet": "DCCRNet",
@@ -27,6 +28,7 @@ def majl_separators() -> dict[str, Factory]:
     return {
         "compact": LazyFactory("models.compact_separator:CompactSeparator"),
         "identity": LazyFactory("models.identity:Identity"),
+        "none": LazyFactory("models.identity:NoSeparator"),
         "unet": LazyFactory(_UNET),
         "unet_small": LazyFactory(_UNET, width=16, depth=4, fft_size=1024, dropout=0.0),
         "resunet": LazyFactory(_RESUNET),
@@ -54,4 +56,28 @@ def majl_pitch_estimators() -> dict[str, Factory]:
         "harmof0": LazyFactory(_HARMOF0),
         "harmof0_small": LazyFactory(_HARMOF0, widths=(8, 16, 16, 16), head_width=16),
         "pyin": LazyFactory("models.pyin:Pyin"),
+        "cnn_raw": LazyFactory("models.cnn_raw:CnnRaw"),
+        "jdc": LazyFactory("models.jdc:Jdc"),
+        "melody_fusion": LazyFactory(_FUSION),
+        "spectrum_branch": LazyFactory(_FUSION, encoder=None),
+    }
+
+
+@hookimpl
+def majl_networks() -> dict[str, Factory]:
+    """List the built-in whole models."""
+    return {
+        "hs_wp": LazyFactory("models.hs_wp:HarmonicSeparator"),
+        "jepoo": LazyFactory("models.jepoo:Jepoo"),
+        "score_tcn": LazyFactory("models.score_tcn:ScoreTcn"),
+        "stacked_unet": LazyFactory("models.stacked_unet:StackedUNet"),
+    }
+
+
+@hookimpl
+def majl_encoders() -> dict[str, Factory]:
+    """List the built-in pretrained encoders."""
+    return {
+        "crepe": LazyFactory("models.fusion.encoders:CrepeEncoder"),
+        "dasheng": LazyFactory("models.fusion.encoders:DashengEncoder"),
     }

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from majl_plugins.core.contracts import PitchEstimator, Separator
 from majl_plugins.core.devices import has_fast_bf16
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel, ModelSpec
+from majl_plugins.core.joint import JointModel
+from majl_plugins.core.model import ModelSpec
 from majl_plugins.methods.dwhs import is_correct
 from majl_plugins.methods.losses import pitch_loss
+from majl_plugins.models.pitch_classes import PitchClassifier
 from majl_plugins.plugins.building import build_model
 from majl_plugins.plugins.model_file import load_model, save_model
 
@@ -104,6 +106,9 @@ class _Subject:
     def gradients(self) -> None:
         audio = self.audio.clone().requires_grad_(not self.is_separator)
         self._backward(audio)
+        if isinstance(self.part, PitchClassifier):
+            # Some of its heads serve its own objective only.
+            sum(head.sum() for head in self.part.heads(self.audio).values()).backward()  # type: ignore[union-attr]
         idle = [name for name, tensor in self.trainable.items() if tensor.grad is None]
         _require(not idle, f"no gradient reaches {', '.join(idle[:5])}; freeze what is unused")
         if isinstance(self.part, PitchEstimator) and self.part.differentiable:

@@ -1,7 +1,7 @@
 """Opening a dataset by its plugin name."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,14 @@ from majl_plugins.plugins.registry import installed
 
 
 def open_dataset(
-    name: str, folder: str | None, arguments: Mapping[str, Any], generate_in: Path | None = None
+    name: str,
+    folder: str | None,
+    arguments: Mapping[str, Any],
+    generate_in: Path | None = None,
+    instruments: Sequence[str] | None = None,
 ) -> Splits:
-    """Find the dataset's folder and list its tracks."""
-    installed().factory("dataset", name)
+    """Find the dataset's folder and list its tracks; `instruments` goes to readers that take it."""
+    arguments = {**installed().accepted("dataset", name, {"instruments": instruments}), **arguments}
     splits = installed().create("dataset", name, arguments, find_dataset(name, folder, generate_in))
     if not isinstance(splits, Splits):
         raise MajlError(f"The dataset '{name}' must return majl_plugins.Splits.")

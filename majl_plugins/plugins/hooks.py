@@ -34,3 +34,21 @@ def majl_datasets() -> dict[str, Factory]:
 def majl_weightings() -> dict[str, Factory]:
     """Factories called as `factory(grid, **method_args)`, returning a `Weighting`."""
     raise NotImplementedError
+
+
+@hookspec
+def majl_networks() -> dict[str, Factory]:
+    """Factories called as `factory(**network_args)`, returning a whole model that is no cascade."""
+    raise NotImplementedError
+
+
+@hookspec
+def majl_objectives() -> dict[str, Factory]:
+    """Factories called as `factory(model, **objective_args)`, returning an `Objective`."""
+    raise NotImplementedError
+
+
+@hookspec
+def majl_encoders() -> dict[str, Factory]:
+    """Factories called as `factory(**encoder_args)`, returning an `Encoder`."""
+    raise NotImplementedError

@@ -3,36 +3,46 @@
 import os
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel, ModelSpec
+from majl_plugins.core.joint import JointModel
+from majl_plugins.core.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.io.tensor_file import read_tensors, write_tensors
-from majl_plugins.plugins.building import build_model
+from majl_plugins.plugins.building import build_model, build_network
 
-FORMAT_VERSION = 1
+# Version 2 added networks. A cascade is still written as version 1, which older releases read.
+FORMAT_VERSION = 2
 SHIPPED_MODEL = Path(__file__).parents[1] / "weights" / "vocals.safetensors"
 _KIND = "model"
 _HIGHEST_RATE = 192000
 
 
-def save_model(model: JointModel, path: str | os.PathLike[str]) -> None:
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model that was built by plugin name or loaded from a file."""
     if model.spec is None:
         raise MajlError(f"{path}: only a model built from registered plugins can be saved.")
     details = {"model": asdict(model.spec)}
-    write_tensors(Path(path), _KIND, FORMAT_VERSION, model.state_dict(), details)
+    version = 1 if isinstance(model.spec, ModelSpec) else FORMAT_VERSION
+    write_tensors(Path(path), _KIND, version, model.state_dict(), details)
 
 
-def load_model(path: str | os.PathLike[str] | None = None) -> JointModel:
-    """Read a model file, or the shipped weights, onto the CPU in evaluation mode."""
+def load_model(path: str | os.PathLike[str] | None = None) -> Any:
+    """Read a model file, or the shipped weights, onto the CPU in evaluation mode.
+
+    The result is a `JointModel`, another `MelodyModel` or a `Transcriber`, as the file says.
+    """
     path = SHIPPED_MODEL if path is None else Path(path)
     tensors, header = read_tensors(path, _KIND, FORMAT_VERSION)
     try:
-        spec = ModelSpec(**header["model"])
-        whole_numbers = isinstance(spec.hop, int) and isinstance(spec.sample_rate, int)
-        if not (whole_numbers and 0 < spec.hop <= spec.sample_rate <= _HIGHEST_RATE):
-            raise TypeError(f"sample rate {spec.sample_rate!r} with hop {spec.hop!r}")
-        model = build_model(spec)
+        stored = header["model"]
+        is_network = "network" in stored
+        model = (
+            build_network(NetworkSpec(**stored)) if is_network else build_model(ModelSpec(**stored))
+        )
+        whole_numbers = isinstance(model.hop, int) and isinstance(model.sample_rate, int)
+        if not (whole_numbers and 0 < model.hop <= model.sample_rate <= _HIGHEST_RATE):
+            raise TypeError(f"sample rate {model.sample_rate!r} with hop {model.hop!r}")
         model.load_state_dict(tensors)
     except MajlError as error:
         raise MajlError(f"{path}: {error}") from error
@@ -40,3 +50,14 @@ def load_model(path: str | os.PathLike[str] | None = None) -> JointModel:
         reason = " ".join(str(error).split())[:300]
         raise MajlError(f"{path}: damaged: it describes no valid model ({reason}).") from error
     return model.eval()
+
+
+def load_cascade(path: str | os.PathLike[str] | None, purpose: str) -> JointModel:
+    """Load a model that has to be a separator and an estimator in cascade."""
+    model = load_model(path)
+    if not isinstance(model, JointModel):
+        raise MajlError(
+            f"{path}: holds the network '{model.spec.network}', but {purpose} needs a separator "
+            "and a pitch estimator."
+        )
+    return model

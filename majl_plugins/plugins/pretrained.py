@@ -1,23 +1,29 @@
 """Starting either half of a model from trained weights."""
 
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
+from majl_plugins.core.contracts import Encoder
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel, ModelSpec
+from majl_plugins.core.joint import JointModel
+from majl_plugins.core.model import ModelSpec
 from majl_plugins.io.torch_file import read_torch_file
 from majl_plugins.plugins.building import build_model
-from majl_plugins.plugins.model_file import SHIPPED_MODEL, load_model
+from majl_plugins.plugins.model_file import SHIPPED_MODEL, load_cascade
 from majl_plugins.plugins.registry import installed
 
-_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
+HALF_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
 
 
 def start_model(
-    spec: ModelSpec, separator_from: str | None, estimator_from: str | None
+    spec: ModelSpec,
+    separator_from: str | None,
+    estimator_from: str | None,
+    encoder_from: str | None = None,
 ) -> JointModel:
     """Build a model, taking each half that has a source from it, arguments included.
 
@@ -29,18 +35,45 @@ def start_model(
         if source is not None:
             arguments, weights[half] = _read_half(half, getattr(spec, half), source)
             changes[f"{half}_args"] = arguments | getattr(spec, f"{half}_args")
-    model = build_model(replace(spec, **changes))
+    spec = replace(spec, **changes)
+    model = build_model(spec) if estimator_from else _with_encoder(spec, encoder_from)
     for half, state in weights.items():
-        part = getattr(model, half)
-        try:
-            part.load_state_dict(_renamed_for(part, state))
-        except RuntimeError as error:
-            reason = " ".join(str(error).split())[:300]
-            raise MajlError(
-                f"{sources[half]}: does not fit the {half} '{getattr(spec, half)}'. "
-                f"Check {half}_args. ({reason})"
-            ) from error
+        _fill(getattr(model, half), state, str(sources[half]), half, getattr(spec, half))
     return model
+
+
+def _with_encoder(spec: ModelSpec, source: str | None) -> JointModel:
+    """Build a model, and fill its estimator's frozen encoder if it names one."""
+    given = spec.estimator_args
+    default = signature(installed().factory("pitch estimator", spec.estimator)).parameters
+    name = None
+    if {"encoder", "encoder_args"} <= default.keys():
+        name = given.get("encoder", default["encoder"].default)
+    if not isinstance(name, str):
+        return build_model(spec)
+    if source is None:
+        raise MajlError(f"The encoder '{name}' is never trained: give its weights as encoder_from.")
+    arguments, state = _read_foreign("encoder", name, Path(source).expanduser())
+    arguments |= given.get("encoder_args") or {}
+    model = build_model(replace(spec, estimator_args=given | {"encoder_args": arguments}))
+    for encoder in (part for part in model.estimator.modules() if isinstance(part, Encoder)):
+        _fill(encoder, state, source, "encoder", name)
+    return model
+
+
+def _fill(part: nn.Module, state: dict[str, Tensor], source: str, role: str, name: str) -> None:
+    try:
+        part.load_state_dict(_renamed_for(part, state))
+    except RuntimeError as error:
+        reason = " ".join(str(error).split())[:300]
+        raise MajlError(
+            f"{source}: does not fit the {role} '{name}'. Check {role}_args. ({reason})"
+        ) from error
+
+
+def _read_foreign(kind: str, name: str, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    reader = getattr(installed().factory(kind, name), "read_checkpoint", None)
+    return reader(path) if reader else ({}, read_torch_file(path))
 
 
 def _read_half(half: str, name: str, source: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -48,9 +81,8 @@ def _read_half(half: str, name: str, source: str) -> tuple[dict[str, Any], dict[
     if (path / "model.safetensors").is_file():
         path /= "model.safetensors"
     if path.suffix != ".safetensors":
-        reader = getattr(installed().factory(_KINDS[half], name), "read_checkpoint", None)
-        return reader(path) if reader else ({}, read_torch_file(path))
-    model = load_model(path)
+        return _read_foreign(HALF_KINDS[half], name, path)
+    model = load_cascade(path, f"{half}_from")
     if (stored := getattr(model.spec, half)) != name:
         raise MajlError(f"{path}: its {half} is '{stored}', not '{name}'. Set {half}: {stored}")
     return getattr(model.spec, f"{half}_args"), getattr(model, half).state_dict()

@@ -10,13 +10,16 @@ from typing import Any
 import pluggy
 
 from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError, unknown_name
-from majl_plugins.plugins import builtin_datasets, builtin_models, builtin_weightings, hooks
+from majl_plugins.plugins import builtin_datasets, builtin_methods, builtin_models, hooks
 
 HOOKS = {
     "separator": "majl_separators",
     "pitch estimator": "majl_pitch_estimators",
     "dataset": "majl_datasets",
     "weighting": "majl_weightings",
+    "network": "majl_networks",
+    "objective": "majl_objectives",
+    "encoder": "majl_encoders",
 }
 BUILT_IN = "built in"
 
@@ -35,7 +38,7 @@ class Registry:
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, list[Entry]]] = {kind: {} for kind in HOOKS}
         self.problems: list[str] = []
-        for module in (builtin_models, builtin_datasets, builtin_weightings):
+        for module in (builtin_models, builtin_datasets, builtin_methods):
             self.add(module, BUILT_IN)
         for point in sorted(entry_points(group=hooks.PROJECT), key=lambda point: point.name):
             origin = point.dist.name if point.dist else point.name
@@ -76,6 +79,11 @@ class Registry:
         if len(rivals) > 1 and rivals[0].origin != BUILT_IN:
             raise MajlError(_clash(kind, name, rivals))
         return rivals[0].factory
+
+    def accepted(self, kind: str, name: str, offered: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the `offered` arguments that have a value, and that the factory names."""
+        parameters = inspect.signature(self.factory(kind, name)).parameters
+        return {key: value for key, value in offered.items() if value and key in parameters}
 
     def create(self, kind: str, name: str, arguments: Mapping[str, Any], *leading: Any) -> Any:
         """Call a factory, turning a misspelt or unfit argument into a clear error."""

@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.data.examples import Example
 from majl_plugins.evaluation.scoring import ClipScores, format_scores, score_track, summarise
 from majl_plugins.io.atomic import write_json
-from majl_plugins.methods.objective import Objective
-from majl_plugins.methods.weighting import Statistics
+from majl_plugins.methods.objective import Objective, Statistics
 from majl_plugins.plugins.model_file import save_model
 from majl_plugins.training import ranks
 from majl_plugins.training.checkpoints import AtomicCheckpointer
@@ -22,9 +20,6 @@ from majl_plugins.training.progress import Progress
 from majl_plugins.training.settings import Settings
 
 logger = logging.getLogger(__name__)
-
-# In choosing the best epoch, this many points of overall accuracy count as much as 1 dB of SDR.
-_POINTS_PER_DB = 4
 
 
 class JointBrain(speechbrain.Brain):
@@ -74,7 +69,7 @@ class JointBrain(speechbrain.Brain):
         self._last_saved = counts.steps, counts.seconds
         self.progress.start_clock()
 
-    def on_fit_batch_start(self, batch: Example[Tensor], should_step: bool) -> None:
+    def on_fit_batch_start(self, batch: Any, should_step: bool) -> None:
         """Seed each batch by its place, so that a resumed run draws the same numbers."""
         part = (self.step - 1) % self.grad_accumulation_factor
         place = [self.settings.seed, self.progress.counts.steps, part, ranks.rank()]
@@ -84,18 +79,18 @@ class JointBrain(speechbrain.Brain):
         if part == 0:
             self._good_buffers = [buffer.clone() for buffer in self._running_statistics()]
 
-    def compute_forward(self, batch: Example[Tensor], stage: Any) -> tuple[Tensor, Statistics]:
-        """Run the model and its weighting."""
-        moved = Example(*(tensor.to(self.device) for tensor in batch))
+    def compute_forward(self, batch: Any, stage: Any) -> tuple[Tensor, Statistics]:
+        """Run the objective on a named tuple of tensors."""
+        moved = type(batch)(*(tensor.to(self.device) for tensor in batch))
         outputs: tuple[Tensor, Statistics] = self.modules.objective(moved, self.progress.share_done)
         return outputs
 
     def compute_objectives(
-        self, predictions: tuple[Tensor, Statistics], batch: Example[Tensor], stage: Any
+        self, predictions: tuple[Tensor, Statistics], batch: Any, stage: Any
     ) -> Tensor:
         """Record the statistics and hand the loss on."""
         loss, statistics = predictions
-        self.progress.record(statistics)
+        self.progress.record({"loss": loss} | statistics)
         return loss
 
     def check_loss_isfinite(self, loss: Tensor) -> None:
@@ -103,7 +98,7 @@ class JointBrain(speechbrain.Brain):
 
     def optimizers_step(self) -> None:
         """Clip, then step at the scheduled rate. A step with a non-finite gradient is skipped."""
-        counts, model = self.progress.counts, self.objective.model
+        counts = self.progress.counts
         factor = self.settings.lr_schedule(counts.steps, counts.epochs, self.progress.share_done)
         for group, rate in zip(self.optimizer.param_groups, self._peak_rates, strict=True):
             group["lr"] = rate * factor
@@ -111,7 +106,7 @@ class JointBrain(speechbrain.Brain):
         # Clipping each part alone keeps one part's gradients from scaling another's.
         norms = [
             torch.nn.utils.clip_grad_norm_(list(part.parameters()), self.max_grad_norm)
-            for part in (model.separator, model.estimator, self.objective.weighting)
+            for part in self.objective.parts()
         ]
         if all(norm.isfinite() for norm in norms):
             self.scaler.step(self.optimizer)
@@ -190,13 +185,14 @@ class JointBrain(speechbrain.Brain):
         )
         _log_epoch(counts.history[-1])
         # Without validation data every score is 0, and the newest model wins.
-        score = valid.get("sdr", 0) + valid.get("oa", 0) / _POINTS_PER_DB
+        score = self.objective.merit(valid)
         if counts.best_score is None or score >= counts.best_score:
             counts.best_score = score
             ranks.on_main(
                 lambda: save_model(self.objective.model, self.folder / "model.safetensors")
             )
         ranks.on_main(lambda: write_json(self.folder / "history.json", counts.history))
+        ranks.on_main(lambda: write_json(self.folder / "curve.json", counts.curve))
         self._save_intra_epoch_ckpt()
 
 

@@ -12,7 +12,8 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.io.tensor_file import check_version
 from majl_plugins.training import ranks
 
-FORMAT_VERSION = 1
+# Version 2 added the progress's curve, which starts empty when a version 1 checkpoint is loaded.
+FORMAT_VERSION = 2
 
 
 class AtomicCheckpointer(Checkpointer):

@@ -13,8 +13,9 @@ from typing import Any
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.track import Splits, Track
+from majl_plugins.data.label_errors import with_errors
 from majl_plugins.data.loading import check_track
-from majl_plugins.data.locations import GENERATED
+from majl_plugins.data.locations import GENERATED, beside
 from majl_plugins.data.splits import hide_labels
 from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.training import ranks
@@ -36,6 +37,12 @@ class Corpus:
     other_tests: Mapping[str, Sequence[Track]]
     withheld: Mapping[str, Track]
     note: str
+    other_valid: Sequence[Track] = ()
+
+    @property
+    def instruments(self) -> list[str]:
+        """Those of the training scores, in the order of their first appearance."""
+        return list(dict.fromkeys(part.instrument for track in self.train for part in track.parts))
 
     @property
     def labelled(self) -> list[Track]:
@@ -75,7 +82,7 @@ class Corpus:
         """A few tracks of each kind, for a debug run."""
         others = {name: _few(tracks) for name, tracks in self.other_tests.items()}
         train, valid, test = _few(self.train), _few(self.valid), _few(self.test)
-        return replace(self, train=train, valid=valid, test=test, other_tests=others)
+        return Corpus(train, valid, test, others, self.withheld, self.note, _few(self.other_valid))
 
 
 def gather_corpus(settings: Settings) -> Corpus:
@@ -86,9 +93,12 @@ def gather_corpus(settings: Settings) -> Corpus:
         train = hide_labels(main.train, settings.labelled_singers)
         pairs = zip(main.train, train, strict=True)
         withheld = {whole.name: whole for whole, hidden in pairs if hidden is not whole}
-    other_tests = {}
+    train = [with_errors(track, settings.corrupted_share) for track in train]
+    other_tests, other_valid = {}, list[Track]()
     for name, arguments in _extra_datasets(settings).items():
-        extra = _open(settings, name, arguments.pop("folder", None), arguments)
+        folder = arguments.pop("folder", None) or beside(name, settings.data_folder)
+        extra = _open(settings, name, folder, arguments)
+        other_valid += extra.valid
         train += [replace(track, name=f"{name}/{track.name}") for track in extra.train]
         if extra.test and name not in GENERATED:
             other_tests[name] = extra.test
@@ -102,11 +112,12 @@ def gather_corpus(settings: Settings) -> Corpus:
     for split, tracks in (("validation", main.valid), ("test", main.test)):
         if not tracks:
             logger.warning("The dataset '%s' has no %s tracks here.", settings.dataset, split)
-    return Corpus(train, main.valid, main.test, other_tests, withheld, main.note)
+    return Corpus(train, main.valid, main.test, other_tests, withheld, main.note, other_valid)
 
 
 def _open(settings: Settings, name: str, folder: str | None, arguments: dict[str, Any]) -> Splits:
-    opener = partial(open_dataset, name, folder, arguments, Path(settings.output_folder))
+    output = Path(settings.output_folder)
+    opener = partial(open_dataset, name, folder, arguments, output, settings.instruments)
     # A dataset may write its files on first use, which only one process should do.
     if ranks.world_size() > 1:
         ranks.on_main(lambda: bool(opener()))

@@ -17,7 +17,7 @@ from majl_plugins.training.settings import Settings, checked
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the files inside the package; a checkout keeps them beside it.
 PACKAGED = _PACKAGE / "hparams" if (_PACKAGE / "hparams").is_dir() else _PACKAGE.parent / "hparams"
-_CHOICES = ("dataset", "separator", "estimator", "method")
+_CHOICES = ("dataset", "separator", "estimator", "method", "network", "objective")
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,12 @@ from majl_plugins.training.pseudo_labels import label_path, needs_pseudo_labels,
 
 
 def prepare_tracks(
-    tracks: Sequence[Track], scratch: Path, pseudo_folder: Path, rate: int, hop: int
+    tracks: Sequence[Track], scratch: Path, pseudo_folder: Path | None, rate: int, hop: int
 ) -> list[PreparedTrack]:
-    """Write one scratch file a track, sharing the work between processes."""
+    """Write one scratch file a track, sharing the work between processes.
+
+    Without a `pseudo_folder`, a label that a track lacks has confidence 0.
+    """
 
     def prepare(index: int) -> PreparedTrack:
         track = tracks[index]
@@ -26,7 +29,9 @@ def prepare_tracks(
         times = np.arange(len(loaded.mixture) // hop + 1) * hop / rate
         target, confidence = loaded.target, torch.ones(len(times))
         hz = np.zeros(len(times)) if loaded.pitch is None else loaded.pitch.at(times)
-        if needs_pseudo_labels(track):
+        if needs_pseudo_labels(track) and pseudo_folder is None:
+            target, confidence = loaded.mixture if target is None else target, 0 * confidence
+        elif needs_pseudo_labels(track) and pseudo_folder is not None:
             pseudo = read_pseudo_labels(pseudo_folder, track)
             confidence = pseudo["confidence"]
             target = pseudo["target"].numpy() if target is None else target

@@ -7,15 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
-from majl_plugins.data.examples import Examples
 from majl_plugins.training import ranks
+
+_CURVE_POINTS = 20
 
 
 @dataclass
 class Counts:
-    """What a checkpoint keeps. `sums` holds the running epoch's statistics: total and count."""
+    """What a checkpoint keeps.
+
+    `sums` holds the running epoch's statistics, as total and count. `recent` holds those since the
+    last point of `curve`, which has their means for each twentieth of the budget.
+    """
 
     steps: int = 0
     epochs: int = 0
@@ -24,6 +29,8 @@ class Counts:
     best_score: float | None = None
     sums: dict[str, list[float]] = field(default_factory=dict)
     history: list[dict[str, Any]] = field(default_factory=list)
+    recent: dict[str, list[float]] = field(default_factory=dict)
+    curve: list[dict[str, float]] = field(default_factory=list)
 
 
 class Progress:
@@ -41,10 +48,14 @@ class Progress:
 
     def finish_step(self) -> None:
         """Count a step. All processes take the first one's clock, so they stop together."""
-        now = time.monotonic()
+        now, point = time.monotonic(), int(self.share_done * _CURVE_POINTS + 1e-9)
         self.counts.seconds += ranks.gather(now - self._last_tick)[0]
         self._last_tick = now
         self.counts.steps += 1
+        counts = self.counts
+        if int(self.share_done * _CURVE_POINTS + 1e-9) > point:
+            counts.curve.append({"steps": counts.steps, **_means(counts.recent)})
+            counts.recent = {}
 
     @property
     def share_done(self) -> float:
@@ -67,16 +78,17 @@ class Progress:
     def record(self, statistics: dict[str, Tensor]) -> None:
         """Add to the running epoch's means."""
         for name, values in statistics.items():
-            total = float(values.sum(dtype=torch.float32))
+            total = float(values.detach().sum(dtype=torch.float32))
             if abs(total) < float("inf"):
-                sums = self.counts.sums.setdefault(name, [0.0, 0])
-                sums[0] += total
-                sums[1] += values.numel()
+                for table in (self.counts.sums, self.counts.recent):
+                    sums = table.setdefault(name, [0.0, 0])
+                    sums[0] += total
+                    sums[1] += values.numel()
 
     def take_means(self) -> dict[str, float]:
         """The running epoch's means on this process; the next epoch's start afresh."""
         sums, self.counts.sums = self.counts.sums, {}
-        return {name: total / count for name, (total, count) in sums.items() if count}
+        return _means(sums)
 
     def state_dict(self) -> dict[str, Any]:
         """For the checkpointer."""
@@ -85,6 +97,10 @@ class Progress:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """For the checkpointer."""
         self.counts = Counts(**state)
+
+
+def _means(sums: dict[str, list[float]]) -> dict[str, float]:
+    return {name: total / count for name, (total, count) in sums.items() if count}
 
 
 class _EpochKeys:
@@ -111,7 +127,7 @@ class EpochLoader(DataLoader[Any]):
 
     def __init__(
         self,
-        examples: Examples,
+        examples: Dataset[Any],
         progress: Progress,
         *,
         seed: int,

@@ -17,6 +17,7 @@ from majl_plugins.inference.chunks import run_model
 from majl_plugins.io.tensor_file import read_tensors, write_tensors
 from majl_plugins.methods.confidence import frame_confidence, is_trusted
 from majl_plugins.methods.dwhs import is_correct
+from majl_plugins.training.calibration import Calibration
 
 FORMAT_VERSION = 1
 _KIND = "pseudo-label"
@@ -33,7 +34,9 @@ def label_path(folder: Path, track: Track) -> Path:
     return folder / f"{re.sub(r'[^A-Za-z0-9-]', '_', track.name)[:100]}-{digest}.safetensors"
 
 
-def write_pseudo_labels(model: JointModel, track: Track, folder: Path) -> None:
+def write_pseudo_labels(
+    model: JointModel, track: Track, folder: Path, calibration: Calibration | None = None
+) -> None:
     """Label a track unless that is done. Where the true stem is known, the pitch comes from it."""
     if label_path(folder, track).exists():
         return
@@ -41,6 +44,8 @@ def write_pseudo_labels(model: JointModel, track: Track, folder: Path) -> None:
     known = [] if loaded.target is None else [loaded.target]
     target, activations = run_model(model, np.stack([loaded.mixture, *known], 1))
     tensors = {"confidence": frame_confidence(activations)}
+    if calibration:
+        tensors["confidence"] = calibration.confidence(activations, track.has_stems)
     if not track.has_pitch:
         tensors["hz"] = model.grid.decode(activations)[0]
     if not track.has_stems:

@@ -1,13 +1,14 @@
 """The entry point of every recipe."""
 
 import os
-from dataclasses import asdict, fields
+from collections.abc import Mapping
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.devices import reuse_freed_memory
 from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
-from majl_plugins.core.joint import JointModel
+from majl_plugins.core.note_models import Transcriber
 from majl_plugins.io.atomic import write_bytes
 
 try:
@@ -16,11 +17,16 @@ except (ImportError, OSError, RuntimeError) as error:
     raise MajlError(f"SpeechBrain failed to import: {error}\n{MISMATCH_ADVICE}") from error
 from torch import distributed
 
+from majl_plugins.methods.objective import Objective
 from majl_plugins.training import ranks, run_folder, run_options
 from majl_plugins.training.corpus import Corpus, gather_corpus
 from majl_plugins.training.hparams import Hparams, load_hparams
+from majl_plugins.training.note_run import NoteRun
+from majl_plugins.training.objectives import build_objective
 from majl_plugins.training.settings import Settings
-from majl_plugins.training.stages import Run, build_objective
+from majl_plugins.training.stages import Run
+from majl_plugins.training.two_stage import TwoStageRun
+from majl_plugins.training.workshop import Workshop
 
 # A run may go on under other values of these: they say where and how fast, not what.
 _FREE_SETTINGS = (
@@ -30,6 +36,11 @@ _FREE_SETTINGS = (
     "mir_st500_folder",
     "num_workers",
 )
+# These may hold objects, so they are compared as they were written.
+_FREE_FORM_SETTINGS = (
+    *("opt_class", "lr_schedule", "method_args", "objective_args"),
+    *("dataset_args", "extra_datasets"),
+)
 _BINDING_OPTIONS = ("debug", "grad_accumulation_factor", "max_grad_norm", "optimizer_step_limit")
 
 
@@ -38,36 +49,51 @@ def train(hparams: str | os.PathLike[str], **overrides: Any) -> dict[str, Any]:
 
     `overrides` are YAML keys and SpeechBrain's run options.
     """
-    loaded = load_hparams(os.fspath(hparams), overrides, run_options.NAMES)
+    return run_recipe_file(os.fspath(hparams), overrides, Workshop())
+
+
+def run_recipe_file(
+    hparams: str, overrides: Mapping[str, Any], workshop: Workshop
+) -> dict[str, Any]:
+    """`train`, with a choice of who checks, decodes and tests the tracks."""
+    loaded = load_hparams(hparams, overrides, run_options.NAMES)
+    is_default = loaded.settings.method == "dwhs_plus" and "method" not in overrides
+    if is_default and run_folder.began_with_former_default(Path(loaded.settings.output_folder)):
+        # A run that is resumed after an upgrade keeps its method.
+        kept = {"method": "dwhs", "method_args": loaded.settings.method_args}
+        loaded = load_hparams(hparams, {**overrides, **kept}, run_options.NAMES)
     options = run_options.complete_run_options(loaded.run_options)
     reuse_freed_memory()
     owns_group = not distributed.is_initialized()
     if owns_group:
         speechbrain.utils.distributed.ddp_init_group(options)
     try:
-        return _run(loaded, options)
+        return _run(loaded, options, workshop)
     finally:
         if owns_group and distributed.is_initialized():
             distributed.destroy_process_group()
 
 
-def _run(hparams: Hparams, options: dict[str, Any]) -> dict[str, Any]:
+def _run(hparams: Hparams, options: dict[str, Any], workshop: Workshop) -> dict[str, Any]:
     settings, folder = hparams.settings, Path(hparams.settings.output_folder)
-    grid = _rehearse(settings).grid
+    rehearsal = _rehearse(settings)
     with run_folder.occupy(folder):
         corpus = gather_corpus(settings)
+        if rehearsal.model.stems and corpus.instruments and not settings.instruments:
+            settings = replace(settings, instruments=corpus.instruments)
+            rehearsal = _rehearse(settings)
         identity = _identity(hparams, options, corpus)
         ranks.on_main(lambda: run_folder.refuse_other_run(folder, identity))
-        corpus.check(settings.sample_rate, grid)
-        run = Run(settings, options, corpus.shortened() if options.get("debug") else corpus)
-        if settings.teacher or "stage1" not in run.stages:
-            run.teacher()
+        kind = Run if settings.objective else TwoStageRun
+        kind = NoteRun if isinstance(rehearsal.model, Transcriber) else kind
+        run = kind(settings, options, corpus, rehearsal, workshop)
+        run.check()
         ranks.on_main(lambda: run_folder.record_run(folder, identity))
         ranks.on_main(lambda: write_bytes(folder / "hyperparams.yaml", hparams.text.encode()))
-        return run.execute()
+        return (replace(run, corpus=corpus.shortened()) if options.get("debug") else run).execute()
 
 
-def _rehearse(settings: Settings) -> JointModel:
+def _rehearse(settings: Settings) -> Objective:
     """Build all that training will, so that a bad setting stops the run before data is read."""
     objective = build_objective(settings)
     try:
@@ -76,13 +102,13 @@ def _rehearse(settings: Settings) -> JointModel:
             group["lr"] *= float(settings.lr_schedule(0, 0, 0.0))
     except (TypeError, ValueError) as error:
         raise MajlError(f"The optimizer or its schedule cannot be built: {error}") from error
-    return objective.model
+    return objective
 
 
 def _identity(hparams: Hparams, options: dict[str, Any], corpus: Corpus) -> dict[str, Any]:
     """What must stay the same for a run to count as resumed."""
     values = {item.name: getattr(hparams.settings, item.name) for item in fields(hparams.settings)}
-    for key in ("opt_class", "lr_schedule", "method_args", "dataset_args", "extra_datasets"):
+    for key in _FREE_FORM_SETTINGS:
         values[key] = hparams.plain.get(key)
     augmentation = asdict(values.pop("augmentation"))
     return {

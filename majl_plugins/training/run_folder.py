@@ -17,6 +17,7 @@ from majl_plugins.training import ranks
 
 FORMAT_VERSION = 1
 _RECORD = "run.json"
+_EMPTY: tuple[object, ...] = (None, {})
 _OUTPUTS = ("model.safetensors", "results.json", "stage1", "stage2", "pseudo_labels", "scratch")
 
 
@@ -63,7 +64,7 @@ def refuse_other_run(folder: Path, identity: dict[str, Any]) -> None:
     changes = [
         f"{key} was {stored[key]!r}, now {value!r}"
         for key, value in json.loads(json.dumps(identity)).items()
-        if stored.get(key, value) != value
+        if stored.get(key, value) != value and not (stored[key] in _EMPTY and value in _EMPTY)
     ]
     if changes:
         raise MajlError(
@@ -71,9 +72,16 @@ def refuse_other_run(folder: Path, identity: dict[str, Any]) -> None:
         )
 
 
+def began_with_former_default(folder: Path) -> bool:
+    """Whether the folder holds a `dwhs` run from before `dwhs_plus` became majl.yaml's method."""
+    stored = read_json(folder / _RECORD).get("settings", {}) if (folder / _RECORD).exists() else {}
+    return stored.get("method") == "dwhs" and "objective" not in stored
+
+
 def record_run(folder: Path, identity: dict[str, Any]) -> None:
-    """Mark the folder as this run's."""
-    write_json(folder / _RECORD, {"format_version": FORMAT_VERSION, "settings": identity})
+    """Mark the folder as this run's, unless it is already."""
+    if not (folder / _RECORD).exists():
+        write_json(folder / _RECORD, {"format_version": FORMAT_VERSION, "settings": identity})
 
 
 def read_json(path: Path) -> dict[str, Any]:

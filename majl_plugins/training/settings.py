@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import torch
 
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.joint import ModelSpec
+from majl_plugins.core.model import ModelSpec
 from majl_plugins.data.augmentation import Augmentation
-from majl_plugins.methods.objective import LossSettings
+from majl_plugins.methods.joint_objective import LossSettings
 from majl_plugins.training.schedules import StepDecay
 
 Block = TypeVar("Block")
@@ -37,7 +37,9 @@ class Settings(LossSettings):
     extra_datasets: dict[str, Any] = field(default_factory=dict)
     musdb18_folder: str | None = None
     mir_st500_folder: str | None = None
+    corrupted_share: float = 0.0
     teacher: str | None = None
+    calibrate_confidence: bool = False
 
     sample_rate: int = 16000
     hop: int = 320
@@ -49,7 +51,13 @@ class Settings(LossSettings):
     estimator_args: dict[str, Any] = field(default_factory=dict)
     estimator_from: str | None = None
     freeze_estimator: bool = False
+    encoder_from: str | None = None
+    network: str | None = None
+    network_args: dict[str, Any] = field(default_factory=dict)
+    instruments: list[str] | None = None
 
+    objective: str | None = None
+    objective_args: dict[str, Any] = field(default_factory=dict)
     method: str = "dwhs"
     method_args: dict[str, Any] = field(default_factory=dict)
 
@@ -91,6 +99,9 @@ def _checked_value(key: str, value: Any, hint: Any) -> Any:
     if kind is dict or is_dataclass(kind):
         mapping = _expect(key, {} if value is None else value, Mapping, "a mapping")
         return dict(mapping) if kind is dict else checked(hint, mapping)
+    if kind is list:
+        items = _expect(key, value, list | tuple, "a list such as [violin, bassoon]")
+        return [_checked_value(key, item, str) for item in items]
     if kind is tuple:
         if not isinstance(value, list | tuple) or len(value) != 2:
             raise MajlError(f"{key} must be [lowest, highest], not {value!r}.")

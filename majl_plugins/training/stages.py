@@ -1,127 +1,129 @@
-"""MAJL's stages: train on full labels, label the rest, then train again from scratch on all."""
+"""A run: its stages in order, each trained by the one Brain, tested and published."""
 
 import logging
 import math
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import speechbrain
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel
+from majl_plugins.core.melody_model import MelodyModel
 from majl_plugins.core.track import Track
 from majl_plugins.data.examples import Examples
-from majl_plugins.data.prepared import PreparedTrack
-from majl_plugins.evaluation.scoring import format_scores, score_track, summarise
+from majl_plugins.evaluation.scoring import format_scores
 from majl_plugins.io.atomic import write_bytes, write_json
 from majl_plugins.methods.objective import Objective
-from majl_plugins.methods.weighting import Weighting
-from majl_plugins.plugins.model_file import SHIPPED_MODEL, load_model
-from majl_plugins.plugins.pretrained import start_model
-from majl_plugins.plugins.registry import installed
+from majl_plugins.plugins.model_file import load_model
 from majl_plugins.training import ranks
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.corpus import Corpus
-from majl_plugins.training.preparation import prepare_tracks
+from majl_plugins.training.objectives import build_objective
 from majl_plugins.training.progress import EpochLoader, Progress
-from majl_plugins.training.pseudo_labels import (
-    measure_pseudo_labels,
-    quality_report,
-    write_pseudo_labels,
-)
 from majl_plugins.training.run_folder import read_json
 from majl_plugins.training.settings import Settings
+from majl_plugins.training.workshop import Workshop
 
 logger = logging.getLogger(__name__)
 
-_TITLES = {"stage1": "Stage I", "stage2": "Stage II"}
-_MODEL = "model.safetensors"
-
-
-def build_objective(settings: Settings) -> Objective:
-    """A model and weighting in their starting state, which is the same for both stages."""
-    speechbrain.utils.seed.seed_everything(settings.seed, verbose=False)
-    model = start_model(settings.model_spec, settings.separator_from, settings.estimator_from)
-    if settings.freeze_separator:
-        model.separator.requires_grad_(False)
-    if settings.freeze_estimator:
-        model.estimator.requires_grad_(False)
-    if not any(parameter.requires_grad for parameter in model.parameters()):
-        raise MajlError("Nothing is left to train: both halves are frozen or have no weights.")
-    weighting = installed().create("weighting", settings.method, settings.method_args, model.grid)
-    if not isinstance(weighting, Weighting):
-        raise MajlError(f"The weighting '{settings.method}' must subclass majl_plugins.Weighting.")
-    return Objective(model, weighting, settings)
+MODEL = "model.safetensors"
+_TITLES = {"stage1": "Stage I", "stage2": "Stage II", "stage3": "Stage III"}
 
 
 @dataclass(frozen=True)
 class Run:
-    """Each step leaves a file when it is done, and is passed over when that file exists."""
+    """Each step leaves a file when it is done, and is passed over when that file exists.
+
+    This class trains a melody model by a named objective, on the labels that its tracks have.
+    `rehearsal` is a copy of that objective which is never trained.
+    """
 
     settings: Settings
     run_options: dict[str, Any]
     corpus: Corpus
+    rehearsal: Objective
+    workshop: Workshop
 
     @property
     def folder(self) -> Path:
         """The output folder."""
         return Path(self.settings.output_folder)
 
-    @property
-    def stages(self) -> list[str]:
-        """The stages that this run's labels allow."""
-        has_full_labels = any(track.fully_labelled for track in self.corpus.train)
-        return ["stage1"] * has_full_labels + ["stage2"] * bool(self.corpus.incomplete)
+    @cached_property
+    def stages(self) -> dict[str, float]:
+        """Each stage's name, and its share of the minutes."""
+        return {f"stage{n}": share for n, share in enumerate(self.rehearsal.stage_shares, 1)}
 
-    def teacher(self) -> JointModel:
-        """The model that writes the pseudo-labels, on this run's clock."""
-        own = self.folder / "stage1" / _MODEL if "stage1" in self.stages else SHIPPED_MODEL
-        model = load_model(self.settings.teacher or own)
-        model = JointModel(
-            model.separator, model.estimator, self.settings.sample_rate, self.settings.hop
+    @property
+    def valid(self) -> Sequence[Track]:
+        """The tracks that choose the best epoch."""
+        return self.corpus.valid
+
+    def check(self) -> None:
+        """Raise on anything that would stop the run later."""
+        model = self.rehearsal.model
+        assert isinstance(model, MelodyModel)
+        self.workshop.check(
+            self.settings, partial(self.corpus.check, model.sample_rate, model.grid)
         )
-        return model.eval().to(self.run_options["device"])
+        if self.settings.objective and not any(
+            t.has_stems or t.has_pitch for t in self.corpus.train
+        ):
+            raise MajlError(f"The dataset '{self.settings.dataset}' has no stems or pitch labels.")
+
+    def training_set(self, stage: str) -> tuple[Dataset[Any], Sequence[int]]:
+        """The examples, and the length in samples of each track that they are drawn from."""
+        return self._examples(self.corpus.train, None)
+
+    def objective(self, stage: str) -> Objective:
+        """A stage goes on from the best model of the one before."""
+        before = self.folder / f"stage{_number(stage) - 1}" / MODEL
+        model = None if stage == "stage1" else load_model(before)
+        return build_objective(self.settings, model)
+
+    def before(self, stage: str) -> None:
+        """Whatever has to be made before a stage."""
 
     def execute(self) -> dict[str, Any]:
         """Run what remains, and return the content of `results.json`."""
+        self.workshop.start(self.folder)
         results: dict[str, Any] = {"note": self.corpus.note} if self.corpus.note else {}
-        if "stage1" not in self.stages:
-            teacher = self.settings.teacher or "the shipped singing-voice model"
-            logger.info(
-                "No track has both labels, so there is no Stage I: %s labels them.", teacher
-            )
         for stage in self.stages:
-            if stage == "stage2":
-                self._pseudo_label()
+            self.before(stage)
             scores = self._stage(stage)
             results[stage] = scores["test"] | scores["training"]
-            logger.info("%s test: %s", _TITLES[stage], format_scores(scores["test"]))
+            logger.info("%s test: %s", _title(stage), format_scores(scores["test"]))
             for name, other in scores["other_test_sets"].items():
-                results.setdefault("other_test_sets", {}).setdefault(stage, {})[name] = other[
-                    "test"
-                ]
-                logger.info("%s test on %s: %s", _TITLES[stage], name, format_scores(other["test"]))
+                summary = other["test"]
+                results.setdefault("other_test_sets", {}).setdefault(stage, {})[name] = summary
+                logger.info("%s test on %s: %s", _title(stage), name, format_scores(summary))
             ranks.on_main(partial(self._publish, stage, results))
-        if "stage2" not in self.stages:
-            logger.info("There is no single-labelled data, so the run ends after Stage I.")
         logger.info(
-            "Wrote %s and results.json beside it. %s", self.folder / _MODEL, self.corpus.note
+            "Wrote %s and results.json beside it. %s", self.folder / MODEL, self.corpus.note
         )
         return results
 
+    def _examples(
+        self, tracks: Sequence[Track], pseudo_labels: Path | None
+    ) -> tuple[Dataset[Any], Sequence[int]]:
+        settings = self.settings
+        prepared = self.workshop.prepare(settings, tracks, pseudo_labels)
+        clock = settings.sample_rate, settings.hop, settings.segment_frames
+        lengths = [track.samples for track in prepared if track.has_target]
+        return Examples(prepared, settings.augmentation, *clock), lengths
+
     def _publish(self, stage: str, results: dict[str, Any]) -> None:
-        write_bytes(self.folder / _MODEL, (self.folder / stage / _MODEL).read_bytes())
+        write_bytes(self.folder / MODEL, (self.folder / stage / MODEL).read_bytes())
         write_json(self.folder / "results.json", results)
 
     def _stage(self, stage: str) -> dict[str, Any]:
         path = self.folder / stage / "scores.json"
         if ranks.on_main(path.exists):
-            logger.info("%s is already complete.", _TITLES[stage])
+            logger.info("%s is already complete.", _title(stage))
             if not self.run_options.get("test_only"):
                 return read_json(path)
             training = read_json(path)["training"]
@@ -129,55 +131,43 @@ class Run:
             raise MajlError(f"{path.parent}: --test_only needs a stage that has finished training.")
         else:
             training = self._train(stage)
-        model = load_model(self.folder / stage / _MODEL).to(self.run_options["device"])
-        others = {name: _test(model, tracks) for name, tracks in self.corpus.other_tests.items()}
-        scores = {"training": training, **_test(model, self.corpus.test), "other_test_sets": others}
+        model = load_model(self.folder / stage / MODEL).to(self.run_options["device"])
+        test = partial(self.workshop.test, model)
+        others = {name: test(tracks) for name, tracks in self.corpus.other_tests.items()}
+        scores = {"training": training, **test(self.corpus.test), "other_test_sets": others}
         ranks.on_main(lambda: write_json(path, scores))
         return scores
 
     def _train(self, stage: str) -> dict[str, float]:
-        settings, scratch = self.settings, self.folder / "scratch"
-        tracks = self.corpus.labelled if stage == "stage1" else self.corpus.train
-        pseudo = self.folder / "pseudo_labels"
-        prepared = prepare_tracks(tracks, scratch, pseudo, settings.sample_rate, settings.hop)
-        minutes = sum(track.samples for track in prepared) / settings.sample_rate / 60
-        logger.info("%s: training on %d tracks, %.1f min.", _TITLES[stage], len(tracks), minutes)
-
-        progress = self._budget(prepared)
+        settings, (examples, lengths) = self.settings, self.training_set(stage)
+        minutes = sum(lengths) / settings.sample_rate / 60
+        logger.info("%s: training on %d tracks, %.1f min.", _title(stage), len(lengths), minutes)
+        progress, objective = self._budget(stage, lengths), self.objective(stage)
+        objective.begin(_number(stage), examples)
         batches = EpochLoader(
-            Examples(
-                prepared,
-                settings.augmentation,
-                settings.sample_rate,
-                settings.hop,
-                settings.segment_frames,
-            ),
+            examples,
             progress,
             seed=settings.seed,
             batch_size=settings.batch_size,
             accumulation=self.run_options["grad_accumulation_factor"],
             workers=settings.num_workers,
         )
-        own_valid: Any = self.corpus.valid[ranks.rank() :: ranks.world_size()]
+        own_valid: Any = self.valid[ranks.rank() :: ranks.world_size()]
         # The budget and the scores are handled here, so the Brain must not cut them short itself.
         options = self.run_options | {"debug": False, "optimizer_step_limit": None}
-        brain = JointBrain(
-            build_objective(settings), progress, settings, options, self.folder / stage
-        )
+        brain = JointBrain(objective, progress, settings, options, self.folder / stage)
         brain.fit(progress.epochs(), batches, DataLoader(own_valid, batch_size=None))
-        ranks.on_main(lambda: shutil.rmtree(scratch))
+        ranks.on_main(lambda: shutil.rmtree(self.folder / "scratch", ignore_errors=True))
         counts = progress.counts
         return {"steps": counts.steps, "skipped_steps": counts.skipped_steps}
 
-    def _budget(self, prepared: Sequence[PreparedTrack]) -> Progress:
+    def _budget(self, stage: str, lengths: Sequence[int]) -> Progress:
         settings, options = self.settings, self.run_options
-        seconds = settings.max_minutes and 60 * settings.max_minutes / len(self.stages)
+        seconds = settings.max_minutes and 60 * settings.max_minutes * self.stages[stage]
         if options.get("debug"):
             per_epoch = max(options.get("debug_batches", 2), 1)
             return Progress(per_epoch * max(options.get("debug_epochs", 2), 1), None, per_epoch)
-        segments = (
-            sum(track.frames for track in prepared if track.has_target) / settings.segment_frames
-        )
+        segments = sum(samples // settings.hop + 1 for samples in lengths) / settings.segment_frames
         per_step = settings.batch_size * options["grad_accumulation_factor"] * ranks.world_size()
         per_epoch = settings.steps_per_epoch or math.ceil(segments / per_step)
         steps = settings.max_steps or int(options.get("optimizer_step_limit") or 0) or None
@@ -185,32 +175,10 @@ class Run:
             steps = settings.number_of_epochs * per_epoch
         return Progress(steps, seconds, per_epoch)
 
-    def _pseudo_label(self) -> None:
-        settings, folder, tracks = (
-            self.settings,
-            self.folder / "pseudo_labels",
-            self.corpus.incomplete,
-        )
-        if ranks.on_main((self.folder / "stage2" / "scores.json").exists):
-            return
-        logger.info("Pseudo-labelling %d tracks.", len(tracks))
-        ranks.share(
-            partial(write_pseudo_labels, self.teacher(), folder=folder), tracks, "Labelling"
-        )
 
-        def measure(track: Track) -> dict[str, float]:
-            whole, threshold = self.corpus.withheld.get(track.name), settings.confidence_threshold
-            return measure_pseudo_labels(
-                track, whole, folder, settings.sample_rate, settings.hop, threshold
-            )
-
-        report = quality_report(ranks.share(measure, tracks))
-        ranks.on_main(lambda: write_json(folder / "report.json", report))
-        logger.info(
-            "Pseudo-labels: %s", ", ".join(f"{key} {value:.4g}" for key, value in report.items())
-        )
+def _number(stage: str) -> int:
+    return int(stage.removeprefix("stage"))
 
 
-def _test(model: JointModel, tracks: Sequence[Track]) -> dict[str, Any]:
-    clips = ranks.share(partial(score_track, model, bss_eval=True), tracks, "Testing")
-    return {"test": summarise(clips), "clips": clips}
+def _title(stage: str) -> str:
+    return _TITLES.get(stage, f"Stage {_number(stage)}")

@@ -43,8 +43,9 @@ def listen(model: JointModel, path: Path) -> Take:
         stream = SongStream(model, reader.rate, reader.channels, Options())
         for _ in stream.stems(reader.blocks()):
             pass
-    curve, loudness, _ = stream.melody()
-    return curve, loudness, np.loadtxt(path.with_suffix(".txt"), ndmin=2)
+    heard = stream.heard()
+    assert heard.curve is not None and heard.loudness is not None
+    return heard.curve, heard.loudness, np.loadtxt(path.with_suffix(".txt"), ndmin=2)
 
 
 def score(takes: list[Take], rules: NoteRules, rounded: bool = True) -> Floats:

@@ -18,9 +18,9 @@ from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.training import run_options
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.objectives import build_objective
 from majl_plugins.training.preparation import prepare_tracks
 from majl_plugins.training.progress import Progress
-from majl_plugins.training.stages import build_objective
 
 _WARM_UP_STEPS = 5
 

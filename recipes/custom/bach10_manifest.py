@@ -14,14 +14,12 @@ from scipy.io import loadmat
 from majl_plugins.cli.console import run_command
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
+from majl_plugins.data.readers import bach10
 from majl_plugins.data.readers.files import audio_file, label_file, subfolders
 from majl_plugins.io.atomic import write_bytes
 from majl_plugins.io.pitch_table import format_pitch_table
 
-# In the order of the labels' rows, and spelt as in the file names.
-INSTRUMENTS = ("violin", "clarinet", "saxphone", "bassoon")
-_FIRST_FRAME, _FRAME_STEP = 0.023, 0.01
-_SPLITS = {"08": "valid", "09": "test", "10": "test"}
+INSTRUMENTS = tuple(bach10.INSTRUMENTS.values())
 
 
 def write_manifest(folder: Path, instrument: str, output: Path) -> int:
@@ -35,9 +33,10 @@ def write_manifest(folder: Path, instrument: str, output: Path) -> int:
         stems = {name: audio_file(piece, f"{piece.name}-{name}").resolve() for name in INSTRUMENTS}
         labels = label_file(piece / f"{piece.name}-GTF0s.mat", stems[instrument])
         notes = loadmat(labels)["GTF0s"][INSTRUMENTS.index(instrument)]
-        curve = PitchCurve(_FIRST_FRAME + _FRAME_STEP * np.arange(len(notes)), midi_to_hz(notes))
+        times = bach10.FIRST_FRAME + bach10.FRAME_STEP * np.arange(len(notes))
+        curve = PitchCurve(times, midi_to_hz(notes))
         write_bytes(output / f"{piece.name}.csv", format_pitch_table(curve).encode())
-        split = _SPLITS.get(piece.name[:2], "train")
+        split = bach10.HELD_OUT.get(piece.name[:2], "train")
         table.writerow(
             [piece.name, split, f"{piece.name}.csv", stems.pop(instrument), *stems.values()]
         )

@@ -39,7 +39,7 @@ def test_melody_scores_by_hand():
     times = np.arange(6) * 0.02
     reference = PitchCurve(times, np.array([220.0, 220, 220, 220, 0, 0]))
     estimate = PitchCurve(times, np.array([220, 440, 0, 220 * 2 ** (49 / 1200), 300, 0]))
-    expected = {"rpa": 50, "rca": 75, "oa": 50, "vr": 75, "vfa": 50}
+    expected = {"rpa": 50, "rca": 75, "roa": 50, "oa": 50, "vr": 75, "vfa": 50}
     assert melody_scores(reference, estimate) == pytest.approx(expected)
 
 

@@ -5,7 +5,7 @@ import torch
 from helpers import TINY_SPEC
 
 from majl_plugins.data.examples import Example
-from majl_plugins.methods.objective import LossSettings, Objective
+from majl_plugins.methods.joint_objective import JointObjective, LossSettings
 from majl_plugins.plugins.building import build_model
 from majl_plugins.plugins.registry import installed
 
@@ -14,13 +14,20 @@ SURE, UNSURE = torch.ones(2, 11), torch.full((2, 11), 0.69)
 
 def objective(method, spec=TINY_SPEC):
     model = build_model(spec)
-    return Objective(model, installed().create("weighting", method, {}, model.grid), LossSettings())
+    return JointObjective(
+        model, installed().create("weighting", method, {}, model.grid), LossSettings()
+    )
 
 
 def batch(separation=SURE, pitch=SURE):
     target = torch.randn(2, 3200)
     return Example(
-        target + torch.randn(2, 3200), target, torch.full((2, 11), 220.0), separation, pitch
+        target + torch.randn(2, 3200),
+        target,
+        torch.full((2, 11), 220.0),
+        separation,
+        pitch,
+        0 * SURE,
     )
 
 
@@ -38,7 +45,7 @@ def test_the_pitch_loss_reaches_the_separator_in_joint_methods_only(method, reac
     assert (gradient_size(subject.model.separator) > 0) == reaches
 
 
-@pytest.mark.parametrize("method", ["naive", "dwhs", "pipeline"])
+@pytest.mark.parametrize("method", ["naive", "dwhs", "dwhs_plus", "pareto", "pipeline"])
 def test_frames_below_the_threshold_give_exactly_no_gradient(method):
     subject, separation, pitch = objective(method), SURE.clone(), SURE.clone()
     separation[:, 2:4], pitch[:, 6:9] = 0.69, 0.69
@@ -69,10 +76,11 @@ def test_task_losses_do_not_train_the_weight_module():
 
 
 @pytest.mark.parametrize("silent", ["vocals", "everything"])
-def test_silent_batches_give_finite_gradients(silent):
-    subject, example = objective("dwhs"), batch()
+@pytest.mark.parametrize("method", ["dwhs", "dwhs_plus", "pareto"])
+def test_silent_batches_give_finite_gradients(silent, method):
+    subject, example = objective(method), batch()
     mixture = example.mixture * (silent == "vocals")
-    subject(Example(mixture, 0 * mixture, 0 * example.hz, SURE, SURE), 0)[0].backward()
+    subject(Example(mixture, 0 * mixture, 0 * example.hz, SURE, SURE, 0 * SURE), 0)[0].backward()
     assert all(parameter.grad.isfinite().all() for parameter in subject.parameters())
 
 

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from helpers import FUSION
 
 from majl_plugins import PitchEstimator, Separator, check_estimator, check_separator, hookimpl
 from majl_plugins.plugins.registry import BUILT_IN, installed
@@ -45,6 +46,7 @@ SMALL_SEPARATORS = {
     "compact": {"passes": 2},
     "hdemucs": {"channels": 8, "nfft": 1024, "depth": 5, "norm_starts": 3, "sample_rate": 16000},
     "identity": {},
+    "none": {},
     "resunet": {"widths": [4, 4], "blocks": 2, "middle_stages": 2, "fft_size": 1024},
     "resunet_small": {},
     "speechbrain_convtasnet": {
@@ -61,12 +63,16 @@ SMALL_SEPARATORS = {
     "unet_small": {},
 }
 SMALL_ESTIMATORS = {
+    "cnn_raw": {"filters": 32, "width": 32, "blocks": 1},
     "compact": {},
     "crepe": {"capacity": 4},
     "crepe_small": {},
     "harmof0": {"widths": [8, 16], "head_width": 32},
     "harmof0_small": {},
+    "jdc": {"widths": [4, 8, 8, 8], "lstm_size": 32, "dropout": 0, "bins_per_semitone": 3},
+    "melody_fusion": {**FUSION, "encoder": "crepe", "encoder_args": {"capacity": 1}},
     "pyin": {"fmin": 150, "fmax": 400},
+    "spectrum_branch": FUSION,
 }
 
 

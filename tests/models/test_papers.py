@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import ROOT, tone
 
-from majl_plugins.core.joint import ModelSpec
+from majl_plugins.core.model import ModelSpec
 from majl_plugins.data.examples import Example
 from majl_plugins.models.harmof0 import HarmonicConvolution
 from majl_plugins.models.pyin import Pyin
@@ -17,7 +17,7 @@ from majl_plugins.plugins.pretrained import start_model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.training import run_options
 from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.stages import build_objective
+from majl_plugins.training.objectives import build_objective
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_the_transform_is_torchs_and_inverts(samples):
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "hparams/paper").glob("*.yaml")), ids=lambda path: path.stem
+    "path", sorted((ROOT / "hparams/paper").glob("*unet_*.yaml")), ids=lambda path: path.stem
 )
 def test_each_paper_size_pair_takes_a_step(path):
     settings = load_hparams(str(path), {}, run_options.NAMES).settings
@@ -92,7 +92,9 @@ def test_each_paper_size_pair_takes_a_step(path):
     optimizer, sure = settings.opt_class(objective.parameters()), torch.ones(1, 6)
     halves = (objective.model.separator, objective.model.estimator)
     before = [next(half.parameters()).clone() for half in halves]
-    loss, _ = objective(Example(target + torch.randn(1, 1600), target, 220 * sure, sure, sure), 0)
+    loss, _ = objective(
+        Example(target + torch.randn(1, 1600), target, 220 * sure, sure, sure, 0 * sure), 0
+    )
     loss.backward()
     optimizer.step()
     assert math.isfinite(loss.item()) and optimizer.defaults["lr"] == 0.001

@@ -7,7 +7,7 @@ import torch
 from helpers import TINY_SPEC
 
 from majl_plugins import MajlError, load_model, save_model
-from majl_plugins.core.joint import ModelSpec
+from majl_plugins.core.model import ModelSpec
 from majl_plugins.plugins.building import build_model
 from majl_plugins.plugins.pretrained import start_model
 

@@ -44,7 +44,7 @@ def test_a_run_killed_at_any_point_ends_like_an_unbroken_one(mir1k, tmp_path):
     ("file", "content", "cause"),
     [
         ("optimizer.ckpt", "", "damaged checkpoint"),
-        ("CKPT.yaml", "{format_version: 2, unixtime: 0}", "newer"),
+        ("CKPT.yaml", "{format_version: 3, unixtime: 0}", "newer"),
     ],
 )
 def test_an_unreadable_checkpoint_is_refused(mir1k, tmp_path, file, content, cause):

@@ -53,7 +53,7 @@ def test_the_script_runs_both_stages(mir1k, tmp_path):
     assert not (out / "scratch").exists()
 
 
-@pytest.mark.parametrize("method", ["pipeline", "naive", "dwhs"])
+@pytest.mark.parametrize("method", ["pipeline", "naive", "dwhs", "dwhs_plus", "pareto"])
 def test_each_method_learns_and_ends_after_stage_one(run, method, capsys):
     finer = {"widths": [16, 16], "bands": [[128, 4], [384, 48]], "lstm_size": 8}
     results = run(method=method, max_steps=100, steps_per_epoch=100, separator_args=finer)
@@ -163,7 +163,7 @@ def test_the_other_recipes_train_in_mixed_precision(mir1k, tmp_path, name):
 def test_a_folder_with_other_settings_is_not_reused(run, mir1k, tmp_path):
     first = run()
     assert run(num_workers=1) == first == run(test_only=True)
-    with pytest.raises(MajlError, match="other settings: method was 'dwhs', now 'naive'"):
+    with pytest.raises(MajlError, match="other settings: method was 'dwhs_plus', now 'naive'"):
         run(method="naive")
     with pytest.raises(MajlError, match="opt_class was"):
         run(lr=0.1)
@@ -203,3 +203,31 @@ def test_where_the_data_is_looked_for(run, tmp_path, monkeypatch):
         run(data_folder="nowhere")
     monkeypatch.setenv("MAJL_DATA", str(tmp_path))
     assert "stage1" in run(data_folder=None)
+
+
+def test_a_version_1_checkpoint_resumes_with_the_method_that_it_began_with(
+    run, tmp_path, monkeypatch
+):
+    run("unbroken", method="dwhs")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        save = JointBrain._save_intra_epoch_ckpt
+
+        def save_and_stop(brain):
+            save(brain)
+            raise KeyboardInterrupt
+
+        patch.setattr(JointBrain, "_save_intra_epoch_ckpt", save_and_stop)
+        run("old", method="dwhs")
+    (checkpoint,) = (tmp_path / "old/stage1/checkpoints").glob("CKPT+*")
+    progress, meta = torch.load(checkpoint / "progress.ckpt"), checkpoint / "CKPT.yaml"
+    del progress["curve"], progress["recent"]
+    torch.save(progress, checkpoint / "progress.ckpt")
+    meta.write_text(meta.read_text().replace("format_version: 2", "format_version: 1"))
+    record = json.loads((tmp_path / "old/run.json").read_text())
+    del record["settings"]["objective"]
+    record["settings"]["method_args"] = {}
+    write_text(tmp_path / "old/run.json", json.dumps(record))
+    for _ in range(2):
+        assert run("old")["stage1"]["steps"] == 4
+    assert "from step 2" in (tmp_path / "old/log.txt").read_text()
+    assert same(weights(tmp_path / "unbroken"), weights(tmp_path / "old"))

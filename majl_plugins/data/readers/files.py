@@ -38,3 +38,15 @@ def label_file(path: Path, audio: Path) -> Path:
     if not path.is_file():
         raise MajlError(f"{audio}: has no labels: {path} is missing.")
     return path
+
+
+def audio_under(folder: Path) -> list[Path]:
+    """The audio of a folder and of all the folders under it."""
+    below = [
+        path for inner in subfolders(folder) if not _is_loop(inner) for path in audio_under(inner)
+    ]
+    return [*audio_files(folder).values(), *below]
+
+
+def _is_loop(folder: Path) -> bool:
+    return any(folder.samefile(parent) for parent in folder.parents)

@@ -1,0 +1,1 @@
+"""Finding the pitch labels of a dataset that a trained model doubts."""

@@ -1,0 +1,46 @@
+"""Auditing one track."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from majl_plugins.audit.stretches import LEAST_SCORE, Stretch, doubted_stretches
+from majl_plugins.audit.whole_files import whole_file_problem
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.melody_model import MelodyModel
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.track import Track
+from majl_plugins.data.loading import check_labels, load_track
+from majl_plugins.inference.chunks import decode_pitch, run_model
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A `problem` with the whole file, or else doubted stretches; and the curves that loaded."""
+
+    problem: str | None = None
+    stretches: list[Stretch] = field(default_factory=list)
+    labels: PitchCurve | None = None
+    heard: PitchCurve | None = None
+
+
+def audit_track(model: MelodyModel, track: Track, least: float = LEAST_SCORE) -> Findings:
+    """The model listens to the true stem where there is one, and else to the mixture."""
+    assert track.pitch is not None
+    try:
+        loaded, labels = load_track(replace(track, pitch=None), model.sample_rate), track.pitch()
+    except MajlError as error:
+        return Findings(str(error))
+    known = [] if loaded.target is None else [loaded.target]
+    activations = run_model(model, np.stack([loaded.mixture, *known], 1)).activations.nan_to_num()
+    heard = decode_pitch(model, activations)
+    problem = whole_file_problem(labels, heard)
+    try:
+        check_labels(track, labels, len(loaded.mixture) / model.sample_rate, model.grid)
+    except MajlError as error:
+        problem = problem or str(error)
+    if problem:
+        return Findings(problem, [], labels, heard)
+    step = model.hop / model.sample_rate
+    stretches = doubted_stretches(model.grid, activations, labels.at(heard.times), step, least)
+    return Findings(None, stretches, labels, heard)

@@ -1,0 +1,56 @@
+"""`majl audit`."""
+
+import argparse
+from pathlib import Path
+
+from majl_plugins.cli.arguments import add_dataset_arguments, add_model_arguments, chosen_model
+from majl_plugins.cli.console import printable
+from majl_plugins.core.errors import MajlError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.description = (
+        "Rank the stretches of a dataset whose pitch labels a model doubts, and flag label files "
+        "that are shifted or in the wrong unit."
+    )
+    add_dataset_arguments(parser, "all")
+    add_model_arguments(parser)
+    add = parser.add_argument
+    add("-o", "--output", type=Path, default=Path("audit"), metavar="DIR", help="default: audit")
+    add("--top", type=int, default=20, metavar="N", help="how many to list and draw (default: 20)")
+    add("--overwrite", action="store_true", help="replace an earlier audit in DIR")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the findings, and write them with their pictures."""
+    from majl_plugins.audit.report import write_audit
+    from majl_plugins.data.splits import chosen_split
+    from majl_plugins.plugins.datasets import open_dataset
+
+    folder, top = arguments.output, arguments.top
+    if top < 0:
+        raise MajlError(f"--top must not be negative, but is {top}.")
+    if (folder / "audit.json").exists() and not arguments.overwrite:
+        raise MajlError(f"{folder}: holds an audit, which was kept; --overwrite replaces it.")
+    splits = open_dataset(arguments.dataset, arguments.data_folder, arguments.dataset_args or {})
+    tracks = [track for track in chosen_split(splits, arguments.split) if track.has_pitch]
+    if not tracks:
+        raise MajlError(
+            f"The {arguments.split} split of '{arguments.dataset}' has no pitch labels."
+        )
+    found = write_audit(chosen_model(arguments), tracks, folder, top)
+    files, stretches = found["files"], found["stretches"]
+    print(
+        f"{len(tracks)} tracks: {len(files)} whole files and {len(stretches)} stretches in doubt."
+    )
+    for file in files:
+        print(printable(f"  {file['track']}: {file['problem']}"))
+    for rank, item in enumerate(stretches[:top], 1):
+        where = f"{item['start']:7.2f} to {item['end']:7.2f} s"
+        print(
+            printable(f"{rank:4d} {where}  {item['score']:5.2f}  {item['kind']:<8} {item['track']}")
+        )
+    print(printable(f"Wrote {folder / 'audit.json'}, and the pictures beside it."))
+    return 0

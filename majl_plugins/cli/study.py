@@ -1,0 +1,51 @@
+"""`majl study`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from majl_plugins.core.errors import MajlError
+
+USAGE = """usage: majl study HPARAMS.yaml [--key value ...]
+
+Compare pipeline, naive and DWHS training, and MAJL's two stages, at equal steps.
+hparams/study.yaml is sized for a CPU. Any key of `majl train` can follow, and these:
+
+  --seeds '[1, 2, 3]'   each arm runs once for each seed
+  --parts '[methods]'   any of methods, few_labels, wrong_labels, thresholds (default: all)
+  --variants FILE       instead, try the overrides that FILE names, on validation data only
+  --jobs N              runs at a time; one for each core is quickest on a CPU
+
+A stopped study resumes when it is started again."""
+
+
+def run(words: list[str]) -> int:
+    """Run the study, and print its tables."""
+    wants_help = bool({"-h", "--help"} & set(words))
+    if wants_help or not words or words[0].startswith("-"):
+        print(USAGE, file=sys.stdout if wants_help else sys.stderr)
+        return 0 if wants_help else 2
+    from majl_plugins.study.study import run_study
+    from majl_plugins.training.hparams import parse_overrides
+
+    overrides, options = parse_overrides(words[1:]), dict[str, Any]()
+    if "seed" in overrides:
+        raise MajlError("A study takes --seeds, such as --seeds '[1, 2, 3]'.")
+    for key, kind in (("seeds", int), ("parts", str)):
+        if key in overrides:
+            options[key] = _listed(key, overrides.pop(key), kind)
+    if "variants" in overrides:
+        options["variants"] = Path(str(overrides.pop("variants")))
+    jobs = overrides.pop("jobs", 1)
+    if type(jobs) is not int or jobs < 1:
+        raise MajlError(f"--jobs must be a whole number from 1, not {jobs!r}.")
+    print(run_study(words[0], overrides, jobs=jobs, **options))
+    return 0
+
+
+def _listed(key: str, value: Any, kind: type) -> list[Any]:
+    items = value if isinstance(value, list) else [value]
+    if not items or not all(isinstance(item, kind) for item in items):
+        example = "[1, 2, 3]" if kind is int else "[methods, few_labels]"
+        raise MajlError(f"--{key} must be a list such as '{example}', not {value!r}.")
+    return list(dict.fromkeys(map(kind, items)))

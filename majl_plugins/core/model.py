@@ -1,0 +1,70 @@
+"""What every trainable, storable model has in common."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from majl_plugins.core.devices import has_fast_bf16
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Everything but the weights: plugin names, their arguments and the audio settings."""
+
+    separator: str
+    estimator: str
+    separator_args: dict[str, Any] = field(default_factory=dict)
+    estimator_args: dict[str, Any] = field(default_factory=dict)
+    sample_rate: int = 16000
+    hop: int = 320
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    """The same for a model that is one plugin, and has its audio settings among its arguments."""
+
+    network: str
+    network_args: dict[str, Any] = field(default_factory=dict)
+
+
+class Prediction(NamedTuple):
+    """The target's waveform (batch, samples) and pitch logits (batch, frames, bins).
+
+    Each kind of model says where its shapes differ.
+    """
+
+    target: Tensor
+    logits: Tensor
+
+
+class Model(nn.Module):
+    """Mono audio at `sample_rate` to sources, and to logits for `samples // hop + 1` frames.
+
+    `stems` names the outputs that add up to the input; a model that separates nothing has none.
+    `spec` is set on models that were built by plugin name, and lets them be saved.
+    """
+
+    sample_rate: int
+    hop: int
+    supports_bf16: bool = False
+    spec: ModelSpec | NetworkSpec | None = None
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """The names of the audio outputs."""
+        return ()
+
+    @property
+    def band_hz(self) -> float:
+        """The highest frequency that the stems hold."""
+        return self.sample_rate / 2
+
+    def prefers_bf16(self, device: torch.device) -> bool:
+        """Whether the model allows bfloat16, and it is quick on that device."""
+        return self.supports_bf16 and has_fast_bf16(device)
+
+    def predict(self, mixture: Tensor) -> Prediction:
+        """Run on (batch, samples) with a level near 1. Without stems, the target is the input."""
+        raise NotImplementedError

@@ -1,0 +1,58 @@
+"""Bach10: ten chorales for four instruments, with each one's notes and stem."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.notes import Note
+from majl_plugins.core.track import AudioSource, Part, Splits, Track
+from majl_plugins.data.readers.files import audio_file, audio_files, label_file, subfolders
+
+# In the order of the labels' rows, each with its spelling in the file names.
+INSTRUMENTS = {
+    "violin": "violin",
+    "clarinet": "clarinet",
+    "saxophone": "saxphone",
+    "bassoon": "bassoon",
+}
+FIRST_FRAME, FRAME_STEP = 0.023, 0.01
+HELD_OUT = {"08": "valid", "09": "test", "10": "test"}
+
+
+def read_bach10(folder: Path) -> Splits:
+    """Pieces 1 to 7 train, 8 validates, 9 and 10 test. Without a mixture, the stems are summed."""
+    splits: dict[str, list[Track]] = {"train": [], "valid": [], "test": []}
+    for piece in (path for path in subfolders(folder) if path.name[:2].isdigit()):
+        name, found = piece.name, audio_files(piece)
+        labels = label_file(piece / f"{name}-GTNotes.mat", piece)
+        parts = []
+        for row, (instrument, spelling) in enumerate(INSTRUMENTS.items()):
+            stem = f"{name}-{spelling}"
+            is_spared = name in found and stem not in found
+            audio = () if is_spared else (AudioSource(audio_file(piece, stem)),)
+            parts.append(Part(instrument, partial(_read_notes, labels, row), audio))
+        stems = tuple(source for part in parts for source in part.audio)
+        mixture = (AudioSource(found[name]),) if name in found else stems
+        splits[HELD_OUT.get(name[:2], "train")].append(Track(name, mixture, parts=tuple(parts)))
+    if not any(splits.values()):
+        raise MajlError(f"{folder}: holds no pieces, in folders such as 01-AchGottundHerr.")
+    return Splits(splits["train"], splits["valid"], splits["test"])
+
+
+def _read_notes(path: Path, row: int) -> list[Note]:
+    """Each note lists its frames from 1, and their pitches; a score keeps only the nearest key."""
+    try:
+        notes = [cell[0] for cell in loadmat(path)["GTNotes"][row, 0]]
+        return [
+            Note(
+                FIRST_FRAME + FRAME_STEP * (float(frames[0]) - 1),
+                FIRST_FRAME + FRAME_STEP * float(frames[-1]),
+                round(float(np.median(pitches))),
+            )
+            for frames, pitches in notes
+        ]
+    except Exception as error:
+        raise MajlError(f"{path}: damaged, or not Bach10's notes ({error}).") from error

@@ -1,0 +1,85 @@
+"""MAPS and MAESTRO: piano recordings with their notes."""
+
+import json
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import AudioSource, Part, Splits, Track
+from majl_plugins.data.readers.files import audio_file, audio_under, label_file, visible
+from majl_plugins.data.splits import split_at_random
+from majl_plugins.io.midi_reader import read_midi_notes
+from majl_plugins.io.note_table import read_note_table
+from majl_plugins.io.text_table import read_rows, read_text
+
+_PIECE = re.compile(r"MAPS_MUS-(.+)_([^_]+)")
+_REAL_PIANO = "ENSTDk"
+_MAESTRO_SPLITS = ("train", "validation", "test")
+
+
+def read_maps(folder: Path, valid_share: float = 0.1) -> Splits:
+    """The real piano is the test set. Other pianos' versions of its pieces are left out.
+
+    Pieces are found at any depth. Their notes come from `.mid`, `.tsv` or `.txt`, in that order.
+    """
+    real, synthesised = list[Track](), list[Track]()
+    for audio in audio_under(folder):
+        if match := _PIECE.fullmatch(audio.stem):
+            choices = [audio.with_suffix(suffix) for suffix in (".mid", ".tsv", ".txt")]
+            labels = label_file(next(filter(Path.is_file, choices), choices[0]), audio)
+            is_test = match[2].startswith(_REAL_PIANO)
+            (real if is_test else synthesised).append(_track(audio.stem, audio, labels, match[1]))
+    if not real and not synthesised:
+        raise MajlError(f"{folder}: holds no MAPS pieces, named MAPS_MUS-<piece>_<piano>.")
+    tested = {track.singer for track in real}
+    unseen = [track for track in synthesised if track.singer not in tested]
+    rest = split_at_random(unseen, valid_share, 0, by_singer=True)
+    return Splits(rest.train, rest.valid, real)
+
+
+def read_maestro(folder: Path) -> Splits:
+    """The official split of any version, from its CSV index or else its JSON one."""
+    indexes = [
+        path for path in visible(folder) if re.fullmatch(r"maestro.*\.(csv|json)", path.name)
+    ]
+    if not indexes:
+        raise MajlError(f"{folder}: holds no maestro-v<version>.csv or .json.")
+    index = min(indexes, key=lambda path: path.suffix)
+    splits: dict[str, list[Track]] = {split: [] for split in _MAESTRO_SPLITS}
+    for number, record in enumerate(_records(index), 1):
+        split, audio, midi = (
+            record.get(key) for key in ("split", "audio_filename", "midi_filename")
+        )
+        if split not in _MAESTRO_SPLITS or not isinstance(audio, str) or not isinstance(midi, str):
+            raise MajlError(
+                f"{index}, record {number}: needs audio_filename, midi_filename, and a split of "
+                "train, validation or test."
+            )
+        named = folder / audio
+        found = named if named.is_file() else audio_file(named.parent, named.stem)
+        splits[split].append(
+            _track(audio.rpartition(".")[0], found, label_file(folder / midi, found))
+        )
+    return Splits(splits["train"], splits["validation"], splits["test"])
+
+
+def _records(index: Path) -> list[dict[str, Any]]:
+    if index.suffix == ".csv":
+        header, *rows = [row.fields for row in read_rows(index, numeric=False)] or [[]]
+        return [dict(zip(map(str.lower, header), row, strict=False)) for row in rows]
+    try:
+        content = json.loads(read_text(index))
+        if isinstance(content, dict):
+            # Version 3 lists each column by row number.
+            content = [{key: content[key][row] for key in content} for row in content["split"]]
+        return [dict(record) for record in content]
+    except (ValueError, KeyError, TypeError) as error:
+        raise MajlError(f"{index}: not a MAESTRO index ({error}).") from error
+
+
+def _track(name: str, audio: Path, labels: Path, piece: str = "") -> Track:
+    reader = read_note_table if labels.suffix in (".tsv", ".txt") else read_midi_notes
+    part = Part("piano", partial(reader, labels))
+    return Track(name, (AudioSource(audio),), singer=piece, parts=(part,))

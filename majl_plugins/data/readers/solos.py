@@ -1,0 +1,48 @@
+"""MDB-stem-synth and SSVD: one voice or instrument at a time, with its notes."""
+
+from functools import partial
+from pathlib import Path
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.notes import Note, curve_to_notes
+from majl_plugins.core.track import AudioSource, Part, Splits, Track
+from majl_plugins.data.readers.files import audio_files, audio_under, label_file
+from majl_plugins.data.splits import split_at_random, split_by_folder
+from majl_plugins.io.note_table import read_note_table
+from majl_plugins.io.pitch_table import read_pitch_table
+
+
+def read_mdb_stem_synth(folder: Path) -> Splits:
+    """Split 60/20/20 by artist. The notes are derived from the pitch labels."""
+    tracks = []
+    for name, audio in audio_files(folder / "audio_stems").items():
+        labels = label_file(folder / "annotation_stems" / f"{name}.csv", audio)
+        tracks.append(
+            Track(
+                name,
+                (AudioSource(audio),),
+                pitch=partial(read_pitch_table, labels),
+                singer=name.partition("_")[0],
+                song=name.partition("_STEM")[0],
+                parts=(Part("solo", partial(_notes_of_curve, labels)),),
+            )
+        )
+    if not tracks:
+        raise MajlError(f"{folder / 'audio_stems'}: holds no audio.")
+    return split_at_random(tracks, 0.2, 0.2, by_singer=True)
+
+
+def read_ssvd(folder: Path) -> Splits:
+    """Takes beside tables of their notes, at any depth under `train`, `valid` and `test`."""
+    tracks = {}
+    for audio in audio_under(folder):
+        part = Part("voice", partial(read_note_table, label_file(audio.with_suffix(".txt"), audio)))
+        name = audio.relative_to(folder).with_suffix("").as_posix()
+        tracks[name] = Track(name, (AudioSource(audio),), parts=(part,))
+    if not tracks:
+        raise MajlError(f"{folder}: holds no audio.")
+    return split_by_folder(list(tracks.values()))
+
+
+def _notes_of_curve(path: Path) -> list[Note]:
+    return curve_to_notes(read_pitch_table(path))

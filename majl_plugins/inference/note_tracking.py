@@ -1,0 +1,57 @@
+"""A transcriber's activations to notes, piece by piece, in bounded memory."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+from torch import Tensor
+
+from majl_plugins.core.note_models import KEYS, LOWEST_KEY, Transcriber
+from majl_plugins.core.notes import Note
+from majl_plugins.core.pitch_curve import Floats
+
+# Frames to either side within which an onset has to be the highest.
+_REACH = 2
+
+
+class NoteTracker:
+    """Follows the model's `OnsetRules`, on each key of each part."""
+
+    def __init__(self, model: Transcriber) -> None:
+        self._rules, self._seconds = model.rules, model.hop / model.sample_rate
+        parts = max(len(model.instruments), 1)
+        self._margin = np.zeros((_REACH, parts, 2, KEYS), np.float32)
+        self._waiting: Floats = self._margin
+        self._started = np.full((parts, KEYS), -1)
+        self._frame = 0
+        self._notes: list[list[Note]] = [[] for _ in range(parts)]
+
+    def add(self, activations: Tensor) -> None:
+        """Take the next frames (frames, parts, 2, 88)."""
+        self._take(activations.numpy())
+
+    def finish(self) -> list[list[Note]]:
+        """Each part's notes."""
+        self._take(self._margin)
+        self._end(self._started >= 0)
+        return [sorted(notes) for notes in self._notes]
+
+    def _take(self, activations: Floats) -> None:
+        rules, window = self._rules, np.concatenate([self._waiting, activations])
+        self._waiting = window[-2 * _REACH :]
+        pitch, onset = window[:, :, 0], window[:, :, 1]
+        above = onset > rules.onset_threshold
+        sounds = above | (pitch > rules.frame_threshold)
+        if rules.peaks:
+            above &= onset == maximum_filter(onset, (2 * _REACH + 1, 1, 3), mode="constant")
+        for index in range(_REACH, len(window) - _REACH):
+            starts = above[index] & ~above[index - 1]
+            self._end((self._started >= 0) & (starts | ~sounds[index]))
+            self._started[starts] = self._frame
+            self._frame += 1
+
+    def _end(self, ending: np.ndarray) -> None:
+        for part, key in np.argwhere(ending).tolist():
+            first = int(self._started[part, key])
+            if self._frame - first >= self._rules.shortest_frames:
+                times = first * self._seconds, self._frame * self._seconds
+                self._notes[part].append(Note(*times, LOWEST_KEY + key))
+        self._started[ending] = -1

@@ -1,0 +1,1 @@
+"""Comparing training methods at equal steps, over several seeds."""

@@ -1,0 +1,226 @@
+"""The systems other than MAJL, from their YAML files to their commands."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from helpers import FUSION, ROOT, flags, make_duos, play, python, tone, write_audio, write_midi
+from safetensors.torch import load_file
+
+from majl_plugins import MajlError, evaluate, load_model, separate, train
+from majl_plugins.cli.main import main
+from majl_plugins.data import score_loading
+from majl_plugins.io.midi_reader import read_midi, read_midi_notes
+from majl_plugins.training import run_options
+from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.objectives import build_objective
+
+BRIEF = {
+    "segment_seconds": 0.3,
+    "batch_size": 2,
+    "max_steps": 2,
+    "device": "cpu",
+    "noprogressbar": True,
+}
+UNET = {"network_args": {"width": 4, "depth": 2}}
+TCN = {"width": 32, "hidden": 32, "blocks": 1, "fft_size": 1024}
+PITCH, STEMS = ["f0.csv", "notes.mid"], ["accompaniment.wav", "vocals.wav"]
+
+
+def outputs(run, song, *words, command="separate"):
+    model, out = run / "model.safetensors", run / "out"
+    assert main([command, str(song), "--model", str(model), "-o", str(out), "-q", *words]) == 0
+    return sorted(path.name for path in (out / song.stem).iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "files"),
+    [
+        ("stacked_unet", UNET, PITCH + STEMS),
+        ("stacked_unet", UNET | {"topology": "source_only"}, STEMS),
+        ("stacked_unet", UNET | {"topology": "pitch_only"}, PITCH),
+        ("stacked_unet", UNET | {"topology": "oracle_vocals"}, PITCH),
+        ("stacked_unet", UNET | {"topology": "separately_trained"}, PITCH + STEMS),
+        (
+            "stacked_unet",
+            UNET | {"labelled_singers": 1, "objective_args": {"teacher": "shipped"}},
+            PITCH + STEMS,
+        ),
+        ("hs_wp", UNET, PITCH + STEMS),
+        ("jdc", {"labelled_singers": 1}, PITCH),
+        ("cnn_raw", {"estimator_args": {"filters": 16, "width": 16}}, PITCH),
+        ("melody_fusion", {"estimator_args": FUSION}, PITCH),
+        ("small/compact_spectrum_branch", {"estimator_args": FUSION}, PITCH + STEMS),
+    ],
+)
+def test_a_melody_system_trains_and_gives_the_outputs_that_it_has(
+    mir1k, tmp_path, name, changes, files
+):
+    run = tmp_path / "run"
+    results = train(name, data_folder=mir1k, output_folder=run, **BRIEF | changes)
+    last = results[max(results)]
+    assert ("sdr" in last, "roa" in last) == ("vocals.wav" in files, "f0.csv" in files)
+    again = evaluate("mir1k", mir1k, load_model(run / "model.safetensors"))["summary"]
+    assert again == pytest.approx({key: last[key] for key in again})
+    assert outputs(run, write_audio(tmp_path / "a.wav", tone(220, 0.3, 44100), 44100)) == sorted(
+        files
+    )
+
+
+def test_the_pitch_oracle_is_scored_but_separates_no_song(mir1k, tmp_path, capsys):
+    changes = UNET | {"topology": "oracle_pitch", "data_folder": mir1k, "output_folder": tmp_path}
+    assert "sdr" in train("stacked_unet", **BRIEF | changes)["stage1"]
+    assert main(["separate", str(mir1k), "--model", str(tmp_path / "model.safetensors")]) == 1
+    assert "needs true pitch labels" in capsys.readouterr().err
+
+
+def test_polyphonic_output_starts_with_the_melody(tmp_path):
+    song = write_audio(tmp_path / "a.wav", tone(220, 1, vibrato=0.3))
+    assert main(["separate", str(song), "-o", str(tmp_path), "-q", "--polyphonic"]) == 0
+    melody, voices = (
+        np.loadtxt(tmp_path / "a" / name, delimiter=",", skiprows=1)
+        for name in ("f0.csv", "multi_f0.csv")
+    )
+    assert voices.shape == (51, 5) and voices[:, :2] == pytest.approx(melody[:, :2], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "name", ["stacked_unet", "hs_wp", "jdc", "cnn_raw", "jepoo", "score_supervised"]
+)
+def test_the_paper_size_files_build_and_hear(name):
+    settings = load_hparams(f"paper/{name}", {}, run_options.NAMES).settings
+    model = build_objective(settings).model.eval()
+    logits = model.predict(torch.randn(1, 3 * model.hop)).logits
+    assert logits.shape[1] == 4 and logits.isfinite().all()
+
+
+def test_jepoo_learns_chords_and_transcribes_them(tmp_path):
+    data, run = make_duos(tmp_path / "duos"), tmp_path / "run"
+    settings = {
+        "dataset": "scores",
+        "data_folder": data,
+        "output_folder": run,
+        "extra_datasets": "null",
+    }
+    settings |= BRIEF | {"max_steps": 150, "segment_seconds": 0.5, "lr": 0.01}
+    settings["network_args"] = {"shared_widths": [16], "lstm_size": 4}
+    done = python(ROOT / "recipes/maps/train.py", ROOT / "hparams/jepoo.yaml", *flags(settings))
+    assert done.returncode == 0, done.stderr
+    assert json.loads((run / "results.json").read_text())["stage1"]["frame_f1"] > 80
+    notes = [(13.0, 13.45, 48), (13.0, 13.45, 76)]
+    stereo = np.repeat(play(notes, 14), 2)[:, None].repeat(2, 1)
+    song = write_audio(tmp_path / "歌 v1.2.flac", 0.01 * stereo, 32000)
+    assert outputs(run, song, command="transcribe") == ["notes.mid"]
+    found = read_midi_notes(run / "out" / song.stem / "notes.mid")
+    assert {48, 76} <= {note.pitch for note in found}
+    assert all(note.onset > 12.9 for note in found)
+
+
+@pytest.fixture
+def from_scores(tmp_path):
+    make_duos(tmp_path / "duos")
+
+    def start(folder="run", name="score_supervised", **changes):
+        place = {
+            "dataset": "scores",
+            "data_folder": tmp_path / "duos",
+            "output_folder": tmp_path / folder,
+        }
+        return train(name, **BRIEF | {"network_args": TCN} | place | changes)
+
+    return start
+
+
+def test_scores_alone_teach_separation_and_each_instrument_gets_a_stem(from_scores, tmp_path):
+    results = from_scores(max_steps=60, augmentation={"shift_semitones": 0})
+    assert list(results) == ["stage1", "stage2", "stage3"]
+    assert results["stage1"]["si_sdr_gain"] < 1 and results["stage3"]["si_sdr_gain"] > 6
+    stereo = np.stack([tone(110, 0.5, 44100), tone(660, 0.5, 44100)], 1)
+    song, run = write_audio(tmp_path / "song.wav", stereo, 44100, "FLOAT"), tmp_path / "run"
+    assert outputs(run, song) == ["bassoon.wav", "notes.mid", "violin.wav"]
+    stems = {
+        name: soundfile.read(run / f"out/song/{name}.wav")[0] for name in ("violin", "bassoon")
+    }
+    assert sum(stems.values()) == pytest.approx(stereo, abs=1e-6)
+    in_memory = separate(stereo, 44100, load_model(run / "model.safetensors"))
+    assert in_memory.stems["violin"] == pytest.approx(stems["violin"], abs=1e-6)
+    assert {part.name for part in read_midi(run / "out/song/notes.mid")} <= stems.keys()
+
+
+@pytest.mark.parametrize("name", ["score_supervised", "activity_supervised"])
+def test_training_never_reads_an_isolated_stem(from_scores, tmp_path, monkeypatch, name):
+    read, original = set(), score_loading.read_mono
+
+    def spy(sources, rate):
+        read.update(source.path.relative_to(tmp_path / "duos").as_posix() for source in sources)
+        return original(sources, rate)
+
+    monkeypatch.setattr(score_loading, "read_mono", spy)
+    from_scores("first", name)
+    assert {path for path in read if path.count("/") > 1} == {
+        "test/e/violin.wav",
+        "test/e/bassoon.wav",
+    }
+    for stems in (tmp_path / "duos").glob("*/?"):
+        shutil.rmtree(stems)
+    from_scores("second", name)
+    first, second = (load_file(tmp_path / run / "model.safetensors") for run in ("first", "second"))
+    assert all(torch.equal(first[key], second[key]) for key in first)
+
+
+def test_the_supervised_baseline_needs_stems(from_scores, tmp_path):
+    assert "si_sdr/violin" in from_scores("first", "stem_supervised")["stage1"]
+    (tmp_path / "duos/train/b/violin.wav").unlink()
+    with pytest.raises(MajlError, match="train/b: this objective needs a stem"):
+        from_scores("second", "stem_supervised")
+
+
+@pytest.mark.parametrize(
+    ("parts", "changes", "message"),
+    [
+        (None, {}, "b.mid: cannot be read as MIDI"),
+        (
+            {("Violin", 40): [(0, 9, 70)]},
+            {},
+            "b.mid: the score ends at 9.00 s, but the audio lasts 2.00",
+        ),
+        ({("Violin", 40): [(0, 0.5, 70)]}, {}, "b.mid: the score ends at 0.50 s"),
+        ({("Violin", 40): [(0, 2, 5)]}, {}, "b.mid: 1 of 1 notes, such as 5, lie outside"),
+        (
+            {("Kazoo", 110): [(0, 2, 70)]},
+            {"instruments": ["violin", "bassoon"]},
+            "b.mid: has an unknown instrument: the track 'Kazoo'",
+        ),
+        (
+            {("Violin", 40): [(0, 2, 70)]},
+            {"instruments": ["violin", "bassoon", "harp"]},
+            "Unknown instrument 'harp'",
+        ),
+        ({("Violin", 40): [(0, 2, 70)]}, {"instruments": ["violin", "../x"]}, "cannot name a file"),
+    ],
+)
+def test_a_bad_score_stops_the_run_before_training(from_scores, tmp_path, parts, changes, message):
+    path = tmp_path / "duos/train/b.mid"
+    write_midi(path, parts) if parts else path.write_text("not MIDI at all")
+    with pytest.raises(MajlError, match=message):
+        from_scores(**changes)
+    assert not (tmp_path / "run/stage1").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "message"),
+    [
+        ("stacked_unet", {"topology": "psps"}, "Did you mean 'spsp'"),
+        ("stacked_unet", {"objective": None}, "needs an `objective`"),
+        ("stacked_unet", {"objective": "jepoo"}, "it trains the network jepoo"),
+        ("stacked_unet", {"freeze_separator": True}, "not for the network"),
+        ("jdc", {"separator": "compact"}, "separator: none"),
+        ("jepoo", {"dataset": "mir1k", "extra_datasets": None}, "has no notes"),
+    ],
+)
+def test_parts_that_do_not_fit_are_named(mir1k, tmp_path, name, changes, message):
+    with pytest.raises(MajlError, match=message):
+        train(name, data_folder=mir1k, output_folder=tmp_path / "run", **BRIEF | changes)
