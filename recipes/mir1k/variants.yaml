@@ -1,0 +1,24 @@
+# What was tried on the validation singers; docs/study.md has the scores.
+#   majl study hparams/study.yaml --variants recipes/mir1k/variants.yaml --seeds 11
+pipeline: {method: pipeline}
+naive: {method: naive}
+
+dwhs: {method: dwhs}
+dwhs_warmup: {method: dwhs, method_args: {warmup: 0.5}}
+dwhs_per_segment: {method: dwhs, method_args: {per_segment: true}}
+dwhs_normalised: {method: dwhs, method_args: {normalise: true}}
+dwhs_25_cents: {method: dwhs, method_args: {tolerance_cents: 25}}
+
+dwhs_plus: {method: dwhs_plus}
+wrong_naive: {method: naive, corrupted_share: 0.2}
+wrong_plus: {method: dwhs_plus, corrupted_share: 0.2}
+plus_with_case_weights: {method: dwhs_plus, method_args: {case_weights: true}}
+
+naive_2500_steps: {method: naive, max_steps: 2500, steps_per_epoch: 2500}
+dwhs_2500_steps: {method: dwhs, max_steps: 2500, steps_per_epoch: 2500}
+plus_2500_steps: {method: dwhs_plus, max_steps: 2500, steps_per_epoch: 2500}
+
+few_naive: {method: naive, labelled_singers: 3}
+few_remixed: {method: naive, labelled_singers: 3, augmentation: {remix_separated_share: 1.0}}
+few_calibrated: {method: naive, labelled_singers: 3, calibrate_confidence: true}
+few_second_round: {method: naive, labelled_singers: 3, teacher: few_naive}
