@@ -1,5 +1,5 @@
 # JEPOO (Wei et al. 2023) on piano and singing together, sized for a CPU; see docs/jepoo.md.
-#   python recipes/maps/train.py hparams/jepoo.yaml --max_minutes 20
+#   python recipes/maps/train.py hparams/jepoo.yaml
 # SSVD is looked for beside MAPS too. For MAPS alone, add --extra_datasets null.
 extends: cpu.yaml
 output_folder: !ref results/<dataset>/jepoo-<seed>
@@ -25,9 +25,11 @@ objective_args:
   weights: modulated
   focus: 0.0
   positive_weight: 3
-  pitch_positive_weight: 1.5
+  pitch_positive_weight: 2
 
-segment_seconds: 2.0
+segment_seconds: 2.5
+number_of_epochs: 3
+steps_per_epoch: 2000
 augmentation:
   gain_db: 6
   shift_semitones: 3

@@ -29,4 +29,4 @@ augmentation:
   eq_db: 5
 # For each of the three stages.
 number_of_epochs: 1
-steps_per_epoch: 1500
+steps_per_epoch: 1000

@@ -132,16 +132,19 @@ class _Sequential(nn.Module):
 
 
 class _KeyContext(nn.Module):
-    """Tells each key where it lies, and what the strongest evidence at any key is."""
+    """Tells each key where it lies, and what goes on across the keys, such as pedalling."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.position = nn.Parameter(torch.zeros(1, width, 1, KEYS))
-        self.summary = nn.Conv2d(width, width, 1)
+        self.lstm = nn.LSTM(2 * width, width, batch_first=True, bidirectional=True)
+        self.output = nn.Linear(2 * width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        summary: Tensor = self.summary(nn.functional.max_pool2d(x, (1, KEYS)))
-        return x + (summary + self.position.to(x.dtype))
+        pools = nn.functional.max_pool2d, nn.functional.avg_pool2d
+        summary = torch.cat([pool(x, (1, KEYS))[..., 0] for pool in pools], 1).transpose(1, 2)
+        context: Tensor = self.output(self.lstm(summary)[0])
+        return x + (context[:, :, None].permute(0, 3, 1, 2) + self.position.to(x.dtype))
 
 
 def _normalised(inputs: int, outputs: int, kernel: int) -> list[nn.Module]:
