@@ -15,11 +15,8 @@ def read_note_table(path: Path) -> list[Note]:
     """Rows of seconds, seconds and a MIDI number. A header may put them in another order."""
     rows, columns = read_rows(path, numeric=True), [0, 1, 2]
     for _ in range(_MAX_HEADER_ROWS):
-        if rows and re.search(r"[^\W\d_]{3}", " ".join(rows[0].fields[:3])):
-            named = _named_columns(rows[0].fields)
-            if named is None and sum(parse_number(f) is not None for f in rows[0].fields) > 1:
-                break
-            columns, rows = named or columns, rows[1:]
+        if rows and not any(re.match(r"[-+.]?\d", field) for field in rows[0].fields):
+            columns, rows = _named_columns(rows[0].fields) or columns, rows[1:]
     if not rows:
         raise MajlError(f"{path}: holds no notes: expected rows of onset, offset and MIDI pitch.")
     notes = []

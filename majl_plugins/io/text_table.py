@@ -19,6 +19,7 @@ _MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 _OPEN_CELL = re.compile(r'(^|[,;|\t])"(?:[^"]|"")*$')
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -94,6 +95,8 @@ def _lines(text: str, numeric: bool) -> list[tuple[int, str]]:
 
 def _is_remark(line: str, numeric: bool) -> bool:
     line = line.lstrip()
+    if _SPREADSHEET_ERROR.match(line):
+        return False
     return line.startswith("#" if numeric else "# ") or bool(re.fullmatch(r"sep=.", line))
 
 
