@@ -28,7 +28,7 @@ objective_args:
   pitch_positive_weight: 2
 
 segment_seconds: 2.5
-number_of_epochs: 3
+number_of_epochs: 2
 steps_per_epoch: 2000
 augmentation:
   gain_db: 6
