@@ -8,6 +8,8 @@ from majl_plugins.core.grid import PitchGrid
 from majl_plugins.methods.weighting import NaiveJoint, Statistics, TrainingStep
 
 CASES = (1, 2, 3, 4)
+# The separation and pitch weights that minimise eq. 9 to 12, for no case and for each of the four.
+_LIMITS = ((1, 1), (1, 1), (1, 0), (2, 1), (1, 2))
 # Signed sums of the three maps: from the separated source, the labels, from the true source.
 _COMPARISONS = (
     (1, -1, 0),
@@ -102,7 +104,8 @@ class DynamicWeights(NaiveJoint):
     """Eq. 14 and 15. For the first `warmup` share of a stage, it is the naive sum instead.
 
     The defaults are the paper's method. `per_segment` gives all frames of a segment their mean
-    weight, and `normalise` scales each task's weights to a mean of 1 over the batch.
+    weight, and `normalise` scales each task's weights to a mean of 1 over the batch. `fixed`
+    replaces the module by the weights that its loss drives it towards.
     """
 
     def __init__(
@@ -113,9 +116,10 @@ class DynamicWeights(NaiveJoint):
         warmup: float = 0.0,
         per_segment: bool = False,
         normalise: bool = False,
+        fixed: bool = False,
     ) -> None:
         super().__init__(grid)
-        self.module = DynamicWeightModule(grid.bins, hidden)
+        self.module = None if fixed else DynamicWeightModule(grid.bins, hidden)
         self.tolerance_cents = float(tolerance_cents)
         self.warmup = float(warmup)
         self.per_segment, self.normalise = per_segment, normalise
@@ -131,7 +135,10 @@ class DynamicWeights(NaiveJoint):
     def weigh(self, step: TrainingStep, clean: Tensor) -> tuple[Tensor, Tensor, Tensor, Statistics]:
         """The separation and pitch weights (batch, frames), the module's loss, and statistics."""
         cases = frame_cases(self.grid, step, clean, self.tolerance_cents)
-        weights = self.module(step.activations.detach(), step.targets, clean)
+        if self.module is None:
+            weights = clean.new_tensor(_LIMITS)[cases]
+        else:
+            weights = self.module(step.activations.detach(), step.targets, clean)
         module_loss = case_losses(weights[..., 0], weights[..., 1], cases).sum()
         # Undetached, the task losses would be cheapest with weights of 0.
         weights = torch.where(step.trusted[..., None], weights.detach(), 1)

@@ -66,3 +66,10 @@ def test_the_papers_weights_can_go_on_top():
     method.paper.module.forward = lambda *_: tensor([1.5, 0.5]).expand(1, 4, 2)
     # Case 1's own loss is the weights' distance from 1.
     assert method(step(hz, hz))[0].item() == pytest.approx(1.5 * 0.7 + 0.5 + 1)
+
+
+def test_fixed_weights_are_table_1s_limits():
+    hz = torch.full((1, 4), 100.0)
+    separated, clean = tensor([[100.0, 100, 200, 200]]), tensor([[100.0, 200, 100, 200]])
+    weights = DynamicWeights(GRID, fixed=True).weigh(step(hz, separated), GRID.targets(clean))
+    assert [w.flatten().tolist() for w in weights[:2]] == [[1, 1, 2, 1], [1, 0, 1, 2]]
