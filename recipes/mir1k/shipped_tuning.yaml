@@ -1,5 +1,5 @@
-# The second and last step of the weights inside the package: dwhs_plus, from shipped.yaml's model.
-#   python recipes/mir1k/train.py hparams/shipped_tuning.yaml
+# Whether dwhs_plus improves shipped.yaml's model; docs/study.md has the answer.
+#   python recipes/mir1k/train.py recipes/mir1k/shipped_tuning.yaml
 extends: shipped.yaml
 output_folder: results/shipped_tuning
 
