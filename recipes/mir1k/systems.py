@@ -74,7 +74,9 @@ def compare(systems: list[str], minutes: float, jobs: int, output: Path) -> int:
     """Train what is missing, write `systems.json`, and print it as Markdown."""
     for name in _DATASETS:
         open_dataset(name, None, {})
-    budget = {"max_minutes": minutes, "steps_per_epoch": 10**6, "device": "cpu"}
+    # One long epoch, so that no system spends its minutes on validation.
+    budget: dict[str, Any] = {"max_minutes": minutes, "steps_per_epoch": 10**6, "device": "cpu"}
+    budget["noprogressbar"] = True
     trials = [
         Trial(name, 1, SYSTEMS[name][0], SYSTEMS[name][1] | budget, output / name)
         for name in systems
