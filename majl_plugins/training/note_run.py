@@ -28,12 +28,12 @@ class NoteRun(Run):
         tracks = [*train, *self.valid, *self.corpus.test, *(t for part in others for t in part)]
         ranks.share(lambda track: self._load(track) and None, tracks, "Checking data")
         played = {part.instrument for track in train for part in track.parts}
-        for name in (name for name in self._instruments if name not in played):
+        for name in (name for name in self.outline.instruments if name not in played):
             raise MajlError(
                 f"Unknown instrument '{name}': the training scores of '{self.settings.dataset}' "
                 f"have {', '.join(sorted(played))}."
             )
-        for track in train if self.rehearsal.reads_stems else ():
+        for track in train if self.outline.reads_stems else ():
             if not all(part.audio for part in track.parts):
                 raise MajlError(f"{track.name}: this objective needs a stem for each instrument.")
 
@@ -48,18 +48,14 @@ class NoteRun(Run):
         prepared = ranks.share(prepare, range(len(tracks)), "Preparing audio")
         clock = settings.sample_rate, settings.hop, settings.segment_frames
         examples = NoteExamples(
-            prepared, len(self._instruments) or 1, settings.augmentation, *clock
+            prepared, len(self.outline.instruments) or 1, settings.augmentation, *clock
         )
         return examples, [track.samples for track in prepared]
 
-    @property
-    def _instruments(self) -> tuple[str, ...]:
-        return tuple(getattr(self.rehearsal.model, "instruments", ()))
-
     def _load(self, track: Track) -> LoadedScore:
-        return load_score(track, self.settings.sample_rate, self._instruments)
+        return load_score(track, self.settings.sample_rate, self.outline.instruments)
 
     def _as_seen(self, tracks: Sequence[Track]) -> Sequence[Track]:
-        if self.rehearsal.reads_stems:
+        if self.outline.reads_stems:
             return tracks
         return [replace(t, parts=tuple(replace(p, audio=()) for p in t.parts)) for t in tracks]

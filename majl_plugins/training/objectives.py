@@ -1,8 +1,11 @@
 """From settings to the model and objective that a stage starts with."""
 
+from typing import NamedTuple
+
 import speechbrain
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.joint import JointModel
 from majl_plugins.core.model import Model, NetworkSpec
 from majl_plugins.methods.joint_objective import JointObjective
@@ -14,6 +17,25 @@ from majl_plugins.plugins.registry import installed
 from majl_plugins.training.settings import Settings
 
 _CASCADE_KEYS = ("separator_from", "estimator_from", "freeze_separator", "freeze_estimator")
+
+
+class Outline(NamedTuple):
+    """What a run needs to know of its objective, without holding its weights.
+
+    A model that learns from notes has no `grid`.
+    """
+
+    stage_shares: tuple[float, ...]
+    reads_stems: bool
+    grid: PitchGrid | None
+    instruments: tuple[str, ...]
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Outline":
+        """Read it off an objective."""
+        model = objective.model
+        grid, instruments = getattr(model, "grid", None), getattr(model, "instruments", ())
+        return cls(objective.stage_shares, objective.reads_stems, grid, instruments)
 
 
 def build_objective(settings: Settings, model: Model | None = None) -> Objective:

@@ -8,7 +8,6 @@ from typing import Any
 
 from majl_plugins.core.devices import reuse_freed_memory
 from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
-from majl_plugins.core.note_models import Transcriber
 from majl_plugins.io.atomic import write_bytes
 
 try:
@@ -17,12 +16,11 @@ except (ImportError, OSError, RuntimeError) as error:
     raise MajlError(f"SpeechBrain failed to import: {error}\n{MISMATCH_ADVICE}") from error
 from torch import distributed
 
-from majl_plugins.methods.objective import Objective
 from majl_plugins.training import ranks, run_folder, run_options
 from majl_plugins.training.corpus import Corpus, gather_corpus
 from majl_plugins.training.hparams import Hparams, load_hparams
 from majl_plugins.training.note_run import NoteRun
-from majl_plugins.training.objectives import build_objective
+from majl_plugins.training.objectives import Outline, build_objective
 from majl_plugins.training.settings import Settings
 from majl_plugins.training.stages import Run
 from majl_plugins.training.two_stage import TwoStageRun
@@ -76,24 +74,24 @@ def run_recipe_file(
 
 def _run(hparams: Hparams, options: dict[str, Any], workshop: Workshop) -> dict[str, Any]:
     settings, folder = hparams.settings, Path(hparams.settings.output_folder)
-    rehearsal = _rehearse(settings)
+    outline = _rehearse(settings)
     with run_folder.occupy(folder):
         corpus = gather_corpus(settings)
-        if rehearsal.model.stems and corpus.instruments and not settings.instruments:
+        if outline.instruments and corpus.instruments and not settings.instruments:
             settings = replace(settings, instruments=corpus.instruments)
-            rehearsal = _rehearse(settings)
+            outline = _rehearse(settings)
         identity = _identity(hparams, options, corpus)
         ranks.on_main(lambda: run_folder.refuse_other_run(folder, identity))
         kind = Run if settings.objective else TwoStageRun
-        kind = NoteRun if isinstance(rehearsal.model, Transcriber) else kind
-        run = kind(settings, options, corpus, rehearsal, workshop)
+        kind = NoteRun if outline.grid is None else kind
+        run = kind(settings, options, corpus, outline, workshop)
         run.check()
         ranks.on_main(lambda: run_folder.record_run(folder, identity))
         ranks.on_main(lambda: write_bytes(folder / "hyperparams.yaml", hparams.text.encode()))
         return (replace(run, corpus=corpus.shortened()) if options.get("debug") else run).execute()
 
 
-def _rehearse(settings: Settings) -> Objective:
+def _rehearse(settings: Settings) -> Outline:
     """Build all that training will, so that a bad setting stops the run before data is read."""
     objective = build_objective(settings)
     try:
@@ -102,7 +100,7 @@ def _rehearse(settings: Settings) -> Objective:
             group["lr"] *= float(settings.lr_schedule(0, 0, 0.0))
     except (TypeError, ValueError) as error:
         raise MajlError(f"The optimizer or its schedule cannot be built: {error}") from error
-    return objective
+    return Outline.of(objective)
 
 
 def _identity(hparams: Hparams, options: dict[str, Any], corpus: Corpus) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from typing import Any
 from torch.utils.data import DataLoader, Dataset
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.melody_model import MelodyModel
 from majl_plugins.core.track import Track
 from majl_plugins.data.examples import Examples
 from majl_plugins.evaluation.scoring import format_scores
@@ -22,7 +21,7 @@ from majl_plugins.plugins.model_file import load_model
 from majl_plugins.training import ranks
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.corpus import Corpus
-from majl_plugins.training.objectives import build_objective
+from majl_plugins.training.objectives import Outline, build_objective
 from majl_plugins.training.progress import EpochLoader, Progress
 from majl_plugins.training.run_folder import read_json
 from majl_plugins.training.settings import Settings
@@ -39,13 +38,12 @@ class Run:
     """Each step leaves a file when it is done, and is passed over when that file exists.
 
     This class trains a melody model by a named objective, on the labels that its tracks have.
-    `rehearsal` is a copy of that objective which is never trained.
     """
 
     settings: Settings
     run_options: dict[str, Any]
     corpus: Corpus
-    rehearsal: Objective
+    outline: Outline
     workshop: Workshop
 
     @property
@@ -56,7 +54,7 @@ class Run:
     @cached_property
     def stages(self) -> dict[str, float]:
         """Each stage's name, and its share of the minutes."""
-        return {f"stage{n}": share for n, share in enumerate(self.rehearsal.stage_shares, 1)}
+        return {f"stage{n}": share for n, share in enumerate(self.outline.stage_shares, 1)}
 
     @property
     def valid(self) -> Sequence[Track]:
@@ -65,11 +63,9 @@ class Run:
 
     def check(self) -> None:
         """Raise on anything that would stop the run later."""
-        model = self.rehearsal.model
-        assert isinstance(model, MelodyModel)
-        self.workshop.check(
-            self.settings, partial(self.corpus.check, model.sample_rate, model.grid)
-        )
+        grid, rate = self.outline.grid, self.settings.sample_rate
+        assert grid is not None
+        self.workshop.check(self.settings, partial(self.corpus.check, rate, grid))
         if self.settings.objective and not any(
             t.has_stems or t.has_pitch for t in self.corpus.train
         ):
@@ -96,11 +92,13 @@ class Run:
             self.before(stage)
             scores = self._stage(stage)
             results[stage] = scores["test"] | scores["training"]
-            logger.info("%s test: %s", _title(stage), format_scores(scores["test"]))
+            if scores["clips"]:
+                logger.info("%s test: %s", _title(stage), format_scores(scores["test"]))
             for name, other in scores["other_test_sets"].items():
                 summary = other["test"]
                 results.setdefault("other_test_sets", {}).setdefault(stage, {})[name] = summary
-                logger.info("%s test on %s: %s", _title(stage), name, format_scores(summary))
+                if other["clips"]:
+                    logger.info("%s test on %s: %s", _title(stage), name, format_scores(summary))
             ranks.on_main(partial(self._publish, stage, results))
         logger.info(
             "Wrote %s and results.json beside it. %s", self.folder / MODEL, self.corpus.note
