@@ -13,6 +13,10 @@ dwhs_plus: {method: dwhs_plus}
 wrong_naive: {method: naive, corrupted_share: 0.2}
 wrong_plus: {method: dwhs_plus, corrupted_share: 0.2}
 plus_with_case_weights: {method: dwhs_plus, method_args: {case_weights: true}}
+plus_spectrum_branch:
+  estimator: spectrum_branch
+  estimator_args:
+    {width: 16, scale: 2, stem_blocks: 1, mish: false, bins_per_octave: 32, hop: 320, patch_frames: 50, pooled: true}
 
 naive_2500_steps: {method: naive, max_steps: 2500, steps_per_epoch: 2500}
 dwhs_2500_steps: {method: dwhs, max_steps: 2500, steps_per_epoch: 2500}
