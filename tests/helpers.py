@@ -23,15 +23,17 @@ FUSION = {
     **{"bins_per_octave": 24, "hop": 320},
 }
 TINY_SPEC = ModelSpec("compact", "compact", **TINY)
-QUICK = {
-    **TINY,
+BRIEF = {
     "segment_seconds": 0.3,
     "batch_size": 2,
-    "max_steps": 4,
-    "steps_per_epoch": 2,
+    "max_steps": 2,
     "device": "cpu",
     "noprogressbar": True,
 }
+UNET = {"network_args": {"width": 4, "depth": 2}}
+TCN = {"width": 32, "hidden": 32, "blocks": 1, "fft_size": 1024}
+QUICK = TINY | BRIEF | {"max_steps": 4, "steps_per_epoch": 2}
+WITH_DROPOUT_AND_NORMS = {"separator": "unet", "separator_args": {"width": 2, "fft_size": 1024}}
 
 
 def tone(hz, seconds, rate=16000, gains=(1, 0.6, 0.4, 0.25, 0.15), vibrato=0.0):

@@ -1,5 +1,7 @@
 """Sharing work between the processes that `torchrun` starts. With one process, it all just runs."""
 
+import atexit
+import gc
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +12,30 @@ from majl_plugins.core.errors import MajlError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+def join(run_options: dict[str, Any]) -> None:
+    """Join the other processes until Python exits, unless this one has already.
+
+    One group serves all runs of a program: a second would find the first one's stale addresses.
+    """
+    from speechbrain.utils.distributed import ddp_init_group, get_local_rank
+
+    if distributed.is_initialized() or get_local_rank() is None:
+        return
+    # Optimisers import this late, and its default arguments would then hold the group for good.
+    import torch.distributed.nn  # noqa: F401
+
+    ddp_init_group(run_options)
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    """Gloo's threads end with the group's last reference. One that outlives Python aborts it."""
+    # A finished Brain is in a reference cycle, and its wrapped modules hold the group.
+    gc.collect()
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
 
 
 def rank() -> int:

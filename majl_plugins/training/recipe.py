@@ -11,10 +11,9 @@ from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
 from majl_plugins.io.atomic import write_bytes
 
 try:
-    import speechbrain
+    import speechbrain  # noqa: F401
 except (ImportError, OSError, RuntimeError) as error:
     raise MajlError(f"SpeechBrain failed to import: {error}\n{MISMATCH_ADVICE}") from error
-from torch import distributed
 
 from majl_plugins.training import ranks, run_folder, run_options
 from majl_plugins.training.corpus import Corpus, gather_corpus
@@ -62,14 +61,8 @@ def run_recipe_file(
         loaded = load_hparams(hparams, {**overrides, **kept}, run_options.NAMES)
     options = run_options.complete_run_options(loaded.run_options)
     reuse_freed_memory()
-    owns_group = not distributed.is_initialized()
-    if owns_group:
-        speechbrain.utils.distributed.ddp_init_group(options)
-    try:
-        return _run(loaded, options, workshop)
-    finally:
-        if owns_group and distributed.is_initialized():
-            distributed.destroy_process_group()
+    ranks.join(options)
+    return _run(loaded, options, workshop)
 
 
 def _run(hparams: Hparams, options: dict[str, Any], workshop: Workshop) -> dict[str, Any]:

@@ -1,17 +1,13 @@
-"""Killed runs, damaged checkpoints, and two processes."""
+"""Killed runs and damaged checkpoints."""
 
 import json
-import socket
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import QUICK, ROOT, flags, make_mir1k, python
-from safetensors.torch import load_file
+from helpers import QUICK, WITH_DROPOUT_AND_NORMS, python
 
 from majl_plugins import MajlError, train
-
-WITH_DROPOUT_AND_NORMS = {"separator": "unet", "separator_args": {"width": 2, "fft_size": 1024}}
 
 
 def test_a_run_killed_at_any_point_ends_like_an_unbroken_one(mir1k, tmp_path):
@@ -54,55 +50,3 @@ def test_an_unreadable_checkpoint_is_refused(mir1k, tmp_path, file, content, cau
     next(tmp_path.glob(f"run/stage1/checkpoints/*/{file}")).write_text(content)
     with pytest.raises(MajlError, match=cause):
         train("majl.yaml", **settings)
-
-
-def torchrun(settings):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = (
-        f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {port}"
-    )
-    done = python(*launch.split(), ROOT / "recipes/mir1k/train.py", "majl.yaml", *flags(settings))
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-@pytest.fixture
-def loopback(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
-
-
-@pytest.mark.usefixtures("loopback")
-def test_two_processes_equal_one_with_twice_the_batch(tmp_path):
-    data = make_mir1k(tmp_path / "data", clips=3)
-    settings = QUICK | {
-        "data_folder": data,
-        "labelled_singers": 2,
-        "method": "naive",
-        "precision": "fp32",
-        "matrix_lr": 0,
-    }
-    alone = train("majl.yaml", **settings | {"batch_size": 4, "output_folder": tmp_path / "one"})
-    log = torchrun(settings | {"output_folder": tmp_path / "two", "ckpt_interval_steps": 1})
-    shared = json.loads((tmp_path / "two/results.json").read_text())
-    for stage in ("stage1", "stage2"):
-        assert shared[stage]["sdr"] == pytest.approx(alone[stage]["sdr"], abs=0.01)
-        assert len(json.loads((tmp_path / "two" / stage / "scores.json").read_text())["clips"]) == 3
-    one, two = (load_file(tmp_path / run / "model.safetensors") for run in ("one", "two"))
-    assert torch.allclose(one["estimator.output.weight"], two["estimator.output.weight"], atol=1e-5)
-    assert len(list(tmp_path.glob("two/pseudo_labels/*.safetensors"))) == 6
-    assert log.count("Stage II test") == 1
-
-
-@pytest.mark.usefixtures("loopback")
-def test_two_processes_share_a_time_budget_and_their_checkpoint_loads(mir1k, tmp_path):
-    settings = (
-        QUICK | WITH_DROPOUT_AND_NORMS | {"data_folder": mir1k, "output_folder": tmp_path / "run"}
-    )
-    settings |= {"max_steps": 10**6, "max_minutes": 0.02, "ckpt_interval_steps": 1}
-    settings |= {"method_args": {"warmup": 0.5}, "grad_accumulation_factor": 2, "precision": "bf16"}
-    torchrun(settings)
-    steps = json.loads((tmp_path / "run/results.json").read_text())["stage1"]["steps"]
-    (tmp_path / "run/stage1/scores.json").unlink()
-    assert train("majl.yaml", **settings)["stage1"]["steps"] == steps

@@ -7,7 +7,20 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import FUSION, ROOT, flags, make_duos, play, python, tone, write_audio, write_midi
+from helpers import (
+    BRIEF,
+    FUSION,
+    ROOT,
+    TCN,
+    UNET,
+    flags,
+    make_duos,
+    play,
+    python,
+    tone,
+    write_audio,
+    write_midi,
+)
 from safetensors.torch import load_file
 
 from majl_plugins import MajlError, evaluate, load_model, separate, train
@@ -18,15 +31,6 @@ from majl_plugins.training import run_options
 from majl_plugins.training.hparams import load_hparams
 from majl_plugins.training.objectives import build_objective
 
-BRIEF = {
-    "segment_seconds": 0.3,
-    "batch_size": 2,
-    "max_steps": 2,
-    "device": "cpu",
-    "noprogressbar": True,
-}
-UNET = {"network_args": {"width": 4, "depth": 2}}
-TCN = {"width": 32, "hidden": 32, "blocks": 1, "fft_size": 1024}
 PITCH, STEMS = ["f0.csv", "notes.mid"], ["accompaniment.wav", "vocals.wav"]
 
 
