@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.io.text_table import read_text
 from majl_plugins.study.runs import Trial
+from majl_plugins.training.hparams import read_mapping
 from majl_plugins.training.settings import Settings
 from majl_plugins.training.stages import MODEL
 
@@ -69,13 +67,8 @@ class Plan:
 
     def variant_trials(self, path: Path) -> list[Trial]:
         """A YAML file maps names to overrides. A `teacher` may name an earlier variant."""
-        try:
-            variants = yaml.safe_load(read_text(path))
-        except yaml.YAMLError as error:
-            raise MajlError(f"{path}: not valid YAML: {error}") from error
-        if not isinstance(variants, dict) or not all(
-            isinstance(v, dict) for v in variants.values()
-        ):
+        variants = read_mapping(path)
+        if not variants or not all(isinstance(changes, Mapping) for changes in variants.values()):
             raise MajlError(
                 f"{path}: expected lines such as `warm: {{method_args: {{warmup: 0.5}}}}`."
             )
@@ -85,7 +78,7 @@ class Plan:
                 if not isinstance(name, str) or not name.replace("-", "_").isidentifier():
                     raise MajlError(f"{path}: the name {name!r} must be letters, digits and _.")
                 if teacher := trials.get((str(changes.get("teacher")), seed)):
-                    changes = changes | {"teacher": str(teacher.folder / MODEL)}
+                    changes = {**changes, "teacher": str(teacher.folder / MODEL)}
                 trials[name, seed] = self._trial(name, seed, changes)
         return list(trials.values())
 

@@ -13,6 +13,7 @@ from majl_plugins.study.runs import Trial, run_trials
 from majl_plugins.study.statistics import Row, format_table, paired_gain, summarise_methods
 from majl_plugins.training import run_options
 from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.recipe import rehearse
 
 
 def run_study(
@@ -35,7 +36,7 @@ def run_study(
         )
     plan = Plan(hparams, overrides, settings, seeds)
     if variants is not None:
-        return _try_variants(plan, plan.variant_trials(variants), jobs)
+        return _try_variants(plan, variants, jobs)
     trials = plan.main_trials(parts)
     sweep = plan.threshold_trials() if "thresholds" in parts else {}
     run_trials([*trials, *(trial for trial in sweep.values() if trial not in trials)], jobs)
@@ -61,9 +62,13 @@ def run_study(
     return "\n\n".join(tables)
 
 
-def _try_variants(plan: Plan, trials: Sequence[Trial], jobs: int) -> str:
+def _try_variants(plan: Plan, path: Path, jobs: int) -> str:
+    trials = plan.variant_trials(path)
     for trial in trials:
-        measuring.settings_of(trial)
+        try:
+            rehearse(measuring.settings_of(trial))
+        except MajlError as error:
+            raise MajlError(f"{path}, variant {trial.arm}: {error}") from error
     run_trials(trials, jobs)
     rows = [row for trial in trials for row in measuring.rows_of(trial, "valid")]
     write_json(plan.folder / "variants.json", rows)

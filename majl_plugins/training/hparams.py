@@ -17,6 +17,7 @@ from majl_plugins.training.settings import Settings, checked
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the files inside the package; a checkout keeps them beside it.
 PACKAGED = _PACKAGE / "hparams" if (_PACKAGE / "hparams").is_dir() else _PACKAGE.parent / "hparams"
+RESOLVED = "hyperparams.yaml"
 _CHOICES = ("dataset", "separator", "estimator", "method", "network", "objective")
 
 
@@ -37,8 +38,11 @@ def load_hparams(name: str, overrides: Mapping[str, Any], run_option_names: set[
     setting_names = {item.name for item in fields(Settings)}
     known = setting_names | run_option_names
     used = set(re.findall(r"<(\w+)", _dump(document)))
-    for key in document:
-        if key not in known | used and not str(key).startswith("__"):
+    for key in [key for key in document if key not in known | used]:
+        if path.name == RESOLVED and path.with_name("run.json").exists():
+            # A key such as `lr` has been filled in wherever it was used, and does nothing more.
+            del document[key]
+        elif not str(key).startswith("__"):
             raise MajlError(f"{path}: {unknown_name('key', str(key), known)}")
     for key in sorted(overrides.keys() - known - document.keys()):
         raise unknown_name("override", f"--{key}", [f"--{name}" for name in {*known, *document}])
@@ -70,6 +74,17 @@ def parse_overrides(words: list[str]) -> dict[str, Any]:
     return overrides
 
 
+def read_mapping(path: Path) -> Any:
+    """A YAML file's keys and values, with their tags kept and nothing built."""
+    try:
+        document = YAML().load(read_text(path))
+    except YAMLError as error:
+        raise MajlError(f"{path}: not valid YAML: {error}") from error
+    if not isinstance(document, Mapping):
+        raise MajlError(f"{path}: expected YAML lines of `key: value`.")
+    return document
+
+
 def _locate(name: str, beside: Path) -> Path:
     packaged = {path.relative_to(PACKAGED).as_posix(): path for path in PACKAGED.rglob("*.yaml")}
     if (beside / name).is_file():
@@ -83,12 +98,7 @@ def _locate(name: str, beside: Path) -> Path:
 def _read_document(path: Path, children: tuple[Path, ...]) -> Any:
     if path.resolve() in children:
         raise MajlError(f"{path}: extends itself.")
-    try:
-        document = YAML().load(read_text(path))
-    except YAMLError as error:
-        raise MajlError(f"{path}: not valid YAML: {error}") from error
-    if not isinstance(document, Mapping):
-        raise MajlError(f"{path}: expected YAML lines of `key: value`.")
+    document = read_mapping(path)
     if "extends" not in document:
         return document
     parent = _locate(str(document["extends"]), path.parent)

@@ -17,7 +17,7 @@ except (ImportError, OSError, RuntimeError) as error:
 
 from majl_plugins.training import ranks, run_folder, run_options
 from majl_plugins.training.corpus import Corpus, gather_corpus
-from majl_plugins.training.hparams import Hparams, load_hparams
+from majl_plugins.training.hparams import RESOLVED, Hparams, load_hparams
 from majl_plugins.training.note_run import NoteRun
 from majl_plugins.training.objectives import Outline, build_objective
 from majl_plugins.training.settings import Settings
@@ -67,12 +67,12 @@ def run_recipe_file(
 
 def _run(hparams: Hparams, options: dict[str, Any], workshop: Workshop) -> dict[str, Any]:
     settings, folder = hparams.settings, Path(hparams.settings.output_folder)
-    outline = _rehearse(settings)
+    outline = rehearse(settings)
     with run_folder.occupy(folder):
         corpus = gather_corpus(settings)
         if outline.instruments and corpus.instruments and not settings.instruments:
             settings = replace(settings, instruments=corpus.instruments)
-            outline = _rehearse(settings)
+            outline = rehearse(settings)
         identity = _identity(hparams, options, corpus)
         ranks.on_main(lambda: run_folder.refuse_other_run(folder, identity))
         kind = Run if settings.objective else TwoStageRun
@@ -80,11 +80,11 @@ def _run(hparams: Hparams, options: dict[str, Any], workshop: Workshop) -> dict[
         run = kind(settings, options, corpus, outline, workshop)
         run.check()
         ranks.on_main(lambda: run_folder.record_run(folder, identity))
-        ranks.on_main(lambda: write_bytes(folder / "hyperparams.yaml", hparams.text.encode()))
+        ranks.on_main(lambda: write_bytes(folder / RESOLVED, hparams.text.encode()))
         return (replace(run, corpus=corpus.shortened()) if options.get("debug") else run).execute()
 
 
-def _rehearse(settings: Settings) -> Outline:
+def rehearse(settings: Settings) -> Outline:
     """Build all that training will, so that a bad setting stops the run before data is read."""
     objective = build_objective(settings)
     try:

@@ -175,6 +175,13 @@ def test_a_folder_with_other_settings_is_not_reused(run, mir1k, tmp_path):
         run("foreign")
 
 
+def test_a_runs_own_yaml_file_repeats_it(run, tmp_path):
+    results, record = run(lr=0.02), tmp_path / "run/hyperparams.yaml"
+    assert train(record) == train(record, output_folder=tmp_path / "again") == results
+    with pytest.raises(MajlError, match="--lr"):
+        train(record, lr=0.1)
+
+
 def test_a_folder_in_use_is_refused(run, tmp_path):
     with occupy(tmp_path / "run"), pytest.raises(MajlError, match="another run is using"):
         run()

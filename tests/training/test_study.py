@@ -71,7 +71,7 @@ def test_variants_meet_validation_data_only_in_two_processes(study, tmp_path):
     text = """
     first: {labelled_singers: 2, calibrate_confidence: true}
     again: {labelled_singers: 2, teacher: first}
-    warm: {method: dwhs, method_args: {warmup: 0.5}}
+    warm: {method: dwhs, method_args: {warmup: 5e-1}, lr: 1e-3}
     """
     variants = write_text(tmp_path / "variants.yaml", text)
     assert study("--variants", variants, "--seeds", 7, "--jobs", 2) == 0
@@ -83,6 +83,20 @@ def test_variants_meet_validation_data_only_in_two_processes(study, tmp_path):
     )
     assert not any(read(path)["test"] for path in runs.glob("*/*/scores.json"))
     assert not list(runs.glob("*/*/test.json"))
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("b: {method: naiv}", "variants.yaml, variant b: Unknown weighting 'naiv'"),
+        ("a: {method: dwhs}", 'duplicate key "a"'),
+        ("b: naive", "variants.yaml: expected lines such as"),
+    ],
+)
+def test_a_bad_variant_stops_the_study_before_any_trains(study, tmp_path, capsys, last, message):
+    variants = write_text(tmp_path / "variants.yaml", "a: {method: naive}\n" + last)
+    assert study("--variants", variants) == 1 and message in capsys.readouterr().err
+    assert not (tmp_path / "study").exists()
 
 
 @pytest.mark.parametrize(

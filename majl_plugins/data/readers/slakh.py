@@ -58,7 +58,9 @@ def _programs(index: Path) -> dict[str, int]:
     try:
         stems = yaml.safe_load(read_text(index))["stems"].items()
         return {name: int(stem["program_num"]) for name, stem in stems if not stem.get("is_drum")}
-    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError) as error:
+    except yaml.YAMLError as error:
+        raise MajlError(f"{index}: not valid YAML: {error}") from error
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise MajlError(f"{index}: does not list `stems`, each with its `program_num`.") from error
 
 
