@@ -1,6 +1,6 @@
-"""mir_eval's multipitch scores on MIR-1K's two test singers at once, over one's accompaniment.
+"""mir_eval's multipitch scores on two held-out singers of MIR-1K, over one's accompaniment.
 
-python recipes/benchmarks/duets.py results/systems/spsp/model.safetensors
+python recipes/benchmarks/duets.py MODEL [--split valid] [--threshold 0.3]
 """
 
 import argparse
@@ -17,9 +17,10 @@ from majl_plugins.plugins.datasets import open_dataset
 _RATE = 16000
 
 
-def measure(model: str | None, data_folder: str | None) -> int:
+def measure(model: str | None, data_folder: str | None, split: str, threshold: float) -> int:
     """Print the means over duets, for all pitches and for the strongest one alone."""
-    loaded, tracks = load_model(model), open_dataset("mir1k", data_folder, {}).test
+    loaded, tracks = load_model(model), getattr(open_dataset("mir1k", data_folder, {}), split)
+    options = Options(polyphonic=True, voicing_threshold=threshold)
     singers = [
         [t for t in tracks if t.singer == name] for name in sorted({t.singer for t in tracks})
     ]
@@ -29,7 +30,7 @@ def measure(model: str | None, data_folder: str | None) -> int:
         assert first.target is not None and second.target is not None
         length = min(len(first.mixture), len(second.mixture))
         added = second.target[:length] * (first.target.std() / second.target.std())
-        heard = separate(first.mixture[:length] + added, _RATE, loaded, Options(polyphonic=True))
+        heard = separate(first.mixture[:length] + added, _RATE, loaded, options)
         assert heard.pitch and heard.pitches is not None and first.pitch and second.pitch
         labels = np.stack([voice.at(heard.pitch.times) for voice in (first.pitch, second.pitch)], 1)
         for name, pitches in zip(scores, (heard.pitches, heard.pitches[:, :1]), strict=True):
@@ -45,4 +46,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", nargs="?", help="default: the shipped weights")
     parser.add_argument("--data_folder")
+    parser.add_argument("--split", choices=("valid", "test"), default="test")
+    parser.add_argument("--threshold", type=float, default=0.5, help="as --voicing-threshold")
     raise SystemExit(run_command(partial(measure, **vars(parser.parse_args()))))

@@ -23,13 +23,14 @@ from majl_plugins.training.preparation import prepare_tracks
 from majl_plugins.training.progress import Progress
 
 _WARM_UP_STEPS = 5
+_WEIGHTED = ("dwhs", "dwhs_plus")
 
 
 def measure(hparams: str, data_folder: str | None, steps: int, scratch: Path) -> None:
-    """The methods take turns on the same batches, so that both meet the same machine."""
+    """The methods take turns on the same batches, so that all meet the same machine."""
     reuse_freed_memory()
     brains = {}
-    for method in ("naive", "dwhs"):
+    for method in ("naive", *_WEIGHTED):
         loaded = load_hparams(hparams, {"method": method}, run_options.NAMES)
         settings, options = loaded.settings, run_options.complete_run_options(loaded.run_options)
         progress = Progress(steps, None, steps)
@@ -53,7 +54,9 @@ def measure(hparams: str, data_folder: str | None, steps: int, scratch: Path) ->
             seconds[method].append(time.perf_counter() - start)
     median = {name: statistics.median(times[_WARM_UP_STEPS:]) for name, times in seconds.items()}
     print(", ".join(f"{name} {1000 * value:.1f} ms" for name, value in median.items()))
-    print(f"DWHS step / naive step: {median['dwhs'] / median['naive']:.3f} (target: at most 1.25)")
+    for method in _WEIGHTED:
+        ratio = median[method] / median["naive"]
+        print(f"{method} step / naive step: {ratio:.3f} (target: at most 1.25)")
     print(f"loading / naive step: {median['loading'] / median['naive']:.3f} (target: at most 0.1)")
 
 
