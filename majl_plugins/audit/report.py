@@ -1,7 +1,5 @@
 """A dataset's audit on disk: `audit.json`, and a picture for each of the first findings."""
 
-import io
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +14,7 @@ from majl_plugins.core.melody_model import MelodyModel
 from majl_plugins.core.model import Model
 from majl_plugins.core.track import Track
 from majl_plugins.io.atomic import atomic_folder, write_json
+from majl_plugins.io.picture import png_bytes
 
 _CONTEXT_SECONDS = 1.5
 _WHOLE_FILE_SECONDS = 30.0
@@ -75,8 +74,4 @@ def _draw(item: dict[str, Any], findings: Findings) -> bytes | None:
     title = f"{item['track']}: {item.get('kind') or item['problem']}"[:120]
     axes.set_title(title.encode(errors="replace").decode(), parse_math=False, fontsize=10)
     figure.legend(loc="outside lower right", ncols=3)
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(picture, format="png", dpi=100)
-    return picture.getvalue()
+    return png_bytes(figure)

@@ -24,6 +24,17 @@ def run_command(command: Callable[[], int]) -> int:
         return 130
 
 
+def show_usage(words: list[str], usage: str) -> int | None:
+    """For a command that starts with a file: if it asks for help or has none, the exit code."""
+    if {"-h", "--help"} & set(words):
+        print(usage)
+        return 0
+    if not words or words[0].startswith("-"):
+        print(usage, file=sys.stderr)
+        return 2
+    return None
+
+
 @contextmanager
 def quick_imports() -> Iterator[None]:
     """Keep the garbage collector off PyTorch's objects, while they load and when Python exits."""

@@ -1,9 +1,9 @@
 """`majl study`."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
+from majl_plugins.cli.console import show_usage
 from majl_plugins.core.errors import MajlError
 
 USAGE = """usage: majl study HPARAMS.yaml [--key value ...]
@@ -21,10 +21,8 @@ A stopped study resumes when it is started again."""
 
 def run(words: list[str]) -> int:
     """Run the study, and print its tables."""
-    wants_help = bool({"-h", "--help"} & set(words))
-    if wants_help or not words or words[0].startswith("-"):
-        print(USAGE, file=sys.stdout if wants_help else sys.stderr)
-        return 0 if wants_help else 2
+    if (code := show_usage(words, USAGE)) is not None:
+        return code
     from majl_plugins.study.study import run_study
     from majl_plugins.training.hparams import parse_overrides
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from majl_plugins.cli.console import run_command
+from majl_plugins.cli.console import run_command, show_usage
 
 USAGE = """usage: majl train HPARAMS.yaml [--key value ...]
 
@@ -22,10 +22,8 @@ A stopped run resumes when it is started again with the same settings."""
 
 def run(words: list[str], **defaults: str) -> int:
     """Train by the command line's words, which override `defaults`."""
-    wants_help = bool({"-h", "--help"} & set(words))
-    if wants_help or not words or words[0].startswith("-"):
-        print(USAGE, file=sys.stdout if wants_help else sys.stderr)
-        return 0 if wants_help else 2
+    if (code := show_usage(words, USAGE)) is not None:
+        return code
     from majl_plugins.training.hparams import parse_overrides
     from majl_plugins.training.recipe import train
 

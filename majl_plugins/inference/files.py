@@ -7,9 +7,11 @@ from pathlib import Path
 from tqdm import tqdm
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.melody_model import MelodyModel
 from majl_plugins.core.model import Model
-from majl_plugins.inference.listeners import Heard, gives_curve, gives_notes, listener_for
+from majl_plugins.inference.listeners import Heard, gives_curve, gives_notes
 from majl_plugins.inference.options import Options
+from majl_plugins.inference.pitch_tracking import allowed_bins
 from majl_plugins.inference.streaming import SongStream, stems_wanted
 from majl_plugins.io.atomic import atomic_folder
 from majl_plugins.io.audio_reader import AudioReader
@@ -23,7 +25,8 @@ LONGEST_REPORT_MINUTES = 20
 
 def check_options(model: Model, options: Options) -> None:
     """Refuse what this model cannot give, before any song is read."""
-    listener_for(model, options)
+    if isinstance(model, MelodyModel) and model.gives_pitch:
+        allowed_bins(model.grid, options)
     if getattr(model, "oracle", None) == "pitch":
         raise MajlError("This model is an oracle that needs true pitch labels: use majl evaluate.")
     if options.notes_only and not gives_notes(model):

@@ -8,7 +8,7 @@ from majl_plugins.core.melody_model import MelodyModel
 from majl_plugins.core.model import Model
 from majl_plugins.core.note_models import Transcriber
 from majl_plugins.core.notes import Note
-from majl_plugins.core.pitch_curve import Floats, PitchCurve
+from majl_plugins.core.pitch_curve import Floats, PitchCurve, midi_to_hz
 from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.loudness import LoudnessMeter
 from majl_plugins.inference.multi_pitch import MOST_VOICES, strongest_pitches
@@ -83,7 +83,7 @@ class _NoteListener(Listener):
         return Heard({name: list(filter(self._is_in_range, notes)) for name, notes in parts})
 
     def _is_in_range(self, note: Note) -> bool:
-        return bool(self._lowest <= 440 * 2 ** ((note.pitch - 69) / 12) <= self._highest)
+        return bool(self._lowest <= midi_to_hz(np.array(note.pitch)) <= self._highest)
 
 
 def gives_curve(model: Model) -> bool:

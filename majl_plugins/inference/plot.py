@@ -1,8 +1,6 @@
 """The pitch curve and notes, drawn over the song's spectrogram."""
 
-import io
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +11,7 @@ from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, PitchCurve, hz_to_midi, midi_to_hz
 from majl_plugins.inference.streaming import resampler
 from majl_plugins.io.audio_reader import AudioReader, downmix
+from majl_plugins.io.picture import png_bytes
 
 _RATE, _WINDOW, _HOP = 8000, 1024, 160
 _ROW_SECONDS, _MOST_ROWS = 30, 12
@@ -69,15 +68,11 @@ def draw_melody(source: Path, curve: PitchCurve, notes: Sequence[Note]) -> bytes
     axes.set_xlabel("Time (s)")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower right", ncols=2)
     figure.suptitle(source.name.encode(errors="replace").decode(), parse_math=False)
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(picture, format="png", dpi=110)
-    return picture.getvalue()
+    return png_bytes(figure, 110)
 
 
 def _tick_label(key: int) -> str:
-    return f"{_PITCH_NAMES[key % 12]}{key // 12 - 1}  {440 * 2 ** ((key - 69) / 12):.0f} Hz"
+    return f"{_PITCH_NAMES[key % 12]}{key // 12 - 1}  {midi_to_hz(np.array(key)):.0f} Hz"
 
 
 def _spectrogram(source: Path, hz: Floats, pooling: int) -> Floats:

@@ -128,13 +128,17 @@ class DynamicWeights(NaiveJoint):
         """Weigh the frames whose labels are both trusted; the others have no case and weight 1."""
         if step.progress < self.warmup:
             return super().forward(step)
-        separation, pitch, module_loss, statistics = self.weigh(step, step.clean_activations())
+        clean = step.clean_activations()
+        cases = frame_cases(self.grid, step, clean, self.tolerance_cents)
+        separation, pitch, module_loss = self.weigh(step, clean, cases)
         total = (separation * step.separation_loss).mean() + (pitch * step.pitch_loss).mean()
+        statistics = {"dwhs_loss": module_loss} | case_statistics(cases, separation, pitch)
         return total + module_loss, statistics
 
-    def weigh(self, step: TrainingStep, clean: Tensor) -> tuple[Tensor, Tensor, Tensor, Statistics]:
-        """The separation and pitch weights (batch, frames), the module's loss, and statistics."""
-        cases = frame_cases(self.grid, step, clean, self.tolerance_cents)
+    def weigh(
+        self, step: TrainingStep, clean: Tensor, cases: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The separation and pitch weights (batch, frames), and the module's loss."""
         if self.module is None:
             weights = clean.new_tensor(_LIMITS)[cases]
         else:
@@ -147,8 +151,4 @@ class DynamicWeights(NaiveJoint):
         if self.normalise:
             weights = weights / weights.mean((0, 1))
         separation, pitch = weights.unbind(-1)
-        statistics = {
-            "dwhs_loss": module_loss.detach(),
-            **case_statistics(cases, separation, pitch),
-        }
-        return separation, pitch, module_loss, statistics
+        return separation, pitch, module_loss

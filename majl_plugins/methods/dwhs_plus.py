@@ -57,15 +57,17 @@ class DynamicWeightsPlus(Weighting):
             if step.squared_error is None:
                 raise MajlError("dwhs_plus needs a training step with `squared_error`.")
             separation = relative_error(step.squared_error(), separation > 0)
-        disagreement = local_share(contradicts(self.grid, clean, step.hz), _DOUBT_REACH_FRAMES)
-        doubted = (disagreement >= self.doubt_share) & (step.progress >= self.doubt_from)
+        cases = frame_cases(self.grid, step, clean, self.tolerance_cents)
+        doubted = torch.zeros_like(step.trusted)
+        if step.progress >= self.doubt_from:
+            disagreement = local_share(contradicts(self.grid, clean, step.hz), _DOUBT_REACH_FRAMES)
+            doubted = disagreement >= self.doubt_share
         pitch_weights, total = (~doubted).float(), torch.zeros((), device=clean.device)
         if self.paper is not None and step.progress >= self.paper.warmup:
-            by_case, pitch_by_case, total, _ = self.paper.weigh(step, clean)
+            by_case, pitch_by_case, total = self.paper.weigh(step, clean, cases)
             separation, pitch_weights = separation * by_case, pitch_weights * pitch_by_case
         total = total + separation.mean() + (pitch_weights * step.pitch_loss).mean()
 
-        cases = frame_cases(self.grid, step, clean, self.tolerance_cents)
         separation_weights = (separation / step.separation_loss.clamp_min(1e-9)).detach()
         statistics = case_statistics(cases, separation_weights, pitch_weights)
         return total, statistics | {"doubted_share": doubted}

@@ -75,8 +75,7 @@ class JointObjective(Objective):
             ),
         )
         total, statistics = self.weighting(step)
-        own = {"loss": total, "separation_loss": separation, "pitch_loss": pitch}
-        return total, {name: values.detach() for name, values in (own | statistics).items()}
+        return total, {"separation_loss": separation, "pitch_loss": pitch} | statistics
 
     @torch.no_grad()
     def _clean_activations(self, target: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from majl_plugins.io.atomic import atomic_path
+from majl_plugins.io.atomic import write_bytes
+from majl_plugins.io.picture import png_bytes
 
 _CASES = {
     1: "1: both right",
@@ -32,7 +33,7 @@ def draw_weights(curves: Sequence[Sequence[Mapping[str, float]]], path: Path) ->
         axes.set(title=title, xlabel="Step", ylim=(0, 1 if key == "share" else 2))
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    _save(figure, path)
+    write_bytes(path, png_bytes(figure))
 
 
 def draw_thresholds(
@@ -53,9 +54,4 @@ def draw_thresholds(
         axes.set(xlabel="Confidence threshold", xticks=thresholds)
         axes.grid(alpha=0.3)
         axes.legend()
-    _save(figure, path)
-
-
-def _save(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=100)
+    write_bytes(path, png_bytes(figure))

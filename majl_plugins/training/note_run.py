@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from torch.utils.data import Dataset
@@ -39,18 +40,23 @@ class NoteRun(Run):
 
     def training_set(self, stage: str) -> tuple[Dataset[Any], Sequence[int]]:
         """Segments with their piano rolls."""
-        settings, tracks = self.settings, self._as_seen(self.corpus.train)
-
-        def prepare(index: int) -> PreparedScore:
-            path = self.folder / "scratch" / f"{index}.bin"
-            return write_prepared_score(path, self._load(tracks[index]), settings.sample_rate)
-
-        prepared = ranks.share(prepare, range(len(tracks)), "Preparing audio")
+        settings, prepared = self.settings, self._prepared
         clock = settings.sample_rate, settings.hop, settings.segment_frames
         examples = NoteExamples(
             prepared, len(self.outline.instruments) or 1, settings.augmentation, *clock
         )
         return examples, [track.samples for track in prepared]
+
+    @cached_property
+    def _prepared(self) -> list[PreparedScore]:
+        """Decoded once, for all stages."""
+        tracks, rate = self._as_seen(self.corpus.train), self.settings.sample_rate
+
+        def prepare(index: int) -> PreparedScore:
+            path = self.folder / "scratch" / f"{index}.bin"
+            return write_prepared_score(path, self._load(tracks[index]), rate)
+
+        return ranks.share(prepare, range(len(tracks)), "Preparing audio")
 
     def _load(self, track: Track) -> LoadedScore:
         return load_score(track, self.settings.sample_rate, self.outline.instruments)

@@ -100,6 +100,7 @@ class Run:
                 if other["clips"]:
                     logger.info("%s test on %s: %s", _title(stage), name, format_scores(summary))
             ranks.on_main(partial(self._publish, stage, results))
+        ranks.on_main(lambda: shutil.rmtree(self.folder / "scratch", ignore_errors=True))
         logger.info(
             "Wrote %s and results.json beside it. %s", self.folder / MODEL, self.corpus.note
         )
@@ -155,7 +156,6 @@ class Run:
         options = self.run_options | {"debug": False, "optimizer_step_limit": None}
         brain = JointBrain(objective, progress, settings, options, self.folder / stage)
         brain.fit(progress.epochs(), batches, DataLoader(own_valid, batch_size=None))
-        ranks.on_main(lambda: shutil.rmtree(self.folder / "scratch", ignore_errors=True))
         counts = progress.counts
         return {"steps": counts.steps, "skipped_steps": counts.skipped_steps}
 

@@ -5,7 +5,7 @@ import torch
 from torch import tensor
 
 from majl_plugins import PitchGrid, TrainingStep
-from majl_plugins.methods.dwhs import DynamicWeights
+from majl_plugins.methods.dwhs import DynamicWeights, frame_cases
 from majl_plugins.methods.dwhs_plus import DynamicWeightsPlus, relative_error
 from majl_plugins.methods.losses import frame_means
 
@@ -56,7 +56,7 @@ def test_an_unsure_model_doubts_nothing():
 def test_weights_by_segment_or_normalised(options, expected):
     method, hz = DynamicWeights(GRID, **options), torch.full((2, 2), 200.0)
     method.module.forward = lambda *_: tensor([[0.5, 1.5], [2, 2]])[..., None].repeat(1, 1, 2)
-    weights = method.weigh(step(hz, hz), GRID.targets(hz))[:2]
+    weights = method.weigh(step(hz, hz), GRID.targets(hz), torch.ones(2, 2))[:2]
     assert [w.flatten().tolist() for w in weights] == [pytest.approx(expected)] * 2
 
 
@@ -71,5 +71,7 @@ def test_the_papers_weights_can_go_on_top():
 def test_fixed_weights_are_table_1s_limits():
     hz = torch.full((1, 4), 100.0)
     separated, clean = tensor([[100.0, 100, 200, 200]]), tensor([[100.0, 200, 100, 200]])
-    weights = DynamicWeights(GRID, fixed=True).weigh(step(hz, separated), GRID.targets(clean))
+    batch, heard = step(hz, separated), GRID.targets(clean)
+    cases = frame_cases(GRID, batch, heard, 50)
+    weights = DynamicWeights(GRID, fixed=True).weigh(batch, heard, cases)
     assert [w.flatten().tolist() for w in weights[:2]] == [[1, 1, 2, 1], [1, 0, 1, 2]]
