@@ -11,6 +11,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.melody_model import VOICE_STEMS
 from majl_plugins.core.model import Model
 from majl_plugins.inference.files import check_options, output_names, separate_file
+from majl_plugins.inference.listeners import gives_notes
 from majl_plugins.inference.options import Options
 from majl_plugins.io.audio_reader import AUDIO_SUFFIXES
 from majl_plugins.plugins.model_file import load_model
@@ -44,7 +45,7 @@ def separate_files(
     model, options = model or load_model(), options or Options()
     check_options(model, options)
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    found = [song for path in paths for song in _songs(Path(path), {*VOICE_STEMS, *model.stems})]
+    found = [song for path in paths for song in _songs(Path(path), model)]
     songs = list({_identity(song): song for song in found}.values())
     outcomes = []
     for number, (song, name) in enumerate(zip(songs, _folder_names(songs), strict=True), 1):
@@ -77,7 +78,7 @@ def _attempt(
     return Outcome(song, folder)
 
 
-def _songs(path: Path, stems: set[str]) -> list[Path]:
+def _songs(path: Path, model: Model) -> list[Path]:
     """The audio under a folder, without hidden files and earlier outputs; else the path itself."""
     found = [
         file
@@ -85,9 +86,17 @@ def _songs(path: Path, stems: set[str]) -> list[Path]:
         if file.suffix.lower() in AUDIO_SUFFIXES
         and file.is_file()
         and not any(part.startswith(".") for part in file.relative_to(path).parts)
-        and not (file.stem in stems and file.with_name("notes.mid").exists())
+        and not _is_output(file, model)
     ]
     return found or [path]
+
+
+def _is_output(file: Path, model: Model) -> bool:
+    """A stem beside its MIDI file, or beside all the other stems of a model that writes none."""
+    if file.stem in (*VOICE_STEMS, *model.stems) and file.with_name("notes.mid").exists():
+        return True
+    others = (file.with_stem(stem) for stem in model.stems)
+    return not gives_notes(model) and file.stem in model.stems and all(map(Path.exists, others))
 
 
 def _identity(song: Path) -> Path:

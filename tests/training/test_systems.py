@@ -23,7 +23,7 @@ from helpers import (
 )
 from safetensors.torch import load_file
 
-from majl_plugins import MajlError, evaluate, load_model, separate, train
+from majl_plugins import MajlError, evaluate, load_model, separate, separate_files, train
 from majl_plugins.cli.main import main
 from majl_plugins.data import score_loading
 from majl_plugins.io.midi_reader import read_midi, read_midi_notes
@@ -173,6 +173,15 @@ def test_training_never_reads_an_isolated_stem(from_scores, tmp_path, monkeypatc
     from_scores("second", name)
     first, second = (load_file(tmp_path / run / "model.safetensors") for run in ("first", "second"))
     assert all(torch.equal(first[key], second[key]) for key in first)
+
+
+def test_stems_without_a_midi_file_are_not_taken_for_new_songs(from_scores, tmp_path):
+    from_scores("run", "stem_supervised")
+    model, songs = load_model(tmp_path / "run/model.safetensors"), tmp_path / "songs"
+    song = write_audio(songs / "violin.wav", tone(220, 0.3))
+    for kept in (False, True):
+        outcomes = separate_files(songs, songs / "out", model)
+        assert [(outcome.source, outcome.kept) for outcome in outcomes] == [(song, kept)]
 
 
 def test_the_supervised_baseline_needs_stems(from_scores, tmp_path):
