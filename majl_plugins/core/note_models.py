@@ -16,7 +16,8 @@ class OnsetRules:
     """A note starts where its onset passes `onset_threshold`, and lasts while it sounds.
 
     With `peaks`, it starts at the onset's highest point among adjacent frames and keys, and
-    otherwise where the onset rises through the threshold.
+    otherwise where the onset rises through the threshold. A key that sounds in a recording's first
+    frame needs no onset.
     """
 
     onset_threshold: float = 0.5

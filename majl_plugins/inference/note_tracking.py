@@ -44,6 +44,10 @@ class NoteTracker:
             above &= onset == maximum_filter(onset, (2 * _REACH + 1, 1, 3), mode="constant")
         for index in range(_REACH, len(window) - _REACH):
             starts = above[index] & ~above[index - 1]
+            if self._frame == 0:
+                # Training segments begin in mid-note, so models learn to hear no onset here.
+                coming = onset[index : index + _REACH + 1].max(0) > rules.onset_threshold
+                starts |= sounds[index] & ~coming
             self._end((self._started >= 0) & (starts | ~sounds[index]))
             self._started[starts] = self._frame
             self._frame += 1

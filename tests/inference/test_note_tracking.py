@@ -32,6 +32,11 @@ def test_a_note_needs_an_onset_and_lasts_while_either_is_high():
     assert decoded([activations], shortest_frames=2) == [(2, 5, 60)]
 
 
+def test_a_key_that_sounds_from_the_first_frame_is_one_note():
+    assert decoded([on_key([9, 9, 9, 9, 0, 9], [0] * 6)]) == [(0, 4, 60)]
+    assert decoded([on_key([9, 9, 9, 9, 0], [0, 9, 0, 0, 0])]) == [(1, 4, 60)]
+
+
 def test_peaks_place_the_onset_and_silence_the_neighbouring_key():
     activations = on_key([0, 9, 9, 9, 0], [6, 9, 0, 0, 0])
     activations[..., 40] = 0.9 * activations[..., 39]

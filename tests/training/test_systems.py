@@ -109,7 +109,12 @@ def test_jepoo_learns_chords_and_transcribes_them(tmp_path):
         "output_folder": run,
         "extra_datasets": "null",
     }
-    settings |= BRIEF | {"max_steps": 450, "segment_seconds": 0.5, "lr": 0.01}
+    settings |= BRIEF | {
+        "max_steps": 450,
+        "segment_seconds": 0.5,
+        "lr": 0.01,
+        "augmentation": "null",
+    }
     settings["network_args"] = {"shared_widths": [16], "lstm_size": 4}
     done = python(ROOT / "recipes/maps/train.py", ROOT / "hparams/jepoo.yaml", *flags(settings))
     assert done.returncode == 0, done.stderr
