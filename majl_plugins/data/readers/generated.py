@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from majl_plugins.core.pitch_curve import Floats, PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.splits import split_at_random
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
@@ -16,14 +17,20 @@ _SINGERS = 10
 
 
 def read_generated(
-    folder: Path, songs: int = 100, seconds: int = 4, glide_share: float = 0.15
+    folder: Path,
+    songs: int = 100,
+    seconds: int = 4,
+    glide_share: float = 0.15,
+    even_share: float = 0.0,
 ) -> Splits:
     """Songs by ten pretend singers; those not yet in `folder` are made."""
     tracks = []
     for index in range(songs):
         home = folder / f"song_{index:03d}"
         if not (home / "pitch.csv").exists():
-            _write_song(home, np.random.default_rng(index), seconds, glide_share)
+            rng = np.random.default_rng(index)
+            vocals, pitch = sing(rng, seconds, glide_share, even_share)
+            _write_song(home, vocals, accompany(rng, seconds), pitch)
         tracks.append(
             Track(
                 home.name,
@@ -36,9 +43,7 @@ def read_generated(
     return split_at_random(tracks, 0.1, 0.1, by_singer=True)
 
 
-def _write_song(home: Path, rng: np.random.Generator, seconds: int, glide_share: float) -> None:
-    vocals, pitch = sing(rng, seconds, glide_share)
-    backing = accompany(rng, seconds)
+def _write_song(home: Path, vocals: Floats, backing: Floats, pitch: PitchCurve) -> None:
     stems = {"vocals": vocals, "accompaniment": backing, "mixture": vocals + backing}
     gain = 0.9 / max(np.abs(stem).max() for stem in stems.values())
     for name, stem in stems.items():

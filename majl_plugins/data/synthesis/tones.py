@@ -12,9 +12,14 @@ _LOWEST_NOTE, _HIGHEST_NOTE = 38, 90
 
 
 def sing(
-    rng: np.random.Generator, seconds: int, glide_share: float = 0.15
+    rng: np.random.Generator, seconds: int, glide_share: float = 0.15, even_share: float = 0.0
 ) -> tuple[Floats, PitchCurve]:
-    """A voice-like line at level 1: notes with vibrato, slides and rests, or one long glide."""
+    """A voice-like line at level 1: notes with vibrato, slides and rests, or one long glide.
+
+    In `even_share` of the lines, the notes are test tones: all alike, with short gaps.
+    """
+    if even_share and rng.random() < even_share:
+        return _even_tones(rng, np.arange(seconds * STEPS_PER_SECOND) / STEPS_PER_SECOND)
     notes, sounding = _melody(rng, seconds * STEPS_PER_SECOND, glide_share)
     times = np.arange(len(notes)) / STEPS_PER_SECOND
     notes = uniform_filter1d(notes, int(rng.integers(2, 16)))
@@ -33,6 +38,17 @@ def voice_of(rng: np.random.Generator, hz: Floats, loudness: Floats) -> Floats:
     for number, gain in enumerate(_timbre(rng, hz), 1):
         audio += _per_sample(gain * loudness) * np.sin(number * phase + rng.uniform(0, 6.28))
     return audio / max(audio.std(), 1e-9)
+
+
+def _even_tones(rng: np.random.Generator, times: Floats) -> tuple[Floats, PitchCurve]:
+    length, gap = rng.uniform(0.15, 0.7), rng.choice([0, 0.02, 0.04, 0.07, 0.12])
+    number, since = np.divmod(times, length + gap)
+    intervals = rng.choice([-2, -1, 0, 1, 2, 2, 4], int(number[-1]) + 1) * rng.choice([-1, 0, 1, 1])
+    notes = rng.uniform(48, 76) + np.cumsum(intervals).clip(-10, 14)[number.astype(int)]
+    hz = midi_to_hz(notes + rng.choice([0, 0.1, 0.3]) * np.sin(2 * np.pi * 5.5 * since))
+    sounding = (since < length).astype(float)
+    loudness = uniform_filter1d(sounding, int(rng.integers(1, 6)))
+    return voice_of(rng, hz, loudness), PitchCurve(times, hz * sounding)
 
 
 def _melody(rng: np.random.Generator, steps: int, glide_share: float) -> tuple[Floats, Floats]:
