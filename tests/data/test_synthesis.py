@@ -8,6 +8,7 @@ from majl_plugins import MajlError
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.readers.generated import read_generated
 from majl_plugins.data.synthesis.bands import DEBIAN_FONTS, read_bands
+from majl_plugins.data.synthesis.tones import sing
 
 
 def test_generated_voices_repeat_at_their_labelled_period(tmp_path):
@@ -37,3 +38,17 @@ def test_bands_are_rendered_once_as_backing_tracks(tmp_path):
 def test_a_missing_sound_font_is_explained(tmp_path):
     with pytest.raises(MajlError, match=r"absent\.sf2.*apt-get install"):
         read_bands(tmp_path, songs=1, fonts=["absent.sf2"])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_even_tones_sound_where_and_as_their_labels_say(seed):
+    audio, curve = sing(np.random.default_rng(seed), 3, even_share=1)
+    steps = audio.reshape(len(curve.times), -1)
+    voiced = curve.frequencies > 0
+    assert voiced.mean() > 0.5
+    deep_in_a_gap = ~np.convolve(voiced, np.ones(9), "same").astype(bool)
+    assert not np.abs(steps[deep_in_a_gap]).max(initial=0) > 1e-6
+    first_note = audio[320:2240]
+    period = 16000 / np.median(curve.frequencies[4:28])
+    delayed = np.interp(np.arange(len(first_note)) + 320 + period, np.arange(len(audio)), audio)
+    assert np.corrcoef(first_note, delayed)[0, 1] > 0.8
