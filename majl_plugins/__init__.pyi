@@ -7,12 +7,11 @@ from .core.contracts import Separator as Separator
 from .core.errors import MajlError as MajlError
 from .core.grid import PitchGrid as PitchGrid
 from .core.joint import JointModel as JointModel
+from .core.melody_info import NoteRules as NoteRules
 from .core.melody_model import MelodyModel as MelodyModel
-from .core.melody_model import NoteRules as NoteRules
 from .core.model import Model as Model
 from .core.model import Prediction as Prediction
 from .core.note_models import InstrumentSeparator as InstrumentSeparator
-from .core.note_models import OnsetRules as OnsetRules
 from .core.note_models import Transcriber as Transcriber
 from .core.notes import Note as Note
 from .core.pitch_curve import PitchCurve as PitchCurve
@@ -21,11 +20,13 @@ from .core.track import AudioSource as AudioSource
 from .core.track import Part as Part
 from .core.track import Splits as Splits
 from .core.track import Track as Track
+from .core.transcriber_info import OnsetRules as OnsetRules
 from .core.weighting import TrainingStep as TrainingStep
 from .core.weighting import Weighting as Weighting
 from .data.loading import load_track as load_track
 from .data.training_data import TrainingData as TrainingData
 from .evaluation.datasets import evaluate as evaluate
+from .export.exporting import export_model as export_model
 from .inference.arrays import Separation as Separation
 from .inference.arrays import separate as separate
 from .inference.batches import Outcome as Outcome
@@ -41,6 +42,7 @@ from .models.separators.resunet import ResUNetDecouple as ResUNetDecouple
 from .plugins.checks import check_estimator as check_estimator
 from .plugins.checks import check_separator as check_separator
 from .plugins.checks import check_weighting as check_weighting
+from .plugins.exported import load_exported as load_exported
 from .plugins.hooks import hookimpl as hookimpl
 from .plugins.model_file import load_model as load_model
 from .plugins.model_file import save_model as save_model

@@ -15,6 +15,7 @@ FOLDERS = [
     "data",
     "plugins",
     *ENGINE,
+    "export",
     "tasks",
     "systems",
     "tools",

@@ -91,13 +91,13 @@ class ActivityDecoder(Decoder):
     """Keeps one flag a frame."""
 
     def __init__(self) -> None:
-        self.flags: list[Tensor] = []
+        self.flags: list[np.ndarray] = []
 
-    def add(self, target: Tensor, activations: Tensor) -> None:
+    def add(self, target: np.ndarray, activations: np.ndarray) -> None:
         self.flags.append(activations > 0.5)
 
     def finish(self) -> Transcription:
-        return Transcription(extras={"sung": torch.cat(self.flags).numpy()})
+        return Transcription(extras={"sung": np.concatenate(self.flags)})
 
 
 class ActivityTask(Task):

@@ -5,8 +5,11 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from majl_plugins.cli.console import quick_imports
+
 if TYPE_CHECKING:
     from majl_plugins.core.model import Model
+    from majl_plugins.core.model_info import ModelInfo
 
 _HALVES = {"separator": "spleeter, htdemucs", "estimator": "crepe, fcpe, swiftf0"}
 
@@ -16,14 +19,26 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         metavar="FILE",
-        help="a model file, karaoke or piano (default: the shipped weights)",
+        help="a model file, an ONNX export, karaoke or piano (default: the shipped weights)",
     )
-    parser.add_argument("--device", help="cpu, cuda:1, mps, ... (default: a GPU if there is one)")
+    parser.add_argument(
+        "--device",
+        help="cpu, cuda:1, mps, ..., or auto for a GPU if there is one (PyTorch's default)",
+    )
     parser.add_argument(
         "--precision",
         choices=("auto", "fp32", "bf16", "fp16"),
         default="auto",
         help="default: auto, which is bf16 where the model and the device suit it, and else fp32",
+    )
+
+
+def add_runtime_argument(parser: argparse.ArgumentParser) -> None:
+    """Add `--runtime`."""
+    parser.add_argument(
+        "--runtime",
+        choices=("onnx", "torch"),
+        help="default: onnx for the shipped and the piano weights, unless a flag needs torch",
     )
 
 
@@ -51,20 +66,42 @@ def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
     add("--dataset-args", type=yaml_mapping, metavar="YAML", help="such as '{split: random}'")
 
 
-def chosen_model(arguments: argparse.Namespace) -> "Model":
-    """The model that those arguments name, on its device."""
-    from majl_plugins.core import devices
-    from majl_plugins.core.precision import check_precision
-    from majl_plugins.plugins.pairs import load_pair
+def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
+    """The model that those arguments name, in the runtime that suits them."""
+    from majl_plugins.core.errors import MajlError
+    from majl_plugins.plugins.exported import load_exported
+    from majl_plugins.plugins.weights import exported_path
 
-    devices.reuse_freed_memory()
+    needs = [name for name, value in _halves(arguments).items() if value]
+    needs += ["device"] * (arguments.device not in (None, "cpu"))
+    needs += ["precision"] * (arguments.precision != "auto")
+    if arguments.runtime == "onnx" and needs:
+        raise MajlError(f"--{needs[0].replace('_', '-')} needs PyTorch: omit --runtime onnx.")
+    suits_onnx = not needs and exported_path(arguments.model) is not None
+    if (arguments.runtime or ("onnx" if suits_onnx else "torch")) == "onnx":
+        return load_exported(arguments.model)
+    return chosen_torch_model(arguments)
+
+
+def chosen_torch_model(arguments: argparse.Namespace) -> "Model":
+    """The same in PyTorch, on its device."""
+    with quick_imports():
+        from majl_plugins.core import devices
+        from majl_plugins.core.machine import reuse_freed_memory
+        from majl_plugins.core.precision import check_precision
+        from majl_plugins.plugins.pairs import load_pair
+
+    reuse_freed_memory()
     device = devices.choose_device(arguments.device)
     check_precision(arguments.precision, device)
-    halves = {key: value for key, value in vars(arguments).items() if key.startswith((*_HALVES,))}
-    model = load_pair(model=arguments.model, **halves)
+    model = load_pair(model=arguments.model, **_halves(arguments))
     model.eval_precision = arguments.precision
     with devices.explaining_memory(devices.general_memory_advice):
         return model.to(device)
+
+
+def _halves(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {key: value for key, value in vars(arguments).items() if key.startswith((*_HALVES,))}
 
 
 def check_hparams_early(name: str) -> None:

@@ -3,7 +3,11 @@
 import argparse
 from pathlib import Path
 
-from majl_plugins.cli.arguments import add_dataset_arguments, add_model_arguments, chosen_model
+from majl_plugins.cli.arguments import (
+    add_dataset_arguments,
+    add_model_arguments,
+    chosen_torch_model,
+)
 from majl_plugins.cli.console import printable
 from majl_plugins.core.errors import MajlError
 
@@ -40,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise MajlError(
             f"The {arguments.split} split of '{arguments.dataset}' has no pitch labels."
         )
-    found = write_audit(chosen_model(arguments), tracks, folder, top)
+    found = write_audit(chosen_torch_model(arguments), tracks, folder, top)
     files, stretches = found["files"], found["stretches"]
     print(
         f"{len(tracks)} tracks: {len(files)} whole files and {len(stretches)} stretches in doubt."

@@ -9,8 +9,11 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 
 from majl_plugins.core.errors import MajlError
+
+_FULL = "For the full one, run `pip install .` in MAJL's folder."
 
 
 def run_command(command: Callable[[], int]) -> int:
@@ -24,6 +27,11 @@ def run_command(command: Callable[[], int]) -> int:
         return command()
     except MajlError as error:
         report(error)
+        return 1
+    except ModuleNotFoundError as error:
+        if find_spec("torch"):
+            raise
+        report(MajlError(f"This needs {error.name}, which the light installation lacks. {_FULL}"))
         return 1
     except KeyboardInterrupt:
         # The terminal may be gone.

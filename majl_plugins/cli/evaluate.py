@@ -7,6 +7,7 @@ from majl_plugins.cli.arguments import (
     add_dataset_arguments,
     add_half_arguments,
     add_model_arguments,
+    add_runtime_argument,
     chosen_model,
 )
 
@@ -19,6 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_dataset_arguments(parser, "test")
     add_model_arguments(parser)
+    add_runtime_argument(parser)
     add_half_arguments(parser)
     add = parser.add_argument
     add(

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(name: str, arguments: dict[str, Any]) -> int:
-    from majl_plugins.core.devices import reuse_freed_memory
+    from majl_plugins.core.machine import reuse_freed_memory
     from majl_plugins.plugins.checks import CHECKED_KINDS, run_checks
     from majl_plugins.plugins.published import PUBLISHED
     from majl_plugins.plugins.registry import installed

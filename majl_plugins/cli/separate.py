@@ -2,7 +2,7 @@
 
 import argparse
 
-from majl_plugins.cli.arguments import add_half_arguments, add_model_arguments
+from majl_plugins.cli.arguments import add_half_arguments, add_model_arguments, add_runtime_argument
 from majl_plugins.cli.songs import add_song_arguments
 
 
@@ -19,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_song_arguments(parser, "separated")
     add_model_arguments(parser)
+    add_runtime_argument(parser)
     add_half_arguments(parser)
     add = parser.add_argument
     add(
@@ -27,6 +28,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         default="wav",
         help="of the stems",
+    )
+    add(
+        "--quality",
+        choices=("fast", "best"),
+        default="fast",
+        help="best gives cleaner stems from four shifted passes (default: fast, with one)",
     )
     add("--all-stems", action="store_true", help="write drums, bass, ... if the separator has them")
     add("--bitrate", type=kilobits, metavar="KBPS", help="of MP3 stems (default: the highest, 320)")

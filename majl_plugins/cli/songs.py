@@ -1,6 +1,7 @@
 """What `majl separate` and `majl transcribe` share: their inputs, and how they report on them."""
 
 import argparse
+import os
 import sys
 from dataclasses import fields
 from typing import TYPE_CHECKING
@@ -44,6 +45,8 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Process every input; the exit code is 1 if any failed."""
+    # NumPy reads this as it loads. Its products are small, and its idle threads would spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with quick_imports():
         from majl_plugins.inference.batches import separate_files
         from majl_plugins.inference.options import Options

@@ -4,7 +4,7 @@ import argparse
 import sys
 from typing import TYPE_CHECKING
 
-from majl_plugins.cli.arguments import add_half_arguments, add_model_arguments
+from majl_plugins.cli.arguments import add_half_arguments, add_model_arguments, add_runtime_argument
 from majl_plugins.cli.console import printable
 from majl_plugins.cli.songs import add_song_arguments
 
@@ -23,6 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_song_arguments(parser, "transcribed")
     add_model_arguments(parser)
+    add_runtime_argument(parser)
     add_half_arguments(parser)
     parser.set_defaults(notes_only=True, after_song=_point_to_piano)
 

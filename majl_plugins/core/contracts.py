@@ -17,7 +17,8 @@ class Separator(nn.Module):
     has a level near 1 (RMS) and any length. The joint model trims or pads the output's end.
     A stand-in whose output is no stem sets `separates` to False. One that comes with its
     weights, and so can be named as a `teacher`, sets `pretrained`. One that can also tell the
-    instruments of the accompaniment apart names them in `further_stems`.
+    instruments of the accompaniment apart names them in `further_stems`. A stereo one that would
+    miss a voice whose channels cancel sets `listens_to_mid`, and then hears their difference too.
     """
 
     sample_rate: int = 16000
@@ -27,6 +28,7 @@ class Separator(nn.Module):
     supports_bf16: bool = False
     own_chunking: Chunking | None = None
     further_stems: tuple[str, ...] = ()
+    listens_to_mid: bool = False
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Estimate the target source."""

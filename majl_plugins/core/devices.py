@@ -1,17 +1,14 @@
 """Choosing a device, and living with its number formats and its memory."""
 
-import ctypes
 import os
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 
 from majl_plugins.core.errors import MajlError
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 # Before it, MPS refuses a convolution with over 65536 outputs, as resampling a chunk has.
 _OLDEST_MACOS = (15, 1)
 # Only CUDA's allocator raises a class of its own. These are the others', cuDNN's and cuBLAS's.
@@ -78,12 +75,3 @@ def explaining_memory(advice: Callable[[], str]) -> Iterator[None]:
 def general_memory_advice() -> str:
     """For where no setting is to blame."""
     return "Close other programs that use the device, or choose another with --device, such as cpu."
-
-
-def reuse_freed_memory() -> None:
-    """Stop glibc from returning each large tensor to the system, and faulting the next one in."""
-    if sys.platform == "linux":
-        with suppress(AttributeError, OSError):
-            libc = ctypes.CDLL(None)
-            libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-            libc.mallopt(_M_TRIM_THRESHOLD, 512 << 20)

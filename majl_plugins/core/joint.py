@@ -10,7 +10,8 @@ from majl_plugins.core.contracts import PitchEstimator, Separator
 from majl_plugins.core.devices import has_fast_bf16, without_autocast
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.melody_model import VOICE_STEMS, MelodyModel
+from majl_plugins.core.melody_info import VOICE_STEMS
+from majl_plugins.core.melody_model import MelodyModel
 from majl_plugins.core.model import Prediction
 
 _LEVEL_FLOOR = 1e-8
@@ -85,6 +86,11 @@ class JointModel(MelodyModel):
     def band_hz(self) -> float:
         """The separator's."""
         return self.separator.sample_rate / 2
+
+    @property
+    def listens_to_mid(self) -> bool:
+        """The separator's."""
+        return self.separator.listens_to_mid
 
     def prefers_bf16(self, device: torch.device) -> bool:
         """Whether both halves allow bfloat16, and it is quick on that device."""

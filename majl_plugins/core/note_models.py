@@ -1,45 +1,17 @@
-"""Models that hear notes on the 88 keys of a piano, and the rules for reading their output."""
+"""Models that hear notes on the 88 keys of a piano."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model import Model
+from majl_plugins.core.transcriber_info import TranscriberInfo
 
-LOWEST_KEY, KEYS = 21, 88
 _INSTRUMENT_NAME = re.compile(r"\w([\w .()+-]{0,58}[\w)])?")
 
 
-@dataclass(frozen=True)
-class OnsetRules:
-    """A note starts where its onset passes `onset_threshold`, and lasts while it sounds.
-
-    With `peaks`, it starts at the onset's highest point among adjacent frames and keys, and
-    otherwise where the onset rises through the threshold. A key that sounds in a recording's first
-    frame needs no onset.
-    """
-
-    onset_threshold: float = 0.5
-    frame_threshold: float = 0.5
-    peaks: bool = False
-    shortest_frames: int = 1
-
-
-class Transcriber(Model):
-    """Predicts logits (batch, frames, parts, 2, 88): that a key sounds, and that it starts.
-
-    A model that does not detect onsets repeats the first as the second. Unless `instruments`
-    names them, there is one part, which holds all notes.
-    """
-
-    rules: OnsetRules = OnsetRules()
-    gives_notes: bool = True
-
-    @property
-    def task_name(self) -> str:  # type: ignore[override]
-        """One that gives stems separates instruments too."""
-        return "instruments" if self.stems else "notes"
+class Transcriber(TranscriberInfo, Model):
+    """One that PyTorch computes. `TranscriberInfo` describes its logits and its attributes."""
 
 
 class InstrumentSeparator(Transcriber):

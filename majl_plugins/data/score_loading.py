@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.note_models import KEYS, LOWEST_KEY
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.core.track import Track
+from majl_plugins.core.transcriber_info import KEYS, LOWEST_KEY
 from majl_plugins.data.loading import label_origin
 from majl_plugins.io.audio_reader import read_mono
 

@@ -8,18 +8,18 @@ from typing import Any
 from tqdm import tqdm
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.data.splits import chosen_split
 from majl_plugins.evaluation.scoring import score_track, summarise
 from majl_plugins.inference.task import task_of
 from majl_plugins.plugins.datasets import open_dataset
-from majl_plugins.plugins.model_file import load_model
+from majl_plugins.plugins.exported import load_exported
 
 
 def evaluate(
     dataset: str,
     data_folder: str | os.PathLike[str] | None = None,
-    model: Model | None = None,
+    model: ModelInfo | None = None,
     *,
     split: str = "test",
     dataset_args: Mapping[str, Any] | None = None,
@@ -30,7 +30,7 @@ def evaluate(
 
     `full_stems` scores the stems that a user gets: at each song's own rate, over all its channels.
     """
-    model = model or load_model()
+    model = model or load_exported()
     splits = open_dataset(
         dataset,
         os.fspath(data_folder) if data_folder else None,

@@ -3,20 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.track import Track
 from majl_plugins.inference.task import task_of
 
 ClipScores = dict[str, Any]
 
 
-def score_track(model: Model, track: Track, *, final: bool = False) -> ClipScores:
+def score_track(model: ModelInfo, track: Track, *, final: bool = False) -> ClipScores:
     """The track's name, and every score that its labels and the model allow."""
     scores = task_of(model).score(track, final)
     return {"name": track.name} | {name: float(value) for name, value in scores.items()}
 
 
-def summarise(model: Model, clips: Sequence[ClipScores]) -> dict[str, float]:
+def summarise(model: ModelInfo, clips: Sequence[ClipScores]) -> dict[str, float]:
     """One figure for each score."""
     return task_of(model).summarise(clips)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, PitchCurve
 from majl_plugins.core.tempo_map import TempoMap
@@ -16,7 +16,7 @@ from majl_plugins.inference.streaming import SongStream, stems_wanted
 from majl_plugins.inference.task import task_of
 from majl_plugins.io.audio_reader import LARGEST_SAMPLE
 from majl_plugins.io.decoding.timeline import MOST_CHANNELS
-from majl_plugins.plugins.model_file import load_model
+from majl_plugins.plugins.exported import load_exported
 
 _BLOCK_FRAMES = 1 << 16
 
@@ -44,7 +44,7 @@ class Separation:
 
 
 def separate(
-    audio: ArrayLike, rate: int, model: Model | None = None, options: Options | None = None
+    audio: ArrayLike, rate: int, model: ModelInfo | None = None, options: Options | None = None
 ) -> Separation:
     """Separate (samples,) or (samples, channels) at `rate` Hz, with `model` or the shipped one."""
     samples = np.array(audio, np.float32)
@@ -53,7 +53,7 @@ def separate(
     if not (np.abs(samples) < LARGEST_SAMPLE).all():
         raise MajlError("The audio has NaN or infinite samples.")
     table = samples.reshape(len(samples), -1)
-    model, options = model or load_model(), options or Options()
+    model, options = model or load_exported(), options or Options()
     task_of(model).check_options(options)
     options = options.with_usual_threshold(model.usual_voicing_threshold)
     stream = SongStream(model, rate, table.shape[1], options)

@@ -2,19 +2,22 @@
 
 import os
 from collections.abc import Callable, Iterable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from threading import Event
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.files import separate_file
 from majl_plugins.inference.folder_names import song_folders
 from majl_plugins.inference.folder_update import FolderUpdate, Request
-from majl_plugins.inference.inputs import as_file, find_songs, label
+from majl_plugins.inference.inputs import as_file, find_songs, is_piped, label
 from majl_plugins.inference.options import Options
+from majl_plugins.inference.side_by_side import in_order, network_workers
 from majl_plugins.inference.task import task_of
 from majl_plugins.io.atomic import atomic_folder, clear_leftovers
-from majl_plugins.plugins.model_file import load_model
+from majl_plugins.plugins.exported import load_exported
 
 PathLike = str | os.PathLike[str]
 
@@ -32,7 +35,7 @@ class Outcome:
 def separate_files(
     inputs: PathLike | Iterable[PathLike],
     output: PathLike,
-    model: Model | None = None,
+    model: ModelInfo | None = None,
     options: Options | None = None,
     *,
     progress: bool = False,
@@ -43,36 +46,44 @@ def separate_files(
     A song that fails does not stop the others: look at each outcome's `error`. Damage that was
     skipped, and files that were passed over, are logged as warnings.
     """
-    model, options = model or load_model(), options or Options()
+    model, options = model or load_exported(), options or Options()
     task_of(model).check_options(options)
     options = options.with_usual_threshold(model.usual_voicing_threshold)
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     request = Request(model, options)
     songs = find_songs(map(Path, paths), model)
     clear_leftovers(Path(output))
-    outcomes = []
-    for number, (song, folder) in enumerate(
-        zip(songs, song_folders(songs, Path(output)), strict=True), 1
-    ):
-        title = f"{number}/{len(songs)}" if progress else None
+    folders, stop = song_folders(songs, Path(output)), Event()
+
+    def outcome_of(index: int) -> Outcome:
+        song, folder = songs[index], folders[index]
+        title = f"{index + 1}/{len(songs)}" if progress else None
         try:
-            outcomes.append(Outcome(song, folder, kept=not _make(song, folder, request, title)))
+            return Outcome(song, folder, kept=not _make(song, folder, request, title, stop))
         except MajlError as error:
-            named = (
-                error if f"{label(song)}: " in str(error) else MajlError(f"{label(song)}: {error}")
-            )
-            outcomes.append(Outcome(song, folder, error=named))
-        if on_outcome is not None:
-            on_outcome(outcomes[-1])
+            is_named = f"{label(song)}: " in str(error)
+            named = error if is_named else MajlError(f"{label(song)}: {error}")
+            return Outcome(song, folder, error=named)
+
+    # A second song fills the cores while one starts or ends. A thread that waits on a pipe could
+    # not be stopped.
+    workers = 1 if any(map(is_piped, songs)) else min(network_workers(model), max(len(songs), 1))
+    outcomes = []
+    with closing(in_order(outcome_of, range(len(songs)), workers, stop)) as finished:
+        for outcome in finished:
+            outcomes.append(outcome)
+            if on_outcome is not None:
+                on_outcome(outcome)
     return outcomes
 
 
-def _make(song: Path, folder: Path, request: Request, title: str | None) -> bool:
+def _make(song: Path, folder: Path, request: Request, title: str | None, stop: Event) -> bool:
     """Make what the folder lacks, all of it or none. False if it lacks nothing."""
     with as_file(song, folder) as source:
         update = FolderUpdate(folder, source, label(song), request)
         if update.to_make:
             with atomic_folder(folder) as staging:
-                separate_file(source, label(song), staging, request.model, request.options, title)
+                model, options = request.model, request.options
+                separate_file(source, label(song), staging, model, options, title, stop)
                 update.prepare(staging)
     return bool(update.to_make)

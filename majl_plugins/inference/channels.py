@@ -4,7 +4,7 @@ from itertools import cycle
 
 import numpy as np
 
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.inference.surround import Spreader, stereo_mix
 from majl_plugins.inference.upmix import Upmixer
@@ -17,7 +17,7 @@ _AUDIBLE_HZ = 20000
 class ChannelMap:
     """A model with as many channels as the song hears each one, and any other hears their mean."""
 
-    def __init__(self, model: Model, rate: int, channels: int, stems: int) -> None:
+    def __init__(self, model: ModelInfo, rate: int, channels: int, stems: int) -> None:
         self._heard = model.audio_format.channels
         self._direct = self._heard == channels
         band_hz = model.band_hz if model.band_hz < _AUDIBLE_HZ else rate / 2
@@ -64,7 +64,7 @@ class ChannelMap:
 class SurroundMap(ChannelMap):
     """The model hears a stereo mix of the song."""
 
-    def __init__(self, model: Model, rate: int, layout: Layout, stems: int) -> None:
+    def __init__(self, model: ModelInfo, rate: int, layout: Layout, stems: int) -> None:
         super().__init__(model, rate, 2, stems)
         self._gains = stereo_mix(layout)
         self._spreader = Spreader(rate, self._gains, stems)
@@ -79,7 +79,7 @@ class SurroundMap(ChannelMap):
         return self._spreader.process(mixture, stems, is_last) if stems else []
 
 
-def channel_map(model: Model, rate: int, layout: Layout, stems: int) -> ChannelMap:
+def channel_map(model: ModelInfo, rate: int, layout: Layout, stems: int) -> ChannelMap:
     """The one that suits the song and the model."""
     if len(layout) > 2 and len(layout) != model.audio_format.channels:
         return SurroundMap(model, rate, layout, stems)

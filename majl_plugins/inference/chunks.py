@@ -1,75 +1,74 @@
 """Audio of any length through a model, in overlapping chunks that are cross-faded."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, cast
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor
-from torch.nn import functional
 
-from majl_plugins.core.joint import JointModel, level_of
-from majl_plugins.core.model import Model, Prediction
+from majl_plugins.core.model_info import ArrayNetwork, ModelInfo
 from majl_plugins.core.pitch_curve import Floats
-from majl_plugins.inference.in_turn import SILENT_SHARE, stream_in_turn
-from majl_plugins.inference.placement import device_of, explaining_lack_of_memory, in_eval_precision
+from majl_plugins.inference.passes import SILENT_SHARE, in_passes, rms
+from majl_plugins.inference.side_by_side import in_order, network_workers
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from majl_plugins.core.joint import JointModel
+    from majl_plugins.core.model import Model
+    from majl_plugins.inference.torch_network import Predictor
 
 CHUNK_SECONDS = 12
 OVERLAP_SECONDS = 1
 # PyTorch caches kernels for each input length, so unrounded clips would make memory grow with them.
-_LENGTH_STEP_FRAMES = 50
+LENGTH_STEP_FRAMES = 50
+
+_Values = TypeVar("_Values")
 
 
-class Piece(NamedTuple):
+class Piece(NamedTuple, Generic[_Values]):
     """Consecutive samples of the target, and activations (frames, ...) for the same stretch.
 
     Several instruments' or channels' samples are (samples, instruments or channels).
     """
 
-    target: Tensor
-    activations: Tensor
-
-
-class Chunk(NamedTuple):
-    """One `mixture` as a batch, over its `level`. `positions` place its samples in the song."""
-
-    mixture: Tensor
-    level: Tensor
-    positions: NDArray[np.integer]
-
-
-Predictor = Callable[[Chunk], Prediction]
+    target: _Values
+    activations: _Values
 
 
 def stream_model(
-    model: Model,
+    model: ModelInfo,
     blocks: Iterable[Floats],
-    predict: Predictor | None = None,
+    predict: "Predictor | None" = None,
     all_stems: bool = False,
-) -> Iterator[Piece]:
+    passes: int = 1,
+) -> Iterator[Piece[Floats]]:
     """Yield pieces that together hold `samples` samples and `samples // hop + 1` frames.
 
     Blocks are (samples,) or (samples, channels), in the model's `audio_format`. `predict` takes the
     place of the model's own. With `all_stems`, a model that has further ones gives
-    (samples, stems, channels), without the last stem.
+    (samples, stems, channels), without the last stem. The target is the mean of shifted `passes`.
     """
     if predict is None and model.runs_in_turn:
+        from majl_plugins.inference.in_turn import stream_in_turn
+
         has_more = all_stems and model.all_stems != model.stems
-        with explaining_lack_of_memory(model):
-            yield from map(Piece._make, stream_in_turn(cast(JointModel, model), blocks, has_more))
+        yield from map(
+            Piece._make, stream_in_turn(cast("JointModel", model), blocks, has_more, passes)
+        )
         return
-    predict = predict or (lambda chunk: model.predict(chunk.mixture))
     hop, per_second = model.audio_format.hop, model.sample_rate / model.hop
     overlap = max(round(OVERLAP_SECONDS * per_second), 1)
     stride = max(round((CHUNK_SECONDS - OVERLAP_SECONDS) * per_second), overlap)
-    tail: Piece | None = None
-    for index, (chunk, is_last) in enumerate(_chunks(blocks, stride * hop, overlap * hop)):
-        with explaining_lack_of_memory(model):
-            target, activations = _run(model, predict, chunk, index * stride * hop)
+
+    def run(numbered: tuple[int, tuple[Floats, bool]]) -> tuple[Piece[Floats], bool]:
+        index, (chunk, is_last) = numbered
+        return _run(model, predict, chunk, index * stride * hop, passes), is_last
+
+    chunks, tail = enumerate(_chunks(blocks, stride * hop, overlap * hop)), None
+    for (target, activations), is_last in in_order(run, chunks, network_workers(model)):
         if tail is not None:
-            target = _fade(tail.target, target)
-            activations = _fade(tail.activations, activations)
+            _fade_in(target, tail.target)
+            _fade_in(activations, tail.activations)
         if is_last:
             yield Piece(target, activations)
         else:
@@ -77,46 +76,57 @@ def stream_model(
             tail = Piece(target[stride * hop :], activations[stride:-1])
 
 
-def run_model(model: Model, audio: Floats, predict: Predictor | None = None) -> Piece:
-    """`stream_model` on one array."""
-    targets, activations = zip(*stream_model(model, [audio], predict), strict=True)
-    return Piece(torch.cat(targets), torch.cat(activations))
+def run_model(
+    model: ModelInfo, audio: Floats, predict: "Predictor | None" = None
+) -> "Piece[Tensor]":
+    """`stream_model` on one array, for scores and labels, which are computed on tensors."""
+    import torch
+
+    parts = zip(*stream_model(model, [audio], predict), strict=True)
+    return Piece(*(torch.from_numpy(np.concatenate(part)) for part in parts))
 
 
 def _chunks(blocks: Iterable[Floats], stride: int, overlap: int) -> Iterator[tuple[Floats, bool]]:
-    pending: Floats | None = None
+    held: list[Floats] = []
     for block in blocks:
-        pending = block if pending is None else np.concatenate([pending, block])
-        while len(pending) > stride + overlap:
+        held.append(block)
+        while sum(map(len, held)) > stride + overlap:
+            pending = np.concatenate(held) if len(held) > 1 else held[0]
             yield pending[: stride + overlap], False
-            pending = pending[stride:]
-    if pending is not None and len(pending):
-        yield pending, True
+            held = [pending[stride:]]
+    if any(map(len, held)):
+        yield np.concatenate(held), True
 
 
-@torch.no_grad()
-def _run(model: Model, predict: Predictor, chunk: Floats, start: int) -> Piece:
-    _, hop, channels = model.audio_format
+def _run(
+    model: ModelInfo, predict: "Predictor | None", chunk: Floats, start: int, passes: int
+) -> Piece[Floats]:
+    hop, count = model.audio_format.hop, len(chunk)
+    mixture = np.array(chunk.reshape(count, -1).T, np.float32, order="C")
     # Mirrored, because music that stops dead makes its last moments sound like a voice.
-    extra = -len(chunk) % (_LENGTH_STEP_FRAMES * hop)
-    rounded = np.pad(chunk.reshape(len(chunk), -1).T, ((0, 0), (0, extra)), "reflect")
-    audio = torch.from_numpy(rounded).to(device_of(model), torch.float32)
-    audio = audio[None] if channels else audio
-    mixture = audio[..., : len(chunk)]
-    positions = np.pad(start + np.arange(len(chunk)), (0, extra), "reflect")
-    level = level_of(mixture)
-    with in_eval_precision(model):
-        target, logits = predict(Chunk(audio / level, level, positions))
-    logits = logits[0, : len(chunk) // hop + 1].float()
-    padded = functional.pad(mixture.abs().reshape(-1, len(chunk)), (hop // 2, hop))
-    peaks = padded.unfold(-1, hop, hop).amax(-1).amax(0)[: len(logits)]
-    audible = (peaks > SILENT_SHARE * level.squeeze()).reshape(-1, *[1] * (logits.ndim - 1))
-    samples = (target[0] * level.squeeze()).movedim(-1, 0)[: len(chunk)]
-    return Piece(samples.cpu(), (logits.sigmoid() * audible).cpu())
+    extra, level = -count % (LENGTH_STEP_FRAMES * hop), rms(mixture)
+    audio = np.pad(mixture, ((0, 0), (0, extra)), "reflect") if extra else mixture
+    network = model.graph or _torch_network(model, predict, level, start, count)
+    if predict is None:
+        network = in_passes(network, hop, passes, model.listens_to_mid)
+    target, logits = network(audio / level)
+    logits = logits[: count // hop + 1]
+    padded = np.pad(np.abs(mixture).max(0), (hop // 2, hop))
+    peaks = padded[: len(logits) * hop].reshape(-1, hop).max(1)
+    audible = (peaks > SILENT_SHARE * level).reshape(-1, *[1] * (logits.ndim - 1))
+    activations = audible / (1 + np.exp(-logits.clip(-80, 80)))
+    target = target[..., :count] * level
+    return Piece(np.stack(list(target), 1) if target.ndim == 2 else target, activations)
 
 
-def _fade(old: Tensor, new: Tensor) -> Tensor:
-    """`new`, with its start faded in from `old`."""
-    rise = torch.sin((torch.arange(len(old)) + 0.5) * (torch.pi / 2 / len(old))).square()
-    start = torch.lerp(old, new[: len(old)], rise.reshape(-1, *[1] * (old.ndim - 1)))
-    return torch.cat([start, new[len(old) :]])
+def _torch_network(
+    model: ModelInfo, predict: "Predictor | None", level: float, start: int, count: int
+) -> ArrayNetwork:
+    from majl_plugins.inference.torch_network import torch_network
+
+    return torch_network(cast("Model", model), predict, level, range(start, start + count))
+
+
+def _fade_in(new: Floats, old: Floats) -> None:
+    rise = np.sin((np.arange(len(old), dtype=np.float32) + 0.5) * (np.pi / 2 / len(old))) ** 2
+    new[: len(old)] = old + rise.reshape(-1, *[1] * (old.ndim - 1)) * (new[: len(old)] - old)

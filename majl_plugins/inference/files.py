@@ -5,11 +5,12 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
+from threading import Event, Lock
 
 from tqdm import tqdm
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.streaming import SongStream, stems_wanted
 from majl_plugins.inference.task import task_of
@@ -19,20 +20,28 @@ from majl_plugins.io.audio_writer import audio_writer, check_format, within_full
 
 # A browser holds all the report's audio in memory, at 8 MB for each minute of a stereo stem.
 LONGEST_REPORT_MINUTES, _MOST_STEM_MINUTES = 20, 80
+# Matplotlib, and perhaps a plugin's writer, cannot serve two songs at once.
+_WRITING = Lock()
 
 
-def output_names(model: Model, options: Options) -> list[str]:
+def output_names(model: ModelInfo, options: Options) -> list[str]:
     """The files that this model and these options give, stems first."""
     stems = [f"{stem}.{options.format}" for stem in stems_wanted(model, options)]
     return [*stems, *task_of(model).output_names(options)]
 
 
 def separate_file(
-    source: Path, name: str, folder: Path, model: Model, options: Options, title: str | None = None
+    source: Path,
+    name: str,
+    folder: Path,
+    model: ModelInfo,
+    options: Options,
+    title: str | None,
+    stop: Event,
 ) -> None:
     """Write every output into a staging folder. Messages call the song `name`.
 
-    A `title` turns the progress bar on.
+    A `title` turns the progress bar on. `stop` interrupts it from another thread.
     """
     with AudioReader(source, name=name) as reader:
         names = output_names(model, options)[: len(stems_wanted(model, options))]
@@ -42,8 +51,11 @@ def separate_file(
         if options.report and _outlasts(reader, 60 * minutes):
             raise MajlError(f"{name}: a report takes at most {minutes} minutes. Omit --report.")
         stream = SongStream(model, reader.rate, reader.channels, options, reader.layout)
-        _write_stems(reader, stream, [folder / stem for stem in names], options.bitrate, title)
-        task_of(model).write(stream.transcription(name), folder, source, options)
+        paths = [folder / stem for stem in names]
+        _write_stems(reader, stream, paths, options.bitrate, title, stop)
+        found = stream.transcription(name)
+        with _WRITING:
+            task_of(model).write(found, folder, source, options)
 
 
 def _outlasts(reader: AudioReader, seconds: int) -> bool:
@@ -60,6 +72,7 @@ def _write_stems(
     paths: Sequence[Path],
     bitrate: int | None,
     title: str | None,
+    stop: Event,
 ) -> None:
     tags = read_tags(reader.path, reader.name) if paths else {}
     open_stem = partial(audio_writer, layout=reader.layout, tags=tags, bitrate=bitrate)
@@ -78,6 +91,8 @@ def _write_stems(
             )
         )
         for rest, stems in stream.stems(reader.blocks()):
+            if stop.is_set():
+                raise KeyboardInterrupt
             for write, stem in zip(writers, stems, strict=False):
                 fitted = stem if paths[0].suffix == ".wav" else within_full_scale(stem, rest)
                 write(fitted)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.melody_model import VOICE_STEMS
-from majl_plugins.core.model import Model
+from majl_plugins.core.melody_info import VOICE_STEMS
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.files import output_names
 from majl_plugins.inference.options import Options
 from majl_plugins.io.audio_reader import AudioReader
@@ -58,7 +58,7 @@ def read_record(folder: Path) -> Record | None:
         return None
 
 
-def outputs_in(folder: Path, names: Collection[str], model: Model) -> set[str]:
+def outputs_in(folder: Path, names: Collection[str], model: ModelInfo) -> set[str]:
     """Which of a folder's files are earlier outputs, and so no songs."""
     record = None
     with suppress(MajlError):
@@ -66,7 +66,7 @@ def outputs_in(folder: Path, names: Collection[str], model: Model) -> set[str]:
     return {RECORD_NAME, *record.files} if record else unrecorded_outputs(names, model)
 
 
-def unrecorded_outputs(names: Collection[str], model: Model) -> set[str]:
+def unrecorded_outputs(names: Collection[str], model: ModelInfo) -> set[str]:
     """Files named as outputs are, beside a MIDI file or all the stems of a model that writes none.
 
     Elsewhere, a `vocals.wav` is the user's own.
@@ -79,7 +79,9 @@ def unrecorded_outputs(names: Collection[str], model: Model) -> set[str]:
     return {*stems, *_UNRECORDED_OUTPUTS}.intersection(names)
 
 
-def stems_match(source: Path, folder: Path, names: Collection[str], model: Model) -> bool | None:
+def stems_match(
+    source: Path, folder: Path, names: Collection[str], model: ModelInfo
+) -> bool | None:
     """Stems add up to their song, which tells whose they are. None if there are none to read."""
     verdicts = []
     for stems in _stem_sets(names, model):
@@ -88,7 +90,7 @@ def stems_match(source: Path, folder: Path, names: Collection[str], model: Model
     return all(verdicts) if verdicts else None
 
 
-def _stem_sets(names: Collection[str], model: Model) -> list[list[str]]:
+def _stem_sets(names: Collection[str], model: ModelInfo) -> list[list[str]]:
     kinds = filter(None, {VOICE_STEMS, tuple(model.stems)})
     sets = [[f"{stem}.{suffix}" for stem in stems] for stems in kinds for suffix in FORMATS]
     return [stems for stems in sets if set(stems) <= set(names)]

@@ -3,15 +3,12 @@
 import json
 import logging
 import os
-from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.files import output_names
 from majl_plugins.inference.folder_record import (
     Recipes,
@@ -22,7 +19,8 @@ from majl_plugins.inference.folder_record import (
 )
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import NOTE_OPTIONS
-from majl_plugins.io.fingerprint import fingerprint, fingerprint_bytes
+from majl_plugins.io.fingerprint import fingerprint
+from majl_plugins.plugins.identity import model_fingerprint
 
 logger = logging.getLogger(__name__)
 
@@ -43,10 +41,10 @@ _ADVICE = "Choose another folder with -o, or replace them with --overwrite."
 class Request:
     """The model and options of one command, and the `names` of the files that they give."""
 
-    def __init__(self, model: Model, options: Options) -> None:
+    def __init__(self, model: ModelInfo, options: Options) -> None:
         self.model, self.options = model, options
         self.names = output_names(model, options)
-        self._model_fingerprint = fingerprint_bytes(_model_bytes(model))
+        self._model_fingerprint = model_fingerprint(model)
 
     def recipe(self, name: str) -> dict[str, Any]:
         """What decides a file's content. Defaults are left out, so a new option changes nothing."""
@@ -65,21 +63,14 @@ class Request:
 def _shapes(option: str, name: str) -> bool:
     suffix = Path(name).suffix
     if option == "bitrate" or suffix in (".wav", ".flac", ".mp3"):
-        return option == "bitrate" and suffix == ".mp3"
+        return suffix == ".mp3" if option == "bitrate" else option == "quality"
     if option == "pitch_bends":
         return suffix == ".mid" or name == "report.html"
+    if option == "quality":
+        return name == "report.html"
     if option == "step_ms":
         return name in _CURVE_FILES
     return option not in (*_CHOICES_OF_FILES, *NOTE_OPTIONS * (name in _CURVE_FILES))
-
-
-def _model_bytes(model: Model) -> Iterator[bytes]:
-    described = asdict(model.spec) if model.spec else [type(m).__name__ for m in model.modules()]
-    yield json.dumps(described, sort_keys=True, default=str).encode()
-    for name, value in sorted(model.state_dict().items()):
-        yield name.encode()
-        if isinstance(value, torch.Tensor):
-            yield value.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
 
 
 class FolderUpdate:

@@ -6,6 +6,7 @@ So neither half hears the other's overlaps, and each gives what it would give al
 from collections import deque
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import soxr
 import torch
 from torch import Tensor
@@ -14,31 +15,31 @@ from torch.nn import functional
 from majl_plugins.core.chunking import Chunking
 from majl_plugins.core.joint import JointModel, fold_channels, level_of, run_separator
 from majl_plugins.core.pitch_curve import Floats
-from majl_plugins.inference.placement import device_of, in_eval_precision
-
-# A frame this far below its chunk's level (-80 dB) is silence, whatever the model says.
-SILENT_SHARE = 1e-4
+from majl_plugins.inference.passes import SILENT_SHARE, in_passes
+from majl_plugins.inference.placement import device_of, explaining_lack_of_memory, in_eval_precision
 
 
 def stream_in_turn(
-    model: JointModel, blocks: Iterable[Floats], all_stems: bool = False
-) -> Iterator[tuple[Tensor, Tensor]]:
+    model: JointModel, blocks: Iterable[Floats], all_stems: bool = False, passes: int = 1
+) -> Iterator[tuple[Floats, Floats]]:
     """As `stream_model`, but the activations may lag behind the samples until the last piece."""
     follower = PitchFollower(model)
-    pieces = separate_stream(model, blocks, all_stems)
-    piece = next(pieces, None)
-    while piece is not None:
-        (mixture, stems), piece = piece, next(pieces, None)
-        activations = follower.add(mixture, stems[0], is_last=piece is None)
-        if all_stems:
-            yield stems.permute(2, 0, 1), activations
-        else:
-            yield stems[0].T if model.audio_format.channels else stems[0, 0], activations
+    pieces = separate_stream(model, blocks, all_stems, passes)
+    with explaining_lack_of_memory(model):
+        piece = next(pieces, None)
+        while piece is not None:
+            (mixture, stems), piece = piece, next(pieces, None)
+            activations = follower.add(mixture, stems[0], is_last=piece is None)
+            if all_stems:
+                target = stems.permute(2, 0, 1)
+            else:
+                target = stems[0].T if model.audio_format.channels else stems[0, 0]
+            yield target.numpy(), activations.numpy()
 
 
 @torch.no_grad()
 def separate_stream(
-    model: JointModel, blocks: Iterable[Floats], all_stems: bool = False
+    model: JointModel, blocks: Iterable[Floats], all_stems: bool = False, passes: int = 1
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Consecutive stretches of the mixture (channels, samples), and of the stems in it.
 
@@ -53,12 +54,17 @@ def separate_stream(
             heard.append(torch.tensor(block.reshape(len(block), -1).T, dtype=torch.float32))
             yield heard[-1]
 
-    def network(chunk: Tensor) -> Tensor:
-        audio = chunk[None].to(device)
-        level = chunking.level or level_of(audio)
+    def once(audio: Floats) -> tuple[Floats, Floats]:
         with in_eval_precision(model, separator):
-            stems = run_separator(separator, audio / level, rate, all_stems)
-        return (stems.reshape(-1, *chunk.shape) * level).cpu()
+            mixture = torch.from_numpy(audio)[None].to(device)
+            stems = run_separator(separator, mixture, rate, all_stems)
+        return stems.reshape(-1, *audio.shape).cpu().numpy(), np.zeros(0)
+
+    separate = in_passes(once, model.audio_format.hop, passes, model.listens_to_mid)
+
+    def network(chunk: Tensor) -> Tensor:
+        level = chunking.level or float(level_of(chunk[None]))
+        return torch.from_numpy(separate((chunk / level).numpy())[0]) * level
 
     for stems in chunking.apply(network, arriving(), rate):
         yield _take(heard, stems.shape[-1]), stems

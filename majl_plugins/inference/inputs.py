@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.folder_record import outputs_in
 from majl_plugins.io.atomic import scratch_folder
 from majl_plugins.io.audio_reader import AUDIO_SUFFIXES
@@ -21,7 +21,7 @@ _STDIN = (Path("-"), Path("/dev/stdin"), Path("/dev/fd/0"))
 _MOST_KINDS_LISTED = 8
 
 
-def find_songs(paths: Iterable[Path], model: Model) -> list[Path]:
+def find_songs(paths: Iterable[Path], model: ModelInfo) -> list[Path]:
     """Each song once. A folder without audio stays in the list, to be named as a failure."""
     songs = [song for path in paths for song in _search(path, model) or [path]]
     return list({identity(song): song for song in songs}.values())
@@ -37,12 +37,17 @@ def label(song: Path) -> str:
     return "stdin" if song in _STDIN else str(song)
 
 
+def is_piped(song: Path) -> bool:
+    """Whether it can be read only once, and may keep its reader waiting."""
+    return song in _STDIN or (os.path.exists(song) and song.is_fifo())
+
+
 @contextmanager
 def as_file(song: Path, folder: Path) -> Iterator[Path]:
     """A file that can be read many times: the song, or a pipe's content kept beside `folder`."""
     if song not in _STDIN and not os.path.exists(song):
         raise MajlError(f"{song}: no such file or folder.")
-    if song not in _STDIN and not song.is_fifo():
+    if not is_piped(song):
         if not song.is_file():
             cause = "this folder holds no audio files" if song.is_dir() else "not an audio file"
             raise MajlError(f"{song}: {cause}.")
@@ -58,7 +63,7 @@ def as_file(song: Path, folder: Path) -> Iterator[Path]:
         yield copy
 
 
-def _search(top: Path, model: Model) -> list[Path]:
+def _search(top: Path, model: ModelInfo) -> list[Path]:
     """The audio under a folder. Whatever else it holds is counted in a warning."""
     if top in _STDIN or not os.path.isdir(top):
         return []

@@ -7,6 +7,8 @@ from majl_plugins.io.audio_writer import FORMATS, MP3_BITRATES
 
 # As note values: 16 is sixteenth notes, and 12 is eighth-note triplets.
 GRIDS = (4, 8, 12, 16, 24, 32)
+# The stems are the mean of this many shifted passes.
+PASSES = {"fast": 1, "best": 4}
 _RANGES = {"tuning": (380, 500, "Hz"), "bpm": (20, 400, "a minute"), "step_ms": (1, 1000, "ms")}
 
 
@@ -41,10 +43,13 @@ class Options:
     quantize: bool = False
     grid: int = 16
     step_ms: float | None = None
+    quality: str = "fast"
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
             raise unknown_name("format", self.format, FORMATS)
+        if self.quality not in PASSES:
+            raise unknown_name("quality", self.quality, PASSES)
         if self.bitrate is not None:
             valid = sorted(set().union(*MP3_BITRATES.values()))
             if self.format != "mp3":

@@ -1,17 +1,18 @@
 """One song through the model: blocks in, blocks of stems out, and the transcription at the end."""
 
 import logging
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import soxr
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunks import stream_model
-from majl_plugins.inference.options import Options
+from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.task import Transcription, task_of
 from majl_plugins.io.channel_layout import Layout, usual_layout
 from majl_plugins.io.decoding.pieces import DecodingError
@@ -20,7 +21,7 @@ from majl_plugins.io.decoding.timeline import check_limits
 logger = logging.getLogger(__name__)
 
 
-def stems_wanted(model: Model, options: Options) -> tuple[str, ...]:
+def stems_wanted(model: ModelInfo, options: Options) -> tuple[str, ...]:
     """The names of the stems that are to be made."""
     if options.notes_only:
         return ()
@@ -31,7 +32,7 @@ class SongStream:
     """Holds about one chunk of audio at a time, whatever the song's length."""
 
     def __init__(
-        self, model: Model, rate: int, channels: int, options: Options, layout: Layout = ()
+        self, model: ModelInfo, rate: int, channels: int, options: Options, layout: Layout = ()
     ) -> None:
         try:
             check_limits(rate, channels)
@@ -40,6 +41,7 @@ class SongStream:
         layout, stems = layout or usual_layout(channels), len(stems_wanted(model, options)[:-1])
         self._model, self._rate, self._all_stems = model, rate, options.all_stems and stems > 0
         self._decoder, self._quantizes = task_of(model).decoder(options), options.quantize
+        self._passes = PASSES[options.quality] if stems else 1
         self._channels = channel_map(model, rate, layout, stems)
         self._unanswered = _Queue(channels)
         self._unwritten = _Queue(channels)
@@ -53,12 +55,14 @@ class SongStream:
         restore = resampler(self._model.audio_format.rate, self._rate, count)
         spare = np.zeros((0, count), np.float32)
         heard = map(self._announced, self._for_model(blocks))
-        for piece in stream_model(self._model, heard, all_stems=self._all_stems):
-            if not (piece.target.isfinite().all() and piece.activations.isfinite().all()):
+        for piece in stream_model(
+            self._model, heard, all_stems=self._all_stems, passes=self._passes
+        ):
+            if not (np.isfinite(piece.target).all() and np.isfinite(piece.activations).all()):
                 raise MajlError("the model's output is not finite.")
             target = piece.target[:, 0] if piece.target.ndim == 3 else piece.target
             self._decoder.add(target, piece.activations)
-            fresh = self._channels.select(piece.target.numpy())
+            fresh = self._channels.select(piece.target)
             sources = np.concatenate([spare, restore(fresh, False)])
             sources, spare = np.split(sources, [min(len(sources), len(self._unanswered))])
             yield self._upmix(sources, is_last=False)
@@ -109,7 +113,7 @@ class _Queue:
     """Samples (samples, channels), first in, first out."""
 
     def __init__(self, channels: int) -> None:
-        self._blocks: list[Floats] = [np.zeros((0, channels), np.float32)]
+        self._blocks: deque[Floats] = deque([np.zeros((0, channels), np.float32)])
 
     def __len__(self) -> int:
         return sum(map(len, self._blocks))
@@ -118,6 +122,9 @@ class _Queue:
         self._blocks.append(block)
 
     def pop(self, count: int) -> Floats:
-        joined = np.concatenate(self._blocks)
-        self._blocks = [joined[count:]]
+        taken = [self._blocks.popleft()]
+        while self._blocks and sum(map(len, taken)) < count:
+            taken.append(self._blocks.popleft())
+        joined = np.concatenate(taken)
+        self._blocks.appendleft(joined[count:])
         return joined[:count]

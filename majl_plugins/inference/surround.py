@@ -1,10 +1,9 @@
 """Surround sound: a model hears a stereo mix of it, and its stems go back to every channel."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.inference.frames import joined, root_hann, spectra_of
 from majl_plugins.io.channel_layout import STEREO, Layout, mixing_matrix
 
 # Against a player's mix, the centre is raised, since a voice is most often there.
@@ -39,17 +38,17 @@ class Spreader:
     """
 
     def __init__(self, rate: int, gains: Floats, stems: int) -> None:
-        self._gains, self._stems = torch.from_numpy(gains), stems
+        self._gains, self._stems = gains, stems
         self._hop = 1 << max(round(np.log2(_WINDOW_SECONDS * rate / 2)), 4)
-        self._window = torch.hann_window(2 * self._hop).sqrt()
+        self._window = root_hann(self._hop)
         self._decay = float(np.exp(-self._hop / rate / _MEMORY_SECONDS))
-        hz = torch.fft.rfftfreq(2 * self._hop, 1 / rate)
-        self._bands = torch.stack([hz <= _BASS_HZ, hz > _BASS_HZ], 1).float()
+        hz = np.fft.rfftfreq(2 * self._hop, 1 / rate)
+        self._bands = np.stack([hz <= _BASS_HZ, hz > _BASS_HZ], 1).astype(np.float32)
         channels = len(gains)
-        self._mixture = torch.zeros(channels, self._hop)
-        self._stereo = torch.zeros(2 * stems, self._hop)
-        self._evidence = torch.zeros(_STEPS + 1, stems + 1, channels + 1, 2)
-        self._overlap = torch.zeros(stems, channels, self._hop)
+        self._mixture = _zeros(channels, self._hop)
+        self._stereo = _zeros(2 * stems, self._hop)
+        self._evidence = _zeros(_STEPS + 1, stems + 1, channels + 1, 2)
+        self._overlap = _zeros(stems, channels, self._hop)
         self._to_drop, self._owed = self._hop, 0
 
     def process(self, mixture: Floats, stems: list[Floats], is_last: bool) -> list[Floats]:
@@ -60,57 +59,58 @@ class Spreader:
         count = self._stereo.shape[1] // self._hop - 1
         if count == 0:
             return [mixture[:0]] * self._stems
-        song, stereo = (self._spectra(signal, count) for signal in (self._mixture, self._stereo))
+        song, stereo = (
+            spectra_of(signal, self._window, count) for signal in (self._mixture, self._stereo)
+        )
         self._mixture = self._mixture[:, count * self._hop :]
         self._stereo = self._stereo[:, count * self._hop :]
-        masks = self._masks(song, stereo.unflatten(0, (-1, 2)))
-        rising, falling = (torch.fft.irfft(masks * song) * self._window).split(self._hop, -1)
-        joined = rising + torch.cat([self._overlap[:, :, None], falling[:, :, :-1]], 2)
-        self._overlap = falling[:, :, -1]
-        ready = joined.flatten(2)[..., self._to_drop :][..., : self._owed]
+        masks = self._masks(song, stereo.reshape(-1, 2, *stereo.shape[1:]))
+        spread, self._overlap = joined(masks * song, self._window, self._overlap)
+        ready = spread[..., self._to_drop :][..., : self._owed]
         self._to_drop, self._owed = 0, self._owed - ready.shape[2]
-        return list(ready.transpose(1, 2).contiguous().numpy())
+        return list(np.ascontiguousarray(ready.swapaxes(1, 2)))
 
-    def _extended(self, waiting: Tensor, fresh: Floats, is_last: bool) -> Tensor:
-        padding = torch.zeros(len(waiting), 2 * self._hop * is_last)
-        return torch.cat([waiting, torch.from_numpy(fresh).T, padding], 1)
+    def _extended(self, waiting: Floats, fresh: Floats, is_last: bool) -> Floats:
+        padding = _zeros(len(waiting), 2 * self._hop * is_last)
+        return np.concatenate([waiting, fresh.T, padding], 1)
 
-    def _spectra(self, signal: Tensor, count: int) -> Tensor:
-        frames = signal.unfold(1, 2 * self._hop, self._hop)[:, :count]
-        return torch.fft.rfft(frames * self._window)
-
-    def _masks(self, song: Tensor, stereo: Tensor) -> Tensor:
+    def _masks(self, song: np.ndarray, stereo: np.ndarray) -> Floats:
         """(channels, frames, bins) and (stems, 2, frames, bins) to (stems, channels, ...)."""
-        rest = torch.einsum("cs,ctf->stf", self._gains.to(song.dtype), song) - stereo.sum(0)
-        powers = _power(torch.cat([stereo, rest[None]])).sum(1)
+        rest = np.tensordot(self._gains.T, song, 1) - stereo.sum(0)
+        powers = _power(np.concatenate([stereo, rest[None]])).sum(1)
         total = powers.sum(0)
         shares = powers / (total + _TINY)
-        heard = torch.cat([_power(song), total[None]])
+        heard = np.concatenate([_power(song), total[None]])
         for step in range(_STEPS):
             levels = self._levels(shares, heard, step)
             shares = _revised_shares(levels, shares, heard)
         expected = (self._levels(shares, heard, _STEPS) * shares[:, None]) ** _SOFTNESS
         return expected[:-1] / (expected.sum(0) + _TINY)
 
-    def _levels(self, shares: Tensor, heard: Tensor, step: int) -> Tensor:
+    def _levels(self, shares: Floats, heard: Floats, step: int) -> Floats:
         """How strong each source has lately been in each channel, against the stereo mix."""
-        evidence = (shares[:, None].square() * heard) @ self._bands
-        for frame in evidence.unbind(2):
-            self._evidence[step] = frame.add_(self._evidence[step], alpha=self._decay)
+        evidence = (shares[:, None] ** 2 * heard) @ self._bands
+        for frame in np.moveaxis(evidence, 2, 0):
+            frame += self._decay * self._evidence[step]
+            self._evidence[step] = frame
         levels = evidence[:, :-1] / (evidence[:, -1:] + _TINY)
-        return levels.clamp(1 / _LEVEL_RANGE, _LEVEL_RANGE) @ self._bands.T
+        return levels.clip(1 / _LEVEL_RANGE, _LEVEL_RANGE) @ self._bands.T
 
 
-def _revised_shares(levels: Tensor, shares: Tensor, heard: Tensor) -> Tensor:
+def _revised_shares(levels: Floats, shares: Floats, heard: Floats) -> Floats:
     """Each source's share of a bin, judged mostly by the channels in which it stands out."""
     expected = levels * shares[:, None]
     masks = expected / (expected.sum(0) + _TINY)
     # A Gaussian source's mean power, given the channel: the Wiener estimate's, plus its variance.
-    powers = masks.square() * heard[:-1] + (1 - masks) * expected * heard[-1]
+    powers = masks**2 * heard[:-1] + (1 - masks) * expected * heard[-1]
     trust = levels / levels.sum(0) * levels
     revised = (trust / levels * powers).sum(1) / trust.sum(1)
     return revised / (revised.sum(0) + _TINY)
 
 
-def _power(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
+def _zeros(*shape: int) -> Floats:
+    return np.zeros(shape, np.float32)
+
+
+def _power(spectrum: np.ndarray) -> Floats:
+    return spectrum.real**2 + spectrum.imag**2

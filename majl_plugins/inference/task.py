@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, PitchCurve
 from majl_plugins.core.tempo_map import TempoMap
@@ -74,7 +73,7 @@ class Decoder:
     def add_mixture(self, samples: Floats) -> None:
         """Take the next samples that the model hears, ahead of its output for them."""
 
-    def add(self, target: Tensor, activations: Tensor) -> None:
+    def add(self, target: Floats, activations: Floats) -> None:
         """Take the next samples of the target, and the sigmoid of their logits (frames, ...)."""
 
     def finish(self) -> Transcription:
@@ -98,7 +97,7 @@ class Task:
     learned_above: Mapping[str, float] = {}
     unused_keys: Sequence[str] = ()
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ModelInfo) -> None:
         self.model = model
 
     def check_data(self, data: "TrainingData", tracks: Sequence[Track]) -> None:
@@ -137,6 +136,8 @@ class Task:
             raise MajlError("This model only separates, and gives no notes: use majl separate.")
         if options.all_stems and self.model.all_stems == self.model.stems:
             logger.warning("--all-stems has no effect here: the model has no further stems.")
+        if options.quality != Options.quality and (options.notes_only or not self.model.stems):
+            logger.warning("--quality has no effect here: it only changes the stems.")
         for name in (*FILE_OPTIONS, *PITCH_OPTIONS, *NOTE_OPTIONS):
             if name not in self.reads_options and getattr(options, name) != getattr(Options, name):
                 needed = "notes" if name in (*NOTE_OPTIONS, "report") else "a pitch curve"
@@ -157,7 +158,7 @@ class Task:
         """Write a song's files in `folder`, where its stems already are."""
 
 
-def task_of(model: Model) -> Task:
+def task_of(model: ModelInfo) -> Task:
     """The registered task that the model names."""
     if not isinstance(name := getattr(model, "task_name", None), str):
         raise MajlError(f"The model {type(model).__name__} must name its task in `task_name`.")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.io.atomic import write_bytes
+from majl_plugins.io.versions import check_version
 
 _METADATA_KEY = "majl"
 MAX_HEADER_BYTES = 4 << 20
@@ -62,17 +63,6 @@ def is_foreign(path: Path) -> bool:
             return _METADATA_KEY not in (file.metadata() or {})
     except (SafetensorError, OSError, ValueError):
         return False
-
-
-def check_version(path: Path, found: object, supported: int) -> None:
-    """Refuse a stored format version that this release cannot read."""
-    if not isinstance(found, int) or found < 1:
-        raise MajlError(f"{path}: damaged: it has no valid format version.")
-    if found > supported:
-        raise MajlError(
-            f"{path}: format version {found} is newer than this release reads ({supported}). "
-            "Upgrade MAJL."
-        )
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:

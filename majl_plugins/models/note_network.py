@@ -1,27 +1,16 @@
 """A small network that reads notes from a separated voice and its pitch curve."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-BANDS = 40
-# The note's pitch is told as one of these distances from the sung one, in semitones.
-DISTANCES = np.arange(-12, 13) * 0.25
+from majl_plugins.core.note_frames import BANDS, DILATIONS, DISTANCES, LEVEL_REACH, without_octaves
+from majl_plugins.core.pitch_curve import Floats
+
 _LAGS = (-8, -4, -2, -1, 1, 2, 4, 8)
-_DILATIONS = (1, 2, 4, 1, 8, 2, 16, 1)
-_LEVEL_REACH, _QUIETEST_DB = 50, -55
-# How many frames either side have a say in one frame.
-CONTEXT_FRAMES = _LEVEL_REACH + 1 + sum(_DILATIONS)
-
-_Intervals = TypeVar("_Intervals", Tensor, np.ndarray)
-
-
-def without_octaves(semitones: _Intervals) -> _Intervals:
-    """Each interval, moved by whole octaves to within a tritone."""
-    return (semitones + 6) % 12 - 6
+_QUIETEST_DB = -55
 
 
 class NoteLogits(NamedTuple):
@@ -30,6 +19,10 @@ class NoteLogits(NamedTuple):
     onset: Tensor
     sounding: Tensor
     distance: Tensor
+
+    def probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Of each."""
+        return self.onset.sigmoid(), self.sounding.sigmoid(), self.distance.softmax(-1)
 
 
 class NoteNetwork(nn.Module):
@@ -40,9 +33,9 @@ class NoteNetwork(nn.Module):
         self.dropout = nn.Dropout(dropout)
         self.input = nn.Linear(2 * BANDS + 2 + 2 * len(_LAGS), width)
         self.spreads = nn.ModuleList(
-            nn.Conv1d(width, width, 3, padding=step, dilation=step) for step in _DILATIONS
+            nn.Conv1d(width, width, 3, padding=step, dilation=step) for step in DILATIONS
         )
-        self.mixes = nn.ModuleList(nn.Conv1d(width, width, 1) for _ in _DILATIONS)
+        self.mixes = nn.ModuleList(nn.Conv1d(width, width, 1) for _ in DILATIONS)
         self.output = nn.Linear(width, 2 + len(DISTANCES))
         for mix in self.mixes:
             nn.init.zeros_(mix.get_parameter("weight"))
@@ -56,10 +49,17 @@ class NoteNetwork(nn.Module):
         logits = self.output(x.mT.relu()).float()
         return NoteLogits(logits[..., 0], logits[..., 1], logits[..., 2:])
 
+    @torch.no_grad()
+    def hear(self, bands_db: Floats, pitch: Floats, confidence: Floats) -> list[Floats]:
+        """The probabilities for one recording."""
+        rows = (torch.from_numpy(row[None]) for row in (bands_db, pitch, confidence))
+        logits = self(*(row.to(self.output.weight) for row in rows))
+        return [row[0].cpu().numpy() for row in logits.probabilities()]
+
 
 def _timbre(bands_db: Tensor) -> Tensor:
     """The bands under the loudest one nearby, and how they have just changed."""
-    loudest = functional.max_pool1d(bands_db.amax(-1), 2 * _LEVEL_REACH + 1, 1, _LEVEL_REACH)
+    loudest = functional.max_pool1d(bands_db.amax(-1), 2 * LEVEL_REACH + 1, 1, LEVEL_REACH)
     level = ((bands_db - loudest[..., None]).clamp_min(_QUIETEST_DB) + 30) / 15
     return torch.cat([level, 2 * (level - _delayed(level, 1))], -1)
 
@@ -76,4 +76,4 @@ def _movement(pitch: Tensor, confidence: Tensor) -> Tensor:
 
 def _delayed(values: Tensor, lag: int) -> Tensor:
     frames = torch.arange(values.shape[1], device=values.device)
-    return values[:, (frames - lag).clamp(0, len(frames) - 1)]
+    return values[:, (frames - lag).clamp_min(0).minimum(frames[-1])]

@@ -1,5 +1,6 @@
 """The centred short-time Fourier transform that the spectrogram networks share."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -27,18 +28,21 @@ class Stft(nn.Module):
     def inverse(self, spectrum: Tensor, samples: int) -> Tensor:
         """Back to (batch, samples), by weighted overlap-add."""
         frames = torch.fft.irfft(spectrum, self.size) * self.window
-        weight = self._overlap_add(self.window.square().expand(1, *frames.shape[1:]))
+        squares = self.window.square().expand(1, frames.shape[1], self.size)
         kept = slice(self.size // 2, self.size // 2 + samples)
-        return self._overlap_add(frames)[:, kept] / weight[:, kept].clamp_min(1e-8)
+        signal, weight = (overlap_add(x, self.size, self.hop)[:, kept] for x in (frames, squares))
+        return signal / weight.clamp_min(1e-8)
 
-    def _overlap_add(self, frames: Tensor) -> Tensor:
-        # Summing shifted slices is several times quicker on a CPU than torch.istft's gradient.
-        pieces = nn.functional.pad(frames, (0, -self.size % self.hop)).split(self.hop, -1)
-        shifted = [
-            nn.functional.pad(piece, (0, 0, index, len(pieces) - index))
-            for index, piece in enumerate(pieces)
-        ]
-        return sum(shifted[1:], shifted[0]).flatten(1)
+
+def overlap_add(frames: Tensor, size: int, hop: int) -> Tensor:
+    """From (..., frames, size) to (..., samples), with some zeros at the end."""
+    # Summing shifted slices is several times quicker on a CPU than torch.istft's gradient.
+    widths = [min(hop, size - start) for start in range(0, size, hop)]
+    shifted = [
+        nn.functional.pad(piece, (0, hop - width, index, len(widths) - index))
+        for index, (piece, width) in enumerate(zip(frames.split(widths, -1), widths, strict=True))
+    ]
+    return sum(shifted[1:], shifted[0]).flatten(-2)
 
 
 def power(spectrum: Tensor, floor: float = 1e-8) -> Tensor:
@@ -55,6 +59,24 @@ def interpolation_matrix(hz: Tensor, size: int, rate: int) -> Tensor:
     """(size // 2 + 1, len(hz)): reads a spectrum at `hz` linearly, giving 0 past its top."""
     distance = torch.arange(size // 2 + 1).unsqueeze(1) - hz * (size / rate)
     return (1 - distance.abs()).clamp_min(0)
+
+
+def interpolate(spectra: Tensor, matrix: Tensor) -> Tensor:
+    """(batch, frames, bins) times an `interpolation_matrix`.
+
+    In an export, the two bins that count are picked out, which is smaller and quicker there.
+    """
+    if not torch.jit.is_tracing():
+        return spectra @ matrix
+    values = matrix.numpy()
+    rows = np.argsort(values, 0)[-2:]
+    shares = np.take_along_axis(values, rows, 0)[..., None]
+    bins = spectra.transpose(1, 2)
+    lesser, greater = (
+        bins.index_select(1, torch.from_numpy(row)) * torch.from_numpy(share)
+        for row, share in zip(rows, shares, strict=True)
+    )
+    return (lesser + greater).transpose(1, 2)
 
 
 def triangles(grid: PitchGrid, hz: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.joint import JointModel
 from majl_plugins.core.model import Model, ModelSpec, NetworkSpec
+from majl_plugins.io.onnx_file import is_onnx
 from majl_plugins.io.tensor_file import read_tensors, write_tensors
 from majl_plugins.plugins.building import build_model, build_network
 from majl_plugins.plugins.classes import dotted_name
@@ -40,6 +41,11 @@ def load_model(
     `classes` are those that it was made from and that no plugin offers: the file imports nothing.
     """
     path = model_path(path)
+    if is_onnx(path):
+        raise MajlError(
+            f"{path}: an exported model can only separate and be scored, on a CPU and as it is; "
+            "load_exported reads it. For anything else, give the model that it was made from."
+        )
     tensors, header = read_tensors(path, _KIND, FORMAT_VERSION)
     try:
         stored = header["model"]

@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from majl_plugins.io.onnx_file import is_onnx
+
 _FOLDER = Path(__file__).parents[1] / "weights"
 SHIPPED_MODEL = _FOLDER / "vocals.safetensors"
 NAMED_MODELS = {
@@ -20,3 +22,12 @@ def model_path(source: str | os.PathLike[str] | None) -> Path:
     if isinstance(source, str) and source in NAMED_MODELS and not path.is_file():
         return NAMED_MODELS[source]
     return path / "model.safetensors" if (path / "model.safetensors").is_file() else path
+
+
+def exported_path(source: str | os.PathLike[str] | None) -> Path | None:
+    """The ONNX file that a path or a name stands for, if there is one."""
+    path = model_path(source)
+    is_named = source is None or path != Path(source)
+    if is_named and path.parent == _FOLDER and path.with_suffix(".onnx").is_file():
+        return path.with_suffix(".onnx")
+    return path if is_onnx(path) else None

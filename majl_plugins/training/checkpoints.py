@@ -11,7 +11,7 @@ from speechbrain.utils.checkpoints import Checkpointer
 
 from majl_plugins.core.devices import explaining_memory, general_memory_advice
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.tensor_file import check_version
+from majl_plugins.io.versions import check_version
 from majl_plugins.training import distributed
 
 # Version 2 added the progress's curve, which starts empty when a version 1 checkpoint is loaded.

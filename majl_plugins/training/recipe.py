@@ -8,8 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.devices import explaining_memory, general_memory_advice, reuse_freed_memory
+from majl_plugins.core.devices import explaining_memory, general_memory_advice
 from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
+from majl_plugins.core.machine import reuse_freed_memory
 
 try:
     import speechbrain  # noqa: F401

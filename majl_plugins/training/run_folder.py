@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.io.atomic import write_json
-from majl_plugins.io.tensor_file import check_version
+from majl_plugins.io.versions import check_version
 from majl_plugins.training import distributed
 
 # Version 2 added the inputs' fingerprints, what the user gave, and where the run was started.

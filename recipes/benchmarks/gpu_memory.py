@@ -19,7 +19,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from majl_plugins.core.note_models import KEYS, Transcriber
+from majl_plugins.core.note_models import Transcriber
+from majl_plugins.core.transcriber_info import KEYS
 from majl_plugins.plugins.building import build_model
 from majl_plugins.tasks.melody.examples import Example
 from majl_plugins.tasks.notes.examples import NoteExample

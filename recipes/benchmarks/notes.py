@@ -11,7 +11,7 @@ from pathlib import Path
 import mir_eval
 import numpy as np
 
-from majl_plugins.core.melody_model import NoteRules
+from majl_plugins.core.melody_info import NoteRules
 from majl_plugins.core.model import Model
 from majl_plugins.core.pitch_curve import Floats, PitchCurve, hz_to_midi, midi_to_hz
 from majl_plugins.data.readers.files import audio_files

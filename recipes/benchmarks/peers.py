@@ -1,7 +1,8 @@
 """Other tools chained to do what `majl separate` does, for timing: peers.py NAME SONG FOLDER
 
-The separators have random weights, which cost the same time as trained ones. Each chain takes its
-quickest usual settings: no Wiener iterations, no shifts, CREPE's tiny model at a 20 ms hop.
+Spleeter has its published weights. The other separators have random ones, which cost the same time.
+Each chain takes its quickest usual settings: no Wiener iterations, no shifts, CREPE's tiny model at
+a 20 ms hop.
 """
 
 import sys
@@ -32,6 +33,16 @@ def ht_demucs(mixture: Tensor) -> Tensor:
     return vocals
 
 
+def spleeter(mixture: Tensor) -> Tensor:
+    """Spleeter's two networks. Its package's own inverse STFT does not run on PyTorch 2."""
+    from majl_plugins.models.adapters.spleeter import Spleeter
+
+    separator = Spleeter(level=1, full_band=False).eval()
+    assert separator.own_chunking is not None
+    pieces = separator.own_chunking.apply(lambda chunk: separator(chunk[None])[0], [mixture], 44100)
+    return torch.cat(list(pieces), -1)
+
+
 def swift_f0(voice: np.ndarray) -> np.ndarray:
     """SwiftF0's pitch."""
     from swift_f0 import SwiftF0
@@ -48,7 +59,11 @@ def crepe(voice: np.ndarray) -> np.ndarray:
     return np.asarray(pitch[0])
 
 
-CHAINS = {"open-unmix+swiftf0": (open_unmix, swift_f0), "htdemucs+crepe": (ht_demucs, crepe)}
+CHAINS = {
+    "open-unmix+swiftf0": (open_unmix, swift_f0),
+    "spleeter+swiftf0": (spleeter, swift_f0),
+    "htdemucs+crepe": (ht_demucs, crepe),
+}
 
 if __name__ == "__main__":
     (separator, tracker), song, folder = CHAINS[sys.argv[1]], sys.argv[2], Path(sys.argv[3])

@@ -4,8 +4,9 @@ pip install '.[benchmark]' && python recipes/benchmarks/separation.py
 """
 
 import argparse
-import statistics
 import tempfile
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from processes import Usage, run_python
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 
 _PEERS = Path(__file__).with_name("peers.py")
+_UNMIX, _SPLEETER, _DEMUCS = "open-unmix+swiftf0", "spleeter+swiftf0", "htdemucs+crepe"
+_TORCH = ("--runtime", "torch", "--device", "cpu")
 _SONG_RATE, _LOOP_SECONDS = 44100, 20
 
 
@@ -31,48 +34,70 @@ def write_song(path: Path, minutes: int) -> Path:
     return path
 
 
-def ours(song: Path) -> Usage:
+def write_clips(folder: Path, song: Path, count: int) -> Path:
+    """Five seconds each, from the song's start."""
+    folder.mkdir()
+    for index in range(count):
+        clip, rate = soundfile.read(song, 5 * _SONG_RATE, index * _SONG_RATE)
+        soundfile.write(folder / f"{index}.wav", clip, rate)
+    return folder
+
+
+def ours(song: Path, *flags: str) -> Usage:
     """One run of `majl separate` with the shipped weights."""
-    return run_python(
-        "-m",
-        "majl_plugins",
-        "separate",
-        song,
-        "-o",
-        song.parent,
-        "-q",
-        "--overwrite",
-        "--device",
-        "cpu",
-    )
+    output = "-o", song.parent / "separated", "--overwrite"
+    return run_python("-m", "majl_plugins", "separate", song, *output, "-q", *flags)
 
 
-def compare_time(song: Path, peer: str, repeats: int) -> None:
-    """The two take turns; the medians are compared."""
-    runs = [(ours(song), run_python(_PEERS, peer, song, song.parent)) for _ in range(repeats)]
-    own, theirs = (statistics.median(run[side].seconds for run in runs) for side in (0, 1))
-    print(f"majl {own:.2f} s, {runs[-1][0].megabytes:.0f} MB")
-    print(f"{peer} {theirs:.2f} s, {runs[-1][1].megabytes:.0f} MB")
-    print(f"majl / {peer}: {own / theirs:.3f}", flush=True)
+def peer(song: Path, name: str) -> Usage:
+    """One run of a chain of other tools."""
+    return run_python(_PEERS, name, song, song.parent)
+
+
+def compare(title: str, runs: Mapping[str, Callable[[], Usage]], repeats: int) -> None:
+    """They take turns, and each one's median is set against that of the last."""
+    rounds = [[run() for run in runs.values()] for _ in range(repeats)]
+    medians = [Usage(*np.median(own, 0)) for own in zip(*rounds, strict=True)]
+    print(f"{title}, median of {repeats}:")
+    for name, (seconds, megabytes) in zip(runs, medians, strict=True):
+        ratio = seconds / medians[-1].seconds
+        print(f"  {name}: {seconds:.2f} s, ratio {ratio:.3f}, {megabytes:.0f} MB", flush=True)
 
 
 def compare_memory(song: Path) -> None:
     """Four minutes against forty."""
     short, long = ours(song), ours(write_song(song.with_name("long.wav"), 40))
-    print(f"4 min {short.megabytes:.0f} MB, 40 min {long.megabytes:.0f} MB (target: under 1500)")
-    print(f"40 min / 4 min: {long.megabytes / short.megabytes:.3f} (target: at most 1.2)")
+    print(f"4 min {short.megabytes:.0f} MB, 40 min {long.megabytes:.0f} MB (target: under 500)")
+
+
+def main() -> None:
+    """Print each comparison."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ("open-unmix", "others", "clip", "memory", "htdemucs")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts[:-1])
+    chosen = parser.parse_args().only
+    with tempfile.TemporaryDirectory() as scratch:
+        song = write_song(Path(scratch, "song.wav"), 4)
+        fast = {"majl": partial(ours, song)}
+        if "open-unmix" in chosen:
+            compare("4 minutes", fast | {_UNMIX: partial(peer, song, _UNMIX)}, 5)
+        if "others" in chosen:
+            others = {
+                "majl --quality best": partial(ours, song, "--quality", "best"),
+                "majl in PyTorch": partial(ours, song, *_TORCH),
+                _SPLEETER: partial(peer, song, _SPLEETER),
+            }
+            compare("4 minutes", others | fast, 3)
+        if "clip" in chosen:
+            clips = write_clips(Path(scratch, "clips"), song, 20)
+            for title, source, repeats in (("5 s", clips / "0.wav", 5), ("20 of 5 s", clips, 3)):
+                runs = {"majl": partial(ours, source), "in PyTorch": partial(ours, source, *_TORCH)}
+                compare(title, runs, repeats)
+        if "memory" in chosen:
+            compare_memory(song)
+        if "htdemucs" in chosen:
+            compare("4 minutes", fast | {_DEMUCS: partial(peer, song, _DEMUCS)}, 1)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("open-unmix", "htdemucs", "memory")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    chosen = parser.parse_args().only
-    with tempfile.TemporaryDirectory() as scratch:
-        four_minutes = write_song(Path(scratch, "song.wav"), 4)
-        if "open-unmix" in chosen:
-            compare_time(four_minutes, "open-unmix+swiftf0", repeats=5)
-        if "htdemucs" in chosen:
-            compare_time(four_minutes, "htdemucs+crepe", repeats=1)
-        if "memory" in chosen:
-            compare_memory(four_minutes)
+    main()

@@ -14,7 +14,7 @@ from pathlib import Path
 from torch.utils.data import default_collate
 
 from majl_plugins.core.audio_format import AudioFormat
-from majl_plugins.core.devices import reuse_freed_memory
+from majl_plugins.core.machine import reuse_freed_memory
 from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.tasks.melody.examples import Examples
 from majl_plugins.tasks.melody.preparation import prepare_track

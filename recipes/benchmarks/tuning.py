@@ -11,7 +11,7 @@ import numpy as np
 import soxr
 
 from majl_plugins import AudioSource, Model, Separation, load_model, separate
-from majl_plugins.core.devices import reuse_freed_memory
+from majl_plugins.core.machine import reuse_freed_memory
 from majl_plugins.core.pitch_curve import Floats, midi_to_hz, semitones_from_440
 from majl_plugins.data.readers.files import audio_files
 from majl_plugins.io.audio_reader import read_mono

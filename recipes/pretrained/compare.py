@@ -17,7 +17,8 @@ import soxr
 import torch
 
 from majl_plugins import JointModel, Track, load_model, load_pair, load_track, separate
-from majl_plugins.core.devices import has_fast_bf16, reuse_freed_memory
+from majl_plugins.core.devices import has_fast_bf16
+from majl_plugins.core.machine import reuse_freed_memory
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.evaluation.metrics import sdr
 from majl_plugins.evaluation.scoring import score_track

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from majl_plugins import Model, Track, load_model, separate
-from majl_plugins.core.devices import reuse_freed_memory
+from majl_plugins import Track, load_exported, load_model, separate
+from majl_plugins.core.machine import reuse_freed_memory
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.prepared import rms
 from majl_plugins.data.splits import chosen_split
@@ -20,6 +21,7 @@ from majl_plugins.inference.task import task_of
 from majl_plugins.io.stems import stored_format
 from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.plugins.registry import installed
+from majl_plugins.plugins.weights import exported_path
 
 LABELLED = {
     "valid": {"studio": "valid", "mir1k": "valid", "song_notes": "valid", "ssvd": "valid"},
@@ -36,7 +38,7 @@ INSTRUMENTALS = ("debian_music", "bach10_solos")
 INSTRUMENTAL_SECONDS = 60
 
 
-def score_instrumental(model: Model, track: Track) -> tuple[float, float]:
+def score_instrumental(model: ModelInfo, track: Track) -> tuple[float, float]:
     """On its middle minute: the percentage of frames called voiced, and the vocals' level in dB."""
     rate, channels = stored_format(track.mixture_sources)
     audio = load_track(track, rate, channels).mixture
@@ -48,7 +50,7 @@ def score_instrumental(model: Model, track: Track) -> tuple[float, float]:
     return 100 * float(np.mean(result.pitch.frequencies > 0)), float(level)
 
 
-def report_instrumentals(model: Model, tracks: Sequence[Track], each: bool) -> None:
+def report_instrumentals(model: ModelInfo, tracks: Sequence[Track], each: bool) -> None:
     """Print the mean and the worst."""
     scores = np.array([score_instrumental(model, track) for track in tracks])
     for track, (voiced, level) in zip(tracks if each else (), scores, strict=False):
@@ -59,19 +61,28 @@ def report_instrumentals(model: Model, tracks: Sequence[Track], each: bool) -> N
     )
 
 
+def chosen_model(source: str | None, separator: str | None, in_torch: bool) -> ModelInfo:
+    """In the runtime that `majl separate` would choose."""
+    if exported_path(source) and not (separator or in_torch):
+        return load_exported(source)
+    model = load_model(source)
+    if separator:
+        model.separator = installed().create("separator", separator, {}).eval()
+    return model
+
+
 def main() -> None:
     """Print a line for each set of recordings."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model")
     parser.add_argument("--separator", help="swap in one that comes with its weights")
+    parser.add_argument("--torch", action="store_true", help="not the ONNX copy of named weights")
     parser.add_argument("--split", choices=LABELLED, default="valid")
     parser.add_argument("--only", nargs="+", help="some of the datasets, or instrumentals")
     parser.add_argument("--each", action="store_true", help="list Studio's songs and instrumentals")
     arguments = parser.parse_args()
     reuse_freed_memory()
-    model = load_model(arguments.model)
-    if arguments.separator:
-        model.separator = installed().create("separator", arguments.separator, {}).eval()
+    model = chosen_model(arguments.model, arguments.separator, arguments.torch)
     wanted = arguments.only or [*LABELLED[arguments.split], "instrumentals"]
     for name, split in LABELLED[arguments.split].items():
         if name in wanted:

@@ -5,10 +5,15 @@ import pytest
 import soundfile
 from helpers import tone, write_audio
 
-from majl_plugins import evaluate, load_pair, separate, separate_files
+from majl_plugins import evaluate, load_exported, load_model, load_pair, separate, separate_files
 from majl_plugins.data.synthesis.tones import accompany
 from majl_plugins.io.pitch_table import read_pitch_table
 from majl_plugins.plugins.weights import SHIPPED_MODEL
+
+
+@pytest.fixture(scope="module", params=[load_model, load_exported])
+def shipped(request):
+    return request.param()
 
 
 def melody(rate):
@@ -85,7 +90,7 @@ def test_a_voice_that_cancels_is_heard_over_a_band_that_does_not(shipped):
 
 def test_repeated_notes_stay_apart(shipped):
     # The separator would take so even a tone for an organ.
-    unseparated = load_pair("identity", model=shipped)
+    unseparated = load_pair("identity")
     assert unseparated.note_network is not None
     syllable = np.pad(tone(262, 0.3, vibrato=0.2), (640, 0))
     notes = separate(np.pad(np.tile(syllable, 5), 3200), 16000, unseparated).notes

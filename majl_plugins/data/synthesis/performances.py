@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from majl_plugins.core.note_models import KEYS, LOWEST_KEY
 from majl_plugins.core.notes import Note
+from majl_plugins.core.transcriber_info import KEYS, LOWEST_KEY
 
 KEYBOARD = (LOWEST_KEY, LOWEST_KEY + KEYS - 1)
 _START, _QUICKEST_REPEAT, _SHORTEST = 0.1, 0.07, 0.04

@@ -2,11 +2,11 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from majl_plugins.core.contracts import PitchEstimator
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.nn.spectra import Stft, compress, interpolation_matrix, power
+from majl_plugins.nn.channels_last import on_channels_last
+from majl_plugins.nn.spectra import Stft, compress, interpolate, interpolation_matrix, power
 
 _FFT_SIZE = 1024
 # The fractions are empty under the true pitch, and full under a candidate that is too high.
@@ -35,6 +35,7 @@ class CompactEstimator(PitchEstimator):
         self.first = nn.Conv2d(len(_MULTIPLES), width, 3, padding=1)
         self.position = nn.Parameter(torch.zeros(1, width, 1, bins))
         self.second = nn.Conv2d(width, width, 3, padding=1)
+        self.summary = nn.MaxPool2d((1, bins // _REGISTERS))
         self.lstm = nn.LSTM(_REGISTERS * width, _CONTEXT_SIZE, batch_first=True, bidirectional=True)
         self.context = nn.Linear(2 * _CONTEXT_SIZE, width + 1)
         self.third = nn.Conv2d(width, width, 3, padding=(2, 1), dilation=(2, 1))
@@ -46,12 +47,11 @@ class CompactEstimator(PitchEstimator):
         """Estimate pitch logits."""
         # The floor bounds the gradient that quiet bins send back to the separator.
         magnitude = compress(power(self.stft(audio), floor=1e-3))
-        x = (magnitude @ self.sampler).unflatten(-1, (self.grid.bins, -1)).permute(0, 3, 1, 2)
-        x = (self.first(x) + self.position.to(x.dtype)).relu_()
-        x = x + self.second(x).relu_()
-        summary = functional.max_pool2d(x, (1, self.grid.bins // _REGISTERS))
-        context = self.context(self.lstm(summary.permute(0, 2, 3, 1).flatten(2))[0])
-        x = (x + self.third(x)).permute(0, 2, 3, 1) + context[..., None, 1:]
+        x = interpolate(magnitude, self.sampler).unflatten(-1, (self.grid.bins, len(_MULTIPLES)))
+        x = (on_channels_last(self.first, x) + self.position.movedim(1, -1).to(x.dtype)).relu_()
+        x = x + on_channels_last(self.second, x).relu()
+        context = self.context(self.lstm(on_channels_last(self.summary, x).flatten(2))[0])
+        x = x + on_channels_last(self.third, x) + context[..., None, 1:]
         # Logits leave in float32, as their steps in bfloat16 would be coarse.
         logits: Tensor = self.output(x.relu_()).squeeze(-1).float() + context[..., :1]
         return logits

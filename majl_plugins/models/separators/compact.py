@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.contracts import Separator
+from majl_plugins.nn.channels_last import on_channels_last
 from majl_plugins.nn.spectra import Stft, compress, power
 
 LOW_BINS = 512
@@ -81,7 +82,7 @@ class CompactSeparator(Separator):
             self._one_pass(functional.pad(mixture, (delay, 0)))[..., delay:]
             for delay in self.delays
         ]
-        return torch.stack(runs).mean(0)
+        return torch.stack(runs).mean(0) if len(runs) > 1 else runs[0]
 
     def _one_pass(self, mixture: Tensor) -> Tensor:
         """Mask the spectrum, all but its top bin, and return to the waveform."""
@@ -121,8 +122,8 @@ class CompactSeparator(Separator):
         frames = x.shape[1]
         if frames % 2:
             x = torch.cat([x, self._silent_frame(x)], 1)
-        x = _SwapAxes.apply(x + self.position.to(x.dtype)).permute(0, 3, 1, 2)
-        hidden: Tensor = _SwapAxes.apply(self._unet(x).relu().permute(0, 2, 3, 1))
+        x = _SwapAxes.apply(x + self.position.to(x.dtype))
+        hidden: Tensor = _SwapAxes.apply(self._unet(x).relu())
         return hidden[:, :frames]
 
     def _silent_frame(self, x: Tensor) -> Tensor:
@@ -131,14 +132,14 @@ class CompactSeparator(Separator):
         return functional.pad(silence, (0, 0, 0, self.extra_positions))
 
     def _unet(self, x: Tensor) -> Tensor:
-        """On (batch, channels, positions, frames), stored with the channels last."""
+        """On (batch, positions, frames, width), as are the layers below."""
         skips = []
         for encoder, down in zip(self.encoders, self.downs, strict=False):
             skips.append(encoder(x))
-            x = down(skips[-1]).relu_()
+            x = on_channels_last(down, skips[-1]).relu()
         x = self.decoders[-1](self._bottom(self.encoders[-1](x)))
         for level in reversed(range(len(skips))):
-            x = self.decoders[level](skips[level] + self.ups[level](x))
+            x = self.decoders[level](skips[level] + on_channels_last(self.ups[level], x))
         return x
 
     def _bottom(self, x: Tensor) -> Tensor:
@@ -170,13 +171,12 @@ class Block(nn.Module):
         nn.init.zeros_(self.second.weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        batch, width, positions, frames = x.shape
+        batch, positions = len(x), self.squeeze.in_features
         # With positions outermost in memory, mixing them is a plain product with no copy.
-        rows = self.first(x).relu_().permute(0, 2, 3, 1).reshape(batch, positions, -1)
+        rows = on_channels_last(self.first, x).relu().reshape(batch, positions, -1)
         narrow = torch.bmm(self.squeeze.weight.expand(batch, -1, -1), rows).relu_()
         rows = torch.baddbmm(rows, self.expand.weight.expand(batch, -1, -1), narrow)
-        change: Tensor = self.second(rows.view(batch, positions, frames, width).permute(0, 3, 1, 2))
-        return x + change
+        return x + on_channels_last(self.second, rows.view(x.shape))
 
 
 class TimeLstm(nn.Module):
@@ -189,10 +189,9 @@ class TimeLstm(nn.Module):
         self.output = nn.Linear(2 * size, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        batch, width, positions, frames = x.shape
-        sequences = self.norm(x.permute(3, 0, 2, 1).reshape(frames, batch * positions, width))
-        change: Tensor = self.output(self.lstm(sequences)[0]).view(frames, batch, positions, width)
-        return x + change.permute(1, 2, 0, 3).contiguous().permute(0, 3, 1, 2)
+        sequences = self.norm(x.flatten(0, 1).transpose(0, 1))
+        change: Tensor = self.output(self.lstm(sequences)[0])
+        return x + change.transpose(0, 1).contiguous().view(x.shape)
 
 
 class _SwapAxes(torch.autograd.Function):

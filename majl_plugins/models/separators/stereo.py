@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from majl_plugins.core.joint import level_of
 from majl_plugins.models.separators.compact import (
     LOW_BINS,
     Block,
@@ -20,9 +19,6 @@ from majl_plugins.nn.spectra import compress, power
 _HIGH_POSITIONS, _POOLS_PER_POSITION, _BINS_PER_POOL = 16, 7, 8
 _SIDE_FEATURES = 3
 _HEADS = 3
-# A voice with less than this share of a chunk's energy is not looked for in the side.
-_LEAST_VOICE = 0.04
-_PROBE_SAMPLES, _PROBE_FRAMES, _SIDE_OVER_MID = 2048, 6, 6
 
 
 class StereoSeparator(CompactSeparator):
@@ -38,6 +34,7 @@ class StereoSeparator(CompactSeparator):
     fft_size, hop = 2816, 882
     extra_positions = _HIGH_POSITIONS
     grows_from = "compact"
+    listens_to_mid = True
 
     def __init__(
         self,
@@ -76,24 +73,6 @@ class StereoSeparator(CompactSeparator):
             else:
                 state[name] = tensor
         return state
-
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Outside training, a voice whose channels oppose each other is looked for too.
-
-        Where some sound cancels in the mid, the network also hears the side as a mono song.
-        """
-        target = super().forward(mixture)
-        if self.training:
-            return target
-        cancels = _cancelling_share(mixture) > _LEAST_VOICE
-        if not cancels.any():
-            return target
-        signs = mixture.new_tensor([[1], [-1]])
-        side = (mixture * signs).mean(1, keepdim=True).expand_as(mixture)
-        level = level_of(side)
-        turned = super().forward(side / level) * level * signs
-        is_louder = _energy(turned) > 1.5 * _energy(target) + _LEAST_VOICE * _energy(mixture)
-        return torch.where(cancels[:, None, None] & is_louder, turned, target)
 
     def _one_pass(self, mixture: Tensor) -> Tensor:
         left, right = mixture.unbind(1)
@@ -134,21 +113,6 @@ class StereoSeparator(CompactSeparator):
         return deeper
 
 
-def _cancelling_share(mixture: Tensor) -> Tensor:
-    """The share of the energy in bins whose side outweighs their mid for a quarter of a second."""
-    left, right = mixture.float().unbind(1)
-    audio = torch.stack([left + right, left - right])
-    audio = nn.functional.pad(audio, (0, -audio.shape[-1] % (_PROBE_SAMPLES * _PROBE_FRAMES)))
-    frames = audio.unflatten(-1, (-1, _PROBE_FRAMES, _PROBE_SAMPLES))
-    window = torch.hann_window(_PROBE_SAMPLES, device=audio.device)
-    mid, side = power(torch.fft.rfft(frames * window)).sum(-2).flatten(2)
-    return (side * (side > _SIDE_OVER_MID * mid)).sum(-1) / (mid + side).sum(-1)
-
-
-def _energy(audio: Tensor) -> Tensor:
-    return audio.square().sum((1, 2), keepdim=True)
-
-
 def _context_layer(width: int, positions: int, lstm_size: int) -> nn.Module:
     """It starts as the identity, so that adding it leaves a trained network as it was."""
     along_time, attention = TimeLstm(width, lstm_size), _FrequencyAttention(width, positions)
@@ -170,13 +134,13 @@ class _FrequencyAttention(nn.Module):
         self.output = nn.Linear(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        batch, width, positions, frames = x.shape
-        tokens = self.norm(x.permute(0, 3, 2, 1).reshape(-1, positions, width))
+        batch, (_, positions, width) = len(x), map(int, self.position.shape)
+        tokens = self.norm(x.transpose(1, 2).reshape(-1, positions, width))
         heads = self.projection(tokens + self.position.to(tokens.dtype))
         heads = heads.view(-1, positions, 3, _HEADS, width // _HEADS)
         query, key, value = heads.permute(2, 0, 3, 1, 4).contiguous()
         # On a CPU, PyTorch's fused attention takes several times as long to pass gradients back.
         shares = (query @ key.mT * (width // _HEADS) ** -0.5).softmax(-1)
         mixed = (shares @ value).transpose(1, 2)
-        change: Tensor = self.output(mixed.reshape(batch, frames, positions, width))
-        return x + change.transpose(1, 2).contiguous().permute(0, 3, 1, 2)
+        change: Tensor = self.output(mixed.reshape(batch, -1, positions, width))
+        return x + change.transpose(1, 2).contiguous()

@@ -6,7 +6,7 @@ from torchaudio.functional import melscale_fbanks
 
 from majl_plugins.core.devices import without_fp16
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.note_models import KEYS
+from majl_plugins.core.transcriber_info import KEYS
 from majl_plugins.nn.spectra import Stft, compress, power, triangles
 
 _FFT_SIZE, _SHORT_FFT_SIZE = 2048, 512

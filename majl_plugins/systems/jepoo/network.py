@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.model import Prediction
-from majl_plugins.core.note_models import KEYS, OnsetRules, Transcriber
+from majl_plugins.core.note_models import Transcriber
+from majl_plugins.core.transcriber_info import KEYS, OnsetRules
 from majl_plugins.nn.recomputing import Recomputable
 from majl_plugins.systems.jepoo.features import KeyFeatures, LogMel
 

@@ -8,7 +8,8 @@ from torch.nn import functional
 
 from majl_plugins.core.devices import without_autocast
 from majl_plugins.core.model import Prediction
-from majl_plugins.core.note_models import KEYS, OnsetRules, Transcriber
+from majl_plugins.core.note_models import Transcriber
+from majl_plugins.core.transcriber_info import KEYS, OnsetRules
 from majl_plugins.systems.piano.features import SEMITONES, SemitoneSpectra
 
 # Semitones from a key to the notes that it could be a partial of, and to its own partials.

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from majl_plugins.core.model import Model
-from majl_plugins.core.note_models import KEYS
+from majl_plugins.core.transcriber_info import KEYS
 from majl_plugins.core.weighting import Statistics
 from majl_plugins.systems.score_supervised import losses
 from majl_plugins.systems.score_supervised.network import ScoreTcn

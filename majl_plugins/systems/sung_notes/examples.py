@@ -6,9 +6,9 @@ from typing import Generic, NamedTuple
 import numpy as np
 from torch.utils.data import Dataset
 
+from majl_plugins.core.note_frames import BANDS, DISTANCES, without_octaves
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.data.segments import Array
-from majl_plugins.models.note_network import BANDS, DISTANCES, without_octaves
 from majl_plugins.systems.sung_notes.takes import Take
 
 # The shares of rough, exact and generated notes among the examples.

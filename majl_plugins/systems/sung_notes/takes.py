@@ -8,6 +8,7 @@ import numpy as np
 import soxr
 
 from majl_plugins.core.joint import JointModel
+from majl_plugins.core.note_frames import without_octaves
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import LoadedTrack, with_length
@@ -15,7 +16,6 @@ from majl_plugins.data.prepared import rms
 from majl_plugins.data.synthesis.tones import RATE
 from majl_plugins.inference.chunks import Piece, run_model
 from majl_plugins.inference.options import Options
-from majl_plugins.models.note_network import without_octaves
 from majl_plugins.systems.sung_notes.lines import sing_line
 from majl_plugins.tasks.melody.decoder import MelodyDecoder
 from majl_plugins.tasks.melody.learned_notes import Voice
@@ -86,5 +86,5 @@ def _as_stem(model: JointModel, audio: Floats) -> Voice:
 
 def _voice(model: JointModel, piece: Piece) -> Voice:
     decoder = MelodyDecoder(model, Options())
-    decoder.add(*piece)
+    decoder.add(*map(np.asarray, piece))
     return decoder.voice()

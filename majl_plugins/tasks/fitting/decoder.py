@@ -1,7 +1,6 @@
 """Fits the notes of any decoder to the song that they come from."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +10,6 @@ from majl_plugins.inference.task import Decoder, Transcription
 from majl_plugins.io.audio_reader import downmix
 from majl_plugins.tasks.fitting.quantizing import quantize
 from majl_plugins.tasks.fitting.song_meter import SongMeter
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 
 class SongAwareDecoder(Decoder):
@@ -44,13 +40,13 @@ class FittingDecoder(Decoder):
         else:
             self._meter.add(_mono(samples))
 
-    def add(self, target: "Tensor", activations: "Tensor") -> None:
+    def add(self, target: Floats, activations: Floats) -> None:
         """Both go on to the inner decoder."""
         self._inner.add(target, activations)
         if self._separates_voice:
             mixture, rest = np.split(np.concatenate(self._ahead), [len(target)])
             self._ahead = [rest]
-            self._meter.add(mixture, _mono(np.asarray(target)))
+            self._meter.add(mixture, _mono(target))
 
     def finish(self) -> Transcription:
         """The inner decoder's, with the tuning and the tempo map, and its notes fitted to them."""

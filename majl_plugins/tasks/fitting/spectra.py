@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from majl_plugins.core.array_fft import windowed_fft
 from majl_plugins.core.pitch_curve import Floats
 
 RATE = 16000
@@ -24,4 +25,4 @@ class SpectrumStream:
         if not count:
             return np.zeros((0, size // 2 + 1), np.float32)
         frames = np.lib.stride_tricks.sliding_window_view(audio, size)[:: self._hop]
-        return np.abs(np.fft.rfft(frames * self._window))
+        return np.abs(windowed_fft(frames, self._window))

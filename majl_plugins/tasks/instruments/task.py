@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from torch import Tensor
+
 from majl_plugins.data.score_loading import LoadedScore
 from majl_plugins.evaluation.metrics import si_sdr
 from majl_plugins.inference.chunks import Piece
@@ -13,7 +15,7 @@ class InstrumentsTask(NotesTask):
 
     units = dict.fromkeys(("si_sdr", "si_sdr_gain"), "dB") | NotesTask.units
 
-    def measures(self, truth: LoadedScore, estimate: Piece) -> dict[str, float]:
+    def measures(self, truth: LoadedScore, estimate: Piece[Tensor]) -> dict[str, float]:
         """SI-SDR for each instrument that plays, its mean, and the gain over the mixture's."""
         scores, ratios = super().measures(truth, estimate), []
         if truth.stems is None:

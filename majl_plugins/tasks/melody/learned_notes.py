@@ -5,12 +5,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import nn
 
+from majl_plugins.core.note_frames import CONTEXT_FRAMES, DISTANCES, NoteListener, without_octaves
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats
-from majl_plugins.models.note_network import CONTEXT_FRAMES, DISTANCES, without_octaves
 from majl_plugins.tasks.melody.keys import Belief, choose_pitches
 from majl_plugins.tasks.melody.note_decoding import velocity_of
 
@@ -40,17 +38,14 @@ class Heard(NamedTuple):
     distance: Floats
 
 
-@torch.no_grad()
-def hear_notes(network: nn.Module, voice: Voice) -> Heard:
+def hear_notes(network: NoteListener, voice: Voice) -> Heard:
     """Run the network, a window at a time. The result is that of one long run."""
-    device, windows = next(network.parameters()).device, []
+    windows = []
     for start in range(0, len(voice.pitch), _WINDOW_FRAMES):
         first = max(start - CONTEXT_FRAMES, 0)
         heard = slice(first, start + _WINDOW_FRAMES + CONTEXT_FRAMES)
-        inputs = (torch.from_numpy(row[None, heard]).float().to(device) for row in voice[:3])
-        onset, sounding, distance = network(*inputs)
-        shares = onset.sigmoid(), sounding.sigmoid(), distance.softmax(-1)
-        windows.append([row[0, start - first :][:_WINDOW_FRAMES].cpu().numpy() for row in shares])
+        shares = network.hear(*(row[heard] for row in voice[:3]))
+        windows.append([row[start - first :][:_WINDOW_FRAMES] for row in shares])
     return Heard(*map(np.concatenate, zip(*windows, strict=True)))
 
 
@@ -115,10 +110,17 @@ def _belief(heard: Heard, voice: Voice, first: int, last: int) -> Belief:
     order = np.argsort(sung)
     middle = sung[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
     pitches = middle + DISTANCES
-    votes = [
-        np.interp(without_octaves(pitches - own), DISTANCES, shares, 0, 0)
-        for own, shares in zip(sung, heard.distance[first:last], strict=True)
-    ]
-    evidence = np.average(np.log(np.array(votes) + _LEAST_SHARE), 0, weights)
+    votes = _read_at(heard.distance[first:last], without_octaves(pitches - sung[:, None]))
+    evidence = np.average(np.log(votes + _LEAST_SHARE), 0, weights)
     shares = np.exp(_INDEPENDENT_FRAMES * (evidence - evidence.max()))
     return Belief(pitches, shares / shares.sum())
+
+
+def _read_at(shares: Floats, distances: Floats) -> Floats:
+    """`np.interp` for each row of `shares` over `DISTANCES`, with 0 beyond those."""
+    last = len(DISTANCES) - 1
+    position = (distances - DISTANCES[0]) / (DISTANCES[1] - DISTANCES[0])
+    below = position.astype(int).clip(0, last - 1)
+    lower, upper = (np.take_along_axis(shares, below + step, 1) for step in (0, 1))
+    inside = (position >= 0) & (position <= last)
+    return np.asarray((lower + (position - below) * (upper - lower)) * inside)

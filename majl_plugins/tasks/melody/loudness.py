@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from majl_plugins.core.array_fft import windowed_fft
 from majl_plugins.core.pitch_curve import Floats
 
 _WINDOW_SECONDS = 0.032
@@ -21,24 +22,24 @@ class LoudnessMeter:
 
     def __init__(self, rate: int, hop: float, bands: int = 0) -> None:
         self._hop = hop
-        self._window = np.hanning(max(round(_WINDOW_SECONDS * rate), math.ceil(hop)))
+        window = np.hanning(max(round(_WINDOW_SECONDS * rate), math.ceil(hop)))
         # A size with a large prime factor would be several times slower.
-        self._size = len(self._window) + -len(self._window) % 512
-        hz = np.fft.rfftfreq(self._size, 1 / rate)
+        self._window = np.pad(window, (0, -len(window) % 512)).astype(np.float32)
+        hz = np.fft.rfftfreq(len(self._window), 1 / rate)
         vowels = np.where((hz >= _VOWEL_BAND_HZ[0]) & (hz < _VOWEL_BAND_HZ[1]), 1, _WEIGHT_OUTSIDE)
-        self._weights = np.column_stack([vowels, _mel_filters(hz, bands)])
-        self._waiting = np.zeros(len(self._window) // 2)
+        self._weights = np.column_stack([vowels, _mel_filters(hz, bands)]).astype(np.float32)
+        self._waiting = np.zeros(len(window) // 2, np.float32)
         self._offset = 0.0
         self._levels_db: list[Floats] = []
 
     def add(self, samples: Floats) -> None:
         """Take the next samples."""
-        self._waiting = np.concatenate([self._waiting, samples])
+        self._waiting = np.concatenate([self._waiting, samples], dtype=np.float32)
         if len(self._waiting) >= len(self._window):
             windows = np.lib.stride_tricks.sliding_window_view(self._waiting, len(self._window))
             starts = np.arange(self._offset, len(windows), self._hop)
             frames = windows[np.minimum(starts.astype(int), len(windows) - 1)]
-            energies = np.abs(np.fft.rfft(frames * self._window, self._size)) ** 2 @ self._weights
+            energies = np.square(np.abs(windowed_fft(frames, self._window))) @ self._weights
             self._levels_db.append(10 * np.log10(energies + 1e-30))
             passed, self._offset = divmod(self._offset + len(frames) * self._hop, 1)
             self._waiting = self._waiting[int(passed) :]
@@ -47,7 +48,7 @@ class LoudnessMeter:
         """The loudness (frames,) and the bands (frames, bands), in dB."""
         self.add(np.zeros(len(self._window)))
         levels = np.concatenate(self._levels_db)[:frames]
-        return levels[:, 0].copy(), levels[:, 1:].astype(np.float32)
+        return levels[:, 0].astype(float), levels[:, 1:]
 
 
 def _mel_filters(hz: Floats, bands: int) -> Floats:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from majl_plugins.core.melody_model import NoteRules
+from majl_plugins.core.melody_info import NoteRules
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, PitchCurve, hz_to_midi
 

@@ -3,8 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
@@ -18,10 +16,11 @@ _COST_OF_ANY_JUMP = 5.0
 _ACTIVATION_FLOOR = 0.02
 
 
-def allowed_bins(grid: PitchGrid, options: Options) -> Tensor:
+def allowed_bins(grid: PitchGrid, options: Options) -> np.ndarray:
     """Which bins lie in the chosen pitch range."""
     lowest, highest = options.pitch_range
-    allowed = (grid.frequencies() >= lowest) & (grid.frequencies() <= highest)
+    hz = grid.on_arrays(grid.to_hz, np.arange(grid.bins, dtype=np.float32))
+    allowed = (hz >= lowest) & (hz <= highest)
     if not allowed.any():
         raise MajlError(
             f"The pitch range {lowest:g} to {highest:g} Hz holds none of the model's pitches, "
@@ -41,21 +40,21 @@ class PitchTracker:
         self._move_cost = np.minimum(distance * _COST_PER_SEMITONE, _COST_OF_ANY_JUMP)
         self._path_cost = np.zeros(grid.bins, np.float32)
         self._came_from: list[np.ndarray] = []
-        self._pending = torch.zeros(0, grid.bins)
+        self._pending: Floats = np.zeros((0, grid.bins), np.float32)
         self._decided: list[Floats] = []
 
-    def add(self, activations: Tensor) -> None:
+    def add(self, activations: Floats) -> None:
         """Take the next frames (frames, bins)."""
         activations = activations * self._allowed
         if not self._options.viterbi:
             self._decide(activations, activations.argmax(-1))
             return
-        for cost in -torch.log(activations + _ACTIVATION_FLOOR).numpy():
+        for cost in -np.log(activations + _ACTIVATION_FLOOR):
             arrivals = self._path_cost + self._move_cost
             self._came_from.append(arrivals.argmin(1))
             best = arrivals[np.arange(len(cost)), self._came_from[-1]] + cost
             self._path_cost = best - best.min()
-        self._pending = torch.cat([self._pending, activations])
+        self._pending = np.concatenate([self._pending, activations])
         self._trace_back(len(self._pending) - _LOOKAHEAD_FRAMES)
 
     def finish(self) -> PitchCurve:
@@ -78,9 +77,10 @@ class PitchTracker:
         path = [int(self._path_cost.argmin())]
         for came_from in reversed(self._came_from[1:]):
             path.append(int(came_from[path[-1]]))
-        self._decide(self._pending[:count], torch.tensor(path[::-1][:count]))
+        self._decide(self._pending[:count], np.array(path[::-1][:count]))
         self._pending, self._came_from = self._pending[count:], self._came_from[count:]
 
-    def _decide(self, activations: Tensor, chosen: Tensor) -> None:
-        hz = self._grid.refine(activations, chosen).clamp(*self._options.pitch_range)
-        self._decided.append(torch.stack([hz, activations.amax(-1)]).numpy())
+    def _decide(self, activations: Floats, chosen: np.ndarray) -> None:
+        grid = self._grid
+        hz = grid.on_arrays(grid.refine, activations, chosen).clip(*self._options.pitch_range)
+        self._decided.append(np.stack([hz, activations.max(-1)], dtype=np.float32))

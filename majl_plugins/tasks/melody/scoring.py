@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from majl_plugins.core.melody_model import MelodyModel
+from majl_plugins.core.melody_info import MelodyInfo
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track
 from majl_plugins.evaluation.metrics import bss_eval_scores, separation_scores
@@ -14,7 +14,7 @@ from majl_plugins.tasks.melody.note_scoring import sung_note_f1
 from majl_plugins.tasks.melody.tracks import decode_pitch, load_for, on_clock, run_for_scoring
 
 
-def has_labels_for(model: MelodyModel, track: Track) -> bool:
+def has_labels_for(model: MelodyInfo, track: Track) -> bool:
     """An oracle needs both labels: it is handed one, and scored on the other."""
     if model.oracle:
         return track.fully_labelled
@@ -26,7 +26,7 @@ def _has_only_notes(track: Track) -> bool:
     return len(track.parts) == 1 and not (track.has_pitch or track.has_stems)
 
 
-def score_melody(model: MelodyModel, track: Track, bss_eval: bool) -> dict[str, float]:
+def score_melody(model: MelodyInfo, track: Track, bss_eval: bool) -> dict[str, float]:
     """The track's length, and every score that its labels and the model allow."""
     loaded = load_for(model, track)
     scores = {"seconds": len(loaded.mixture) / model.audio_format.rate}
@@ -52,7 +52,7 @@ def score_melody(model: MelodyModel, track: Track, bss_eval: bool) -> dict[str, 
     return scores
 
 
-def _score_full_stems(model: MelodyModel, track: Track, bss_eval: bool) -> dict[str, float]:
+def _score_full_stems(model: MelodyInfo, track: Track, bss_eval: bool) -> dict[str, float]:
     """The vocals that a user gets: at the song's own rate, over all its channels."""
     rate, channels = stored_format(track.mixture_sources)
     song = load_track(track, rate, channels)

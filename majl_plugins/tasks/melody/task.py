@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.melody_model import MelodyModel
+from majl_plugins.core.melody_info import MelodyInfo
 from majl_plugins.core.track import Track
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.streaming import stems_wanted
@@ -25,7 +25,6 @@ from majl_plugins.tasks.fitting.decoder import FittingDecoder
 from majl_plugins.tasks.melody.decoder import MelodyDecoder
 from majl_plugins.tasks.melody.files import melody_file_names, write_melody
 from majl_plugins.tasks.melody.pitch_tracking import allowed_bins
-from majl_plugins.tasks.melody.scoring import has_labels_for, score_melody
 
 if TYPE_CHECKING:
     from majl_plugins.data.training_data import TrainingData
@@ -37,7 +36,7 @@ _MEDIANS = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
 class MelodyTask(Task):
     """A model may give the stems, the pitch, or both."""
 
-    model: MelodyModel
+    model: MelodyInfo
     units = (
         dict.fromkeys(("sdr", "gnsdr"), "dB")
         | dict.fromkeys(("rpa", "rca", "roa", "oa", "vr", "vfa", "note_f1"), "%")
@@ -46,7 +45,7 @@ class MelodyTask(Task):
     learned_above = MappingProxyType({"gnsdr": 1, "rpa": 30, "note_f1": 20})
     unused_keys = ("instruments",)
 
-    def __init__(self, model: MelodyModel) -> None:
+    def __init__(self, model: MelodyInfo) -> None:
         super().__init__(model)
         self.reads_options = (
             FILE_OPTIONS + PITCH_OPTIONS + NOTE_OPTIONS if model.gives_pitch else ()
@@ -68,10 +67,14 @@ class MelodyTask(Task):
 
     def can_score(self, track: Track) -> bool:
         """By its stem, its pitch or its notes."""
+        from majl_plugins.tasks.melody.scoring import has_labels_for
+
         return has_labels_for(self.model, track)
 
     def score(self, track: Track, final: bool) -> dict[str, float]:
         """BSS Eval is the slow one."""
+        from majl_plugins.tasks.melody.scoring import score_melody
+
         return score_melody(self.model, track, bss_eval=final)
 
     def summarise(self, clips: Sequence[Mapping[str, Any]]) -> dict[str, float]:

@@ -5,21 +5,24 @@ import soxr
 import torch
 from torch import Tensor
 
+from majl_plugins.core.melody_info import MelodyInfo
 from majl_plugins.core.melody_model import MelodyModel
-from majl_plugins.core.model import Model, Prediction
+from majl_plugins.core.model import Prediction
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.pitch_curve import Floats, PitchCurve
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import LoadedTrack, load_track
-from majl_plugins.inference.chunks import Chunk, Piece, run_model
+from majl_plugins.inference.chunks import Piece, run_model
+from majl_plugins.inference.torch_network import Chunk
 from majl_plugins.io.audio_reader import downmix
 
 
-def load_for(model: Model, track: Track) -> LoadedTrack:
+def load_for(model: ModelInfo, track: Track) -> LoadedTrack:
     """The track in the format that the model hears."""
     return load_track(track, model.audio_format.rate, model.audio_format.channels)
 
 
-def run_on_stem(model: MelodyModel, loaded: LoadedTrack) -> Piece:
+def run_on_stem(model: MelodyModel, loaded: LoadedTrack) -> Piece[Tensor]:
     """Follow the pitch of the true target where it is known, and else separate it first."""
     if (target := loaded.target) is None:
         return run_model(model, loaded.mixture)
@@ -31,10 +34,11 @@ def run_on_stem(model: MelodyModel, loaded: LoadedTrack) -> Piece:
     return run_model(model, loaded.mixture, predict)
 
 
-def run_for_scoring(model: MelodyModel, loaded: LoadedTrack) -> Piece:
+def run_for_scoring(model: MelodyInfo, loaded: LoadedTrack) -> Piece[Tensor]:
     """On the mixture. An oracle is handed the truth that it asks for."""
     if model.oracle is None or (pitch := loaded.pitch) is None:
         return run_model(model, loaded.mixture)
+    assert isinstance(model, MelodyModel)
 
     def from_pitch(chunk: Chunk) -> Prediction:
         hz = pitch.at(chunk.positions[:: model.hop] / model.sample_rate)
@@ -46,14 +50,14 @@ def run_for_scoring(model: MelodyModel, loaded: LoadedTrack) -> Piece:
     return run_on_stem(model, loaded)
 
 
-def decode_pitch(model: MelodyModel, activations: Tensor) -> PitchCurve:
+def decode_pitch(model: MelodyInfo, activations: Tensor) -> PitchCurve:
     """The strongest pitch of each frame, unvoiced where its activation is below 0.5."""
     hz, peak = model.grid.decode(activations)
     times = np.arange(len(hz)) * model.hop / model.sample_rate
     return PitchCurve(times, hz.double().numpy(), peak.double().numpy())
 
 
-def on_clock(model: Model, audio: Floats) -> Floats:
+def on_clock(model: ModelInfo, audio: Floats) -> Floats:
     """From the format that the model hears to mono at its `sample_rate`."""
     if audio.ndim == 1:
         return audio

@@ -8,8 +8,8 @@ import numpy as np
 import soxr
 from torch.utils.data import Dataset
 
-from majl_plugins.core.note_models import KEYS, LOWEST_KEY
 from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.transcriber_info import KEYS, LOWEST_KEY
 from majl_plugins.data.augmentation import Augmentation, happens
 from majl_plugins.data.prepared import read_samples, rms
 from majl_plugins.data.score_loading import LoadedScore

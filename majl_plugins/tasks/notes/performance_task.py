@@ -1,15 +1,14 @@
 """The notes task for a model that also hears exactly when, and how hard, each key is struck."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from majl_plugins.data.sampling import weights_by_dataset
-from majl_plugins.data.training_data import TrainingData
-from majl_plugins.tasks.notes.performance_examples import (
-    PerformanceExamples,
-    write_prepared_performance,
-)
 from majl_plugins.tasks.notes.performance_tracking import PerformanceTracker
 from majl_plugins.tasks.notes.task import NotesTask
+
+if TYPE_CHECKING:
+    from majl_plugins.data.training_data import TrainingData
+    from majl_plugins.tasks.notes.performance_examples import PerformanceExamples
 
 _ALSO_USED = ("sampling", "augmentation.layered_share", "augmentation.voiceless_share")
 
@@ -23,8 +22,14 @@ class PerformanceTask(NotesTask):
         *("sampling.backings", "sampling.leads", "sampling.solos"),
     )
 
-    def examples(self, data: TrainingData) -> tuple[PerformanceExamples, Sequence[int]]:
+    def examples(self, data: "TrainingData") -> "tuple[PerformanceExamples, Sequence[int]]":
         """Segments with their rolls. `sampling.voices` weighs the datasets."""
+        from majl_plugins.data.sampling import weights_by_dataset
+        from majl_plugins.tasks.notes.performance_examples import (
+            PerformanceExamples,
+            write_prepared_performance,
+        )
+
         rate, shares = self.model.sample_rate, data.sampling.voices
         tracks = [t for t in data.tracks if not shares or data.datasets[t.name] in shares]
         prepared = data.prepare(

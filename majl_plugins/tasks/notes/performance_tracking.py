@@ -1,11 +1,10 @@
 """Activations to notes whose onsets lie between frames, with velocities, in bounded memory."""
 
 import numpy as np
-from torch import Tensor
 
-from majl_plugins.core.note_models import KEYS, LOWEST_KEY, Transcriber
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.transcriber_info import KEYS, LOWEST_KEY, TranscriberInfo
 
 # Frames to either side within which an onset has to be the highest.
 _REACH = 2
@@ -20,7 +19,7 @@ class PerformanceTracker:
     the model's `onset_threshold`, and their centre of mass is the note's time.
     """
 
-    def __init__(self, model: Transcriber) -> None:
+    def __init__(self, model: TranscriberInfo) -> None:
         self._rules, self._seconds = model.rules, model.hop / model.sample_rate
         self._margin = np.zeros((_REACH, 3, KEYS), np.float32)
         self._waiting: Floats = self._margin
@@ -29,9 +28,9 @@ class PerformanceTracker:
         self._frame = 0
         self._notes: list[Note] = []
 
-    def add(self, activations: Tensor) -> None:
+    def add(self, activations: Floats) -> None:
         """Take the next frames (frames, 1, 3, 88)."""
-        self._take(activations[:, 0].numpy())
+        self._take(activations[:, 0])
 
     def finish(self) -> list[list[Note]]:
         """The notes, as the only part."""

@@ -1,22 +1,21 @@
-"""The notes task."""
+"""The notes task. What only training needs is imported late, so that it runs without PyTorch."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
-from torch.utils.data import Dataset
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.note_models import Transcriber
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, midi_to_hz
 from majl_plugins.core.track import Track
+from majl_plugins.core.transcriber_info import TranscriberInfo
 from majl_plugins.data.augmentation import Augmentation
-from majl_plugins.data.score_loading import LoadedScore, load_score
-from majl_plugins.data.training_data import TrainingData
 from majl_plugins.inference.chunks import Piece, run_model
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.streaming import stems_wanted
@@ -25,11 +24,16 @@ from majl_plugins.io.midi import score_bytes
 from majl_plugins.io.note_table import format_note_table
 from majl_plugins.tasks import POINTS_PER_DB
 from majl_plugins.tasks.fitting.decoder import FittingDecoder
-from majl_plugins.tasks.notes.examples import NoteExample, NoteExamples, write_prepared_score
-from majl_plugins.tasks.notes.metrics import note_scores
 from majl_plugins.tasks.notes.tracking import NoteTracker, Tracker
 from majl_plugins.tasks.report.page import write_report
-from majl_plugins.training import distributed
+
+if TYPE_CHECKING:
+    from torch import Tensor
+    from torch.utils.data import Dataset
+
+    from majl_plugins.data.score_loading import LoadedScore
+    from majl_plugins.data.training_data import TrainingData
+    from majl_plugins.tasks.notes.examples import NoteExample
 
 _EFFECTS = ("gain_db", "shift_semitones", "eq_share", "eq_db", "reverb_share")
 
@@ -37,8 +41,8 @@ _EFFECTS = ("gain_db", "shift_semitones", "eq_share", "eq_db", "reverb_share")
 class NotesTask(Task):
     """Learns from scores, and writes `notes.mid` with a track for each part."""
 
-    model: Transcriber
-    tracker: Callable[[Transcriber], Tracker] = NoteTracker
+    model: TranscriberInfo
+    tracker: Callable[[TranscriberInfo], Tracker] = NoteTracker
     units = dict.fromkeys(("frame_f1", "onset_f1", "offset_f1", "vfa"), "%")
     validates_on_extras = True
     learned_above = MappingProxyType({"frame_f1": 20, "si_sdr_gain": 1})
@@ -47,12 +51,14 @@ class NotesTask(Task):
         *(f"augmentation.{key.name}" for key in fields(Augmentation) if key.name not in _EFFECTS),
     )
 
-    def __init__(self, model: Transcriber) -> None:
+    def __init__(self, model: TranscriberInfo) -> None:
         super().__init__(model)
         self.reads_options = ("fmin", "fmax", "report", *NOTE_OPTIONS) if model.gives_notes else ()
 
     def check_data(self, data: TrainingData, tracks: Sequence[Track]) -> None:
         """Read every score against its audio, and see that each instrument has notes to learn."""
+        from majl_plugins.training import distributed
+
         distributed.share(lambda track: self._load(track) and None, tracks, "Checking data")
         played = {part.instrument for track in data.tracks for part in track.parts}
         if unplayed := [name for name in self.model.instruments if name not in played]:
@@ -66,6 +72,8 @@ class NotesTask(Task):
 
     def examples(self, data: TrainingData) -> tuple[Dataset[NoteExample[Floats]], Sequence[int]]:
         """Segments with their piano rolls."""
+        from majl_plugins.tasks.notes.examples import NoteExamples, write_prepared_score
+
         rate, parts = self.model.sample_rate, len(self.model.instruments) or 1
         prepared = data.prepare(
             data.tracks, lambda track, path: write_prepared_score(path, self._load(track), rate)
@@ -84,12 +92,14 @@ class NotesTask(Task):
         seconds = len(truth.mixture) / self.model.sample_rate
         return {"seconds": seconds} | self.measures(truth, run_model(self.model, truth.mixture))
 
-    def measures(self, truth: LoadedScore, estimate: Piece) -> dict[str, float]:
+    def measures(self, truth: LoadedScore, estimate: Piece[Tensor]) -> dict[str, float]:
         """With several instruments, each score is the mean over those that play."""
+        from majl_plugins.tasks.notes.metrics import note_scores
+
         if not self.model.gives_notes:
             return {}
         tracker = self.tracker(self.model)
-        tracker.add(estimate.activations.nan_to_num())
+        tracker.add(estimate.activations.nan_to_num().numpy())
         times = np.arange(len(estimate.activations)) * self.model.hop / self.model.sample_rate
         pairs = zip(truth.notes, tracker.finish(), strict=True)
         return self.summarise([note_scores(true, found, times) for true, found in pairs if true])
@@ -124,15 +134,17 @@ class NotesTask(Task):
             write_report(found, folder, song, stems_wanted(self.model, options), options.format)
 
     def _load(self, track: Track) -> LoadedScore:
+        from majl_plugins.data.score_loading import load_score
+
         return load_score(track, self.model.sample_rate, self.model.instruments)
 
 
 class _NoteDecoder(Decoder):
-    def __init__(self, model: Transcriber, tracker: Tracker, options: Options) -> None:
+    def __init__(self, model: TranscriberInfo, tracker: Tracker, options: Options) -> None:
         self._tracker, self._names = tracker, model.instruments or ("",)
         self._lowest, self._highest = options.pitch_range
 
-    def add(self, target: Tensor, activations: Tensor) -> None:
+    def add(self, target: Floats, activations: Floats) -> None:
         self._tracker.add(activations)
 
     def finish(self) -> Transcription:

@@ -3,12 +3,11 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.ndimage import maximum_filter
-from torch import Tensor
+from numpy.lib.stride_tricks import sliding_window_view
 
-from majl_plugins.core.note_models import KEYS, LOWEST_KEY, Transcriber
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.transcriber_info import KEYS, LOWEST_KEY, TranscriberInfo
 
 # Frames to either side within which an onset has to be the highest.
 _REACH = 2
@@ -17,7 +16,7 @@ _REACH = 2
 class Tracker(Protocol):
     """Turns one recording's activations into notes."""
 
-    def add(self, activations: Tensor) -> None:
+    def add(self, activations: Floats) -> None:
         """Take the next frames."""
 
     def finish(self) -> list[list[Note]]:
@@ -27,7 +26,7 @@ class Tracker(Protocol):
 class NoteTracker:
     """Follows the model's `OnsetRules`, on each key of each part."""
 
-    def __init__(self, model: Transcriber) -> None:
+    def __init__(self, model: TranscriberInfo) -> None:
         self._rules, self._seconds = model.rules, model.hop / model.sample_rate
         parts = max(len(model.instruments), 1)
         self._margin = np.zeros((_REACH, parts, 2, KEYS), np.float32)
@@ -36,9 +35,9 @@ class NoteTracker:
         self._frame = 0
         self._notes: list[list[Note]] = [[] for _ in range(parts)]
 
-    def add(self, activations: Tensor) -> None:
+    def add(self, activations: Floats) -> None:
         """Take the next frames (frames, parts, 2, 88)."""
-        self._take(activations.numpy())
+        self._take(activations)
 
     def finish(self) -> list[list[Note]]:
         """Each part's notes."""
@@ -53,7 +52,9 @@ class NoteTracker:
         above = onset > rules.onset_threshold
         sounds = above | (pitch > rules.frame_threshold)
         if rules.peaks:
-            above &= onset == maximum_filter(onset, (2 * _REACH + 1, 1, 3), mode="constant")
+            padded = np.pad(onset, ((_REACH, _REACH), (0, 0), (1, 1)))
+            around = sliding_window_view(padded, (2 * _REACH + 1, 1, 3))
+            above &= onset == around.max((-3, -2, -1))
         for index in range(_REACH, len(window) - _REACH):
             starts = above[index] & ~above[index - 1]
             if self._frame == 0:

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import Note, Part
-from majl_plugins.models.note_network import BANDS, NoteNetwork
+from majl_plugins.core.note_frames import BANDS
+from majl_plugins.models.note_network import NoteNetwork
 from majl_plugins.tasks.melody import learned_notes
 from majl_plugins.tasks.melody.keys import Belief, choose_pitches
 from majl_plugins.tasks.melody.learned_notes import Heard, Voice, hear_notes, read_notes

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import Note, Transcriber
-from majl_plugins.core.note_models import OnsetRules
+from majl_plugins.core.transcriber_info import OnsetRules
 from majl_plugins.tasks.notes.metrics import multi_pitch_scores, note_scores
 from majl_plugins.tasks.notes.tracking import NoteTracker
 

@@ -1,0 +1,48 @@
+"""`majl export`."""
+
+import argparse
+from pathlib import Path
+
+from majl_plugins.cli.console import printable, warnings_shown
+from majl_plugins.core.errors import MajlError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.description = (
+        "Write a trained model as one ONNX file, which --model takes and which runs without "
+        "PyTorch. The file is checked against the model first."
+    )
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model file, a run's folder, shipped, karaoke or piano")
+    add("-o", "--output", type=Path, metavar="FILE.onnx", required=True, help="the file to write")
+    add(
+        "--int8",
+        nargs="+",
+        default=(),
+        metavar="SONG",
+        help="compute in 8 bits, which is quicker; these songs or folders set the ranges",
+    )
+    add("--overwrite", action="store_true", help="replace the file if it exists")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Say how near the export is to the original."""
+    output = arguments.output
+    if output.exists() and not arguments.overwrite:
+        raise MajlError(f"{output}: exists. Choose another name, or add --overwrite.")
+    from majl_plugins.export.exporting import export_model
+    from majl_plugins.plugins.model_file import load_model
+
+    model = load_model(arguments.model)
+    with warnings_shown():
+        try:
+            difference = export_model(model, output, int8=arguments.int8)
+        except MajlError as error:
+            raise MajlError(str(error).replace("The model", f"{arguments.model}:", 1)) from error
+    errors = f"{difference.logits_db:.0f} dB in the logits"
+    errors += f", and {difference.target_db:.0f} dB in the stems" * bool(model.stems)
+    size = output.stat().st_size / 1e6
+    print(printable(f"{output}: {size:.1f} MB. It differs from the original by {errors}."))
+    return 0

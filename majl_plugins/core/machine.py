@@ -1,0 +1,27 @@
+"""The processor cores and the memory allocator of this process."""
+
+import ctypes
+import os
+import sys
+from contextlib import suppress
+
+# Each chunk that ONNX Runtime works on takes about 100 MB. Further cores share these two.
+CHUNKS_AT_ONCE = 2
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def usable_cores() -> int:
+    """Those that the process may run on, or fewer if `OMP_NUM_THREADS` says so."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(int(asked) or cores, cores) if asked.isdecimal() else cores
+
+
+def reuse_freed_memory() -> None:
+    """Stop glibc from returning each large tensor to the system, and faulting the next one in."""
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):
+            libc = ctypes.CDLL(None)
+            libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            libc.mallopt(_M_TRIM_THRESHOLD, 512 << 20)

@@ -1,0 +1,89 @@
+"""A model to an ONNX file: traced, perhaps quantised, checked, and only then written."""
+
+import copy
+import os
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.model import Model
+from majl_plugins.export.checking import Difference, check_export, check_notes
+from majl_plugins.export.excerpts import calibration_batches
+from majl_plugins.export.quantizing import quantized
+from majl_plugins.export.tracing import model_graph, note_graph
+from majl_plugins.io.atomic import write_bytes
+from majl_plugins.io.onnx_file import is_onnx, onnx_bytes
+from majl_plugins.plugins.exported import exported_model, settings_of
+
+PathLike = str | os.PathLike[str]
+
+
+def export_model(
+    model: Model, path: PathLike, *, int8: PathLike | Iterable[PathLike] = ()
+) -> Difference:
+    """Write the model as an ONNX file, and return how far that is from it.
+
+    With `int8`, most layers compute in 8 bits, within the ranges that these songs or folders reach.
+    """
+    path = Path(path)
+    if not is_onnx(path):
+        raise MajlError(f"{path}: the name must end in .onnx, by which --model knows it.")
+    songs = [Path(song) for song in ([int8] if isinstance(int8, str | os.PathLike) else int8)]
+    with _naming_the_cause():
+        _refuse_other_kinds(model)
+    mixtures = calibration_batches(model, songs) if songs else []
+    with _naming_the_cause(), torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        model = copy.deepcopy(model).cpu().eval()
+        model.eval_precision = "fp32"
+        graph, notes = model_graph(model), getattr(model, "note_network", None)
+        settings = settings_of(model, notes and note_graph(notes).SerializeToString())
+        content = onnx_bytes(graph, settings)
+        exported: Any = exported_model(content, path)
+        difference = check_export(model, exported, is_8_bit=False)
+        if notes:
+            check_notes(notes, exported.note_network)
+        if mixtures:
+            content = onnx_bytes(quantized(graph, mixtures), settings)
+            difference = check_export(model, exported_model(content, path), is_8_bit=True)
+    write_bytes(path, content)
+    return difference
+
+
+def _refuse_other_kinds(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise MajlError("it is not a PyTorch model.")
+    if model.runs_in_turn:
+        raise MajlError(
+            "one of its halves cuts a song into chunks of its own or gives further stems, and an "
+            "export is one graph for both halves."
+        )
+    if type(getattr(model, "grid", PitchGrid())) is not PitchGrid:
+        raise MajlError("its pitch grid is a class of its own, whose code a file cannot hold.")
+    if getattr(model, "oracle", None):
+        raise MajlError("it is an oracle, which needs true labels beside the audio.")
+
+
+@contextmanager
+def _naming_the_cause() -> Iterator[None]:
+    try:
+        yield
+    except MajlError as error:
+        raise MajlError(f"The model cannot be exported: {error}") from error
+    # A network is anyone's code, and the exporter and the runtime raise all kinds of error.
+    except Exception as error:
+        reason = " ".join(str(error).partition("Please feel free")[0].split())[:300]
+        raise MajlError(f"The model cannot be exported: {_layer_of(error)}{reason}") from error
+
+
+def _layer_of(error: Exception) -> str:
+    """The innermost layer that was running, if it happened during the trace."""
+    owners = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    names = [type(owner).__name__ for owner in owners if isinstance(owner, torch.nn.Module)]
+    return f"in {names[-1]}: " if names else ""

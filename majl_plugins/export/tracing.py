@@ -1,0 +1,99 @@
+"""From a PyTorch network to an ONNX graph that takes audio of any length and level."""
+
+import io
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import onnx
+import onnxruntime
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from majl_plugins.core.joint import level_of
+from majl_plugins.core.model import Model
+from majl_plugins.core.note_frames import BANDS
+from majl_plugins.export.stand_ins import StandIns
+from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
+from majl_plugins.plugins.exported import NOTE_INPUTS
+
+_OPSET = 17
+
+
+def model_graph(model: Model) -> onnx.ModelProto:
+    """From `mixture` to `target` and `logits`, each with a batch of one."""
+    _, hop, channels = model.audio_format
+    step = LENGTH_STEP_FRAMES * hop
+
+    def predict(mixture: Tensor) -> tuple[Tensor, Tensor]:
+        samples, level = mixture.shape[-1], level_of(mixture)
+        # A trace remembers choices, such as for an odd number of frames. Whole steps keep them.
+        rounded = functional.pad(mixture / level, (0, (step - samples % step) % step))
+        target, logits = model.predict(rounded)
+        return target[..., :samples] * level.reshape(1), logits[:, : samples // hop + 1]
+
+    mixture = torch.randn((1, channels, step) if channels else (1, step))
+    return _traced(model, predict, {"mixture": mixture}, ("target", "logits"), -1)
+
+
+def note_graph(network: nn.Module) -> onnx.ModelProto:
+    """As the note network's `hear`, with a batch of one."""
+    rows = torch.rand(1, 100, BANDS), torch.rand(1, 100), torch.rand(1, 100)
+    inputs, outputs = dict(zip(NOTE_INPUTS, rows, strict=True)), ("onset", "sounding", "distance")
+    return _traced(network, lambda *rows: network(*rows).probabilities(), inputs, outputs, 1)
+
+
+class _Traceable(nn.Module):
+    def __init__(self, network: nn.Module, function: Callable[..., tuple[Tensor, ...]]) -> None:
+        super().__init__()
+        self.network, self._function = network, function
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        with StandIns():
+            return self._function(*inputs)
+
+
+@torch.no_grad()
+def _traced(
+    network: nn.Module,
+    function: Callable[..., tuple[Tensor, ...]],
+    inputs: Mapping[str, Tensor],
+    outputs: Sequence[str],
+    time_axis: int,
+) -> onnx.ModelProto:
+    # Late imports have to happen before the trace, which would try to record them.
+    function(*inputs.values())
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        # It warns of all that might not hold for other inputs. The check tries those.
+        warnings.simplefilter("ignore")
+        # PyTorch's newer exporter fixes the length of an LSTM's input.
+        torch.onnx.export(
+            _Traceable(network, function).eval(),
+            tuple(inputs.values()),
+            file,  # type: ignore[arg-type]
+            dynamo=False,
+            opset_version=_OPSET,
+            input_names=list(inputs),
+            output_names=list(outputs),
+            dynamic_axes={name: {time_axis % x.ndim: "time"} for name, x in inputs.items()},
+        )
+    return simplified(file.getvalue())
+
+
+def simplified(content: bytes) -> onnx.ModelProto:
+    """With its constants worked out and its idle steps removed, as holds on any machine."""
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.log_severity_level = 4
+    with tempfile.TemporaryDirectory() as scratch:
+        options.optimized_model_filepath = str(Path(scratch, "simple.onnx"))
+        onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        graph = onnx.load(options.optimized_model_filepath)
+    # The runtime lists every set of operators that it knows, which older ones would refuse.
+    used = {node.domain for node in graph.graph.node}
+    for entry in [entry for entry in graph.opset_import if entry.domain not in used]:
+        graph.opset_import.remove(entry)
+    return graph
