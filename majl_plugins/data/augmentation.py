@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy import fft
 
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.core.quantities import Amount, Range, Share
@@ -62,8 +63,6 @@ def happens(rng: np.random.Generator, share: float) -> bool:
 
 def source_length(length: int, semitones: float) -> int:
     """How many samples shrink to `length` under about that shift, rounded to a quick FFT size."""
-    from scipy import fft
-
     if semitones == 0:
         return length
     return int(fft.next_fast_len(round(length * 2 ** (semitones / 12) * 0.995)))
@@ -74,8 +73,6 @@ def transform(audio: Floats, length: int, response: np.ndarray | None = None) ->
 
     The signal is treated as circular, so callers cut a margin off both ends.
     """
-    from scipy import fft
-
     if audio.shape[-1] == length and response is None:
         return audio
     spectrum = fft.rfft(audio, norm="forward")[..., : length // 2 + 1]
@@ -95,8 +92,6 @@ def random_eq(rng: np.random.Generator, length: int, most_db: float) -> Floats:
 
 def random_room(rng: np.random.Generator, length: int, rate: int) -> np.ndarray:
     """The frequency response of direct sound plus a decaying tail 6 to 20 dB below it."""
-    from scipy import fft
-
     size = min(length, int(0.7 * rate))
     decay_seconds = rng.uniform(0.2, 1.6)
     tail = rng.standard_normal(size, np.float32)

@@ -17,10 +17,12 @@ class PerformanceTask(NotesTask):
     """The model's logits are (batch, frames, 1, 3, 88), whose third row is the velocity."""
 
     tracker = PerformanceTracker
-    unused_keys = (
-        *(key for key in NotesTask.unused_keys if key not in _ALSO_USED),
-        *("sampling.backings", "sampling.leads", "sampling.solos"),
-    )
+
+    @property
+    def unused_keys(self) -> Sequence[str]:  # type: ignore[override]
+        """Fewer than the notes task's."""
+        idle = [key for key in super().unused_keys if key not in _ALSO_USED]
+        return (*idle, "sampling.backings", "sampling.leads", "sampling.solos")
 
     def examples(self, data: "TrainingData") -> "tuple[PerformanceExamples, Sequence[int]]":
         """Segments with their rolls. `sampling.voices` weighs the datasets."""

@@ -15,7 +15,6 @@ from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import Floats, midi_to_hz
 from majl_plugins.core.track import Track
 from majl_plugins.core.transcriber_info import TranscriberInfo
-from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.inference.chunks import Piece, run_model
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.streaming import stems_wanted
@@ -46,14 +45,19 @@ class NotesTask(Task):
     units = dict.fromkeys(("frame_f1", "onset_f1", "offset_f1", "vfa"), "%")
     validates_on_extras = True
     learned_above = MappingProxyType({"frame_f1": 20, "si_sdr_gain": 1})
-    unused_keys = (
-        *("sampling", "labelled_singers", "corrupted_share"),
-        *(f"augmentation.{key.name}" for key in fields(Augmentation) if key.name not in _EFFECTS),
-    )
 
     def __init__(self, model: TranscriberInfo) -> None:
         super().__init__(model)
         self.reads_options = ("fmin", "fmax", "report", *NOTE_OPTIONS) if model.gives_notes else ()
+
+    @property
+    def unused_keys(self) -> Sequence[str]:  # type: ignore[override]
+        """Those for voices."""
+        from majl_plugins.data.augmentation import Augmentation
+
+        idle = [key.name for key in fields(Augmentation) if key.name not in _EFFECTS]
+        general = "sampling", "labelled_singers", "corrupted_share"
+        return (*general, *(f"augmentation.{name}" for name in idle))
 
     def check_data(self, data: TrainingData, tracks: Sequence[Track]) -> None:
         """Read every score against its audio, and see that each instrument has notes to learn."""

@@ -23,7 +23,7 @@ def decoded(*pieces, hop=1):
     model.sample_rate, model.hop = 1, hop
     tracker = PerformanceTracker(model)
     for piece in pieces:
-        tracker.add(torch.as_tensor(piece))
+        tracker.add(np.asarray(piece))
     return tracker.finish()[0]
 
 
