@@ -38,6 +38,8 @@ class Augmentation:
     double_share: Share = 0.0
     backing_vocals_share: Share = 0.0
     backing_vocals_db: Range = (-12.0, -3.0)
+    choir_share: Share = 0.0
+    speech_share: Share = 0.0
     compression_share: Share = 0.0
     saturation_share: Share = 0.0
     roughness_share: Share = 0.0

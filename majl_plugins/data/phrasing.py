@@ -10,6 +10,7 @@ from majl_plugins.core.pitch_curve import Floats, hz_to_midi
 
 _NOTE_SECONDS, _NOTE_SEMITONES = 0.16, 1.2
 _HOLD_SECONDS = (0.8, 4.0)
+_LOWEST_SPOKEN_HZ = 70
 
 
 class Phrase(NamedTuple):
@@ -55,6 +56,19 @@ def sustained(rng: Generator, phrase: Phrase, frame_rate: float, throughout: boo
     pitch = _held_pitch(rng, float(np.median(phrase.hz[start : start + span])), length, frame_rate)
     hz = np.r_[phrase.hz[:first], pitch, phrase.hz[middle:]][:count].astype(np.float32)
     return Phrase(np.interp(frames, np.arange(count), phrase.frames), hz)
+
+
+def spoken(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
+    """As speech or rap: quicker, mostly lower, and with a pitch that never rests on a note."""
+    count = len(phrase.hz)
+    order = (np.arange(count) * rng.uniform(1.3, 2.8) % (count - 1)).round().astype(int)
+    voiced = phrase.hz[order] > 0
+    if not voiced.any():
+        return phrase
+    path = ndimage.gaussian_filter1d(rng.normal(0, 1, count), rng.uniform(0.04, 0.1) * frame_rate)
+    semitones = path / path.std() * rng.uniform(1.2, 3.5) + rng.uniform(-9, 0)
+    hz = (np.median(phrase.hz[order][voiced]) * 2 ** (semitones / 12)).clip(_LOWEST_SPOKEN_HZ)
+    return Phrase(phrase.frames[order], (hz * voiced).astype(np.float32))
 
 
 def _held_pitch(rng: Generator, hz: float, length: int, frame_rate: float) -> Floats:

@@ -18,6 +18,7 @@ _LEAD_ALONE_SHARE = 0.4
 # Of the held notes, those that fill the whole example.
 _THROUGHOUT_SHARE = 0.3
 _LOW_PASS_SHARE = 0.3
+_CHOIR_DB, _HELD_CHOIR_SHARE = (-5, 2), 0.6
 
 
 class Producer:
@@ -55,6 +56,8 @@ class Producer:
         if happens(rng, settings.transpose_share):
             ratio = 2 ** (rng.uniform(*settings.transpose_semitones) / 12)
             phrase = phrase._replace(hz=phrase.hz * ratio)
+        if happens(rng, settings.speech_share):
+            phrase = phrasing.spoken(rng, phrase, self._frame_rate)
         lead, lead_hz = self._sung(dry, labels.hz, phrase), self._cutter.per_sample(phrase.hz)
         if happens(rng, settings.roughness_share):
             lead = effects.roughen(rng, lead, lead_hz, rate)
@@ -73,8 +76,13 @@ class Producer:
                 line, line_hz = self._sung(dry, labels.hz, held), self._cutter.per_sample(held.hz)
             takes = [effects.harmony(rng, line, line_hz, rate) for _ in range(rng.integers(1, 3))]
             others += self._spread(rng, takes, settings.backing_vocals_db)
+        is_choir = happens(rng, settings.choir_share)
+        if is_choir:
+            others += self._choir(rng, dry, labels.hz, phrase)
         voices = sum(others, self._placed(rng, lead))
-        confidences = labels.separation_confidence, phrase.take(labels.pitch_confidence)
+        # Among parts that are as loud as the lead, no one pitch is the right one.
+        sure = phrase.take(labels.pitch_confidence) * (not is_choir)
+        confidences = labels.separation_confidence, sure
         voices = effects.at_level_of(dry, self._in_a_space(rng, voices))
         return voices, FrameLabels(phrase.hz, *confidences)
 
@@ -120,6 +128,20 @@ class Producer:
         ratio = cutter.per_sample(phrase.hz / phrase.take(hz).clip(1))
         offsets = cutter.interpolated(phrase.frames - np.arange(len(hz))) * cutter.hop
         return effects.transpose(take, cutter.per_sample(hz), ratio, self._rate, offsets)
+
+    def _choir(
+        self, rng: Generator, take: Floats, hz: Floats, phrase: phrasing.Phrase
+    ) -> list[Floats]:
+        """Two or three further parts, often held and dark as on "ooh", each sung on both sides."""
+        if rng.random() < _HELD_CHOIR_SHARE:
+            phrase = phrasing.sustained(rng, phrase, self._frame_rate, rng.random() < 0.6)
+        line, line_hz = self._sung(take, hz, phrase), self._cutter.per_sample(phrase.hz)
+        line, parts = effects.darkened(rng, line, self._rate), []
+        for _ in range(rng.integers(2, 4)):
+            part = effects.harmony(rng, line, line_hz, self._rate)
+            takes = [part, effects.second_take(rng, part, self._rate)]
+            parts += self._spread(rng, takes[: rng.choice([1, 2, 2])], _CHOIR_DB)
+        return parts
 
     def _draw(self, rng: Generator, pool: Pool[PreparedTrack]) -> Floats:
         track, semitones = pool.draw(rng), rng.uniform(-1, 1) * self._settings.shift_semitones

@@ -97,6 +97,12 @@ def vocal_eq(rng: Generator, length: int, rate: int) -> Floats:
     return gains / np.sqrt(1 + (hz / rng.uniform(2500, 5000)) ** 4) if narrow else gains
 
 
+def darkened(rng: Generator, voice: Floats, rate: int) -> Floats:
+    """With less above a corner that lies anywhere from a hum's to an open vowel's."""
+    low_pass = signal.butter(1, min(10 ** rng.uniform(2.5, 3.7), 0.45 * rate), fs=rate)
+    return at_level_of(voice, signal.lfilter(*low_pass, voice).astype(np.float32))
+
+
 def reverb(rng: Generator, length: int, rate: int, channels: int) -> np.ndarray:
     """The response (channels, bins) of a tail alone: 0.3 to 2.5 s long, 20 to 4 dB down."""
     seconds, silence = rng.uniform(0.3, 2.5), int(rng.uniform(0.003, 0.06) * rate)

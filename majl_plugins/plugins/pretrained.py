@@ -122,6 +122,8 @@ def _read_start(
     if source is not None:
         if is_model_file(source) and not companions:
             return *_read_half(half, name, model_path(source)), source
+        if saved := sorted(model_path(source).glob("CKPT+*/objective.ckpt")):
+            return *_read_latest(half, name, saved[-1]), source
         return *_read_foreign(kind, name, model_path(source), *companions), source
     if published is None or published.loads_itself:
         return None
@@ -190,6 +192,13 @@ def _read_half(half: str, name: str, path: Path) -> tuple[dict[str, Any], dict[s
     if getattr(factory, "grows_from", None) != stored:
         raise MajlError(f"{path}: its {half} is '{stored}', not '{name}'. Set {half}: {stored}")
     return arguments, state
+
+
+def _read_latest(half: str, name: str, saved: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """A stage's checkpoint has its last weights, and its model file the best ones' arguments."""
+    arguments, _ = _read_half(half, name, saved.parents[2] / "model.safetensors")
+    prefix, state = f"model.{half}.", read_torch_file(saved)
+    return arguments, {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
 
 
 def _renamed_for(part: nn.Module, state: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -10,22 +10,24 @@ import mir_eval
 import numpy as np
 import soxr
 
-from majl_plugins import AudioSource, Model, Separation, load_model, separate
+from majl_plugins import AudioSource, Note, Part, Separation, load_exported, load_model, separate
 from majl_plugins.core.machine import reuse_freed_memory
-from majl_plugins.core.pitch_curve import Floats, midi_to_hz, semitones_from_440
+from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.pitch_curve import Floats, semitones_from_440
 from majl_plugins.data.readers.files import audio_files
 from majl_plugins.io.audio_reader import read_mono
 from majl_plugins.tasks.fitting.song_meter import SongMeter
+from majl_plugins.tasks.melody.note_scoring import sung_note_f1
 
 FLAT_CENTS = 35
 
 
-def heard(model: Model, audio: Floats) -> Separation:
+def heard(model: ModelInfo, audio: Floats) -> Separation:
     """For mono audio at the model's rate."""
     return separate(audio, model.audio_format.rate, model)
 
 
-def read(model: Model, path: Path) -> Floats:
+def read(model: ModelInfo, path: Path) -> Floats:
     """As that."""
     return read_mono([AudioSource(path)], model.audio_format.rate)
 
@@ -43,22 +45,13 @@ def changed(original: Floats, copy: Floats) -> tuple[int, int]:
     return int((original[pairs[:, 0], 2] != copy[pairs[:, 1], 2]).sum()), len(pairs)
 
 
-def f1(truth: Floats, notes: Floats, seconds: float) -> float:
-    """Of onsets within that many seconds, and pitches within 50 cents."""
-    sides = [part for rows in (truth, notes) for part in (rows[:, :2], midi_to_hz(rows[:, 2]))]
-    scores = mir_eval.transcription.precision_recall_f1_overlap(
-        *sides, onset_tolerance=seconds, offset_ratio=None
-    )
-    return 100 * float(scores[2])
+def f1(truth: Floats, notes: Floats, is_rough: bool) -> float:
+    """As the model card scores notes. Karaoke labels are rough."""
+    true_notes, found = ([Note(*row) for row in rows] for rows in (truth, notes))
+    return sung_note_f1(Part("voice", lambda: true_notes, rough=is_rough), found)
 
 
-def karaoke_f1(truth: Floats, notes: Floats) -> float:
-    """Whatever the octave, with the labels at their best delay."""
-    truth, notes = (np.column_stack([rows[:, :2], rows[:, 2] % 12 + 60]) for rows in (truth, notes))
-    return max(f1(truth + np.array([d, d, 0]), notes, 0.1) for d in np.arange(8) * 0.02)
-
-
-def copies(model: Model, data: Path) -> None:
+def copies(model: ModelInfo, data: Path) -> None:
     """Each song against itself played slower, so that 440 Hz becomes 432."""
     for path in sorted([*data.glob("Songs/valid/*"), *data.glob("MedleyDB/Audio/*/*_MIX.*")]):
         audio = read(model, path)
@@ -71,12 +64,12 @@ def copies(model: Model, data: Path) -> None:
         if (labels := data / "SongNotes" / f"{path.stem}.txt").exists():
             for found, stretch in ((song, 1), (copy, 440 / 432)):
                 truth = np.loadtxt(labels) * [stretch, stretch, 1]
-                scores = (karaoke_f1(truth, keyed(found, a)) for a in (440, found.tuning))
+                scores = (f1(truth, keyed(found, a), True) for a in (440, found.tuning))
                 line += " F1 {:.1f} -> {:.1f};".format(*scores)
         print(line)
 
 
-def flat_singers(model: Model, data: Path) -> None:
+def flat_singers(model: ModelInfo, data: Path) -> None:
     """Whether a voice that is flat throughout draws the tuning away from its band's."""
     errors = []
     for home in sorted(data.glob("Studio/valid/*/")):
@@ -90,12 +83,12 @@ def flat_singers(model: Model, data: Path) -> None:
     )
 
 
-def solo_takes(model: Model, data: Path) -> None:
+def solo_takes(model: ModelInfo, data: Path) -> None:
     """These labels are the pitches as sung, so they reward no tuning but 440 Hz."""
     rows = []
     for path in audio_files(data / "SSVD/train").values():
         found, truth = heard(model, read(model, path)), np.loadtxt(path.with_suffix(".txt"))
-        scores = [f1(truth, keyed(found, tuning), 0.05) for tuning in (440, found.tuning)]
+        scores = [f1(truth, keyed(found, tuning), False) for tuning in (440, found.tuning)]
         rows.append([found.tuning != 440, *scores])
     retuned, before, after = np.mean(rows, 0)
     print(f"{len(rows)} solo takes, {retuned:.0%} retuned: F1 {before:.1f} -> {after:.1f}")
@@ -107,6 +100,6 @@ if __name__ == "__main__":
     parser.add_argument("--model")
     arguments = parser.parse_args()
     reuse_freed_memory()
-    loaded = load_model(arguments.model)
+    loaded = load_model(arguments.model) if arguments.model else load_exported()
     for measure in (copies, flat_singers, solo_takes):
         measure(loaded, arguments.data)

@@ -45,9 +45,9 @@ def test_an_estimator_hears_the_true_level_and_no_chunk_edge(samples, cuts):
     separator.sample_rate, separator.own_chunking = 1000, Chunking(0.03, 0.01)
     model = JointModel(separator, Echo(), 1000, 4)
     stems, activations = zip(*stream_model(model, np.split(audio.numpy(), cuts)), strict=True)
-    assert torch.allclose(torch.cat(stems), audio)
+    assert np.allclose(np.concatenate(stems), audio)
     expected = torch.cat([audio, torch.zeros(5)])[4::4].sigmoid()
-    assert torch.allclose(torch.cat(activations)[:, 0], expected)
+    assert np.allclose(np.concatenate(activations)[:, 0], expected)
 
 
 def test_loudness_keeps_time_with_a_fractional_hop():

@@ -37,7 +37,7 @@ def ratio_db(reference, estimate):
 def test_chunks_add_up_to_the_input_however_it_arrives(samples, extra, block):
     audio = noise(samples + extra)
     pieces = list(stream_model(identity_model(), np.split(audio, range(block, len(audio), block))))
-    assert np.allclose(torch.cat([piece.target for piece in pieces]), audio, atol=1e-6)
+    assert np.allclose(np.concatenate([piece.target for piece in pieces]), audio, atol=1e-6)
     assert sum(len(piece.activations) for piece in pieces) == len(audio) // 320 + 1
 
 

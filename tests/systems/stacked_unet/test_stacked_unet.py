@@ -109,7 +109,7 @@ def test_separate_training_moves_one_network_at_a_time(stage, trained):
 def test_targets_hold_both_voices_or_the_teachers_pitch():
     model = StackedUNet(**SMALL)
     labels = SalienceLoss(model)._targets(batch(220, 330))[0]
-    found = sorted(strongest_pitches(model.grid, labels[0])[5])
+    found = sorted(strongest_pitches(model.grid, labels[0].numpy())[5])
     assert found == pytest.approx([0, 0, 220, 330], rel=0.01)
     unlabelled = batch(262)._replace(hz=0 * SURE, pitch_confidence=0 * SURE)
     taught, known = SalienceLoss(model, load_model()).train()._targets(unlabelled)

@@ -14,7 +14,7 @@ from majl_plugins.tasks.melody.pitch_tracking import PitchTracker
 def track(activations, piece=1000, **options):
     tracker = PitchTracker(PitchGrid(100, 100, 25), 0.02, Options(**options))
     for part in activations.split(piece):
-        tracker.add(part)
+        tracker.add(part.numpy())
     return tracker.finish().frequencies
 
 
@@ -39,4 +39,4 @@ def test_peaks_are_listed_strongest_first():
     grid, activations = PitchGrid(100, 20, 120), torch.zeros(2, 120)
     activations[0, [0, 60, 61, 90]] = torch.tensor([0.6, 0.9, 0.9, 0.4])
     expected = [[200 * 2 ** (10 / 1200), 100, 0, 0], [0, 0, 0, 0]]
-    assert strongest_pitches(grid, activations) == pytest.approx(np.array(expected))
+    assert strongest_pitches(grid, activations.numpy()) == pytest.approx(np.array(expected))

@@ -15,7 +15,7 @@ def decoded(pieces, **rules):
     model.sample_rate, model.hop, model.rules = 1, 1, OnsetRules(**rules)
     tracker = NoteTracker(model)
     for piece in pieces:
-        tracker.add(piece)
+        tracker.add(piece.numpy())
     return [note[:3] for note in tracker.finish()[0]]
 
 
