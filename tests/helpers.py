@@ -8,6 +8,7 @@ import mido
 import numpy as np
 import soundfile
 import torch
+import yaml
 from safetensors.torch import load_file
 
 from majl_plugins import JointModel, PitchEstimator, Prediction, Transcriber
@@ -90,6 +91,40 @@ def make_mir1k(folder, singers=("amy", "Ani", "leon", "titon", "bug", "ariel"), 
             write_audio(folder / "Wavfile" / f"{name}.wav", stereo)
             write_text(folder / "PitchLabel" / f"{name}.pv", f"{note} \n" * 49)
     return folder
+
+
+def add_medleydb_song(folder, name, instruments, labelled=(), **metadata):
+    """Stem n holds the constant n / 16, and its labels say 100 n Hz."""
+    home, stems = folder / "Audio" / name, {}
+    (folder / "Annotations").mkdir(parents=True, exist_ok=True)
+    for number, instrument in enumerate(instruments, 1):
+        file = f"{name}_STEM_{number:02d}"
+        stems[f"S{number:02d}"] = {
+            "filename": f"{file}.wav",
+            "instrument": instrument,
+            "component": "melody" if instrument == "female singer" else "",
+        }
+        write_audio(home / f"{name}_STEMS" / f"{file}.wav", np.full((16000, 2), number / 16))
+        if number in labelled:
+            write_text(
+                folder / "Annotations" / "Pitch" / f"{file}.csv", pitch_rows(100 * number, 0.6)
+            )
+    write_text(home / f"{name}_METADATA.yaml", yaml.dump({"stems": stems, **metadata}))
+
+
+def make_stem_synth(folder, instruments):
+    """MDB-stem-synth with MedleyDB's metadata: every song has a stem of each instrument."""
+    for song in ("Ann_One", "Bob_Two", "Cy_Three"):
+        stems = {f"S{n:02d}": {"instrument": name} for n, name in enumerate(instruments, 1)}
+        write_text(
+            folder / "MedleyDB/Metadata" / f"{song}_METADATA.yaml", yaml.dump({"stems": stems})
+        )
+        for key in stems:
+            name, home = f"{song}_STEM_{key[1:]}.RESYN", folder / "MDB-stem-synth"
+            write_audio(home / "audio_stems" / f"{name}.wav", play([(0, 0.5, 57)], 1))
+            rows = "".join(f"{n / 100},{220 * (n < 50)}\n" for n in range(100))
+            write_text(home / "annotation_stems" / f"{name}.csv", rows)
+    return folder / "MDB-stem-synth", folder / "MedleyDB/Metadata"
 
 
 def write_midi(path, parts):

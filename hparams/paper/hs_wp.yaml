@@ -2,6 +2,9 @@
 extends: adam.yaml
 output_folder: !ref results/<dataset>/paper-hs_wp-<seed>
 
+# As in the MAJL paper's Table 2, which this system is a row of.
+dataset_args: {split: random}
+
 hop: 160
 network: hs_wp
 objective: salience

@@ -2,6 +2,9 @@
 extends: adam.yaml
 output_folder: !ref results/<dataset>/paper-jdc-<seed>
 
+# As in the MAJL paper's Table 2, which this system is a row of.
+dataset_args: {split: random}
+
 sample_rate: 8000
 hop: 80
 separator: none

@@ -2,6 +2,9 @@
 extends: adam.yaml
 output_folder: !ref results/<dataset>/paper-stacked_unet-<topology>-<seed>
 
+# As in the MAJL paper's Table 2, which this system is a row of.
+dataset_args: {split: random}
+
 topology: spsp
 sample_rate: 22050
 hop: 256

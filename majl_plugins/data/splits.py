@@ -7,6 +7,8 @@ from dataclasses import replace
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.track import Splits, Track
 
+# The datasets whose readers offer the MAJL paper's split as `split: random`.
+WITH_RANDOM_SPLIT = ("mir1k", "medleydb")
 _FOLDERS = {"train": "train", "valid": "valid", "validation": "valid", "test": "test"}
 
 

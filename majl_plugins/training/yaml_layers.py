@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.data.splits import WITH_RANDOM_SPLIT
 from majl_plugins.io import yaml_guard
 from majl_plugins.io.text_table import read_text
 from majl_plugins.training.run_folder import holds_run_settings
@@ -89,11 +90,20 @@ class Layers:
         if self.document is None:
             self.document = layer
         else:
+            self._carry_random_split(layer)
             _apply(self.document, layer, merge=merge)
         used = used_before | _references(self.document)
         self._used_since_set = (self._used_since_set - layer.keys()) | used
         self._origins |= dict.fromkeys(layer, origin)
         self._ever_used |= used
+
+    def _carry_random_split(self, layer: Any) -> None:
+        """A paper's preset keeps its split on the paper's other dataset."""
+        document = self.document
+        is_preset = "dataset_args" not in self.given
+        is_random = document.get("dataset_args") == {"split": "random"}
+        if is_preset and is_random and layer.get("dataset") in WITH_RANDOM_SPLIT:
+            document["dataset"] = layer["dataset"]
 
     def _pass_on_rate(self) -> bool:
         """Give `lr` to an optimiser that was named without a rate."""

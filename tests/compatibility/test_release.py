@@ -91,3 +91,14 @@ def test_its_example_plugin_trains(expected, registry):
     results = train("example_plugin/example.yaml", **BRIEF, data_folder="MIR-1K")
     model = load_model("results/mir1k/gru_masker-spectrum_classifier-dwhs_plus-1")
     assert results["stage1"]["steps"] == 2 and model.separator.gru.hidden_size == 96
+
+
+def test_a_run_of_its_paper_preset_keeps_its_split(expected, monkeypatch):
+    settings = BRIEF | {"data_folder": "MIR-1K", "output_folder": "run"}
+    settings["estimator_args"] = {"filters": 16, "width": 16, "blocks": 1}
+    with monkeypatch.context() as earlier:
+        earlier.setattr(yaml_layers, "PACKAGED", Path("hparams"))
+        train("paper/cnn_raw.yaml", **settings | {"max_steps": 1})
+    assert train("paper/cnn_raw.yaml", **settings)["stage1"]["steps"] == 2
+    (clip,) = json.loads(Path("run/stage1/scores.json").read_text())["clips"]
+    assert clip["name"] == "ariel_1_01"

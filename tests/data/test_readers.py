@@ -4,11 +4,20 @@ import json
 
 import numpy as np
 import pytest
-import yaml
-from helpers import encode, make_mir1k, pitch_rows, tone, write_audio, write_text
+from helpers import (
+    add_medleydb_song,
+    encode,
+    make_mir1k,
+    make_stem_synth,
+    pitch_rows,
+    tone,
+    write_audio,
+    write_text,
+)
 
 from majl_plugins import MajlError, PitchGrid
 from majl_plugins.data.loading import check_track, load_track
+from majl_plugins.data.readers.medleydb import TEST_SONGS, TONET_SONGS
 from majl_plugins.data.splits import hide_labels
 from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.training.corpus import gather_corpus
@@ -41,6 +50,30 @@ def test_the_random_split_says_what_it_is(tmp_path):
     splits = read("mir1k", make_mir1k(tmp_path, ["amy"], clips=25), split="random")
     assert list(map(len, names(splits))) == [19, 1, 5]
     assert "same songs" in splits.note
+
+
+def test_the_random_split_counts_the_test_clips_that_the_default_one_trains_on(tmp_path):
+    splits = read("mir1k", make_mir1k(tmp_path, ["amy", "ariel"], clips=15), split="random")
+    count = sum(name.startswith("amy") for name in names(splits)[2])
+    assert 0 < count < 6
+    assert f"not for the weights in the package: {count} of its 6 test clips" in splits.note
+
+
+def test_shared_backing_tracks_are_named_and_can_be_left_out(tmp_path, caplog):
+    make_mir1k(tmp_path, ["amy", "bobon", "leon", "tammy", "khair"])
+    for file in list(tmp_path.glob("*/*_1_01.*")):
+        for old, new in (("bobon_1", "bobon_3"), ("leon_1", "leon_3"), ("khair_1", "khair_5")):
+            file.with_name(file.name.replace(old, new)).write_bytes(file.read_bytes())
+    usual = names(read("mir1k", tmp_path))
+    assert len(usual[0]) == 5 and "leon_3 that of khair_5" in caplog.text
+    caplog.clear()
+    strict = names(read("mir1k", tmp_path, split="singer_and_backing"))
+    assert strict == [["amy_1_01", "bobon_1_01"], *usual[1:]]
+    assert "that of" not in caplog.text and "has the same backing track" in caplog.text
+
+
+def test_without_a_split_every_mir1k_clip_trains(mir1k):
+    assert list(map(len, names(read("mir1k", mir1k, split="none")))) == [6, 0, 0]
 
 
 def test_hidden_labels_are_gone_from_the_tracks(tmp_path):
@@ -82,25 +115,6 @@ def test_melody_sets_keep_the_sung_clips(tmp_path):
     ]
 
 
-def add_medleydb_song(folder, name, instruments, labelled=(), **metadata):
-    """Stem n holds the constant n / 16, and its labels say 100 n Hz."""
-    home, stems = folder / "Audio" / name, {}
-    (folder / "Annotations").mkdir(parents=True, exist_ok=True)
-    for number, instrument in enumerate(instruments, 1):
-        file = f"{name}_STEM_{number:02d}"
-        stems[f"S{number:02d}"] = {
-            "filename": f"{file}.wav",
-            "instrument": instrument,
-            "component": "melody" if instrument == "female singer" else "",
-        }
-        write_audio(home / f"{name}_STEMS" / f"{file}.wav", np.full((16000, 2), number / 16))
-        if number in labelled:
-            write_text(
-                folder / "Annotations" / "Pitch" / f"{file}.csv", pitch_rows(100 * number, 0.6)
-            )
-    write_text(home / f"{name}_METADATA.yaml", yaml.dump({"stems": stems, **metadata}))
-
-
 def test_medleydb_sums_the_voices_and_masks_an_instruments_melody(tmp_path):
     name = "AClassicEducation_NightOwl"
     add_medleydb_song(tmp_path, name, ["male singer", "piano", ["vocalists", "claps"]], [1, 2, 3])
@@ -116,6 +130,30 @@ def test_medleydb_sums_the_voices_and_masks_an_instruments_melody(tmp_path):
     assert duet.pitch.at(np.array([0.1, 0.4, 0.8])) == pytest.approx([220, 0, 220])
     assert solo.pitch.at(np.array([0.1, 0.9])) == pytest.approx([200, 0])
     assert solo.pitch.times[-1] > 0.98
+
+
+def test_tonets_split_has_only_its_own_songs(tmp_path):
+    assert len(set(TONET_SONGS) - set(TEST_SONGS)) == 35
+    for name in ("Creepoid_OldTree", "MusicDelta_Rockabilly", "Other_Song"):
+        add_medleydb_song(tmp_path, name, ["male singer", "piano"], [1])
+    splits = read("medleydb", tmp_path, split="tonet")
+    assert names(splits) == [["MusicDelta_Rockabilly"], [], ["Creepoid_OldTree"]]
+
+
+def test_mdb_stem_synth_can_have_each_instrument_in_each_split(tmp_path):
+    folder, metadata = make_stem_synth(tmp_path, ["Violin", ["tuba", "flute"]])
+    arguments = {"split": "instrument", "metadata": str(metadata)}
+    corpus = gather_corpus(
+        Settings(dataset="mdb_stem_synth", data_folder=str(folder), dataset_args=arguments)
+    )
+    for tracks in (corpus.train, corpus.valid, corpus.test):
+        played = {track.name[-8:]: track.parts[0].instrument for track in tracks}
+        assert played == {"01.RESYN": "violin", "02.RESYN": "flute and tuba"}
+    with pytest.raises(MajlError, match="give MedleyDB's Metadata folder"):
+        read("mdb_stem_synth", folder, split="instrument")
+    write_text(metadata / "Bob_Two_METADATA.yaml", "stems: {}")
+    with pytest.raises(MajlError, match="yaml: names no instrument for Bob_Two_STEM_01"):
+        read("mdb_stem_synth", folder, **arguments)
 
 
 def test_medleydb_as_first_released(tmp_path):

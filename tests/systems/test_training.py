@@ -188,6 +188,15 @@ def test_the_paper_size_files_build_and_hear(name):
     assert logits.shape[1] == 4 and logits.isfinite().all()
 
 
+@pytest.mark.parametrize("name", ["resunet_crepe", "stacked_unet", "hs_wp", "jdc", "cnn_raw"])
+def test_the_presets_of_majls_table_2_share_the_random_split_on_both_datasets(name):
+    def arguments(**overrides):
+        return load_hparams(f"paper/{name}", overrides, run_options.NAMES).settings.dataset_args
+
+    assert arguments() == arguments(dataset="medleydb") == {"split": "random"}
+    assert arguments(dataset="custom") == {}
+
+
 def test_jepoo_learns_chords_and_transcribes_them(tmp_path):
     data, run = make_duos(tmp_path / "duos"), tmp_path / "run"
     settings = {

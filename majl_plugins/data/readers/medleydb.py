@@ -44,6 +44,34 @@ TEST_SONGS = (
     "Schubert_Erstarrung",
     "StrandOfOaks_Spacestation",
 )
+# The 35 training songs of TONet (Chen et al. 2022), by artist.
+_TONET_TITLES = {
+    "AimeeNorwich": "Child",
+    "AlexanderRoss": "GoodbyeBolero VelvetCurtain",
+    "AvaLuna": "Waterduct",
+    "BigTroubles": "Phantom",
+    "DreamersOfTheGhetto": "HeavyLove",
+    "FacesOnFilm": "WaitingForGa",
+    "FamilyBand": "Again",
+    "Handel": "TornamiAVagheggiar",
+    "HeladoNegro": "MitadDelMundo",
+    "HopAlong": "SisterCities",
+    "LizNelson": "Coldwar ImComingHome Rainfall",
+    "Meaxic": "TakeAStep YouListen",
+    "MusicDelta": "80sRock Beatles Britpop Country1 Country2 Disco Grunge Hendrix Punk Reggae Rock "
+    "Rockabilly",
+    "PurlingHiss": "Lolita",
+    "StevenClark": "Bounty",
+    "SweetLights": "YouLetMeDown",
+    "TheDistricts": "Vermont",
+    "TheScarletBrand": "LesFleursDuMal",
+    "TheSoSoGlos": "Emergency",
+    "Wolf": "DieBekherte",
+}
+TONET_SONGS = tuple(
+    f"{artist}_{title}" for artist, titles in _TONET_TITLES.items() for title in titles.split()
+)
+_SPLITS = ("standard", "tonet", "random")
 
 
 def read_medleydb(
@@ -52,10 +80,11 @@ def read_medleydb(
     """Songs with a voice. `annotations` is the `Annotations` folder, if it is kept elsewhere.
 
     The standard split tests on the twelve songs customary in melody extraction; MAJL's is `random`.
+    `tonet` has the same test songs, and beside them only the 35 that Jing et al. train on.
     Stems that other instruments bleed into are no separation truth, unless `allow_bleed` is set.
     """
-    if split not in ("standard", "random"):
-        raise unknown_name("split", split, ("standard", "random"))
+    if split not in _SPLITS:
+        raise unknown_name("split", split, _SPLITS)
     labels = Path(annotations) if annotations else folder / "Annotations"
     if not labels.is_dir():
         raise MajlError(
@@ -63,7 +92,11 @@ def read_medleydb(
             "copy its Annotations folder here, or name it in dataset_args as `annotations`."
         )
     homes = [home for parent in (folder, *subfolders(folder)) for home in subfolders(parent)]
-    songs = (home for home in homes if (home / f"{home.name}_STEMS").is_dir())
+    songs = [home for home in homes if (home / f"{home.name}_STEMS").is_dir()]
+    if split == "tonet":
+        for home in [home for home in songs if home.name not in (*TONET_SONGS, *TEST_SONGS)]:
+            reading_log.pass_over(home, "the song is not in the split `tonet`")
+            songs.remove(home)
     # Releases name the folders of the annotations differently, but not their files.
     found = [path for depth in ("*", "*/*", "*/*/*") for path in sorted(labels.glob(depth))]
     files = {path.name: path for path in found if "pyin" not in path.parent.name.lower()}
@@ -80,7 +113,8 @@ def read_medleydb(
     if tracks and not any(track.has_pitch for track in tracks):
         logger.warning("%s: holds no pitch labels for any of the songs.", labels)
     if not tracks:
-        raise MajlError(f"{folder}: no song with a voice at Audio/<track>/<track>_STEMS/.")
+        wanted = "of the split `tonet`" if split == "tonet" else "with a voice"
+        raise MajlError(f"{folder}: no song {wanted} at Audio/<track>/<track>_STEMS/.")
     test = [track for track in tracks if track.name in TEST_SONGS]
     if split == "random" or not test:
         reason = "" if split == "random" else ", as none of the standard test songs is here"
@@ -88,6 +122,19 @@ def read_medleydb(
         return replace(split_at_random(tracks, 0.08, 0.2, by_singer=False), note=note)
     rest = [track for track in tracks if track.name not in TEST_SONGS]
     return replace(split_at_random(rest, 0.1, 0, by_singer=True), test=test)
+
+
+def stem_instrument(metadata: Path, stem: str) -> str:
+    """What plays in `<song>_STEM_<number>`, by the song's file in the folder `metadata`."""
+    song, _, number = stem.partition("_STEM_")
+    path = metadata / f"{song}_METADATA.yaml"
+    if not path.is_file():
+        raise MajlError(f"{path}: no such file. It comes with github.com/marl/medleydb.")
+    try:
+        names = _instruments(read_yaml(path, strict=False)["stems"][f"S{number}"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise MajlError(f"{path}: names no instrument for {stem}.") from error
+    return " and ".join(sorted(names))
 
 
 def _track(home: Path, folder: Path, labels: dict[str, Path]) -> tuple[Track, bool] | None:

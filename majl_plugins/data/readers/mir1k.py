@@ -1,5 +1,6 @@
 """MIR-1K (Hsu and Jang 2010) and iKala (Chan et al. 2015): karaoke clips with `.pv` labels."""
 
+import logging
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -7,28 +8,69 @@ from pathlib import Path
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.data.inventory import files_of
 from majl_plugins.data.readers.files import audio_files, label_file
 from majl_plugins.data.splits import split_at_random, split_by_singer
+from majl_plugins.io import reading_log
 from majl_plugins.io.audio_reader import AudioReader
 from majl_plugins.io.pitch_table import read_pv
 from majl_plugins.io.text_table import read_rows
 
+logger = logging.getLogger(__name__)
+
 VALID_SINGERS = ("bug", "tammy")
 TEST_SINGERS = ("ariel", "khair")
+# Training songs, each with the held-out song that is sung over the same backing track.
+# recipes/mir1k/shared_backings.py finds them.
+_SHARED_BACKINGS = {"bobon_3": "tammy_1", "leon_1": "tammy_1", "leon_3": "khair_5"}
+_SPLITS = ("singer", "singer_and_backing", "random", "none")
 
 
 def read_mir1k(folder: Path, split: str = "singer") -> Splits:
-    """Split by singer, or at `random` by clip as in the MAJL paper."""
+    """Split by `singer`, or at `random` by clip as in the MAJL paper. With `none`, all clips train.
+
+    `singer_and_backing` holds out the same clips as `singer`, and keeps their backing tracks out of
+    training too.
+    """
+    if split not in _SPLITS:
+        raise unknown_name("split", split, _SPLITS)
     tracks = [
         replace(track, singer=track.name.split("_")[0].lower(), song=track.name)
         for track in _clips(folder, first=0.02, step=0.02)
     ]
-    if split == "singer":
-        return split_by_singer(tracks, VALID_SINGERS, TEST_SINGERS)
+    if split == "none":
+        return Splits(tracks)
+    by_singer = split_by_singer(tracks, VALID_SINGERS, TEST_SINGERS)
     if split == "random":
-        note = "Random 80/20 split by clip: the same songs and singers are on both sides."
-        return replace(split_at_random(tracks, 0.04, 0.2, by_singer=False), note=note)
-    raise unknown_name("split", split, ("singer", "random"))
+        splits = split_at_random(tracks, 0.04, 0.2, by_singer=False)
+        return replace(splits, note=_random_split_note(splits, by_singer))
+    held_out = {_song(track) for track in (*by_singer.valid, *by_singer.test)}
+    leaking = [track for track in by_singer.train if _SHARED_BACKINGS.get(_song(track)) in held_out]
+    if split == "singer_and_backing":
+        for path in (path for track in leaking for path in files_of(track)):
+            reading_log.pass_over(path, "a held-out song has the same backing track")
+        return replace(by_singer, train=[t for t in by_singer.train if t not in leaking])
+    if songs := sorted({_song(track) for track in leaking}):
+        logger.warning(
+            "%s: training songs have the backing tracks of held-out ones: %s. To train without "
+            "them, set dataset_args to {split: singer_and_backing}.",
+            *(folder, ", ".join(f"{song} that of {_SHARED_BACKINGS[song]}" for song in songs)),
+        )
+    return by_singer
+
+
+def _song(clip: Track) -> str:
+    return clip.name.rpartition("_")[0]
+
+
+def _random_split_note(splits: Splits, by_singer: Splits) -> str:
+    trained = {track.name for track in by_singer.train}
+    count = sum(track.name in trained for track in splits.test)
+    return (
+        "Random 80/20 split by clip: the same songs and singers are on both sides. Its scores hold "
+        "only for a model that was trained on this split, and not for the weights in the package: "
+        f"{count} of its {len(splits.test)} test clips are training clips of the default split."
+    )
 
 
 def read_ikala(folder: Path) -> Splits:

@@ -1,22 +1,36 @@
 """MDB-stem-synth and SSVD: one voice or instrument at a time, with its notes."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.notes import Note, curve_to_notes
 from majl_plugins.core.track import AudioSource, Part, Splits, Track
 from majl_plugins.data.readers.files import audio_files, audio_under, label_file
+from majl_plugins.data.readers.medleydb import stem_instrument
 from majl_plugins.data.splits import split_at_random, split_by_folder
 from majl_plugins.io.note_table import read_note_table
 from majl_plugins.io.pitch_table import read_pitch_table
 
 
-def read_mdb_stem_synth(folder: Path) -> Splits:
-    """Split 60/20/20 by artist. The notes are derived from the pitch labels."""
+def read_mdb_stem_synth(folder: Path, split: str = "artist", metadata: str | None = None) -> Splits:
+    """Split 60/20/20 by `artist`, or within each `instrument`. The notes come from the pitch.
+
+    `metadata` is MedleyDB's `Metadata` folder, which says what plays in each stem.
+    """
+    if split not in ("artist", "instrument"):
+        raise unknown_name("split", split, ("artist", "instrument"))
+    if split == "instrument" and not metadata:
+        raise MajlError(
+            f"{folder}: does not say what plays in each stem. To split by instrument, give "
+            "MedleyDB's Metadata folder as the argument `metadata`."
+        )
     tracks = []
     for name, audio in audio_files(folder / "audio_stems").items():
         labels = label_file(folder / "annotation_stems" / f"{name}.csv", audio)
+        stem = name.removesuffix(".RESYN")
+        instrument = stem_instrument(Path(metadata).expanduser(), stem) if metadata else "solo"
         tracks.append(
             Track(
                 name,
@@ -24,12 +38,28 @@ def read_mdb_stem_synth(folder: Path) -> Splits:
                 pitch=partial(read_pitch_table, labels, "Hz"),
                 singer=name.partition("_")[0],
                 song=name.partition("_STEM")[0],
-                parts=(Part("solo", partial(_notes_of_curve, labels)),),
+                parts=(Part(instrument, partial(_notes_of_curve, labels)),),
             )
         )
     if not tracks:
         raise MajlError(f"{folder / 'audio_stems'}: holds no audio.")
+    if split == "instrument":
+        return _split_each_instrument(tracks)
     return split_at_random(tracks, 0.2, 0.2, by_singer=True)
+
+
+def _split_each_instrument(tracks: list[Track]) -> Splits:
+    groups: dict[str, list[Track]] = {}
+    for track in tracks:
+        # Each stem counts as a song, or a held-out one would take its song's others from training.
+        groups.setdefault(track.parts[0].instrument, []).append(replace(track, song=track.name))
+    splits = [split_at_random(group, 0.2, 0.2, by_singer=False) for group in groups.values()]
+    return Splits(
+        [track for split in splits for track in split.train],
+        [track for split in splits for track in split.valid],
+        [track for split in splits for track in split.test],
+        "Split within each instrument: other stems of a test song can be in training.",
+    )
 
 
 def read_ssvd(folder: Path) -> Splits:
