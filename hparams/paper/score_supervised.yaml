@@ -12,7 +12,8 @@ objective_args: {}
 
 segment_seconds: 4.0
 batch_size: 16
-# In place of the paper's halving on a plateau.
-lr_schedule: !new:majl_plugins.StepDecay
+# The rate halves after two epochs without a lower validation loss, and a stage ends after ten.
+lr_schedule: !name:torch.optim.lr_scheduler.ReduceLROnPlateau
   factor: 0.5
-  epochs: 20
+  patience: 1
+early_stopping_patience: 10

@@ -274,7 +274,9 @@ class JointBrain(speechbrain.Brain):
     def evaluate_batch(self, batch: Any, stage: Any) -> Tensor:
         """Score one whole validation track."""
         if not self._interrupt.is_set():
-            self._valid_clips.append(score_track(self.objective.model, batch))
+            scores = score_track(self.objective.model, batch)
+            loss = self.objective.validation_loss(batch)
+            self._valid_clips.append(scores if loss is None else scores | {"loss": loss})
         return torch.zeros(())
 
     def on_stage_end(self, stage: Any, stage_loss: float, epoch: int | None = None) -> None:
@@ -327,7 +329,9 @@ class JointBrain(speechbrain.Brain):
         self._valid_clips, model = [], self.objective.model
         if self._valid:
             self.monitor.show(model, self._valid[0], self.progress.counts.steps)
-        return summarise(model, clips)
+        losses = [clip.pop("loss") for clip in clips if "loss" in clip]
+        is_finite = bool(losses) and np.isfinite(losses).all()
+        return summarise(model, clips) | ({"loss": float(np.mean(losses))} if is_finite else {})
 
     def _keep_if_best(self, scores: dict[str, float]) -> float:
         """Without validation data every merit is 0, and the newest model wins."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from majl_plugins.core.model import Model
+from majl_plugins.core.track import Track
 from majl_plugins.core.weighting import LossAndStatistics
 from majl_plugins.inference.task import task_of
 
@@ -44,6 +45,10 @@ class Objective(nn.Module):
     def parts(self) -> list[nn.Module]:
         """Modules that hold all parameters between them; each one's gradient is clipped alone."""
         return [self]
+
+    def validation_loss(self, track: Track) -> float | None:
+        """The loss on a validation track, if there is one. Its mean reaches `merit` as `loss`."""
+        return None
 
     def merit(self, scores: Mapping[str, float]) -> float:
         """Ranks epochs by their validation scores. Of equals, the newest is kept."""

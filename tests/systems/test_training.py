@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -31,8 +32,10 @@ from majl_plugins import MajlError, evaluate, load_model, separate, separate_fil
 from majl_plugins.cli.main import main
 from majl_plugins.data import score_loading
 from majl_plugins.io.midi_reader import read_midi, read_midi_notes
+from majl_plugins.systems.score_supervised.objectives import ScoreSupervision
 from majl_plugins.training import run_options
 from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.objectives import build_objective
 
 PITCH, STEMS = ["f0.csv", "notes.csv", "notes.mid"], ["accompaniment.wav", "vocals.wav"]
@@ -42,6 +45,13 @@ def outputs(run, song, *words, command="separate"):
     model, out = run / "model.safetensors", run / "out"
     assert main([command, str(song), "--model", str(model), "-o", str(out), "-q", *words]) == 0
     return sorted(path.name for path in (out / song.stem).glob("[!.]*"))
+
+
+def keys_when_forced(run):
+    """The keys in notes.mid, from a barely trained model that may only hear an A3, and must."""
+    song = write_audio(run / "forced.wav", tone(220, 0.5))
+    outputs(run, song, "--fmin", "216", "--fmax", "224", "--voicing-threshold", "1e-9")
+    return {note.pitch for note in read_midi_notes(run / "out/forced/notes.mid")}
 
 
 def through_every_step(gpu, capsys, run, name, settings):
@@ -98,7 +108,7 @@ def test_a_melody_system_trains_resumes_and_separates_on_a_second_device(
 ):
     run = tmp_path / "run"
     last, found = through_every_step(gpu, capsys, run, name, changes | {"data_folder": clips})
-    assert found == sorted(files)
+    assert found == sorted(files) and keys_when_forced(run) == {57}
     assert ("sdr" in last, "roa" in last) == ("vocals.wav" in files, "f0.csv" in files)
     assert len(list(run.glob("pseudo_labels/*.safetensors"))) == (2 if name == "majl" else 0)
     model = load_model(run / "model.safetensors")
@@ -159,6 +169,7 @@ def test_a_variant_trains_and_gives_the_outputs_that_it_has(mir1k, tmp_path, nam
     assert outputs(run, write_audio(tmp_path / "a.wav", tone(220, 0.3, 44100), 44100)) == sorted(
         files
     )
+    assert "notes.mid" not in files or keys_when_forced(run) == {57}
 
 
 def test_the_pitch_oracle_is_scored_but_separates_no_song(mir1k, tmp_path, capsys):
@@ -176,6 +187,7 @@ def test_polyphonic_output_starts_with_the_melody(tmp_path):
         for name in ("f0.csv", "multi_f0.csv")
     )
     assert voices.shape == (51, 5) and voices[:, :2] == pytest.approx(melody[:, :2], abs=0.01)
+    assert [note.pitch for note in read_midi_notes(tmp_path / "a/notes.mid")] == [57]
 
 
 @pytest.mark.parametrize(
@@ -252,7 +264,23 @@ def test_scores_alone_teach_separation_and_each_instrument_gets_a_stem(from_scor
     assert sum(stems.values()) == pytest.approx(stereo, abs=1e-6)
     in_memory = separate(stereo, 44100, load_model(run / "model.safetensors"))
     assert in_memory.stems["violin"] == pytest.approx(stems["violin"], abs=1e-6)
-    assert {part.name for part in read_midi(run / "out/song/notes.mid")} <= stems.keys()
+    outputs(run, tmp_path / "duos/test/e.wav")
+    found = {part.name: part.notes for part in read_midi(run / "out/e/notes.mid")}
+    for name, part in zip(stems, read_midi(tmp_path / "duos/test/e.mid"), strict=True):
+        assert np.array(found[name])[:, :3] == pytest.approx(np.array(part.notes)[:, :3], abs=0.07)
+
+
+def test_each_stage_stops_early_and_halves_its_rate_by_the_validation_loss(
+    from_scores, tmp_path, monkeypatch
+):
+    # Each stage's third epoch is its best.
+    losses, rates, log = cycle([9, 8, 5, 7, 6, 6]), [], Monitor.log_epoch
+    monkeypatch.setattr(ScoreSupervision, "validation_loss", lambda *_: next(losses))
+    monkeypatch.setattr(Monitor, "log_epoch", lambda *x: rates.append(x[2]) or log(*x))
+    budget = {"max_steps": 20, "steps_per_epoch": 1, "early_stopping_patience": 3}
+    results = from_scores("run", "paper/score_supervised", **budget)
+    assert [results[f"stage{number}"]["steps"] for number in (1, 2, 3)] == [6, 6, 6]
+    assert rates == 3 * [0.001, 0.001, 0.001, 0.001, 0.001, 0.0005]
 
 
 @pytest.mark.parametrize("name", ["score_supervised", "activity_supervised"])

@@ -1,5 +1,6 @@
 """Hung et al. 2021: the three steps of learning to separate from scores, and the baselines."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -7,16 +8,22 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from majl_plugins.core.model import Model
+from majl_plugins.core.track import Track
 from majl_plugins.core.transcriber_info import KEYS
 from majl_plugins.core.weighting import Statistics
+from majl_plugins.data.score_loading import load_score
 from majl_plugins.systems.score_supervised import losses
 from majl_plugins.systems.score_supervised.network import ScoreTcn
+from majl_plugins.systems.score_supervised.validation import consecutive_clips
 from majl_plugins.tasks.notes.examples import NoteExample, NoteExamples
 from majl_plugins.training.contracts import Objective
 
 # Eq. 9 has no floor, and would undo the transcriptor. It stops where a fake mixture is transcribed
 # this many times as badly as a real one.
 _FAKE_MARGIN = 2
+# A loss's merit is its distance in dB below this, so that it beats an epoch without one.
+_LOSS_CEILING = 1e10
+_VALIDATION_BATCH = 16
 
 
 class ScoreSupervision(Objective):
@@ -76,22 +83,40 @@ class ScoreSupervision(Objective):
         """The two networks."""
         return [self.model.separator, self._critic]
 
+    @torch.no_grad()
+    def validation_loss(self, track: Track) -> float:
+        """The stage's loss without its adversarial terms, which reward mistakes."""
+        model = self.model
+        score = load_score(track, model.sample_rate, model.instruments)
+        audio, rolls = consecutive_clips(score, model.sample_rate, model.hop)
+        total, device = 0.0, self.rates.device
+        for clips in zip(*(x.split(_VALIDATION_BATCH) for x in (audio, rolls)), strict=True):
+            terms = self._terms(clips[0].to(device), clips[1].to(device), adversarial=False)
+            total += len(clips[0]) * float(self._total(terms))
+        return total / len(audio)
+
     def merit(self, scores: Mapping[str, float]) -> float:
-        """Nothing but stems could rank separators, so after stage 1 the newest is kept."""
-        return super().merit(scores) if self.stage == 1 else 0.0
+        """As in the paper, epochs are ranked by their validation loss, which needs no stems."""
+        return 10 * math.log10(_LOSS_CEILING / scores["loss"]) if scores.get("loss") else 0.0
 
     def forward(self, batch: NoteExample[Tensor], progress: float) -> tuple[Tensor, Statistics]:
         """Eq. 4 for the critic, eq. 8 for the separator, and in stage 3 eq. 8 and 11."""
-        mixture, roll = self.model.magnitude(batch.mixture), batch.rolls[..., 0, :]
+        terms = self._terms(batch.mixture, batch.rolls[..., 0, :], adversarial=self.stage == 3)
+        return self._total(terms), terms
+
+    def _terms(self, audio: Tensor, roll: Tensor, *, adversarial: bool) -> Statistics:
+        mixture = self.model.magnitude(audio)
         labels = roll if self.model.gives_notes else roll.amax(-1, keepdim=True)
         terms = {} if self.stage == 2 else self._transcription(mixture, labels)
         if self.stage > 1:
             sources = self.model.masks(mixture) * mixture.unsqueeze(2)
             terms |= self._separation(mixture, sources, roll, labels)
-        if self.stage == 3:
+        if adversarial:
             terms |= self._adversarial(sources.detach(), labels, terms["score_loss"].detach())
-        total = torch.stack([self.weights[name] * term for name, term in terms.items()]).sum()
-        return total, terms
+        return terms
+
+    def _total(self, terms: Statistics) -> Tensor:
+        return torch.stack([self.weights[name] * term for name, term in terms.items()]).sum()
 
     @property
     def _critic(self) -> nn.Module:

@@ -5,8 +5,10 @@ from math import log
 import numpy as np
 import pytest
 import torch
+from helpers import tone, write_audio
 from torch import tensor
 
+from majl_plugins import AudioSource, Note, Part, Track
 from majl_plugins.systems.score_supervised import losses
 from majl_plugins.systems.score_supervised.network import ScoreTcn
 from majl_plugins.systems.score_supervised.objectives import ScoreSupervision, StemSupervision
@@ -103,6 +105,21 @@ def test_in_fine_tuning_neither_network_learns_from_the_others_losses():
         is_separators = name in ("critic_loss", "clip_loss", "harmonic_loss")
         moved = [any(g is not None for g in gradients(part)) for part in objective.parts()]
         assert moved == [is_separators, not is_separators], name
+
+
+@pytest.mark.parametrize("stage", [1, 2, 3])
+def test_the_validation_loss_is_that_of_consecutive_clips_without_adversaries(tmp_path, stage):
+    audio = np.concatenate([tone(220, 4), tone(440, 2)])
+    parts = Part("a", lambda: [Note(0, 4, 57)]), Part("b", lambda: [Note(4, 6, 69)])
+    source = AudioSource(write_audio(tmp_path / "a.wav", audio, subtype="FLOAT"))
+    objective = objective_and_batch(stage)[0]
+    loss = objective.validation_loss(Track("a", (source,), parts=parts))
+    # Two clips of 128 hops. The first one's last frame is the second one's first.
+    rolls = torch.zeros(2, 129, 2, 3, 88)
+    rolls[0, :128, 0, 0, 57 - 21] = rolls[0, 128, 1, 0, 69 - 21] = rolls[1, :64, 1, 0, 69 - 21] = 1
+    clips = tensor(np.pad(audio / audio.std(), (0, 32000))).view(2, -1)
+    objective.weights |= {"adversarial_mixture_loss": 0, "adversarial_transcription_loss": 0}
+    assert loss == pytest.approx(objective(NoteExample(clips, rolls, None), 0)[0].item(), rel=1e-4)
 
 
 def test_the_supervised_baseline_is_l1_on_magnitudes():
