@@ -167,3 +167,25 @@ def test_the_readers_of_songs_voices_and_music(tmp_path):
     assert [len(track.accompaniment) for track in games.train] == [2, 2] and len(games.valid) == 1
     with pytest.raises(MajlError, match="apt-get install fretsonfire-songs-muldjord"):
         open_dataset("debian_music", str(tmp_path), {})
+
+
+def test_a_choir_rivals_the_lead_so_its_pitch_is_not_trusted(tracks):
+    dry = example(tracks, mono_share=1e-9)
+    choirs = [example(tracks, key, choir_share=1) for key in range(6)]
+    assert dry.pitch_confidence.all() and not any(c.pitch_confidence.any() for c in choirs)
+    assert all(c.separation_confidence.all() and c.target.dtype == np.float32 for c in choirs)
+    # In the mean, since a part an octave down shares the lead's partials.
+    lead = np.mean([energy_near(choir.target[0], 200, 10) for choir in choirs])
+    assert lead < 0.7 * energy_near(dry.target[0], 200, 10)
+
+
+@pytest.mark.parametrize("key", range(4))
+def test_speech_leaves_the_note_and_its_label_follows(tracks, key):
+    spoken = example(tracks, key, speech_share=1)
+    assert np.ptp(12 * np.log2(spoken.hz)) > 1
+    lags, errors = np.arange(RATE // 330, RATE // 68), []
+    for frame in range(3, FRAMES - 3):
+        audio = spoken.target[0, (frame - 1) * HOP : (frame + 1) * HOP]
+        found = RATE / lags[np.argmax([audio[lag:] @ audio[:-lag] for lag in lags])]
+        errors.append(abs(12 * np.log2(found / spoken.hz[frame])))
+    assert np.median(errors) < 0.5

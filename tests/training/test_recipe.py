@@ -4,10 +4,24 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import QUICK, ROOT, flags, python, same, tone, weights, write_audio, write_text
+from helpers import (
+    QUICK,
+    ROOT,
+    TINY_SPEC,
+    flags,
+    python,
+    same,
+    tone,
+    weights,
+    write_audio,
+    write_text,
+)
 from safetensors.torch import load_file
 
-from majl_plugins import MajlError, evaluate, load_model, train
+from majl_plugins import MajlError, evaluate, load_model, save_model, train
+from majl_plugins.core.model import ModelSpec
+from majl_plugins.plugins.building import build_model
+from majl_plugins.plugins.pretrained import start_model
 from majl_plugins.tasks.melody.examples import Examples
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.run_folder import occupy
@@ -111,6 +125,16 @@ def test_fine_tuning_with_a_frozen_half(run, tmp_path):
         if not torch.equal(tensor, last[f"model.{name}"])
     }
     assert moved == {"estimator"}
+
+
+def test_a_run_can_start_from_the_last_step_of_another(run, tmp_path):
+    run()
+    saved = tmp_path / "run/stage1/checkpoints"
+    # As if validation had preferred other weights.
+    save_model(build_model(TINY_SPEC), tmp_path / "run/stage1/model.safetensors")
+    model = start_model(ModelSpec("compact", "compact"), str(saved), str(saved))
+    last = torch.load(next(saved.glob("CKPT*/objective.ckpt")))
+    assert all(torch.equal(t, last[f"model.{name}"]) for name, t in model.state_dict().items())
 
 
 def test_a_nan_batch_is_skipped_and_counted(run, tmp_path, monkeypatch):
