@@ -45,6 +45,7 @@ class Settings:
     sampling: Annotated[Sampling, _NULL_IS_EMPTY] = field(default_factory=Sampling)
     teacher: Text | list[Text] | None = None
     skip_stage1: StrictBool = False
+    use_pseudo_labels: StrictBool = True
     calibrate_confidence: StrictBool = False
 
     sample_rate: PositiveCount = 16000

@@ -6,7 +6,8 @@ from torch import Tensor
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.weighting import Statistics, TrainingStep, Weighting
-from majl_plugins.systems.majl.dwhs import DynamicWeights, case_statistics, frame_cases
+from majl_plugins.systems.majl.cases import Judge, case_statistics
+from majl_plugins.systems.majl.dwhs import DEFAULT_CAP, DynamicWeights
 from majl_plugins.systems.majl.label_noise import contradicts, local_share
 
 # Makes the gradient about as large as eq. 1's.
@@ -30,8 +31,10 @@ class DynamicWeightsPlus(Weighting):
 
     From `doubt_from` of a stage on, a pitch label is left out where the estimate from the true
     source contradicts `doubt_share` of the labels around it. `case_weights` adds the paper's
-    weights on top, with their `hidden`, `tolerance_cents` and `warmup`.
+    weights on top, with their `hidden`, `tolerance_cents`, `warmup`, `cap` and `correct`.
     """
+
+    judges_from = 0.0
 
     def __init__(
         self,
@@ -43,11 +46,19 @@ class DynamicWeightsPlus(Weighting):
         hidden: int = 32,
         tolerance_cents: float = 50.0,
         warmup: float = 0.0,
+        cap: float = DEFAULT_CAP,
+        correct: str = "voicing",
     ) -> None:
         super().__init__(grid)
-        self.error_weights, self.tolerance_cents = error_weights, float(tolerance_cents)
+        self.error_weights, self.judge = error_weights, Judge(grid, float(tolerance_cents), correct)
         self.doubt_from, self.doubt_share = float(doubt_from), float(doubt_share)
-        self.paper = DynamicWeights(grid, hidden, tolerance_cents, warmup) if case_weights else None
+        self.paper: DynamicWeights | None = None
+        if case_weights:
+            self.paper = DynamicWeights(
+                grid, hidden, tolerance_cents, warmup, cap=cap, correct=correct
+            )
+        elif cap != DEFAULT_CAP:
+            raise ValueError("cap bounds the paper's weights, so it needs case_weights: true.")
 
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
         """The logged weights are relative to the naive method's losses."""
@@ -56,17 +67,17 @@ class DynamicWeightsPlus(Weighting):
             if step.squared_error is None:
                 raise MajlError("dwhs_plus needs a training step with `squared_error`.")
             separation = relative_error(step.squared_error(), separation > 0)
-        cases = frame_cases(self.grid, step, clean, self.tolerance_cents)
+        verdicts = self.judge(step, clean)
         doubted = torch.zeros_like(step.trusted)
         if step.progress >= self.doubt_from:
             disagreement = local_share(contradicts(self.grid, clean, step.hz), _DOUBT_REACH_FRAMES)
             doubted = disagreement >= self.doubt_share
         pitch_weights, total = (~doubted).float(), torch.zeros((), device=clean.device)
         if self.paper is not None and step.progress >= self.paper.warmup:
-            by_case, pitch_by_case, total = self.paper.weigh(step, clean, cases)
+            by_case, pitch_by_case, total = self.paper.weigh(step, verdicts)
             separation, pitch_weights = separation * by_case, pitch_weights * pitch_by_case
         total = total + separation.mean() + (pitch_weights * step.pitch_loss).mean()
 
         separation_weights = (separation / step.separation_loss.clamp_min(1e-9)).detach()
-        statistics = case_statistics(cases, separation_weights, pitch_weights)
+        statistics = case_statistics(verdicts.cases, separation_weights, pitch_weights)
         return total, statistics | {"doubted_share": doubted}

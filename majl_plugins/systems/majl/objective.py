@@ -1,5 +1,7 @@
 """One batch through the joint model and a weighting, to the loss that is minimised."""
 
+import math
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import torch
@@ -12,6 +14,7 @@ from majl_plugins.core.weighting import Statistics, TrainingStep, Weighting
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.confidence import is_trusted
 from majl_plugins.systems.majl.losses import frame_means, pitch_loss, separation_loss
+from majl_plugins.systems.majl.second_pass import RandomState, spare_buffers
 from majl_plugins.tasks.melody.examples import Example
 from majl_plugins.tasks.melody.targets import pitch_targets
 from majl_plugins.training.contracts import Objective
@@ -57,6 +60,10 @@ class JointObjective(Objective):
         model, settings = self.model, self.settings
         hop = model.audio_format.hop if batch.mixture.ndim == 3 else model.hop
         separated = model.separate(batch.mixture)
+        clean_pass = partial(self._clean_activations, batch.target, RandomState(separated.device))
+        # It takes least memory before the estimator's graph exists, so a weighting may ask ahead.
+        is_wanted = progress >= getattr(self.weighting, "judges_from", math.inf)
+        clean = clean_pass() if is_wanted else None
         logits = model.estimate(separated if self.weighting.joint else batch.target)
         targets = pitch_targets(model.grid, batch, settings.blur_cents)
 
@@ -74,7 +81,7 @@ class JointObjective(Objective):
             hz=batch.hz,
             targets=targets,
             activations=logits.sigmoid(),
-            clean_activations=lambda: self._clean_activations(batch.target),
+            clean_activations=lambda: clean_pass() if clean is None else clean,
             progress=progress,
             parameters=list(model.parameters()),
             squared_error=lambda: frame_means((separated - batch.target) ** 2, hop) * has_stem,
@@ -83,13 +90,16 @@ class JointObjective(Objective):
         return total, {"separation_loss": separation, "pitch_loss": pitch} | statistics
 
     @torch.no_grad()
-    def _clean_activations(self, target: Tensor) -> Tensor:
-        """Looking at the true source must not move the estimator's normalisation statistics."""
-        self.model.estimator.eval()
-        try:
-            return self.model.estimate(target).sigmoid()
-        finally:
-            self.train(self.training)
+    def _clean_activations(self, target: Tensor, random_state: RandomState) -> Tensor:
+        """In the separated pass's mode and with its dropout, so that only the source differs.
+
+        Looking at the true source must not move the estimator's normalisation statistics.
+        """
+        with random_state.replayed(), spare_buffers(self.model.estimator):
+            activations = self.model.estimate(target).sigmoid()
+        # Weights that autocast has cast here pass no gradient, so they must not be used again.
+        torch.clear_autocast_cache()
+        return activations
 
 
 def joint_objective(model: Model, recipe_settings: Settings) -> JointObjective:

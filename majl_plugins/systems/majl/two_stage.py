@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 from functools import cached_property, partial
 
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.joint import JointModel
 from majl_plugins.core.model import Model
 from majl_plugins.core.track import Track
@@ -41,6 +42,8 @@ class TwoStageRun(Run):
     @cached_property
     def stages(self) -> dict[str, float]:
         """Those that this run's labels allow, with equal shares."""
+        if not self.settings.use_pseudo_labels:
+            return {"stage1": 1.0}
         has_full_labels = any(track.fully_labelled for track in self.corpus.train)
         is_skipped = self.settings.skip_stage1 and self.corpus.incomplete
         names = ["stage1"] * (has_full_labels and not is_skipped)
@@ -50,11 +53,17 @@ class TwoStageRun(Run):
     def check(self, model: Model) -> None:
         """The teacher too, unless Stage I will make it."""
         super().check(model)
+        has_labels = any(track.has_stems or track.has_pitch for track in self.corpus.train)
+        if not (has_labels or self.settings.use_pseudo_labels):
+            raise MajlError("use_pseudo_labels is off, and no training track has a label.")
         if self.settings.teacher or "stage1" not in self.stages:
             self._teacher()
 
     def training_set(self, stage: str, model: Model) -> TrainingSet:
-        """Stage II adds the pseudo-labelled tracks."""
+        """Stage II adds the pseudo-labelled tracks. Without it, each true label is learned."""
+        if not self.settings.use_pseudo_labels:
+            useful = [t for t in self.corpus.train if t.has_stems or t.has_pitch or t.is_backing]
+            return melody_examples(replace(self.data, tracks=useful), model.hop)
         tracks = self.corpus.labelled if stage == "stage1" else self.corpus.train
         fill = partial(fill_from_pseudo_labels, self.folder / "pseudo_labels")
         return melody_examples(replace(self.data, tracks=tracks), model.hop, fill)
@@ -66,7 +75,9 @@ class TwoStageRun(Run):
     def unused_keys(self) -> dict[str, str]:
         """Without single-labelled tracks, those of Stage II too."""
         idle = () if "stage2" in self.stages else _STAGE2_KEYS
-        return super().unused_keys() | dict.fromkeys(idle, "no track needs pseudo-labels")
+        is_off = not self.settings.use_pseudo_labels
+        reason = "use_pseudo_labels is off" if is_off else "no track needs pseudo-labels"
+        return super().unused_keys() | dict.fromkeys(idle, reason)
 
     def announce(self) -> None:
         """Say which stage is left out, too."""
@@ -77,7 +88,13 @@ class TwoStageRun(Run):
                 "skip_stage1 is set" if self.settings.skip_stage1 else "No track has both labels"
             )
             logger.info("%s, so there is no Stage I: %s labels them.", reason, teacher)
-        if "stage2" not in self.stages:
+        if not self.settings.use_pseudo_labels:
+            logger.info(
+                "use_pseudo_labels is off, so one stage learns every true label. "
+                "%d tracks have none, and are left out.",
+                sum(not (t.has_stems or t.has_pitch) for t in self.corpus.incomplete),
+            )
+        elif "stage2" not in self.stages:
             logger.info("There is no single-labelled data, so the run ends after Stage I.")
 
     def before(self, stage: str) -> None:

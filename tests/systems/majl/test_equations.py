@@ -10,8 +10,9 @@ from torch import tensor
 
 from majl_plugins import PitchGrid, TrainingStep
 from majl_plugins.core.grid import is_correct
+from majl_plugins.systems.majl.cases import assign_cases
 from majl_plugins.systems.majl.confidence import frame_confidence, is_trusted, task_confidences
-from majl_plugins.systems.majl.dwhs import DynamicWeights, assign_cases, case_losses
+from majl_plugins.systems.majl.dwhs import DynamicWeights, case_losses
 from majl_plugins.systems.majl.losses import pitch_loss, separation_loss
 from majl_plugins.systems.majl.unweighted import NaiveJoint
 
@@ -109,7 +110,7 @@ def test_an_absent_case_has_no_loss():
 
 def with_fixed_weights(**arguments):
     method = DynamicWeights(GRID, **arguments)
-    method.module.forward = lambda *_: tensor([[[1.0, 1], [1, 0], [2, 1], [1, 2]]])
+    method.module.forward = lambda *_: (tensor([[[1.0, 1], [1, 0], [2, 1], [1, 2]]]), 0)
     return method
 
 
@@ -135,25 +136,19 @@ def test_the_warm_up_is_naive():
     assert method(four_frames(progress=0.5))[0].item() > 33
 
 
-def test_the_weight_module_learns_table1():
-    grid = PitchGrid(100, 100 / 3, 48)
-    method = DynamicWeights(grid)
-    optimizer = torch.optim.Adam(method.parameters(), 0.004)
-    for _ in range(400):
-        hz = 120 * 2 ** (0.5 * torch.rand(2, 24))
-        separated, clean = (
-            grid.targets(hz * (1 + 0.3 * (torch.rand(2, 24) < 0.4)), 25) for _ in range(2)
-        )
-        step = TrainingStep(
-            0 * hz, 0 * hz, hz > 0, hz, grid.targets(hz, 25), separated, clean.clone, 0
-        )
-        total, statistics = method(step)
-        optimizer.zero_grad()
-        total.backward()
-        optimizer.step()
-    weights = [
-        statistics[f"case{case}_{task}_weight"].mean().item()
-        for case in (1, 2, 3, 4)
-        for task in ("separation", "pitch")
-    ]
-    assert weights == pytest.approx([1, 1, 1, 0, 2, 1, 1, 2], abs=0.35)
+@pytest.mark.parametrize("cap", [2, 5])
+def test_the_weights_start_at_one_and_end_at_the_cap(cap):
+    method, step = DynamicWeights(GRID, cap=cap), four_frames()
+    for bias, expected in (([0.0, 0], [1, 1]), ([30.0, -30], [cap, 0])):
+        method.module.output.bias.data = tensor(bias)
+        statistics = method(step)[1]
+        weights = [statistics[f"case3_{task}_weight"].item() for task in ("separation", "pitch")]
+        assert weights == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_saturated_module_comes_back():
+    method = DynamicWeights(GRID)
+    # The sigmoid's own gradient is exactly 0 here.
+    method.module.output.bias.data.fill_(30)
+    method(four_frames())[0].backward()
+    assert (method.module.output.bias.grad > 1).all()

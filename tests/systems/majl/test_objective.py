@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import TINY_SPEC
+from helpers import TINY_SPEC, identity_model
 
 from majl_plugins.plugins.building import build_model
 from majl_plugins.plugins.registry import installed
@@ -58,6 +58,14 @@ def test_frames_below_the_threshold_give_exactly_no_gradient(method):
     assert (logits.grad[0] == 0).all(-1).nonzero().flatten().tolist() == [6, 7, 8]
 
 
+def test_the_clean_pass_cuts_no_gradient_under_autocast():
+    subject = objective("dwhs_plus")
+    with torch.autocast("cpu", torch.bfloat16):
+        loss = subject(batch(), 0)[0]
+    loss.backward()
+    assert all(tensor.grad is not None for tensor in subject.model.estimator.parameters())
+
+
 def test_labels_off_the_grid_are_not_taught_as_silence():
     subject = objective("naive")
     _, statistics = subject(batch()._replace(hz=torch.full((2, 11), 4000.0)), 0)
@@ -89,6 +97,34 @@ def test_silent_batches_give_finite_gradients(silent, method):
 def test_neither_the_clean_pass_nor_a_frozen_half_moves_batch_statistics(frozen, updates):
     subject = objective("dwhs", replace(TINY_SPEC, estimator="harmof0_small", estimator_args={}))
     subject.model.estimator.requires_grad_(not frozen)
-    subject.train()(batch(), 0)
+    subject.train()(batch(), 0)[0].backward()
     norm = subject.model.estimator.layers[4]
     assert (norm.num_batches_tracked, norm.training) == (updates, not frozen)
+
+
+@pytest.mark.parametrize("method", ["dwhs", "dwhs_plus"])
+def test_perfect_separation_leaves_no_case_2_or_3_despite_dropout_and_batch_norm(method):
+    crepe = replace(TINY_SPEC, estimator="crepe", estimator_args={"capacity": 4})
+    subject, example = objective(method, crepe).train(), batch()
+    subject.model.separate = lambda _: example.target
+    subject.model.estimator.classifier.bias.data.zero_()
+    # The first example's labels are what the separated pass will say, so it is right there.
+    torch.manual_seed(1)
+    hz = subject.model.grid.decode(subject.model.estimate(example.target).detach().sigmoid())[0]
+    hz[1] = 0
+    torch.manual_seed(1)
+    logged = subject(example._replace(hz=hz), 0)[1]
+    assert [int(logged[f"case{case}_share"].sum()) for case in (1, 2, 3, 4)] == [11, 0, 0, 11]
+
+
+@pytest.mark.parametrize("method", ["dwhs", "dwhs_plus"])
+def test_the_clean_pass_hears_the_true_source(method):
+    # The estimator finds a pitch in whatever is loud: the accompaniment, as the voice is silent.
+    model = identity_model()
+    model.separate = lambda mixture: mixture
+    weighting = installed().create("weighting", method, {}, model.grid)
+    loud = torch.ones(2, 3200)
+    example = Example(loud, 0 * loud, 0 * SURE, SURE, SURE, 0 * SURE)
+    logged = JointObjective(model, weighting, Settings())(example, 0)[1]
+    # The last frame lies past the end, where both passes hear silence.
+    assert [int(logged[f"case{case}_share"].sum()) for case in (1, 2, 3, 4)] == [2, 0, 20, 0]

@@ -4,8 +4,9 @@ import pytest
 import torch
 from torch import tensor
 
-from majl_plugins import PitchGrid, TrainingStep
-from majl_plugins.systems.majl.dwhs import DynamicWeights, frame_cases
+from majl_plugins import MajlError, PitchGrid, TrainingStep
+from majl_plugins.plugins.registry import installed
+from majl_plugins.systems.majl.dwhs import DynamicWeights
 from majl_plugins.systems.majl.dwhs_plus import DynamicWeightsPlus, relative_error
 from majl_plugins.systems.majl.losses import frame_means
 
@@ -55,23 +56,55 @@ def test_an_unsure_model_doubts_nothing():
 )
 def test_weights_by_segment_or_normalised(options, expected):
     method, hz = DynamicWeights(GRID, **options), torch.full((2, 2), 200.0)
-    method.module.forward = lambda *_: tensor([[0.5, 1.5], [2, 2]])[..., None].repeat(1, 1, 2)
-    weights = method.weigh(step(hz, hz), GRID.targets(hz), torch.ones(2, 2))[:2]
+    given = tensor([[0.5, 1.5], [2, 2]])[..., None].repeat(1, 1, 2)
+    method.module.forward = lambda *_: (given, 0)
+    weights = method.weigh(step(hz, hz), method.judge(step(hz, hz), GRID.targets(hz)))[:2]
     assert [w.flatten().tolist() for w in weights] == [pytest.approx(expected)] * 2
 
 
 def test_the_papers_weights_can_go_on_top():
     hz = torch.full((1, 4), 200.0)
     method = DynamicWeightsPlus(GRID, case_weights=True)
-    method.paper.module.forward = lambda *_: tensor([1.5, 0.5]).expand(1, 4, 2)
+    method.paper.module.forward = lambda *_: (tensor([1.5, 0.5]).expand(1, 4, 2), 0)
     # Case 1's own loss is the weights' distance from 1.
     assert method(step(hz, hz))[0].item() == pytest.approx(1.5 * 0.7 + 0.5 + 1)
 
 
-def test_fixed_weights_are_table_1s_limits():
+@pytest.mark.parametrize("cap", [2, 10])
+def test_fixed_weights_are_table_1s_limits(cap):
     hz = torch.full((1, 4), 100.0)
     separated, clean = tensor([[100.0, 100, 200, 200]]), tensor([[100.0, 200, 100, 200]])
     batch, heard = step(hz, separated), GRID.targets(clean)
-    cases = frame_cases(GRID, batch, heard, 50)
-    weights = DynamicWeights(GRID, fixed=True).weigh(batch, heard, cases)
-    assert [w.flatten().tolist() for w in weights[:2]] == [[1, 1, 2, 1], [1, 0, 1, 2]]
+    method = DynamicWeights(GRID, fixed=True, cap=cap)
+    weights = method.weigh(batch, method.judge(batch, heard))
+    assert [w.flatten().tolist() for w in weights[:2]] == [[1, 1, cap, 1], [1, 0, 1, cap]]
+
+
+def test_the_cap_holds_for_the_weights_on_top():
+    hz = torch.full((1, 4), 200.0)
+    method = DynamicWeightsPlus(GRID, case_weights=True, cap=5)
+    method.paper.module.output.bias.data.fill_(30)
+    assert method(step(hz, hz))[1]["case1_pitch_weight"].tolist() == [5] * 4
+
+
+@pytest.mark.parametrize("kind", [DynamicWeights, DynamicWeightsPlus])
+@pytest.mark.parametrize(("correct", "wrong"), [("voicing", [1, 2, 3]), ("pitch", [3])])
+def test_correct_by_pitch_alone_forgives_the_voicing(kind, correct, wrong):
+    # Right; the right pitch but too faint; a voice where there is none; an octave off.
+    hz, heard = tensor([[200.0, 200, 0, 200]]), tensor([[200.0, 200, 200, 100]])
+    batch = step(hz, heard, sureness=tensor([[1], [0.2], [1], [1]]))
+    logged = kind(GRID, correct=correct)(batch)[1]
+    assert logged["case4_share"].nonzero().flatten().tolist() == wrong
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments", "message"),
+    [
+        ("dwhs", {"cap": 1}, "cap must be a finite number above 1"),
+        ("dwhs", {"correct": "chroma"}, "correct must be voicing or pitch"),
+        ("dwhs_plus", {"cap": 5}, "needs case_weights"),
+    ],
+)
+def test_bad_arguments(method, arguments, message):
+    with pytest.raises(MajlError, match=message):
+        installed().create("weighting", method, arguments, GRID)
