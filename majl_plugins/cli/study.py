@@ -15,6 +15,9 @@ hparams/study.yaml is sized for a CPU. Any key of `majl train` can follow, and t
   --seeds '[1, 2, 3]'   each arm runs once for each seed
   --parts '[methods]'   any of methods, few_labels, wrong_labels, thresholds (default: all)
   --variants FILE       instead, try the overrides that FILE names, on validation data only
+  --plan FILE           instead, run and compare the arms of a plan, such as those in
+                        recipes/mir1k/plans/
+  --records FOLDER      where a plan keeps each run's results; a run found there is not repeated
   --jobs N              runs at a time; one for each core is quickest on a CPU
 
 A stopped study resumes when it is started again."""
@@ -34,8 +37,13 @@ def run(words: list[str]) -> int:
     for key, kind in (("seeds", int), ("parts", str)):
         if key in overrides:
             options[key] = _listed(key, overrides.pop(key), kind)
-    if "variants" in overrides:
-        options["variants"] = Path(str(overrides.pop("variants")))
+    for key in ("variants", "plan", "records"):
+        if key in overrides:
+            options[key] = Path(str(overrides.pop(key)))
+    if "plan" in options and options.keys() & {"variants", "parts"}:
+        raise MajlError("--plan names its own arms, so it takes neither --variants nor --parts.")
+    if "records" in options and "plan" not in options:
+        raise MajlError("--records needs --plan.")
     jobs = overrides.pop("jobs", 1)
     if type(jobs) is not int or jobs < 1:
         raise MajlError(f"--jobs must be a whole number from 1, not {jobs!r}.")

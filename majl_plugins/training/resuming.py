@@ -59,6 +59,11 @@ def settings_to_keep(hparams: Hparams) -> dict[str, Any]:
     return {key: stored.get(key) for key in changed}
 
 
+def changed_keys(record: Mapping[str, Any], hparams: Hparams, tracks: str) -> list[str]:
+    """Where a record's `settings` differ from these, on tracks with that fingerprint."""
+    return _differing(_stored_settings(record), _identity(hparams) | {"data": tracks})
+
+
 class Claim:
     """A command's claim on its folder. The first process checks it, and later takes it."""
 

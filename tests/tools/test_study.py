@@ -1,14 +1,21 @@
 import json
+import re
+import shutil
 
+import numpy as np
 import pytest
 import torch
-from helpers import QUICK, flags, write_text
+from helpers import QUICK, ROOT, flags, write_text
 from safetensors.torch import load_file
 from scipy.stats import ttest_rel
 
 from majl_plugins import train
 from majl_plugins.cli.main import main
-from majl_plugins.tools.study import measuring
+from majl_plugins.data.loading import load_track
+from majl_plugins.data.readers.mir1k import read_mir1k
+from majl_plugins.tools.study import figures, measuring
+from majl_plugins.tools.study.hard_cases import hard_tracks
+from majl_plugins.tools.study.plan_file import read_plan
 from majl_plugins.tools.study.statistics import paired_gain
 from majl_plugins.training.brain import JointBrain
 
@@ -104,9 +111,97 @@ def test_a_bad_variant_stops_the_study_before_any_trains(study, tmp_path, capsys
         (["--max_minutes", 1], "equal steps"),
         (["--parts", "method"], "Did you mean 'methods'"),
         (["--seeds", "1,2"], "must be a list"),
+        (["--records", "kept"], "--records needs --plan"),
+        (["--plan", "a.yaml", "--parts", "methods"], "neither --variants nor --parts"),
         (["--jobs", 0], "whole number from 1"),
         (["--variants", "missing.yaml"], "missing.yaml: cannot be read"),
     ],
 )
 def test_bad_options(study, capsys, words, message):
     assert study(*words) == 1 and message in capsys.readouterr().err
+
+
+TRIAL = """
+split: valid
+seeds: [3]
+shared: {method: dwhs, method_args: {hidden: 4}}
+arms: {low: {method_args: {cap: 3}}, high: {method_args: {cap: 9}}}
+also_score: [quiet_voice]
+gains_over: {low: [high]}
+"""
+FINAL = """
+split: test
+seeds: [4]
+arms:
+  best:
+    best_of: {plan: trial.yaml, arms: [low, high]}
+    method: dwhs
+    method_args: {correct: pitch}
+"""
+
+
+def test_a_plan_goes_on_from_its_records_alone(study, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(figures, "draw_weights", lambda *_: None)
+    kept = tmp_path / "kept"
+    trial, final = (
+        ("--plan", write_text(tmp_path / f"{name}.yaml", text), "--records", kept)
+        for name, text in (("trial", TRIAL), ("final", FINAL))
+    )
+    assert study(*final) == 1 and "trial.yaml first" in capsys.readouterr().err
+    assert study(*trial) == 0
+    assert not list(tmp_path.glob("study/trial/runs/*/*/test.json"))
+    low, high = (read(kept / f"trial/{arm}-3.json") for arm in ("low", "high"))
+    assert high["settings"]["method_args"] == {"hidden": 4, "cap": 9}
+    assert high["rows"]["quiet_voice"][0]["sdr"] < high["rows"]["main"][0]["sdr"]
+
+    shutil.rmtree(tmp_path / "study")
+    high["rows"]["main"][0]["sdr"] = low["rows"]["main"][0]["sdr"] + 50
+    write_text(kept / "trial/high-3.json", json.dumps(high))
+    assert study(*trial) == 0 and not (tmp_path / "study/trial/runs").exists()
+    assert "| high over low | +50.00 |" in (kept / "trial/summary.md").read_text()
+    assert study(*trial, "--blur_cents", 5) == 1
+    assert "low-3.json: records a run with another blur_cents" in capsys.readouterr().err
+
+    assert study(*final) == 0
+    chosen = read(kept / "final/best-4.json")
+    assert chosen["settings"]["method_args"] == {"cap": 9, "correct": "pitch"}
+    assert list(tmp_path.glob("study/final/runs/*/*/test.json"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("cap: 9", "cap: 0", "trial.yaml, arm high: .*cap must be"),
+        ("[high]", "[hihg]", "trial.yaml: .*Did you mean 'high'"),
+        ("split: valid", "split: train", "trial.yaml: split must be"),
+        ("method_args: {cap: 9}", "best_of: {plan: final.yaml, arms: [best]}", "validation data"),
+        ("method_args: {cap: 9}", "best_of: {plan: trial.yaml, arms: [low]}", "leads back"),
+    ],
+)
+def test_a_bad_plan_stops_before_any_run_trains(study, tmp_path, capsys, old, new, message):
+    write_text(tmp_path / "final.yaml", FINAL)
+    assert study("--plan", write_text(tmp_path / "trial.yaml", TRIAL.replace(old, new))) == 1
+    assert re.search(message, capsys.readouterr().err) and not (tmp_path / "study").exists()
+
+
+def test_the_committed_plans_are_valid_and_name_each_arms_method():
+    plans = [read_plan(path) for path in ROOT.glob("recipes/mir1k/plans/*.yaml")]
+    arms = [plan.shared | arm for plan in plans for arm in plan.arms.values()]
+    assert arms and all("method" in arm for arm in arms)
+
+
+def test_hard_cases_change_the_voice_as_they_say(mir1k, tmp_path):
+    tracks = read_mir1k(mir1k).train[:2]
+    plain = load_track(tracks[0], 16000)
+    quiet, harmony, high = (
+        load_track(hard_tracks(case, tracks, 16000, tmp_path)[0], 16000)
+        for case in ("quiet_voice", "harmony", "high_voice")
+    )
+    assert np.allclose(quiet.target, 0.398 * plain.target, atol=1e-3)
+    assert np.allclose(quiet.mixture - quiet.target, plain.mixture - plain.target, atol=1e-6)
+    assert np.allclose(
+        harmony.target - plain.target, 0.631 * load_track(tracks[1], 16000).target, atol=5e-3
+    )
+    sung = np.abs(np.fft.rfft(high.target, 16000)).argmax()
+    assert sung == pytest.approx(1.498 * plain.pitch.frequencies[0], abs=1)
+    assert high.pitch.at(np.array([0.6, 0.7])) == pytest.approx([sung, 0], abs=1)

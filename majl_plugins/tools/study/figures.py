@@ -30,7 +30,8 @@ def draw_weights(curves: Sequence[Sequence[Mapping[str, float]]], path: Path) ->
                 [point.get(f"case{case}_{key}", np.nan) for point in curve] for curve in curves
             ]
             axes.plot(steps, np.ma.masked_invalid(values).mean(0), label=f"Case {label}")
-        axes.set(title=title, xlabel="Step", ylim=(0, 1 if key == "share" else 2))
+        top = 1 if key == "share" else max(axes.get_ylim()[1], 2)
+        axes.set(title=title, xlabel="Step", ylim=(0, top))
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     write_bytes(path, png_bytes(figure))

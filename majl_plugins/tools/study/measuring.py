@@ -1,7 +1,7 @@
 """What a study reads from its finished runs."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from scipy.stats import mannwhitneyu
 from torch.utils.data import default_collate
 
 from majl_plugins.core.grid import is_correct
+from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track
 from majl_plugins.evaluation.scoring import score_track, summarise
 from majl_plugins.io.atomic import write_json
@@ -55,13 +56,25 @@ def read_records(path: Path) -> list[dict[str, Any]]:
 
 def rows_of(trial: Trial, split: str) -> list[Row]:
     """One row for each stage, with the scores of its model on the `valid` or `test` tracks."""
+
+    def scores(stage: Path) -> dict[str, Any]:
+        return remembered(stage / f"{split}.json", partial(_score, trial, stage, split))
+
+    return _rows(trial, scores)
+
+
+def rows_on(trial: Trial, tracks: Sequence[Track]) -> list[Row]:
+    """The same on other tracks."""
+    return _rows(trial, partial(_score_tracks, tracks))
+
+
+def _rows(trial: Trial, scores: Callable[[Path], dict[str, Any]]) -> list[Row]:
     stages = sorted(path.parent for path in trial.folder.glob("stage*/scores.json"))
     rows = []
     for stage in stages:
-        scores = remembered(stage / f"{split}.json", lambda: _score(trial, stage, split))  # noqa: B023
         method = trial.arm if len(stages) == 1 else f"{trial.arm}_{stage.name}"
         steps = read_json(stage / "scores.json")["training"]["steps"]
-        rounded = {name: round(value, 3) for name, value in scores.items()}
+        rounded = {name: round(value, 3) for name, value in scores(stage).items()}
         rows.append({"method": method, "seed": trial.seed, "steps": steps, **rounded})
     return rows
 
@@ -70,7 +83,11 @@ def _score(trial: Trial, stage: Path, split: str) -> dict[str, Any]:
     history = read_records(stage / "history.json")
     if split == "valid" and len(history) == 1 and not (stage / "start.json").exists():
         return dict(history[0]["valid"])
-    model, tracks = load_model(stage / MODEL), getattr(gather_corpus(settings_of(trial)), split)
+    return _score_tracks(getattr(gather_corpus(settings_of(trial)), split), stage)
+
+
+def _score_tracks(tracks: Sequence[Track], stage: Path) -> dict[str, Any]:
+    model = load_model(stage / MODEL)
     return summarise(model, [score_track(model, track) for track in tracks])
 
 

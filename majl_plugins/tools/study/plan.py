@@ -19,6 +19,12 @@ _METHODS = ("pipeline", "naive", "dwhs")
 _LABELLED_SINGERS, _CORRUPTED_SHARE = 3, 0.2
 
 
+def check_arm_name(name: object, path: Path) -> None:
+    """It becomes part of a folder's name."""
+    if not isinstance(name, str) or not name.replace("-", "_").isidentifier():
+        raise MajlError(f"{path}: the name {name!r} must be letters, digits and _.")
+
+
 @dataclass(frozen=True)
 class Plan:
     """A YAML file with the user's `overrides`, and the `settings` that they give."""
@@ -50,19 +56,19 @@ class Plan:
             share = self.settings.corrupted_share or _CORRUPTED_SHARE
             for method in self.methods[1:]:
                 arms[WRONG_LABELS + method] = {"method": method, "corrupted_share": share}
-        return [self._trial(arm, seed, arms[arm]) for seed in self.seeds for arm in arms]
+        return [self.trial(arm, seed, arms[arm]) for seed in self.seeds for arm in arms]
 
     def threshold_trials(self) -> dict[float, Trial]:
         """Stage II at each threshold, the recipe's own first, from the first seed's Stage I."""
         own, seed = self.settings.confidence_threshold, self.seeds[0]
         others = {
-            value: self._trial(
+            value: self.trial(
                 f"threshold_{value}", seed, self._few_labels | {"confidence_threshold": value}
             )
             for value in THRESHOLDS
             if value != own
         }
-        return {own: self._trial(FEW_LABELS, seed, self._few_labels), **others}
+        return {own: self.trial(FEW_LABELS, seed, self._few_labels), **others}
 
     def variant_trials(self, path: Path) -> list[Trial]:
         """A YAML file maps names to overrides. A `teacher` may name an earlier variant."""
@@ -74,18 +80,18 @@ class Plan:
         trials: dict[tuple[str, int], Trial] = {}
         for seed in self.seeds:
             for name, changes in variants.items():
-                if not isinstance(name, str) or not name.replace("-", "_").isidentifier():
-                    raise MajlError(f"{path}: the name {name!r} must be letters, digits and _.")
+                check_arm_name(name, path)
                 if teacher := trials.get((str(changes.get("teacher")), seed)):
                     changes = {**changes, "teacher": str(teacher.folder / MODEL)}
-                trials[name, seed] = self._trial(name, seed, changes)
+                trials[name, seed] = self.trial(name, seed, changes)
         return list(trials.values())
 
     @property
     def _few_labels(self) -> dict[str, Any]:
         return {"labelled_singers": self.settings.labelled_singers or _LABELLED_SINGERS}
 
-    def _trial(self, arm: str, seed: int, changes: Mapping[str, Any]) -> Trial:
+    def trial(self, arm: str, seed: int, changes: Mapping[str, Any]) -> Trial:
+        """One run, with `changes` on top of the user's overrides."""
         overrides = {**self.overrides, "labelled_singers": None, "corrupted_share": 0.0}
         if changes.get("method", self.settings.method) != self.settings.method:
             # One method's arguments mean nothing to another.

@@ -45,6 +45,9 @@ class Trial:
         return {**self.overrides, "seed": self.seed, "output_folder": str(self.folder)}
 
 
+_Then = Callable[[Trial], None] | None
+
+
 class SharedTrackProcessor(TrackProcessor):
     """Checks and decodes each set of data once, and leaves the test tracks to the study."""
 
@@ -86,30 +89,31 @@ class SharedTrackProcessor(TrackProcessor):
         return {"test": {}, "clips": []}
 
 
-def run_trials(trials: Sequence[Trial], jobs: int = 1) -> None:
+def run_trials(trials: Sequence[Trial], jobs: int = 1, then: _Then = None) -> None:
     """Run or resume every trial, in `jobs` processes that share the cores.
 
     Commands that are started on the same folder share the trials among them too.
+    `then` is called with each trial as soon as it has finished.
     """
     if jobs == 1:
-        _work(trials, torch.get_num_threads())
+        _work(trials, torch.get_num_threads(), then)
         return
     threads = max(torch.get_num_threads() // jobs, 1)
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-        for worker in [pool.submit(_work, trials, threads) for _ in range(jobs)]:
+        for worker in [pool.submit(_work, trials, threads, then) for _ in range(jobs)]:
             worker.result()
 
 
-def _work(trials: Sequence[Trial], threads: int) -> None:
+def _work(trials: Sequence[Trial], threads: int, then: _Then) -> None:
     torch.set_num_threads(threads)
     with tempfile.TemporaryDirectory(prefix="majl-study-") as scratch:
         processor = SharedTrackProcessor(Path(scratch))
-        taken = [trial for trial in trials if not _run(trial, processor, wait=False)]
+        taken = [trial for trial in trials if not _run(trial, processor, then, wait=False)]
         for trial in taken:
-            _run(trial, processor, wait=True)
+            _run(trial, processor, then, wait=True)
 
 
-def _run(trial: Trial, processor: TrackProcessor, wait: bool) -> bool:
+def _run(trial: Trial, processor: TrackProcessor, then: _Then, wait: bool) -> bool:
     """False if another process has the trial, or is still training its teacher."""
     teacher = Path(trial.overrides.get("teacher") or "")
     try:
@@ -118,6 +122,8 @@ def _run(trial: Trial, processor: TrackProcessor, wait: bool) -> bool:
                 pass
         with _lock(trial.folder, wait):
             run_recipe_file(trial.hparams, trial.all_overrides, processor, may_extend=False)
+            if then:
+                then(trial)
     except Timeout:
         return False
     return True

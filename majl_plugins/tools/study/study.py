@@ -9,24 +9,30 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.io.atomic import write_bytes, write_json
 from majl_plugins.tools.study import figures, measuring
 from majl_plugins.tools.study.plan import FEW_LABELS, PARTS, WRONG_LABELS, Plan
+from majl_plugins.tools.study.planned import PlannedStudy
 from majl_plugins.tools.study.runs import Trial, run_trials
 from majl_plugins.tools.study.statistics import Row, format_table, paired_gain, summarise_methods
 from majl_plugins.training import run_options
 from majl_plugins.training.hparams import load_hparams
 from majl_plugins.training.recipe import dry_run
 
+_SEEDS = (1, 2, 3)
+
 
 def run_study(
     hparams: str,
     overrides: Mapping[str, Any],
-    seeds: Sequence[int] = (1, 2, 3),
+    seeds: Sequence[int] | None = None,
     parts: Sequence[str] = PARTS,
     variants: Path | None = None,
     jobs: int = 1,
+    plan: Path | None = None,
+    records: Path | None = None,
 ) -> str:
     """Write the results to the recipe's output folder, and return their tables as Markdown.
 
     With `variants`, only those run, and they are scored on the validation tracks alone.
+    With a `plan`, only its arms run, unless the folder `records` has their results already.
     """
     loaded = load_hparams(hparams, overrides, run_options.NAMES)
     settings = loaded.settings
@@ -35,11 +41,13 @@ def run_study(
             "A study compares MAJL's methods at equal steps: it needs max_steps, and neither "
             "max_minutes nor an objective."
         )
-    plan = Plan(hparams, overrides, settings, seeds)
+    base = Plan(hparams, overrides, settings, seeds or _SEEDS)
     with loaded.offering_classes():
+        if plan is not None:
+            return PlannedStudy(base, plan, records or base.folder / "records").run(seeds, jobs)
         if variants is not None:
-            return _try_variants(plan, variants, jobs)
-        return _compare(plan, parts, jobs)
+            return _try_variants(base, variants, jobs)
+        return _compare(base, parts, jobs)
 
 
 def _compare(plan: Plan, parts: Sequence[str], jobs: int) -> str:
