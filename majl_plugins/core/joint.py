@@ -88,6 +88,11 @@ class JointModel(MelodyModel):
         return self.separator.sample_rate / 2
 
     @property
+    def overlap_seconds(self) -> float:
+        """The separator's, if it names one."""
+        return getattr(self.separator, "overlap_seconds", super().overlap_seconds)
+
+    @property
     def listens_to_mid(self) -> bool:
         """The separator's."""
         return self.separator.listens_to_mid

@@ -59,6 +59,11 @@ class ModelInfo:
         return self.sample_rate / 2
 
     @property
+    def overlap_seconds(self) -> float:
+        """How long two chunks of a song are cross-faded."""
+        return 1.0
+
+    @property
     def listens_to_mid(self) -> bool:
         """Whether it would miss a voice that cancels in the mean of two channels."""
         return False

@@ -15,6 +15,7 @@ from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model import Model
 from majl_plugins.export.checking import Difference, check_export, check_notes
 from majl_plugins.export.excerpts import calibration_batches
+from majl_plugins.export.optimizing import fused
 from majl_plugins.export.quantizing import quantized
 from majl_plugins.export.tracing import model_graph, note_graph
 from majl_plugins.io.atomic import write_bytes
@@ -50,7 +51,7 @@ def export_model(
         if notes:
             check_notes(notes, exported.note_network)
         if mixtures:
-            content = onnx_bytes(quantized(graph, mixtures), settings)
+            content = onnx_bytes(fused(quantized(graph, mixtures)), settings)
             difference = check_export(model, exported_model(content, path), is_8_bit=True)
     write_bytes(path, content)
     return difference

@@ -1,31 +1,33 @@
-"""The real Fourier transform as two matrix products.
+"""The real Fourier transform as a few matrix products.
 
 ONNX Runtime's own DFT is many times slower, above all for sizes that are no power of two.
-A frame is folded into rows and columns, as in Cooley and Tukey's method. Frames lie along the last
-axis while they are transformed, so that the products are large and the reordering copies rows.
+This is Cooley and Tukey's method, with one product for each large factor of the size. Frames lie
+along the last axis meanwhile, so that the products are large and the reordering copies rows.
 """
 
 from functools import cache
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+# Smaller factors save arithmetic, but each one is another pass through memory.
+_STAGES = 3
+
 
 class _Plan(NamedTuple):
-    """`first` and `second` multiply in turn; `order` then lists the real and imaginary bins."""
+    """`stages` (groups, outputs, inputs) multiply in turn. `order` then finds each bin's parts."""
 
-    first: np.ndarray
-    second: np.ndarray
+    stages: list[np.ndarray]
     order: np.ndarray
 
 
 def real_fft(frames: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The real and imaginary parts of `torch.fft.rfft` of (..., size)."""
-    first, second, order = _plan(size)
-    rows = _constant(first) @ frames.reshape(-1, size).T.reshape(first.shape[1], -1)
-    rows = (_constant(second) @ rows.reshape(*second.shape[:2], -1)).flatten(0, 1)
+    stages, order = _plan(size)
+    rows = _through(stages, frames.reshape(-1, size).T).flatten(0, 1)
     real, imaginary = (
         rows.index_select(0, torch.from_numpy(part)).T.reshape(*frames.shape[:-1], len(part))
         for part in order
@@ -35,35 +37,56 @@ def real_fft(frames: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 def inverse_real_fft(real: Tensor, imaginary: Tensor, size: int) -> Tensor:
     """`torch.fft.irfft` of (..., size // 2 + 1): the same steps backwards."""
-    first, second, order = _plan(size)
-    bins, slots = order.shape[1], second.shape[0] * second.shape[1]
+    (*stages, last), order = _plan(size)
+    bins, slots = order.shape[1], prod(last.shape[:2])
     source, weight = np.zeros(slots, np.int64), np.zeros(slots)
     source[order.ravel()] = np.arange(2 * bins)
     # Most bins also stand for their mirror image.
     weight[order] = np.where(2 * np.arange(bins) % size == 0, 1, 2) / size
-    second = (second * weight.reshape(*second.shape[:2], 1)).swapaxes(1, 2)
+    stages.append(last * weight.reshape(*last.shape[:2], 1))
     rows = torch.cat([part.reshape(-1, bins).T for part in (real, imaginary)])
-    rows = rows.index_select(0, torch.from_numpy(source)).reshape(*second.shape[:2], -1)
-    rows = _constant(first.T) @ (_constant(second) @ rows).reshape(len(first), -1)
+    rows = rows.index_select(0, torch.from_numpy(source))
+    rows = _through([stage.swapaxes(1, 2) for stage in reversed(stages)], rows)
     return rows.reshape(size, -1).T.reshape(*real.shape[:-1], size)
+
+
+def _through(stages: list[np.ndarray], rows: Tensor) -> Tensor:
+    for stage in stages:
+        matrices = torch.from_numpy(np.ascontiguousarray(stage, np.float32))
+        rows = matrices @ rows.reshape(len(stage), stage.shape[2], -1)
+    return rows
 
 
 @cache
 def _plan(size: int) -> _Plan:
-    columns = max(n for n in range(1, int((size / 2) ** 0.5) + 2) if size % n == 0)
-    rows = size // columns
+    first, *others = _factors(size)
     # The input is real, so the upper half of the first transform mirrors the lower.
-    kept = np.arange(rows // 2 + 1)
-    first = np.exp(-2j * np.pi * np.outer(kept, np.arange(rows)) / rows)
-    bins = kept[:, None] + rows * np.arange(columns)
-    second = np.exp(-2j * np.pi * bins[..., None] * np.arange(columns) / size)
-    sign = np.where(2 * bins > size, -1, 1)[..., None]
-    blocks = np.block([[second.real, -second.imag], [sign * second.imag, sign * second.real]])
+    bins, done = np.arange(first // 2 + 1), first
+    turns = np.exp(-2j * np.pi * np.outer(bins, np.arange(first)) / first)
+    stages = [np.stack([turns.real, turns.imag], 1).reshape(1, -1, first)]
+    for factor in others:
+        grown, done = bins[:, None] + done * np.arange(factor), done * factor
+        turns = np.exp(-2j * np.pi * grown[..., None] * np.arange(factor) / done)
+        rows = [np.concatenate(parts, -1) for parts in _as_real(turns)]
+        stages.append(np.stack(rows, 2).reshape(len(bins), 2 * factor, 2 * factor))
+        bins = grown.ravel()
+    # A bin above the middle is the conjugate of one below.
+    signs = np.stack([np.ones(len(bins)), np.where(2 * bins > size, -1, 1)], 1)
+    stages[-1] = stages[-1] * signs.reshape(*stages[-1].shape[:2], 1)
     found = np.unique(np.minimum(bins, size - bins), return_index=True)[1]
-    real_slots = found // columns * 2 * columns + found % columns
-    first = np.stack([first.real, first.imag], 1).reshape(-1, rows)
-    return _Plan(first, blocks, np.stack([real_slots, real_slots + columns]))
+    return _Plan(stages, np.stack([2 * found, 2 * found + 1]))
 
 
-def _constant(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(values, np.float32))
+def _as_real(turns: np.ndarray) -> list[list[np.ndarray]]:
+    """What the real and imaginary inputs give to the real output, and to the imaginary one."""
+    return [[turns.real, -turns.imag], [turns.imag, turns.real]]
+
+
+def _factors(size: int) -> list[int]:
+    """About equal ones, the largest first."""
+    factors = []
+    for remaining in range(_STAGES, 1, -1):
+        most = int(size ** (1 / remaining) + 1e-9)
+        factors.append(max(n for n in range(1, most + 1) if size % n == 0))
+        size //= factors[-1]
+    return sorted([size, *(factor for factor in factors if factor > 1)], reverse=True)

@@ -1,13 +1,10 @@
 """From a PyTorch network to an ONNX graph that takes audio of any length and level."""
 
 import io
-import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 
 import onnx
-import onnxruntime
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -15,6 +12,7 @@ from torch.nn import functional
 from majl_plugins.core.joint import level_of
 from majl_plugins.core.model import Model
 from majl_plugins.core.note_frames import BANDS
+from majl_plugins.export.optimizing import simplified
 from majl_plugins.export.stand_ins import StandIns
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
 from majl_plugins.plugins.exported import NOTE_INPUTS
@@ -81,19 +79,3 @@ def _traced(
             dynamic_axes={name: {time_axis % x.ndim: "time"} for name, x in inputs.items()},
         )
     return simplified(file.getvalue())
-
-
-def simplified(content: bytes) -> onnx.ModelProto:
-    """With its constants worked out and its idle steps removed, as holds on any machine."""
-    options = onnxruntime.SessionOptions()
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
-    options.log_severity_level = 4
-    with tempfile.TemporaryDirectory() as scratch:
-        options.optimized_model_filepath = str(Path(scratch, "simple.onnx"))
-        onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-        graph = onnx.load(options.optimized_model_filepath)
-    # The runtime lists every set of operators that it knows, which older ones would refuse.
-    used = {node.domain for node in graph.graph.node}
-    for entry in [entry for entry in graph.opset_import if entry.domain not in used]:
-        graph.opset_import.remove(entry)
-    return graph

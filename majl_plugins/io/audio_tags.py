@@ -34,6 +34,9 @@ _FFMPEG_NUMBERS = {
 def read_tags(path: Path, name: str) -> Tags:
     """All that can be kept. What cannot is logged under `name`, and stops no song."""
     wav = find_wav_data(path)
+    if wav and wav.is_bare:
+        # This spares loading two libraries, which takes longer than a short clip.
+        return {}
     # Past a size that is too small, a search for tags would run through gigabytes of audio.
     seeks = not wav or wav.size == wav.stated
     tags = _library_tags(path) if seeks else {}

@@ -18,7 +18,9 @@ FORMAT_VERSION = 1
 MOST_BYTES = (2 << 30) - 1
 _SETTINGS_KEY, _CHECKSUM_KEY = "majl", "majl.sha256"
 _BLANK = b"sha256:" + b"0" * 64
-_ONLY_FATAL = 4
+ONLY_FATAL = 4
+# Near a file's start, this says that the runtime has optimised the graph already.
+FUSED_PRODUCER = "majl, fused"
 
 
 def is_onnx(path: Path) -> bool:
@@ -66,7 +68,9 @@ def start_session(content: bytes) -> "InferenceSession":
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     # It would keep a block of memory for each length of clip.
     options.enable_mem_pattern = False
-    options.log_severity_level = _ONLY_FATAL
+    options.log_severity_level = ONLY_FATAL
+    if FUSED_PRODUCER.encode() in content[:64]:
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     return onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
 
 

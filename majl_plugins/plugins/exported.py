@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 NOTE_INPUTS = ("bands_db", "pitch", "confidence")
 _AS_THEY_ARE = (
     *("sample_rate", "hop", "task_name", "instruments", "stems"),
-    *("band_hz", "usual_voicing_threshold", "listens_to_mid"),
+    *("band_hz", "usual_voicing_threshold", "listens_to_mid", "overlap_seconds"),
 )
 
 
@@ -56,6 +56,7 @@ class ExportedModel(ModelInfo):
     band_hz: float = 0.0
     usual_voicing_threshold: float = 0.5
     listens_to_mid: bool = False
+    overlap_seconds: float = 1.0
     task_name: str = ""
 
     def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:

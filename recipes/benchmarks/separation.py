@@ -4,6 +4,7 @@ pip install '.[benchmark]' && python recipes/benchmarks/separation.py
 """
 
 import argparse
+import compileall
 import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -14,6 +15,7 @@ import soundfile
 import soxr
 from processes import Usage, run_python
 
+import majl_plugins
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 
 _PEERS = Path(__file__).with_name("peers.py")
@@ -76,6 +78,8 @@ def main() -> None:
     parts = ("open-unmix", "others", "clip", "memory", "htdemucs")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts[:-1])
     chosen = parser.parse_args().only
+    # As pip does for an installed package, and for the peers.
+    compileall.compile_dir(Path(majl_plugins.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         song = write_song(Path(scratch, "song.wav"), 4)
         fast = {"majl": partial(ours, song)}

@@ -11,11 +11,15 @@ _WRAP = 1 << 32
 _MPEG_CODECS = (0x50, 0x55)
 _MOST_CHUNKS = 1000
 _STRAY_BYTES = 4096
+_BARE_CHUNKS = (b"fmt ", b"fact", b"PEAK", b"JUNK", b"PAD ", b"FLLR")
 _CHUNK_OR_TAG = re.compile(rb"\0?(?!RIFF)(?:[\w ]{4}|ID3|TAG)")
 
 
 class WavData(NamedTuple):
-    """Where the audio lies. `size` is its true size in bytes, which may pass the `stated` one."""
+    """Where the audio lies. `size` is its true size in bytes, which may pass the `stated` one.
+
+    A file `is_bare` if it has nothing that could hold a tag.
+    """
 
     start: int
     stated: int
@@ -23,12 +27,13 @@ class WavData(NamedTuple):
     frame_bytes: int
     is_mpeg: bool
     has_stray_end: bool
+    is_bare: bool
 
 
 def find_wav_data(path: Path) -> WavData | None:
     """None unless this is a RIFF WAV file with a format and data."""
     with path.open("rb") as file:
-        start, codec, frame_bytes = file.read(12), 0, 0
+        start, codec, frame_bytes, is_bare = file.read(12), 0, 0, True
         if start[:4] != b"RIFF" or start[8:] != b"WAVE":
             return None
         for _ in range(_MOST_CHUNKS):
@@ -41,8 +46,12 @@ def find_wav_data(path: Path) -> WavData | None:
             elif name == b"data" and frame_bytes:
                 size = _true_size(stated, path.stat().st_size - position, head[8:16])
                 file.seek(position + size)
-                stray = _is_stray(file.read(_STRAY_BYTES))
-                return WavData(position, stated, size, frame_bytes, codec in _MPEG_CODECS, stray)
+                after, is_mpeg = file.read(_STRAY_BYTES), codec in _MPEG_CODECS
+                is_bare &= len(after) < 2 and not is_mpeg
+                return WavData(
+                    position, stated, size, frame_bytes, is_mpeg, _is_stray(after), is_bare
+                )
+            is_bare &= name in _BARE_CHUNKS
             file.seek(position + stated + stated % 2)
     return None
 
