@@ -4,7 +4,12 @@ The names in `__init__.pyi` are the public interface. They load on first use, so
 package is quick.
 """
 
+import os as _os
+
 import lazy_loader as _lazy_loader
+
+# ONNX Runtime reads this as it loads. Without it, it reports on its use over the network.
+_os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __version__ = "0.1.0"
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -62,6 +63,9 @@ def start_session(content: bytes) -> "InferenceSession":
     """For the CPU. Two chunks run at once, each in its caller's thread, and share the others."""
     import onnxruntime
 
+    if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":
+        # Older builds for Windows do not read that variable.
+        onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = max(usable_cores() - 1, 1)
     # Waiting threads would take the cores from decoding and writing.

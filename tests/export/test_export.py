@@ -181,6 +181,13 @@ def test_the_shipped_export_is_near_its_weights(shipped):
     assert error_db(found.vocals, expected.vocals) < -25
 
 
+def test_the_runtimes_usage_reports_are_off_before_it_can_load(monkeypatch):
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
+    code = "import majl_plugins, os, sys; "
+    code += "print(os.environ['ORT_DISABLE_TELEMETRY'], 'onnxruntime' in sys.modules)"
+    assert python("-c", code).stdout == "1 False\n"
+
+
 def test_the_docs_example_needs_only_the_runtime_and_numpy(tmp_path):
     page = (ROOT / "docs/onnx.md").read_text("utf-8").partition("## In your own program")[2]
     example = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
