@@ -38,5 +38,9 @@ def main(argv: list[str] | None = None) -> int:
     plugins.configure(commands.add_parser("plugins", help="list or check what is registered"))
     commands.add_parser("train", help="train from a YAML file")
     commands.add_parser("study", help="compare training methods over several seeds")
-    arguments = parser.parse_args(words)
-    return run_command(lambda: arguments.run(arguments))
+
+    def run() -> int:
+        arguments = parser.parse_args(words)
+        return int(arguments.run(arguments))
+
+    return run_command(run)

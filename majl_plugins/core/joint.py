@@ -88,9 +88,9 @@ class JointModel(MelodyModel):
         return self.separator.sample_rate / 2
 
     @property
-    def overlap_seconds(self) -> float:
-        """The separator's, if it names one."""
-        return getattr(self.separator, "overlap_seconds", super().overlap_seconds)
+    def chunk_seconds(self) -> tuple[float, float]:
+        """The separator's, if it names them."""
+        return getattr(self.separator, "chunk_seconds", super().chunk_seconds)
 
     @property
     def listens_to_mid(self) -> bool:

@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import suppress
 
-# Each chunk that ONNX Runtime works on takes about 100 MB. Further cores share these two.
+# Each chunk that ONNX Runtime works on takes memory. Further cores share these two.
 CHUNKS_AT_ONCE = 2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 

@@ -59,9 +59,9 @@ class ModelInfo:
         return self.sample_rate / 2
 
     @property
-    def overlap_seconds(self) -> float:
-        """How long two chunks of a song are cross-faded."""
-        return 1.0
+    def chunk_seconds(self) -> tuple[float, float]:
+        """How long the chunks of a song are, and for how long two of them are cross-faded."""
+        return 12.0, 1.0
 
     @property
     def listens_to_mid(self) -> bool:

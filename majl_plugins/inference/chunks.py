@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from majl_plugins.core.model import Model
     from majl_plugins.inference.torch_network import Predictor
 
-CHUNK_SECONDS = 12
 # PyTorch caches kernels for each input length, so unrounded clips would make memory grow with them.
 LENGTH_STEP_FRAMES = 50
 
@@ -56,8 +55,9 @@ def stream_model(
         )
         return
     hop, per_second = model.audio_format.hop, model.sample_rate / model.hop
-    overlap = max(round(model.overlap_seconds * per_second), 1)
-    stride = max(round((CHUNK_SECONDS - model.overlap_seconds) * per_second), overlap)
+    seconds, shared = model.chunk_seconds
+    overlap = max(round(shared * per_second), 1)
+    stride = max(round((seconds - shared) * per_second), overlap)
 
     def run(numbered: tuple[int, tuple[Floats, bool]]) -> tuple[Piece[Floats], bool]:
         index, (chunk, is_last) = numbered

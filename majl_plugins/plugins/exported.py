@@ -1,6 +1,7 @@
 """Models that `majl export` wrote. ONNX Runtime computes them, and PyTorch is not needed."""
 
 import base64
+import operator
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -26,9 +27,10 @@ if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
 NOTE_INPUTS = ("bands_db", "pitch", "confidence")
+_HIGHEST_RATE = 192000
 _AS_THEY_ARE = (
     *("sample_rate", "hop", "task_name", "instruments", "stems"),
-    *("band_hz", "usual_voicing_threshold", "listens_to_mid", "overlap_seconds"),
+    *("band_hz", "usual_voicing_threshold", "listens_to_mid", "chunk_seconds"),
 )
 
 
@@ -56,7 +58,7 @@ class ExportedModel(ModelInfo):
     band_hz: float = 0.0
     usual_voicing_threshold: float = 0.5
     listens_to_mid: bool = False
-    overlap_seconds: float = 1.0
+    chunk_seconds: tuple[float, float] = (0.0, 0.0)
     task_name: str = ""
 
     def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
@@ -64,6 +66,9 @@ class ExportedModel(ModelInfo):
             value = settings[name]
             setattr(self, name, tuple(value) if isinstance(value, list) else value)
         self.audio_format = AudioFormat(**settings["audio"])
+        for rate, hop in (self.audio_format[:2], (self.sample_rate, self.hop)):
+            if not 0 < operator.index(hop) <= operator.index(rate) <= _HIGHEST_RATE:
+                raise ValueError(f"sample rate {rate} with hop {hop}")
         self.exported_from = settings["exported_from"]
         self._session, self.graph = session, self._run
         self._turns = Semaphore(CHUNKS_AT_ONCE)

@@ -35,8 +35,8 @@ class StereoSeparator(CompactSeparator):
     extra_positions = _HIGH_POSITIONS
     grows_from = "compact"
     listens_to_mid = True
-    # It learns from short segments, so it is nearly as good at a chunk's edge as in its middle.
-    overlap_seconds = 0.3
+    # It learns from short segments, so longer chunks and overlaps would only cost memory and time.
+    chunk_seconds = (6.0, 0.3)
 
     def __init__(
         self,
