@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from majl_plugins import load_model, separate
+from majl_plugins import load_exported, separate
 from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.data.readers.files import audio_file, subfolders
 from majl_plugins.io.audio_reader import AudioReader
@@ -41,7 +41,7 @@ def place_band(band: Floats, rate: int, centre: float, rear: float) -> Floats:
 
 def main(songs: Path) -> None:
     """Print the mean over the songs, each a folder with `vocals` and `accompaniment`."""
-    model = load_model()
+    model = load_exported()
     for name, (gains, centre, rear) in MIXES.items():
         scores = []
         for song in subfolders(songs):
