@@ -107,7 +107,7 @@ def _run(
     audio = np.pad(mixture, ((0, 0), (0, extra)), "reflect") if extra else mixture
     network = model.graph or _torch_network(model, predict, level, start, count)
     if predict is None:
-        network = in_passes(network, hop, passes, model.listens_to_mid)
+        network = in_passes(network, passes, model.listens_to_mid)
     target, logits = network(audio / level)
     logits = logits[: count // hop + 1]
     padded = np.pad(np.abs(mixture).max(0), (hop // 2, hop))

@@ -60,7 +60,7 @@ def separate_stream(
             stems = run_separator(separator, mixture, rate, all_stems)
         return stems.reshape(-1, *audio.shape).cpu().numpy(), np.zeros(0)
 
-    separate = in_passes(once, model.audio_format.hop, passes, model.listens_to_mid)
+    separate = in_passes(once, passes, model.listens_to_mid)
 
     def network(chunk: Tensor) -> Tensor:
         level = chunking.level or float(level_of(chunk[None]))

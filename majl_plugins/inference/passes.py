@@ -1,8 +1,9 @@
-"""Running a network more than once on a chunk: shifted in time, or on its channels' difference."""
+"""Running a network more than once on a chunk: shifted in pitch, or on its channels' difference."""
 
 from functools import partial
 
 import numpy as np
+import soxr
 
 from majl_plugins.core.array_fft import windowed_fft
 from majl_plugins.core.model_info import ArrayNetwork
@@ -11,6 +12,8 @@ from majl_plugins.core.pitch_curve import Floats
 # A frame this far below its chunk's level (-80 dB) is silence, whatever the model says.
 SILENT_SHARE = 1e-4
 _LEAST_LEVEL = 1e-8
+# In semitones, for the passes after the first.
+_SHIFTS = (2, -2, 4)
 # A voice with less than this share of a chunk's energy is not looked for in the side.
 _LEAST_VOICE = 0.04
 _PROBE_SAMPLES, _PROBE_FRAMES, _SIDE_OVER_MID = 2048, 6, 6
@@ -21,32 +24,36 @@ def rms(audio: Floats) -> float:
     return max((_energy(audio) / audio.size) ** 0.5, _LEAST_LEVEL)
 
 
-def in_passes(network: ArrayNetwork, hop: int, passes: int, listens_to_mid: bool) -> ArrayNetwork:
+def in_passes(network: ArrayNetwork, passes: int, listens_to_mid: bool) -> ArrayNetwork:
     """The network with shifted `passes`, and with one on the side if it `listens_to_mid`."""
     if passes > 1:
-        network = partial(_mean_of_shifts, network, hop, passes)
+        network = partial(_mean_of_shifts, network, passes)
     return partial(_with_side, network) if listens_to_mid else network
 
 
-def _mean_of_shifts(
-    network: ArrayNetwork, hop: int, passes: int, audio: Floats
-) -> tuple[Floats, Floats]:
-    """Frames that fall elsewhere, and swapped channels, give other errors, which partly cancel.
+def _mean_of_shifts(network: ArrayNetwork, passes: int, audio: Floats) -> tuple[Floats, Floats]:
+    """Played quicker or slower, a song gives other errors, which partly cancel.
 
-    The logits are the first pass's, whose frames lie where they are reported.
+    Shifts in time alone gain far less. The logits are the first pass's.
     """
-    first, logits = network(audio)
     samples = audio.shape[-1]
-    total, counts = first.copy(), np.ones(samples, np.float32)
-    for index in range(1, passes):
-        # The whole hops also change which frames a network pairs up when it halves time.
-        delay = min(hop * index + hop * index // passes, samples - 1)
-        is_swapped = len(audio) == 2 and index % 2
-        late = np.pad(audio[::-1] if is_swapped else audio, ((0, 0), (delay, 0)), "reflect")
-        target = network(np.ascontiguousarray(late[:, :samples]))[0][..., delay:samples]
-        total[..., : samples - delay] += np.flip(target, -2) if is_swapped else target
-        counts[: samples - delay] += 1
-    return total / counts, logits
+    first, logits = network(audio)
+    first = first[..., :samples]
+    total = first.copy()
+    for semitones in _SHIFTS[: passes - 1]:
+        speed = 2 ** (semitones / 12)
+        heard = _played_at(speed, audio)
+        # Only the change comes back, so the top band that a quicker song loses stays the first's.
+        change = network(heard)[0][..., : heard.shape[-1]] - _played_at(speed, first)
+        total += _played_at(1 / speed, change)[..., :samples] / passes
+    return total, logits
+
+
+def _played_at(speed: float, signals: Floats) -> Floats:
+    """(..., samples), with a little silence added so that rounding takes no sample away."""
+    rows = np.pad(signals.reshape(-1, signals.shape[-1]), ((0, 0), (0, 2)))
+    played = np.stack([soxr.resample(row, speed, 1) for row in rows])
+    return played.reshape(*signals.shape[:-1], -1)
 
 
 def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:

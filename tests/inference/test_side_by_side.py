@@ -79,21 +79,27 @@ def test_an_interruption_stops_the_other_song_and_leaves_nothing_of_it(tmp_path,
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["a"]
 
 
-@given(st.integers(1, 2), st.integers(1, 300), st.integers(1, 50))
-def test_shifted_passes_line_up_again(channels, samples, hop):
+@given(st.integers(1, 2), st.integers(1, 300))
+def test_passes_that_agree_leave_the_result_as_it_was(channels, samples):
     audio = np.random.default_rng(0).standard_normal((channels, samples), np.float32)
-    network = in_passes(lambda heard: (heard / 2, heard[0]), hop, 4, listens_to_mid=False)
+    network = in_passes(lambda heard: (heard / 2, heard[0]), 4, listens_to_mid=False)
     target, logits = network(audio)
-    assert target == pytest.approx(audio / 2, abs=1e-6) and (logits == audio[0]).all()
+    assert target == pytest.approx(audio / 2, abs=1e-5) and (logits == audio[0]).all()
 
 
-def test_the_best_quality_averages_errors_that_follow_the_frames():
-    model, audio = stand_in(), np.ones((44100, 2), np.float32)
-    buzz = np.sin(np.arange(44100, dtype=np.float32) * (2 * np.pi / 882))
-    halve = model.graph
-    model.graph = lambda heard: (halve(heard)[0] + buzz, halve(heard)[1])
+def test_the_best_quality_finds_a_note_that_the_network_misses_at_its_own_pitch():
+    model, audio = stand_in(), tone(1000, 1, 44100, gains=(1,))
+
+    def deaf_near_1000_hz(heard):
+        hz = np.fft.rfftfreq(heard.shape[1], 1 / 44100)
+        kept = np.fft.irfft(np.fft.rfft(heard) * (abs(hz - 1000) > 60), heard.shape[1])
+        return kept.astype(np.float32), np.zeros((51, 192), np.float32)
+
+    model.graph = deaf_near_1000_hz
     fast, best = (separate(audio, 44100, model, Options(quality=q)) for q in ("fast", "best"))
-    assert fast.vocals[:40000].std() > 0.7 and best.vocals[:40000].std() < 0.01
+    inner = slice(4000, -4000)
+    assert fast.vocals[inner] == pytest.approx(0, abs=0.01)
+    assert best.vocals[inner] == pytest.approx(0.75 * audio[inner], abs=0.01)
 
 
 def test_another_quality_is_not_taken_for_the_stems_in_the_folder(tmp_path):
