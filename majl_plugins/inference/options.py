@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 
 from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.inference.passes import MOST_PASSES
 from majl_plugins.io.audio_writer import FORMATS, MP3_BITRATES
 
 # As note values: 16 is sixteenth notes, and 12 is eighth-note triplets.
 GRIDS = (4, 8, 12, 16, 24, 32)
 # The stems are the mean of this many shifted passes.
-PASSES = {"fast": 1, "best": 4}
+PASSES = {"fast": 1, "best": MOST_PASSES}
 _RANGES = {"tuning": (380, 500, "Hz"), "bpm": (20, 400, "a minute"), "step_ms": (1, 1000, "ms")}
 
 

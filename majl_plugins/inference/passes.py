@@ -14,6 +14,7 @@ SILENT_SHARE = 1e-4
 _LEAST_LEVEL = 1e-8
 # In semitones, for the passes after the first.
 _SHIFTS = (2, -2, 4)
+MOST_PASSES = 1 + len(_SHIFTS)
 # A voice with less than this share of a chunk's energy is not looked for in the side.
 _LEAST_VOICE = 0.04
 _PROBE_SAMPLES, _PROBE_FRAMES, _SIDE_OVER_MID = 2048, 6, 6
@@ -72,7 +73,8 @@ def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
 
 def _cancels(mid: Floats, side: Floats) -> bool:
     """Whether enough energy lies in bins whose side outweighs their mid for a quarter second."""
-    if _energy(side) <= _LEAST_VOICE * (_energy(mid) + _energy(side)):
+    in_side = _energy(side)
+    if in_side <= _LEAST_VOICE * (_energy(mid) + in_side):
         return False
     mid, side = _probe(mid), _probe(side)
     return bool(side[side > _SIDE_OVER_MID * mid].sum() > _LEAST_VOICE * (mid + side).sum())
