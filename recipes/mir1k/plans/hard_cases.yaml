@@ -11,8 +11,7 @@ shared:
 arms:
   naive: {method: naive}
   cap_5: {method: dwhs, method_args: {cap: 5}}
-  pitch_cap_10: {method: dwhs, method_args: {cap: 10, correct: pitch}}
 # Studio has kinds of singer, and of production, that MIR-1K lacks.
 also_score: [quiet_voice, harmony, high_voice, studio]
 gains_over:
-  naive: [cap_5, pitch_cap_10]
+  naive: [cap_5]

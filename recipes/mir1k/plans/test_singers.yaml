@@ -1,16 +1,22 @@
-# The paper's weights, and the forms that won on the validation singers. See docs/study.md.
+# Both of the paper's claims on the test singers, in the forms that won on the validation singers.
+# For Stage II, Voices has stems but no pitch, and Songs has neither. See docs/study.md.
 split: test
 seeds: [1, 2, 3, 4, 5]
 arms:
+  # Its Stage I sees MIR-1K alone, and so compares with naive.
+  dwhs:
+    best_of: {plan: caps.yaml, arms: [cap_2, cap_5, cap_10, pitch_cap_5, pitch_cap_10]}
+    extra_datasets: {voices: {}, songs: {}}
+  control:
+    best_of: {plan: caps.yaml, arms: [cap_2, cap_5, cap_10, pitch_cap_5, pitch_cap_10]}
+    extra_datasets: {voices: {}, songs: {}}
+    use_pseudo_labels: false
   naive: {method: naive}
-  dwhs: {method: dwhs, method_args: {cap: 2}}
-  dwhs_best_cap:
-    best_of: {plan: caps.yaml, arms: [cap_5, cap_10, pitch_cap_5, pitch_cap_10]}
-    method: dwhs
-  dwhs_plus: {method: dwhs_plus, method_args: {case_weights: false}}
-  dwhs_plus_weights_on:
-    best_of: {plan: plus.yaml, arms: [cap_2, best_cap]}
+  default:
+    best_of: {plan: plus.yaml, arms: [cap_2, pitch_cap_2, late_pitch_cap_2]}
     method: dwhs_plus
+also_score: [studio]
 gains_over:
-  naive: [dwhs, dwhs_best_cap, dwhs_plus, dwhs_plus_weights_on]
-  dwhs_plus: [dwhs_plus_weights_on]
+  naive: [dwhs_stage1, default]
+  control: [dwhs_stage2]
+  dwhs_stage1: [dwhs_stage2, control]

@@ -1,0 +1,11 @@
+# Whether the paper's weights cost dwhs_plus its robustness to wrong labels. See docs/study.md.
+split: valid
+seeds: [11, 12]
+shared: {method: dwhs_plus}
+arms:
+  weights_off: {method_args: {case_weights: false}, corrupted_share: 0.2}
+  weights_on:
+    best_of: {plan: plus.yaml, arms: [cap_2, pitch_cap_2, late_pitch_cap_2]}
+    corrupted_share: 0.2
+gains_over:
+  weights_off: [weights_on]
