@@ -3,6 +3,9 @@
 extends: majl.yaml
 output_folder: results/study
 
+# Each arm starts from its method's own defaults, so dwhs_plus is without the paper's weights.
+method_args: {}
+
 segment_seconds: 0.98
 max_steps: 1000
 steps_per_epoch: 1000

@@ -34,7 +34,10 @@ def measure(hparams: str, data_folder: str | None, steps: int, scratch: Path) ->
     reuse_freed_memory()
     brains = {}
     for method in ("naive", *_WEIGHTED):
-        loaded = load_hparams(hparams, {"method": method}, run_options.NAMES)
+        # A step of the warm-up costs less, and would hide the weight module's share.
+        arguments = {"warmup": 0} if method in _WEIGHTED else {}
+        overrides = {"method": method, "method_args": arguments}
+        loaded = load_hparams(hparams, overrides, run_options.NAMES)
         settings, options = loaded.settings, run_options.complete_run_options(loaded.run_options)
         progress = Progress(steps, None, steps)
         brains[method] = JointBrain(

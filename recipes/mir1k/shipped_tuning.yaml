@@ -1,4 +1,4 @@
-# Whether dwhs_plus improves shipped.yaml's model; docs/study.md has the answer.
+# Tunes shipped.yaml's model with dwhs_plus.
 #   python recipes/mir1k/train.py recipes/mir1k/shipped_tuning.yaml
 extends: shipped.yaml
 output_folder: results/shipped_tuning

@@ -34,7 +34,7 @@ SYSTEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "jdc": ("jdc.yaml", {}),
     "cnn_raw": ("cnn_raw.yaml", {}),
     "hs_wp": ("hs_wp.yaml", {}),
-    "majl": ("majl.yaml", {}),
+    "majl": ("majl.yaml", {"method_args": {"case_weights": False}}),
 }
 _DATASETS = ("mir1k", "mirex05")
 _TIMED_SECONDS = 34

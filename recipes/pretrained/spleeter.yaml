@@ -6,6 +6,8 @@ output_folder: results/pretrained/spleeter
 separator: spleeter
 estimator: compact
 estimator_from: karaoke
+# Too few steps for the paper's weight module to learn.
+method_args: {}
 
 # Spleeter pads to a multiple of 64 frames, which is 1.48 s.
 segment_seconds: 1.46

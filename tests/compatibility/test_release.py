@@ -58,7 +58,8 @@ def test_its_stopped_run_resumes_though_a_default_has_changed(expected, monkeypa
         train("majl.yaml", **settings | {"batch_size": 3})
     assert_same(train("majl.yaml", **settings), expected["majl"]["results"])
     log = capsys.readouterr().out
-    assert "Resuming stage2 from step 2" in log and "keeps its own: blur_cents 25" in log
+    assert "Resuming stage2 from step 2" in log
+    assert "keeps its own: blur_cents 25" in log and "method_args" in log
     assert len(labels) == 2 and all(path.read_bytes() == old for path, old in labels.items())
 
 

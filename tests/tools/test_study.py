@@ -13,11 +13,14 @@ from majl_plugins import train
 from majl_plugins.cli.main import main
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.readers.mir1k import read_mir1k
+from majl_plugins.systems.majl.dwhs import DEFAULT_CAP
 from majl_plugins.tools.study import figures, measuring
 from majl_plugins.tools.study.hard_cases import hard_tracks
 from majl_plugins.tools.study.plan_file import read_plan
 from majl_plugins.tools.study.statistics import paired_gain
+from majl_plugins.training import run_options
 from majl_plugins.training.brain import JointBrain
+from majl_plugins.training.hparams import load_hparams
 
 
 @pytest.fixture
@@ -187,7 +190,14 @@ def test_a_bad_plan_stops_before_any_run_trains(study, tmp_path, capsys, old, ne
 def test_the_committed_plans_are_valid_and_name_each_arms_method():
     plans = [read_plan(path) for path in ROOT.glob("recipes/mir1k/plans/*.yaml")]
     arms = [plan.shared | arm for plan in plans for arm in plan.arms.values()]
-    assert arms and all("method" in arm for arm in arms)
+    assert arms and all(arm.keys() & {"method", "best_of"} for arm in arms)
+
+
+def test_the_main_recipe_has_the_form_that_the_study_measured():
+    measured = read(ROOT / "recipes/mir1k/plans/plus/late_pitch_cap_2-11.json")["settings"]
+    settings = load_hparams("majl.yaml", {}, run_options.NAMES).settings
+    assert settings.method == measured["method"]
+    assert {"cap": DEFAULT_CAP, **settings.method_args} == measured["method_args"]
 
 
 def test_hard_cases_change_the_voice_as_they_say(mir1k, tmp_path):

@@ -58,6 +58,18 @@ def test_each_method_learns_and_ends_after_stage_one(run, method, capsys):
     assert "ends after Stage I" in capsys.readouterr().out
 
 
+def test_the_main_recipe_trains_the_weight_module_unless_told_not_to(run, tmp_path):
+    def pitch_weights(name, **arguments):
+        own = {"doubt_from": 1, **arguments}
+        run(name, max_steps=20, steps_per_epoch=10, method_args=own)
+        history = json.loads((tmp_path / name / "stage1/history.json").read_text())
+        return [epoch["train"]["case1_pitch_weight"] for epoch in history]
+
+    in_warmup, afterwards = pitch_weights("on")
+    assert in_warmup == 1 and afterwards != 1
+    assert pitch_weights("off", case_weights=False) == [1, 1]
+
+
 def test_hidden_labels_reach_only_the_report(run, mir1k, tmp_path):
     """With two labelled singers, Ani keeps only stems and titon only pitch."""
     run("first", labelled_singers=2)

@@ -83,11 +83,13 @@ def test_a_real_run_replaces_a_debug_run_but_not_the_reverse(run, tmp_path):
 
 def test_a_run_keeps_the_defaults_that_it_began_with(run, tmp_path, monkeypatch, capsys):
     steady = {"lr_schedule": StepDecay, "lr": 0.002}
+    run("whole", max_steps=2, **steady)
     run("whole", **steady)
     run(max_steps=2, **steady)
     text = (yaml_layers.PACKAGED / "majl.yaml").read_text()
     for old, new in {
-        "!name:majl_plugins.DynamicWeightsPlus": "dwhs\nmethod_args: {warmup: 0.5}",
+        "!name:majl_plugins.DynamicWeightsPlus": "dwhs\nmethod_args:",
+        "case_weights: true": "cap: 5",
         "matrix_lr: 0.01": "matrix_lr: 0.5",
         "gain_db: 3": "gain_db: 9\n  eq_share: 1",
     }.items():
