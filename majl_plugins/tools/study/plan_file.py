@@ -1,4 +1,4 @@
-"""The YAML file of `majl study --plan`; see docs/study.md."""
+"""The YAML file of `majl study --plan`; see docs/running-a-study.md."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
