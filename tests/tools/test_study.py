@@ -190,7 +190,7 @@ def test_a_bad_plan_stops_before_any_run_trains(study, tmp_path, capsys, old, ne
 def test_the_committed_plans_are_valid_and_name_each_arms_method():
     plans = [read_plan(path) for path in ROOT.glob("recipes/mir1k/plans/*.yaml")]
     arms = [plan.shared | arm for plan in plans for arm in plan.arms.values()]
-    assert arms and all(arm.keys() & {"method", "best_of"} for arm in arms)
+    assert arms and all("method" in arm for arm in arms)
 
 
 def test_the_main_recipe_has_the_form_that_the_study_measured():

@@ -6,9 +6,11 @@ arms:
   # Its Stage I sees MIR-1K alone, and so compares with naive.
   dwhs:
     best_of: {plan: caps.yaml, arms: [cap_2, cap_5, cap_10, pitch_cap_5, pitch_cap_10]}
+    method: dwhs
     extra_datasets: {voices: {}, songs: {}}
   control:
     best_of: {plan: caps.yaml, arms: [cap_2, cap_5, cap_10, pitch_cap_5, pitch_cap_10]}
+    method: dwhs
     extra_datasets: {voices: {}, songs: {}}
     use_pseudo_labels: false
   naive: {method: naive}
