@@ -22,8 +22,20 @@ def class_weights(roll: Tensor, rates: Tensor) -> Tensor:
 
 def score_loss(logits: Tensor, roll: Tensor, weights: Tensor | float = 1.0) -> Tensor:
     """Eq. 1."""
+    return _by_frame(logits, roll, weights).mean()
+
+
+def fake_mixture_loss(logits: Tensor, roll: Tensor, weights: Tensor, bound: Tensor) -> Tensor:
+    """Eq. 9, in which no frame counts for more than `bound`.
+
+    A few frames lift a batch's mean far past it, so bounding the mean would leave no gradient.
+    """
+    return -_by_frame(logits, roll, weights).minimum(bound).mean()
+
+
+def _by_frame(logits: Tensor, roll: Tensor, weights: Tensor | float) -> Tensor:
     losses = functional.binary_cross_entropy_with_logits(logits, roll, reduction="none")
-    return (losses * weights).sum((-1, -2)).mean()
+    return (losses * weights).sum((-1, -2))
 
 
 def pitch_loss(logits: Tensor, roll: Tensor) -> Tensor:

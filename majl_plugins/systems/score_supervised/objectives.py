@@ -18,8 +18,8 @@ from majl_plugins.systems.score_supervised.validation import consecutive_clips
 from majl_plugins.tasks.notes.examples import NoteExample, NoteExamples
 from majl_plugins.training.contracts import Objective
 
-# Eq. 9 has no floor, and would undo the transcriptor. It stops where a fake mixture is transcribed
-# this many times as badly as a real one.
+# Eq. 9 has no floor, and would undo the transcriptor. It stops where a frame of a fake mixture is
+# transcribed this many times as badly as the real mixtures are.
 _FAKE_MARGIN = 2
 # A loss's merit is its distance in dB below this, so that it beats an epoch without one.
 _LOSS_CEILING = 1e10
@@ -153,8 +153,9 @@ class ScoreSupervision(Objective):
         if self.weights["adversarial_mixture_loss"]:
             fake, roll = losses.remixed(sources, labels)
             weights = losses.class_weights(roll, self.rates)
-            loss = losses.score_loss(self._critic(fake), roll, weights)
-            terms["adversarial_mixture_loss"] = -loss.minimum(_FAKE_MARGIN * real_loss)
+            terms["adversarial_mixture_loss"] = losses.fake_mixture_loss(
+                self._critic(fake), roll, weights, _FAKE_MARGIN * real_loss
+            )
         if self.weights["adversarial_transcription_loss"]:
             logits, others = self._critic(_each_alone(sources)), labels - losses.own_rolls(labels)
             terms["adversarial_transcription_loss"] = self._per_source(logits, others, labels)

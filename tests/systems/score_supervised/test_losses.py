@@ -67,6 +67,15 @@ def test_eq9_takes_each_instrument_and_its_notes_from_another_example():
     assert fake.flatten().tolist() == [31, 12, 23] and torch.equal(roll.sum(-2), fake)
 
 
+def test_eq9_still_teaches_the_frames_within_its_bound():
+    # Two silent frames, with losses of ln 2 and about 20, so their mean is far past the bound of 2.
+    logits = tensor([0.0, 20]).view(1, 2, 1, 1).requires_grad_()
+    loss = losses.fake_mixture_loss(logits, torch.zeros(1, 2, 1, 1), tensor(1.0), tensor(2.0))
+    loss.backward()
+    assert loss.item() == pytest.approx(-(log(2) + 2) / 2)
+    assert logits.grad.flatten().tolist() == [-0.25, 0]
+
+
 def test_eq5_and_10_ask_for_opposite_instruments():
     objective, batch = objective_and_batch(3)
     model, roll = objective.model, batch.rolls[..., 0, :]
