@@ -28,6 +28,8 @@ _KNOWN = {
     "bach10": (("Bach10",), "its authors, Duan and Pardo"),
     "bach10_solos": (("Bach10",), "its authors, Duan and Pardo"),
     "studio": (("Studio",), ""),
+    **dict.fromkeys(("multitracks", "multitrack_solos"), (("Multitracks",), "")),
+    "produced_voices": (("ProducedVoices",), ""),
     "songs": (("Songs",), ""),
     "song_notes": (("SongNotes",), ""),
     "voices": (("Voices",), ""),
@@ -51,7 +53,7 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
     """The given folder, or else the dataset's usual one in `$MAJL_DATA` or `data/`."""
     if name in GENERATED and (folder or generate_in):
         return Path(folder).expanduser() if folder else Path(generate_in or "", name)
-    if name == "debian_music" and folder is None:
+    if name in ("debian_music", "debian_songs") and folder is None:
         return SYSTEM_FOLDER
     usual_names, source = _KNOWN.get(name, ((name,), ""))
     if folder is not None:

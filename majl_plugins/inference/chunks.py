@@ -76,12 +76,12 @@ def stream_model(
 
 
 def run_model(
-    model: ModelInfo, audio: Floats, predict: "Predictor | None" = None
+    model: ModelInfo, audio: Floats, predict: "Predictor | None" = None, passes: int = 1
 ) -> "Piece[Tensor]":
     """`stream_model` on one array, for scores and labels, which are computed on tensors."""
     import torch
 
-    parts = zip(*stream_model(model, [audio], predict), strict=True)
+    parts = zip(*stream_model(model, [audio], predict, passes=passes), strict=True)
     return Piece(*(torch.from_numpy(np.concatenate(part)) for part in parts))
 
 

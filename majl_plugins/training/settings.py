@@ -44,6 +44,7 @@ class Settings:
     validate_on: Text | None = None
     sampling: Annotated[Sampling, _NULL_IS_EMPTY] = field(default_factory=Sampling)
     teacher: Text | list[Text] | None = None
+    teacher_quality: Literal["fast", "best"] = "fast"
     skip_stage1: StrictBool = False
     use_pseudo_labels: StrictBool = True
     calibrate_confidence: StrictBool = False

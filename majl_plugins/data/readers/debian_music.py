@@ -1,4 +1,4 @@
-"""Freely licensed instrumental music from Debian's games, as backing tracks."""
+"""Freely licensed music from Debian's games: instrumentals, and a few sung songs."""
 
 from pathlib import Path
 
@@ -14,6 +14,7 @@ PACKAGES = {
     "hyperrogue-music": "hyperrogue/music/*.ogg",
     "xmoto-data": "games/xmoto/Textures/Musics/*.ogg",
 }
+_SUNG = "games/marsshooter/audio/music/0[1-8]*.ogg"
 _HELD_OUT = {2: "valid", 6: "test"}
 _CYCLE = 12
 
@@ -37,3 +38,11 @@ def read_debian_music(folder: Path, packages: list[str] | None = None) -> Splits
             track = Track(name, accompaniment=tuple(map(AudioSource, parts)))
             splits[_HELD_OUT.get(index % _CYCLE, "train")].append(track)
     return Splits(splits["train"], splits["valid"], splits["test"])
+
+
+def read_debian_songs(folder: Path, songs: int = 8) -> Splits:
+    """The first `songs` of Obsidian Shell's sung metal songs, with no stems, all for training."""
+    paths = sorted(folder.glob(_SUNG))[:songs]
+    if not paths:
+        raise MajlError(f"{folder}: lacks {_SUNG}. Run: apt-get install marsshooter-data")
+    return Splits([Track(path.stem, (AudioSource(path),)) for path in paths])

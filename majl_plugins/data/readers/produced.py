@@ -18,6 +18,7 @@ from majl_plugins.data.readers.files import (
 from majl_plugins.io.note_table import read_note_table
 
 _SPLITS = ("train", "valid", "test")
+_VOICES = ("lead_vocals", "backing_vocals")
 _TABLES = (".txt", ".tsv", ".csv")
 
 
@@ -26,16 +27,42 @@ def read_studio(folder: Path) -> Splits:
     splits = [
         [
             Track(
-                f"{place.name}/{song.name}",
+                f"{song.parent.name}/{song.name}",
                 target=(AudioSource(audio_file(song, "vocals")),),
                 accompaniment=(AudioSource(audio_file(song, "accompaniment")),),
                 full_stems=True,
             )
-            for song in (subfolders(place) if place.is_dir() else ())
+            for song in songs
         ]
-        for place in (folder / split for split in _SPLITS)
+        for songs in _song_folders(folder)
     ]
     return _found(folder, "song folders in train/, valid/ or test/", *splits)
+
+
+def read_multitracks(folder: Path) -> Splits:
+    """`train` and `valid` hold a folder of stems a song. One with no voice is a backing track."""
+
+    def track(song: Path) -> Track:
+        stems = {name: AudioSource(path) for name, path in audio_files(song).items()}
+        voices = tuple(stems.pop(name) for name in _VOICES if name in stems)
+        name = f"{song.parent.name}/{song.name}"
+        return Track(name, target=voices, accompaniment=tuple(stems.values()), full_stems=True)
+
+    splits = [[track(song) for song in songs] for songs in _song_folders(folder)]
+    return _found(folder, "song folders in train/, valid/ or test/", *splits)
+
+
+def read_multitrack_solos(folder: Path) -> Splits:
+    """The multitracks' wind and string leads alone, as backing tracks."""
+    splits = [
+        [
+            Track(f"{song.parent.name}/{song.name}", accompaniment=(AudioSource(solo),))
+            for song in songs
+            if (solo := audio_files(song).get("solo"))
+        ]
+        for songs in _song_folders(folder)
+    ]
+    return _found(folder, "stems named solo", *splits)
 
 
 def read_songs(folder: Path) -> Splits:
@@ -88,6 +115,11 @@ def read_bach10_solos(folder: Path) -> Splits:
         for split in _SPLITS
     ]
     return _found(folder, "stems", *splits)
+
+
+def _song_folders(folder: Path) -> list[list[Path]]:
+    places = [folder / split for split in _SPLITS]
+    return [subfolders(place) if place.is_dir() else [] for place in places]
 
 
 def _found(folder: Path, what: str, *splits: list[Track]) -> Splits:

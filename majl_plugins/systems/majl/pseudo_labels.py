@@ -19,6 +19,7 @@ from majl_plugins.data.loading import load_track, with_length
 from majl_plugins.data.prepared import FrameLabels
 from majl_plugins.evaluation.metrics import separation_scores
 from majl_plugins.inference.arrays import separate
+from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.io.tensor_file import read_tensors, write_tensors
 from majl_plugins.systems.majl.calibration import Calibration
 from majl_plugins.systems.majl.confidence import frame_confidence, is_trusted, task_confidences
@@ -51,18 +52,21 @@ def write_pseudo_labels(
     student: AudioFormat,
     calibration: Calibration | None = None,
     origin: Mapping[str, str] | None = None,
+    quality: str = "fast",
 ) -> None:
     """Label a track for a model that hears the `student` format, and record its `origin`.
 
     Where the true stem is known, the pitch comes from it.
     """
     loaded = load_for(model, track)
-    separated, activations = run_on_stem(model, loaded)
+    separated, activations = run_on_stem(model, loaded, PASSES[quality])
     target = separated.numpy()
     if student != model.audio_format:
         mixture = load_track(track, student.rate, student.channels).mixture
         if student.channels and not track.has_stems:
-            target = separate(mixture, student.rate, model).stems["vocals"]
+            target = separate(mixture, student.rate, model, Options(quality=quality)).stems[
+                "vocals"
+            ]
         else:
             target = with_length(on_clock(model, target), len(mixture))
         frames = torch.arange(len(mixture) // student.hop + 1)

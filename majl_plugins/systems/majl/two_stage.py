@@ -29,7 +29,7 @@ from majl_plugins.training.stages import MODEL, Run, TrainingSet
 logger = logging.getLogger(__name__)
 
 _STAGE2_KEYS = (
-    *("teacher", "skip_stage1", "calibrate_confidence"),
+    *("teacher", "teacher_quality", "skip_stage1", "calibrate_confidence"),
     *("confidence_threshold", "separation_threshold", "augmentation.remix_separated_share"),
 )
 
@@ -109,12 +109,12 @@ class TwoStageRun(Run):
         audio = self.traits.audio
         # Once Stage II has begun it keeps its labels, even if a release brings another teacher.
         has_begun = any((self.folder / stage).glob("checkpoints/CKPT*"))
-        made_by = weights_fingerprint(teacher)
+        made_by, quality = weights_fingerprint(teacher), settings.teacher_quality
 
         def label(pair: tuple[Track, str]) -> None:
             track, origin = pair[0], {"audio": pair[1], "teacher": made_by}
             if not is_labelled(folder, track, {"audio": pair[1]} if has_begun else origin):
-                write_pseudo_labels(teacher, track, folder, audio, calibration, origin)
+                write_pseudo_labels(teacher, track, folder, audio, calibration, origin, quality)
 
         pairs = list(zip(tracks, audio_fingerprints(tracks, self.folder), strict=True))
         distributed.share(label, pairs, "Labelling")

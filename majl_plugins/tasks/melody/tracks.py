@@ -22,10 +22,10 @@ def load_for(model: ModelInfo, track: Track) -> LoadedTrack:
     return load_track(track, model.audio_format.rate, model.audio_format.channels)
 
 
-def run_on_stem(model: MelodyModel, loaded: LoadedTrack) -> Piece[Tensor]:
+def run_on_stem(model: MelodyModel, loaded: LoadedTrack, passes: int = 1) -> Piece[Tensor]:
     """Follow the pitch of the true target where it is known, and else separate it first."""
     if (target := loaded.target) is None:
-        return run_model(model, loaded.mixture)
+        return run_model(model, loaded.mixture, passes=passes)
 
     def predict(chunk: Chunk) -> Prediction:
         known = torch.from_numpy(target[chunk.positions].T)[None].to(chunk.mixture)
