@@ -28,7 +28,7 @@ sampling:
   solos: {generated: 1}
 
 batch_size: 6
-max_minutes: 55
+max_minutes: 30
 steps_per_epoch: 5000
 lr: 0.0005
 matrix_lr: 0.0015
