@@ -12,8 +12,8 @@ import yaml
 from safetensors.torch import load_file
 
 from majl_plugins import JointModel, PitchEstimator, Prediction, Transcriber
-from majl_plugins.core.model import ModelSpec
 from majl_plugins.models.separators.identity import Identity
+from majl_plugins.nn.model import ModelSpec
 
 ROOT = Path(__file__).parents[1]
 TINY = {

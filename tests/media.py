@@ -3,7 +3,7 @@
 import av
 import numpy as np
 
-from majl_plugins.io.audio_reader import AudioReader
+from majl_plugins.audio.reader import AudioReader
 
 
 def beeps(times, seconds, rate=48000, channels=1):

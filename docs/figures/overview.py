@@ -13,7 +13,8 @@ from PIL import Image
 from scipy.signal import stft
 
 from majl_plugins import Separation, load_model, separate
-from majl_plugins.core.pitch_curve import Floats, hz_to_midi
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.pitch_curve import hz_to_midi
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 
 SEED, SECONDS = 5, 5

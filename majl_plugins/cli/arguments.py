@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from majl_plugins.cli.console import quick_imports
 
 if TYPE_CHECKING:
-    from majl_plugins.core.model import Model
     from majl_plugins.core.model_info import ModelInfo
+    from majl_plugins.nn.model import Model
 
 _HALVES = {"separator": "spleeter, htdemucs", "estimator": "crepe, fcpe, swiftf0"}
 
@@ -69,8 +69,7 @@ def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
 def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
     """The model that those arguments name, in the runtime that suits them."""
     from majl_plugins.core.errors import MajlError
-    from majl_plugins.plugins.exported import load_exported
-    from majl_plugins.plugins.weights import exported_path
+    from majl_plugins.inference.exported import exported_path, load_exported
 
     needs = [name for name, value in _halves(arguments).items() if value]
     needs += ["device"] * (arguments.device not in (None, "cpu"))
@@ -86,10 +85,10 @@ def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
 def chosen_torch_model(arguments: argparse.Namespace) -> "Model":
     """The same in PyTorch, on its device."""
     with quick_imports():
-        from majl_plugins.core import devices
         from majl_plugins.core.machine import reuse_freed_memory
-        from majl_plugins.core.precision import check_precision
-        from majl_plugins.plugins.pairs import load_pair
+        from majl_plugins.models.pretrained import load_pair
+        from majl_plugins.nn import devices
+        from majl_plugins.nn.placement import check_precision
 
     reuse_freed_memory()
     device = devices.choose_device(arguments.device)
@@ -106,8 +105,8 @@ def _halves(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def check_hparams_early(name: str) -> None:
     """Refuse an outsize YAML file at once, before the seconds that PyTorch takes to load."""
-    from majl_plugins.io import yaml_guard
-    from majl_plugins.io.text_table import read_text
+    from majl_plugins.labels import yaml_guard
+    from majl_plugins.labels.text_table import read_text
 
     path = Path(name)
     for _ in range(yaml_guard.MAX_DEPTH):
@@ -121,7 +120,7 @@ def check_hparams_early(name: str) -> None:
 def yaml_mapping(text: str) -> dict[str, Any]:
     """An argument type: `{key: value, ...}`."""
     from majl_plugins.core.errors import MajlError
-    from majl_plugins.io.yaml_guard import parse_yaml
+    from majl_plugins.labels.yaml_guard import parse_yaml
 
     try:
         return dict(parse_yaml(text, "the value"))

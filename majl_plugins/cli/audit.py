@@ -29,8 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the findings, and write them with their pictures."""
+    from majl_plugins.data.datasets import open_dataset
     from majl_plugins.data.splits import chosen_split
-    from majl_plugins.plugins.datasets import open_dataset
     from majl_plugins.tools.audit.report import write_audit
 
     folder, top = arguments.output, arguments.top

@@ -37,8 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
     """Print the findings. The exit code is 1 if a track cannot be read."""
     from tqdm import tqdm
 
-    from majl_plugins.io import reading_log
-    from majl_plugins.plugins.datasets import survey_dataset
+    from majl_plugins.data.datasets import survey_dataset
+    from majl_plugins.labels import reading_log
 
     name, folder = _name_and_folder(arguments.dataset, arguments.data_folder)
     survey = survey_dataset(name, folder, arguments.dataset_args or {})
@@ -79,8 +79,7 @@ def _read(track: "Track", *, labels_only: bool) -> None:
         for reader in filter(None, (track.pitch, *(part.notes for part in track.parts))):
             reader()
         return
-    from majl_plugins.data.loading import load_track
-    from majl_plugins.data.score_loading import load_score
+    from majl_plugins.data.loading import load_score, load_track
 
     if track.parts:
         load_score(track, _RATE, ())

@@ -34,10 +34,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the summary."""
-    from majl_plugins.evaluation.datasets import evaluate
-    from majl_plugins.evaluation.scoring import format_scores
+    from majl_plugins.evaluation.scoring import evaluate, format_scores
     from majl_plugins.inference.task import task_of
-    from majl_plugins.io.atomic import write_json
+    from majl_plugins.storage.atomic import write_json
 
     model = chosen_model(arguments)
     scores = evaluate(

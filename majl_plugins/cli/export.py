@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     if output.exists() and not arguments.overwrite:
         raise MajlError(f"{output}: exists. Choose another name, or add --overwrite.")
     from majl_plugins.export.exporting import export_model
-    from majl_plugins.plugins.model_file import load_model
+    from majl_plugins.models.model_file import load_model
 
     model = load_model(arguments.model)
     with warnings_shown():

@@ -4,17 +4,7 @@ import argparse
 import sys
 
 from majl_plugins import __version__
-from majl_plugins.cli import (
-    audit,
-    check,
-    evaluate,
-    export,
-    plugins,
-    separate,
-    study,
-    train,
-    transcribe,
-)
+from majl_plugins.cli import audit, check, evaluate, export, plugins, songs, study, train
 from majl_plugins.cli.console import run_command
 
 
@@ -29,8 +19,8 @@ def main(argv: list[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"majl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    separate.configure(commands.add_parser("separate", help="songs to stems, pitch and MIDI"))
-    transcribe.configure(commands.add_parser("transcribe", help="songs to MIDI alone"))
+    songs.configure_separate(commands.add_parser("separate", help="songs to stems, pitch and MIDI"))
+    songs.configure_transcribe(commands.add_parser("transcribe", help="songs to MIDI alone"))
     check.configure(commands.add_parser("check", help="show how a dataset is understood"))
     audit.configure(commands.add_parser("audit", help="find wrong pitch labels in a dataset"))
     evaluate.configure(commands.add_parser("evaluate", help="score a model on a dataset"))

@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """List the plugins, or check one."""
-    from majl_plugins.plugins.published import PUBLISHED
+    from majl_plugins.models.published import PUBLISHED
     from majl_plugins.plugins.registry import installed
 
     if arguments.check:
@@ -37,8 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check(name: str, arguments: dict[str, Any]) -> int:
     from majl_plugins.core.machine import reuse_freed_memory
-    from majl_plugins.plugins.checks import CHECKED_KINDS, run_checks
-    from majl_plugins.plugins.published import PUBLISHED
+    from majl_plugins.models.checks import CHECKED_KINDS, run_checks
+    from majl_plugins.models.published import PUBLISHED
     from majl_plugins.plugins.registry import installed
 
     reuse_freed_memory()

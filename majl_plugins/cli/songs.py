@@ -1,4 +1,4 @@
-"""What `majl separate` and `majl transcribe` share: their inputs, and how they report on them."""
+"""`majl separate` and `majl transcribe`: their inputs, and how they report on them."""
 
 import argparse
 import os
@@ -6,7 +6,12 @@ import sys
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
-from majl_plugins.cli.arguments import chosen_model
+from majl_plugins.cli.arguments import (
+    add_half_arguments,
+    add_model_arguments,
+    add_runtime_argument,
+    chosen_model,
+)
 from majl_plugins.cli.console import (
     printable,
     quick_imports,
@@ -16,7 +21,10 @@ from majl_plugins.cli.console import (
 )
 
 if TYPE_CHECKING:
-    from majl_plugins.inference.batches import Outcome
+    from majl_plugins.inference.corpus import Outcome
+
+# The voice model finds a few notes even in a piano piece.
+_LEAST_SUNG_SHARE = 0.05
 
 
 def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
@@ -48,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     # NumPy reads this as it loads. Its products are small, and its idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with quick_imports():
-        from majl_plugins.inference.batches import separate_files
+        from majl_plugins.inference.corpus import separate_files
         from majl_plugins.inference.options import Options
 
     def announce(outcome: "Outcome") -> None:
@@ -81,3 +89,78 @@ def run(arguments: argparse.Namespace) -> int:
     if failed and len(outcomes) > 1:
         print(f"{failed} of {len(outcomes)} inputs failed.", file=sys.stderr)
     return int(failed > 0)
+
+
+def kilobits(text: str) -> int:
+    """An argument type: `320`, or `320k` as FFmpeg has it."""
+    return int(text.lower().removesuffix("k"))
+
+
+def configure_separate(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `majl separate`."""
+    parser.description = (
+        "Write vocals, accompaniment, f0.csv, notes.mid and notes.csv in DIR/<song>/. "
+        "Another model writes the outputs that it has, such as a stem for each instrument."
+    )
+    add_song_arguments(parser, "separated")
+    add_model_arguments(parser)
+    add_runtime_argument(parser)
+    add_half_arguments(parser)
+    add = parser.add_argument
+    add(
+        "--format",
+        choices=("wav", "flac", "mp3"),
+        type=str.lower,
+        default="wav",
+        help="of the stems",
+    )
+    add(
+        "--quality",
+        choices=("fast", "best"),
+        default="fast",
+        help="best gives cleaner stems from four shifted passes (default: fast, with one)",
+    )
+    add("--all-stems", action="store_true", help="write drums, bass, ... if the separator has them")
+    add("--bitrate", type=kilobits, metavar="KBPS", help="of MP3 stems (default: the highest, 320)")
+    add(
+        "--voicing-threshold",
+        type=float,
+        default=argparse.SUPPRESS,
+        metavar="P",
+        help="from 0 to 1 (default: 0.5, or a pretrained estimator's own)",
+    )
+    add("--step-ms", type=float, metavar="MS", help="of f0.csv (default: the model's, 20)")
+    add("--viterbi", action="store_true", help="smooth the pitch curve")
+    add("--polyphonic", action="store_true", help="write every voice's pitch to multi_f0.csv")
+    add("--pitch-bends", action="store_true", help="follow the curve with the MIDI pitch wheel")
+    add("--plot", action="store_true", help="draw plot.png")
+
+
+def configure_transcribe(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `majl transcribe`."""
+    parser.description = (
+        "Write DIR/<song>/notes.mid and notes.csv. They are polyphonic with a note model, such as "
+        "--model piano; the default weights give the sung melody."
+    )
+    add_song_arguments(parser, "transcribed")
+    add_model_arguments(parser)
+    add_runtime_argument(parser)
+    add_half_arguments(parser)
+    parser.set_defaults(notes_only=True, after_song=_point_to_piano)
+
+
+def _point_to_piano(arguments: argparse.Namespace, outcome: "Outcome") -> None:
+    from majl_plugins.audio.reader import AudioReader
+    from majl_plugins.labels.midi import read_midi_notes
+
+    if arguments.model is not None:
+        return
+    sung = sum(note.offset - note.onset for note in read_midi_notes(outcome.folder / "notes.mid"))
+    seconds = 0.0
+    if sung and outcome.source.is_file():
+        with AudioReader(outcome.source, quiet=True) as reader:
+            seconds = reader.frames / reader.rate
+    if sung <= _LEAST_SUNG_SHARE * seconds:
+        advice = "For a piano or other instruments, add --model piano --overwrite."
+        heard = f"{'hardly any' if sung else 'no'} singing was heard"
+        print(printable(f"{outcome.folder}: {heard}. {advice}"), file=sys.stderr)

@@ -29,7 +29,7 @@ def run(words: list[str]) -> int:
         return code
     check_hparams_early(words[0])
     from majl_plugins.tools.study.study import run_study
-    from majl_plugins.training.hparams import parse_overrides
+    from majl_plugins.training.config.hparams import parse_overrides
 
     overrides, options = parse_overrides(words[1:]), dict[str, Any]()
     if "seed" in overrides:

@@ -34,7 +34,7 @@ def run(words: list[str], steps: Steps | None = None, **defaults: str) -> int:
     if (code := show_usage(words, USAGE)) is not None:
         return code
     check_hparams_early(words[0])
-    from majl_plugins.training.hparams import parse_overrides
+    from majl_plugins.training.config.hparams import parse_overrides
     from majl_plugins.training.recipe import run_recipe_file
 
     run_recipe_file(words[0], defaults | parse_overrides(words[1:]), steps=steps)

@@ -1,12 +1,44 @@
-"""What the engine knows of a model, whether PyTorch or ONNX Runtime computes it."""
+"""What a model says of itself, whether PyTorch or ONNX Runtime computes it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
-from majl_plugins.core.audio_format import AudioFormat
-from majl_plugins.core.pitch_curve import Floats
+import numpy as np
+
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.grid import PitchGrid
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 # From (channels, samples) at a level near 1 to the target (..., samples) and logits (frames, ...).
 ArrayNetwork = Callable[[Floats], tuple[Floats, Floats]]
+
+VOICE_STEMS = ("vocals", "accompaniment")
+
+LOWEST_KEY, KEYS = 21, 88
+
+BANDS = 40
+# The note's pitch is told as one of these distances from the sung one, in semitones.
+DISTANCES = np.arange(-12, 13) * 0.25
+DILATIONS = (1, 2, 4, 1, 8, 2, 16, 1)
+LEVEL_REACH = 50
+# How many frames either side have a say in one frame.
+CONTEXT_FRAMES = LEVEL_REACH + 1 + sum(DILATIONS)
+
+_Intervals = TypeVar("_Intervals", "Tensor", np.ndarray)
+
+
+class AudioFormat(NamedTuple):
+    """Audio at `rate`, with `hop` samples to each of the model's frames.
+
+    `channels` is None for mono audio on the model's own clock, which has no channel axis.
+    """
+
+    rate: int
+    hop: int
+    channels: int | None = None
 
 
 class ModelInfo:
@@ -28,6 +60,16 @@ class ModelInfo:
     graph: ArrayNetwork | None = None
     exported_from: str | None = None
 
+    def fingerprint(self) -> str:
+        """A digest of the settings and weights. An export has that of its original."""
+        return self.exported_from or ""
+
+    def array_network(self) -> ArrayNetwork:
+        """The model as a function of arrays."""
+        if self.graph is None:
+            raise NotImplementedError
+        return self.graph
+
     @property
     def stems(self) -> tuple[str, ...]:
         """The names of the audio outputs."""
@@ -35,7 +77,7 @@ class ModelInfo:
 
     @property
     def all_stems(self) -> tuple[str, ...]:
-        """The same, split as finely as the model can."""
+        """The names of the audio outputs, split as finely as the model can."""
         return self.stems
 
     @property
@@ -67,3 +109,94 @@ class ModelInfo:
     def listens_to_mid(self) -> bool:
         """Whether it would miss a voice that cancels in the mean of two channels."""
         return False
+
+
+@dataclass(frozen=True)
+class NoteRules:
+    """How a pitch curve is cut into notes. Times are in seconds.
+
+    The defaults come from `recipes/benchmarks/notes.py --tune`.
+    """
+
+    # A dip this deep, within this reach either side, starts a new syllable.
+    dip_db: float = 10.0
+    dip_reach: float = 0.14
+    # A syllable's vowel starts and ends this near the loudest of its first and last moments.
+    attack_db: float = 8.0
+    release_db: float = 6.0
+    edge_reach: float = 0.12
+    # A new pitch costs this, in squared semitones times seconds: more than vibrato can gain.
+    change_cost: float = 0.075
+    widest_deviation: float = 1.0
+    # A slurred note is heard to start this long after the slide to it is half done.
+    slur_delay: float = 0.03
+    longest_slide: float = 0.14
+    shortest_note: float = 0.08
+
+
+class MelodyInfo(ModelInfo):
+    """Gives the target's waveform, pitch logits on `grid`, or both.
+
+    An `oracle` is an upper bound for experiments: in tests it is handed the true `target` or the
+    true `pitch`. A `note_network` finds the notes in place of `note_rules`.
+    """
+
+    task_name = "melody"
+    grid: PitchGrid
+    gives_pitch: bool = True
+    note_rules: NoteRules = NoteRules()
+    oracle: str | None = None
+    note_network: Any
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """The target, and the rest."""
+        return VOICE_STEMS
+
+    @property
+    def usual_voicing_threshold(self) -> float:
+        """The grid's."""
+        return (self.grid if self.gives_pitch else PitchGrid()).voicing_threshold
+
+
+@dataclass(frozen=True)
+class OnsetRules:
+    """A note starts where its onset passes `onset_threshold`, and lasts while it sounds.
+
+    With `peaks`, it starts at the onset's highest point among adjacent frames and keys, and
+    otherwise where the onset rises through the threshold. A key that sounds in a recording's first
+    frame needs no onset.
+    """
+
+    onset_threshold: float = 0.5
+    frame_threshold: float = 0.5
+    peaks: bool = False
+    shortest_frames: int = 1
+
+
+class TranscriberInfo(ModelInfo):
+    """Predicts logits (batch, frames, parts, 2, 88): that a key sounds, and that it starts.
+
+    A model that does not detect onsets repeats the first as the second. Unless `instruments`
+    names them, there is one part, which holds all notes.
+    """
+
+    rules: OnsetRules = OnsetRules()
+    gives_notes: bool = True
+
+    @property
+    def task_name(self) -> str:  # type: ignore[override]
+        """One that gives stems separates instruments too."""
+        return "instruments" if self.stems else "notes"
+
+
+def without_octaves(semitones: _Intervals) -> _Intervals:
+    """Each interval, moved by whole octaves to within a tritone."""
+    return (semitones + 6) % 12 - 6
+
+
+class NoteListener(Protocol):
+    """A note network, as the decoder uses it."""
+
+    def hear(self, bands_db: Floats, pitch: Floats, confidence: Floats) -> list[Floats]:
+        """Per frame, how likely an onset, a sounding note and each of the `DISTANCES` are."""

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
+from majl_plugins.core.arrays import Floats
 
 
 def midi_to_hz(notes: Floats) -> Floats:

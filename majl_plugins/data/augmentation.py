@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import fft
 
-from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.quantities import Amount, Range, Share
 
 _EQ_OCTAVES = 8

@@ -7,9 +7,9 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.track import Track
-from majl_plugins.io.audio_reader import AUDIO_SUFFIXES
-from majl_plugins.io.reading_log import ReadingLog
+from majl_plugins.labels.reading_log import ReadingLog
 
 MAX_FILES = 500_000
 _NO_REASON = "no track refers to them"

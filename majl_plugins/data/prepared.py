@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from majl_plugins.core.pitch_curve import Floats
-from majl_plugins.io.atomic import write_bytes
+from majl_plugins.core.arrays import Floats, rms
+from majl_plugins.storage.atomic import write_bytes
 
 # A nearly silent stem is not raised to full level, which would only amplify its noise.
 _QUIETEST_STEM = 0.1
@@ -98,7 +98,7 @@ def write_prepared(
 
     A backing track has no `target`, and a `solo` track has nothing else.
     """
-    level = max(rms(mixture), 1e-8)
+    level = rms(mixture)
     voice = np.zeros_like(mixture) if target is None else target / level
     backing = mixture / level - voice
     stems = [] if target is None else _distinct(voice), [] if solo else _distinct(backing)
@@ -119,8 +119,3 @@ def _distinct(audio: Floats) -> list[Floats]:
     """The channels, or the first one if they are all alike."""
     first, *others = audio.reshape(len(audio), -1).T
     return [first] if all(np.array_equal(first, other) for other in others) else [first, *others]
-
-
-def rms(audio: Floats) -> float:
-    """The level."""
-    return float(np.sqrt(np.mean(np.square(audio), dtype=np.float64)))

@@ -4,13 +4,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from majl_plugins.core.pitch_curve import Floats
-from majl_plugins.data import phrasing
+from majl_plugins.core.arrays import Floats
 from majl_plugins.data import vocal_effects as effects
 from majl_plugins.data.augmentation import Range, happens, random_eq
 from majl_plugins.data.prepared import FrameLabels, PreparedTrack
-from majl_plugins.data.sampling import Pools
-from majl_plugins.data.segments import Cutter, Pool
+from majl_plugins.data.sampling import Cutter, Pool, Pools
 
 _DOUBLE_DB, _LEAD_DB = (-9, -1), (-8, 5)
 # Of the examples with a lead instrument and no voice, those with no band either.
@@ -46,18 +44,18 @@ class Producer:
     ) -> tuple[Floats, FrameLabels]:
         """From a dry take to all voices with their effects, and the lead's labels."""
         settings, rate, dry = self._settings, self._rate, take.mean(0)
-        phrase = phrasing.Phrase.as_sung(labels.hz)
+        phrase = effects.Phrase.as_sung(labels.hz)
         if happens(rng, settings.pitch_correction_share):
-            phrase = phrasing.corrected(rng, phrase)
+            phrase = effects.corrected(rng, phrase)
         if happens(rng, settings.sustain_share):
-            phrase = phrasing.sustained(
+            phrase = effects.sustained(
                 rng, phrase, self._frame_rate, rng.random() < _THROUGHOUT_SHARE
             )
         if happens(rng, settings.transpose_share):
             ratio = 2 ** (rng.uniform(*settings.transpose_semitones) / 12)
             phrase = phrase._replace(hz=phrase.hz * ratio)
         if happens(rng, settings.speech_share):
-            phrase = phrasing.spoken(rng, phrase, self._frame_rate)
+            phrase = effects.spoken(rng, phrase, self._frame_rate)
         lead, lead_hz = self._sung(dry, labels.hz, phrase), self._cutter.per_sample(phrase.hz)
         if happens(rng, settings.roughness_share):
             lead = effects.roughen(rng, lead, lead_hz, rate)
@@ -72,7 +70,7 @@ class Producer:
         if happens(rng, settings.backing_vocals_share):
             line, line_hz = lead, lead_hz
             if happens(rng, settings.sustain_share):
-                held = phrasing.sustained(rng, phrase, self._frame_rate, throughout=True)
+                held = effects.sustained(rng, phrase, self._frame_rate, throughout=True)
                 line, line_hz = self._sung(dry, labels.hz, held), self._cutter.per_sample(held.hz)
             takes = [effects.harmony(rng, line, line_hz, rate) for _ in range(rng.integers(1, 3))]
             others += self._spread(rng, takes, settings.backing_vocals_db)
@@ -120,7 +118,7 @@ class Producer:
         stems = np.broadcast_to(stems[:, :: rng.choice([1, -1])], (2, *voice.shape))
         return stems[0], stems[1]
 
-    def _sung(self, take: Floats, hz: Floats, phrase: phrasing.Phrase) -> Floats:
+    def _sung(self, take: Floats, hz: Floats, phrase: effects.Phrase) -> Floats:
         """A take whose pitch is `hz`, sung again as `phrase` has it."""
         if phrase.hz is hz:
             return take
@@ -130,11 +128,11 @@ class Producer:
         return effects.transpose(take, cutter.per_sample(hz), ratio, self._rate, offsets)
 
     def _choir(
-        self, rng: Generator, take: Floats, hz: Floats, phrase: phrasing.Phrase
+        self, rng: Generator, take: Floats, hz: Floats, phrase: effects.Phrase
     ) -> list[Floats]:
         """Two or three further parts, often held and dark as on "ooh", each sung on both sides."""
         if rng.random() < _HELD_CHOIR_SHARE:
-            phrase = phrasing.sustained(rng, phrase, self._frame_rate, rng.random() < 0.6)
+            phrase = effects.sustained(rng, phrase, self._frame_rate, rng.random() < 0.6)
         line, line_hz = self._sung(take, hz, phrase), self._cutter.per_sample(phrase.hz)
         line, parts = effects.darkened(rng, line, self._rate), []
         for _ in range(rng.integers(2, 4)):

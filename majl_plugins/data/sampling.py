@@ -1,14 +1,109 @@
-"""How often each dataset supplies the voice, the backing, a lead instrument or a solo."""
+"""Drawing examples: how often each track is chosen, and where a segment is cut from it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+from scipy import fft
+
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.model_info import AudioFormat
+from majl_plugins.core.track import Track
+from majl_plugins.data.augmentation import (
+    Augmentation,
+    random_eq,
+    random_room,
+    source_length,
+    transform,
+)
 from majl_plugins.data.prepared import PreparedTrack
-from majl_plugins.data.segments import Pool
+
+_LEAD_SECONDS = 0.2
+_TAIL_SECONDS = 0.04
 
 _RESOLUTION = 10**12
+
+TrackWriter = Callable[[Track, Path], Any]
+
+
+class _HasLength(Protocol):
+    @property
+    def samples(self) -> int: ...
+
+
+Array = TypeVar("Array")
+Drawn = TypeVar("Drawn", bound=_HasLength)
+
+
+class Pool(Generic[Drawn]):
+    """Tracks drawn in proportion to whole-number `weights`, or else to their length."""
+
+    def __init__(self, tracks: Sequence[Drawn], weights: Sequence[int] | None = None) -> None:
+        self.tracks = tracks
+        self._ends = np.cumsum(weights or [track.samples for track in tracks])
+
+    def draw(self, rng: np.random.Generator) -> Drawn:
+        """One track."""
+        return self.tracks[np.searchsorted(self._ends, rng.integers(self._ends[-1]), side="right")]
+
+
+class Cutter:
+    """Segments of `frames` hops. They are processed as `length` samples, margins included."""
+
+    def __init__(self, settings: Augmentation, rate: int, hop: int, frames: int) -> None:
+        self.settings, self.rate, self.hop, self.frames = settings, rate, hop, frames
+        self._lead = int(_LEAD_SECONDS * rate)
+        self.length: int = fft.next_fast_len(
+            self._lead + frames * hop + int(_TAIL_SECONDS * rate), real=True
+        )
+
+    def place(
+        self, rng: np.random.Generator, samples: int, semitones: float
+    ) -> tuple[float, int, int]:
+        """Where the segment starts in frames, and the first sample and count to read."""
+        count = source_length(self.length, semitones)
+        speed = count / self.length
+        latest = max(int(samples / self.hop - self.frames * speed), 0)
+        start = int(rng.integers(latest + 1)) * self.hop - round(self._lead * speed)
+        return max((start + self._lead * speed) / self.hop, 0.0), start, count
+
+    def response(self, rng: np.random.Generator) -> np.ndarray | None:
+        """A random equaliser, room, both or neither."""
+        response = None
+        if rng.random() < self.settings.eq_share:
+            response = random_eq(rng, self.length, self.settings.eq_db)
+        if rng.random() < self.settings.reverb_share:
+            room = random_room(rng, self.length, self.rate)
+            response = room if response is None else response * room
+        return response
+
+    def gain(self, rng: np.random.Generator) -> np.float32:
+        """A random factor for a whole example."""
+        return np.float32(10 ** (rng.uniform(-1, 1) * self.settings.gain_db / 20))
+
+    def render(self, audio: Floats, response: np.ndarray | None) -> Floats:
+        """From the samples that `place` named to the segment."""
+        return self.trim(transform(audio, self.length, response))
+
+    def trim(self, audio: Floats) -> Floats:
+        """Take the margins off `length` samples."""
+        return audio[..., self._lead : self._lead + self.frames * self.hop]
+
+    def per_sample(self, frames: Floats) -> Floats:
+        """The nearest frame's value for each of `length` samples; 0 in the margins."""
+        values = np.zeros(self.length, np.float32)
+        self.trim(values)[:] = np.repeat(frames, self.hop)[self.hop // 2 :][
+            : self.frames * self.hop
+        ]
+        return values
+
+    def interpolated(self, frames: Floats) -> Floats:
+        """Values for each of `length` samples, on lines between those of the frames."""
+        centres = self._lead + self.hop * np.arange(len(frames))
+        return np.interp(np.arange(self.length), centres, frames)
 
 
 @dataclass(frozen=True)
@@ -78,3 +173,26 @@ def _weighted(
     chosen = [(name, track) for name, track in named if name in weights]
     odds = weights_by_dataset([n for n, _ in chosen], [t.samples for _, t in chosen], weights)
     return Pool([track for _, track in chosen], odds) if chosen else None
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """The `tracks` to train on, in segments of `segment_frames` frames of `audio`.
+
+    `dataset` names the run's main dataset, and `datasets` each track's, by the track's name.
+    `prepare(tracks, write)` calls `write(track, scratch_file)` once a track, shared among the run's
+    processes, and returns the results. `augmentation` and `sampling` are the YAML file's blocks.
+    The parts of a track have their stems only if the objective `reads_stems`. A run that
+    `fills_labels` makes up for the labels that tracks lack.
+    """
+
+    tracks: Sequence[Track]
+    audio: AudioFormat
+    segment_frames: int
+    dataset: str
+    datasets: Mapping[str, str]
+    prepare: Callable[[Sequence[Track], TrackWriter], list[Any]]
+    augmentation: Augmentation
+    sampling: Sampling
+    reads_stems: bool
+    fills_labels: bool = False

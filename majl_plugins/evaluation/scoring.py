@@ -1,10 +1,18 @@
-"""Scoring a model on tracks by its task, and summing the scores up."""
+"""Scoring a model on tracks or a dataset by its task, and summing the scores up."""
 
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from tqdm import tqdm
+
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.track import Track
+from majl_plugins.data.datasets import open_dataset
+from majl_plugins.data.splits import chosen_split
+from majl_plugins.inference.exported import load_exported
 from majl_plugins.inference.task import task_of
 
 ClipScores = dict[str, Any]
@@ -30,3 +38,40 @@ def format_scores(summary: Mapping[str, float], units: Mapping[str, str]) -> str
         figure = f"{value:.2f} {units.get(name, '')}".replace(" %", "%")
         parts.append(f"{title.strip()} {figure.strip()}")
     return ", ".join(parts) or "no labelled clips to score"
+
+
+def evaluate(
+    dataset: str,
+    data_folder: str | os.PathLike[str] | None = None,
+    model: ModelInfo | None = None,
+    *,
+    split: str = "test",
+    dataset_args: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    full_stems: bool = False,
+) -> dict[str, Any]:
+    """Return the `summary`, the scores of all `clips`, and any `note` on the split.
+
+    `full_stems` scores the stems that a user gets: at each song's own rate, over all its channels.
+    """
+    model = model or load_exported()
+    splits = open_dataset(
+        dataset,
+        os.fspath(data_folder) if data_folder else None,
+        dataset_args or {},
+        instruments=model.instruments,
+    )
+    tracks = list(filter(task_of(model).can_score, chosen_split(splits, split)))
+    if not tracks:
+        raise MajlError(
+            f"The {split} split of '{dataset}' has no labelled tracks here that suit the model. "
+            "Try --split all."
+        )
+    tracks = [replace(track, full_stems=True) if full_stems else track for track in tracks]
+    bar = tqdm(tracks, "Scoring", disable=not progress, leave=False)
+    clips = [score_track(model, track, final=True) for track in bar]
+    return {
+        "summary": summarise(model, clips),
+        "clips": clips,
+        "note": "" if split == "all" else splits.note,
+    }

@@ -12,15 +12,13 @@ import torch
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.model import Model
-from majl_plugins.export.checking import Difference, check_export, check_notes
-from majl_plugins.export.excerpts import calibration_batches
-from majl_plugins.export.optimizing import fused
-from majl_plugins.export.quantizing import quantized
+from majl_plugins.export.checking import Difference, calibration_batches, check_export, check_notes
+from majl_plugins.export.optimizing import fused, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
-from majl_plugins.io.atomic import write_bytes
-from majl_plugins.io.onnx_file import is_onnx, onnx_bytes
-from majl_plugins.plugins.exported import exported_model, settings_of
+from majl_plugins.inference.exported import exported_model, settings_of
+from majl_plugins.nn.model import Model
+from majl_plugins.storage.atomic import write_bytes
+from majl_plugins.storage.onnx_file import is_onnx, onnx_bytes
 
 PathLike = str | os.PathLike[str]
 

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.joint import level_of
-from majl_plugins.core.model import Model
-from majl_plugins.core.note_frames import BANDS
+from majl_plugins.core.model_info import BANDS
 from majl_plugins.export.optimizing import simplified
 from majl_plugins.export.stand_ins import StandIns
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
-from majl_plugins.plugins.exported import NOTE_INPUTS
+from majl_plugins.inference.exported import NOTE_INPUTS
+from majl_plugins.nn.joint import level_of
+from majl_plugins.nn.model import Model
 
 _OPSET = 17
 

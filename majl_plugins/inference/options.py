@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from majl_plugins.audio.writer import FORMATS, MP3_BITRATES
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.inference.passes import MOST_PASSES
-from majl_plugins.io.audio_writer import FORMATS, MP3_BITRATES
 
 # As note values: 16 is sixteenth notes, and 12 is eighth-note triplets.
 GRIDS = (4, 8, 12, 16, 24, 32)

@@ -5,24 +5,15 @@ from functools import partial
 import numpy as np
 import soxr
 
-from majl_plugins.core.array_fft import windowed_fft
+from majl_plugins.core.arrays import Floats, rms, windowed_fft
 from majl_plugins.core.model_info import ArrayNetwork
-from majl_plugins.core.pitch_curve import Floats
 
-# A frame this far below its chunk's level (-80 dB) is silence, whatever the model says.
-SILENT_SHARE = 1e-4
-_LEAST_LEVEL = 1e-8
 # In semitones, for the passes after the first.
 _SHIFTS = (2, -2, 4)
 MOST_PASSES = 1 + len(_SHIFTS)
 # A voice with less than this share of a chunk's energy is not looked for in the side.
 _LEAST_VOICE = 0.04
 _PROBE_SAMPLES, _PROBE_FRAMES, _SIDE_OVER_MID = 2048, 6, 6
-
-
-def rms(audio: Floats) -> float:
-    """The level, floored so that silence divides by it safely."""
-    return max((_energy(audio) / audio.size) ** 0.5, _LEAST_LEVEL)
 
 
 def in_passes(network: ArrayNetwork, passes: int, listens_to_mid: bool) -> ArrayNetwork:
@@ -63,7 +54,7 @@ def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
     mid, side = (audio[0] + audio[1]) / 2, (audio[0] - audio[1]) / 2
     if not _cancels(mid, side):
         return target, logits
-    level = rms(side)
+    level = rms(side, np.float32)
     found, side_logits = network(np.stack([side / level] * 2))
     turned = found * np.array([[level], [-level]], np.float32)
     if _energy(turned) > 1.5 * _energy(target) + _LEAST_VOICE * _energy(audio):

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
-from majl_plugins.core.pitch_curve import Floats, PitchCurve
-from majl_plugins.core.tempo_map import TempoMap
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.tempo import TempoMap
 from majl_plugins.core.track import Track
 from majl_plugins.inference.options import Options
 from majl_plugins.plugins.registry import installed
@@ -20,7 +21,7 @@ from majl_plugins.plugins.registry import installed
 if TYPE_CHECKING:
     from torch.utils.data import Dataset
 
-    from majl_plugins.data.training_data import TrainingData
+    from majl_plugins.data.sampling import TrainingData
 
 logger = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.note_frames import BANDS, DILATIONS, DISTANCES, LEVEL_REACH, without_octaves
-from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.model_info import BANDS, DILATIONS, DISTANCES, LEVEL_REACH, without_octaves
 
 _LAGS = (-8, -4, -2, -1, 1, 2, 4, 8)
 _QUIETEST_DB = -55

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from majl_plugins.core.contracts import PitchEstimator
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.nn.contracts import PitchEstimator
 
 
 class PitchClassifier(PitchEstimator):

@@ -1,10 +1,11 @@
-"""The centred short-time Fourier transform that the spectrogram networks share."""
+"""The centred short-time Fourier transform and the log-mel spectrogram that networks share."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.nn.devices import without_autocast
 
 
 class Stft(nn.Module):
@@ -87,3 +88,40 @@ def triangles(grid: PitchGrid, hz: Tensor) -> Tensor:
     position = grid.to_position(hz)
     reach = torch.gradient(position)[0].abs().clamp(1, 1200 / grid.cents_per_bin)
     return (1 - (position[:, None] - torch.arange(grid.bins)).abs() / reach[:, None]).relu()
+
+
+class LogMel(nn.Module):
+    """The logarithm of magnitudes in librosa's mel bands, on the `slaney` or the `htk` scale.
+
+    `floor` is added to each bin's power.
+    """
+
+    window: Tensor
+    filters: Tensor
+
+    def __init__(
+        self,
+        rate: int,
+        size: int,
+        hop: int,
+        bands: int,
+        lowest_hz: float,
+        highest_hz: float,
+        scale: str,
+        floor: float = 1e-14,
+    ) -> None:
+        super().__init__()
+        from torchaudio.functional import melscale_fbanks
+
+        self.size, self.hop, self.floor = size, hop, floor
+        filters = melscale_fbanks(
+            size // 2 + 1, lowest_hz, highest_hz, bands, rate, "slaney", scale
+        )
+        self.register_buffer("filters", filters, persistent=False)
+        self.register_buffer("window", torch.hann_window(size), persistent=False)
+
+    def forward(self, padded: Tensor) -> Tensor:
+        """(batch, samples) to (batch, frames, bands), in float32. The caller pads the ends."""
+        with without_autocast(padded.device):
+            spectrum = torch.fft.rfft(padded.float().unfold(-1, self.size, self.hop) * self.window)
+            return (power(spectrum, self.floor).sqrt() @ self.filters).clamp_min(1e-5).log()

@@ -1,6 +1,8 @@
 """The pluggy hooks. Each returns a dict from name to factory, and calls none of them."""
 
 from collections.abc import Callable
+from functools import partial
+from pkgutil import resolve_name
 from typing import Any
 
 import pluggy
@@ -58,3 +60,20 @@ def majl_encoders() -> dict[str, Factory]:
 def majl_tasks() -> dict[str, Factory]:
     """Factories called as `factory(model)`, returning the `Task` of a model's `task_name`."""
     raise NotImplementedError
+
+
+class LazyFactory:
+    """Stands for `<module>:<attribute>`, with some arguments preset."""
+
+    def __init__(self, location: str, *fixed: Any, **preset: Any) -> None:
+        self.location, self.fixed, self.preset = location, fixed, preset
+
+    def load(self) -> Factory:
+        """The real factory."""
+        factory: Factory = resolve_name(self.location)
+        return (
+            partial(factory, *self.fixed, **self.preset) if self.fixed or self.preset else factory
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.load()(*args, **kwargs)

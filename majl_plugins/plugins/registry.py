@@ -1,10 +1,14 @@
-"""Finding plugins, and creating what they offer by name."""
+"""Finding plugins, and creating what they offer by name.
+
+A class is known by its dotted name. An object is `{"!new:NAME": arguments}`, and a class or
+function `{"!name:NAME": arguments}`. A name is only ever looked up, never imported.
+"""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import entry_points
 from pkgutil import iter_modules
@@ -14,9 +18,10 @@ from typing import Any
 import pluggy
 
 from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError, refuse_unknown, unknown_name
-from majl_plugins.plugins import builtin_datasets, builtin_models, hooks
-from majl_plugins.plugins.classes import build_objects, dotted_name
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins import builtin, hooks
+from majl_plugins.plugins.hooks import LazyFactory
+
+OBJECT_TAGS = ("!new:", "!name:")
 
 HOOKS = {
     "separator": "majl_separators",
@@ -29,6 +34,29 @@ HOOKS = {
     "task": "majl_tasks",
 }
 BUILT_IN = "built in"
+
+
+def dotted_name(factory: Callable[..., Any]) -> str:
+    """Such as `my_models.Net`; empty for what has no name of its own."""
+    name = getattr(factory, "__qualname__", None)
+    return f"{factory.__module__}.{name}" if name else ""
+
+
+def build_objects(value: Any, find: Callable[[str], Callable[..., Any]]) -> Any:
+    """A copy of plain data in which each described object is newly built."""
+    if type(value) is list:
+        return [build_objects(item, find) for item in value]
+    if type(value) is not dict:
+        return value
+    built = {key: build_objects(item, find) for key, item in value.items()}
+    tag = next(iter(built), None)
+    if len(built) != 1 or not isinstance(tag, str) or not tag.startswith(OBJECT_TAGS):
+        return built
+    factory, arguments = find(tag.partition(":")[2]), built[tag]
+    if arguments:
+        is_named = isinstance(arguments, dict)
+        factory = partial(factory, **arguments) if is_named else partial(factory, *arguments)
+    return factory() if tag.startswith("!new:") else factory
 
 
 @dataclass(frozen=True)
@@ -46,7 +74,7 @@ class Registry:
         self.entries: dict[str, dict[str, list[Entry]]] = {kind: {} for kind in HOOKS}
         self.problems: list[str] = []
         self._lent: dict[str, hooks.Factory] = {}
-        for module in (builtin_models, builtin_datasets, *_plugin_folders()):
+        for module in (builtin, *_plugin_folders()):
             self.add(module, BUILT_IN)
         for point in sorted(entry_points(group=hooks.PROJECT), key=lambda point: point.name):
             origin = point.dist.name if point.dist else point.name

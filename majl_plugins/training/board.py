@@ -13,12 +13,12 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track
-from majl_plugins.inference.arrays import Separation, separate
-from majl_plugins.io.picture import png_bytes
+from majl_plugins.inference.stream import Separation, separate
+from majl_plugins.nn.model import Model
+from majl_plugins.outputs.plot import png_bytes
 
 logger = logging.getLogger(__name__)
 

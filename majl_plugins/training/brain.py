@@ -2,40 +2,82 @@
 
 import logging
 import threading
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import speechbrain
 import torch
+from speechbrain.utils.profiling import prepare_profiler
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from majl_plugins.core.devices import explaining_memory
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.precision import choose_precision, mixed_precision
 from majl_plugins.core.track import Track
-from majl_plugins.core.weighting import Statistics, as_tensors
 from majl_plugins.evaluation.scoring import ClipScores, score_track, summarise
 from majl_plugins.inference.task import task_of
-from majl_plugins.io.atomic import write_json
-from majl_plugins.plugins.model_file import save_model
+from majl_plugins.models.model_file import save_model
+from majl_plugins.nn.contracts import Statistics, as_tensors
+from majl_plugins.nn.devices import explaining_memory
+from majl_plugins.nn.placement import choose_precision, mixed_precision
+from majl_plugins.nn.recomputing import recomputable_parts
+from majl_plugins.storage.atomic import read_json, write_json
 from majl_plugins.training import distributed
-from majl_plugins.training.checkpoints import AtomicCheckpointer
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
-from majl_plugins.training.diagnostics import explaining_compile_errors, profiling
-from majl_plugins.training.interrupts import deferring_interrupt
-from majl_plugins.training.memory import step_advice
 from majl_plugins.training.monitor import Monitor
-from majl_plugins.training.optimizers import build_optimizer, needs_closure
-from majl_plugins.training.progress import Progress
-from majl_plugins.training.run_folder import mark_out_of_memory, read_json
-from majl_plugins.training.scheduling import build_schedule
-from majl_plugins.training.settings import Settings
+from majl_plugins.training.optimizers import build_optimizer, build_schedule, needs_closure
+from majl_plugins.training.progress import Progress, deferring_interrupt
+from majl_plugins.training.run_folder.checkpoints import AtomicCheckpointer
+from majl_plugins.training.run_folder.folder import mark_out_of_memory
 
 logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def profiling(folder: Path, warmup: int, steps: int) -> Iterator[torch.profiler.profile]:
+    """Trace `steps` optimiser steps into the run's `profiler_logs`. Call `step` after each one."""
+    with prepare_profiler(warmup, steps, str(folder)) as profiler:
+        yield profiler
+    if profiler.step_num < warmup:
+        logger.warning("No profile was made: training ended within profile_warmup steps.")
+    else:
+        logger.info("The profile is in %s.", folder / "profiler_logs")
+
+
+@contextmanager
+def explaining_compile_errors() -> Iterator[None]:
+    """PyTorch compiles during the first steps, and fails there with pages of text."""
+    from torch._dynamo.exc import TorchDynamoException
+
+    try:
+        yield
+    except TorchDynamoException as error:
+        reason = " ".join(str(error).split())[:200]
+        raise MajlError(f"compile failed for this model. Train without it. ({reason})") from error
+
+
+def step_advice(
+    objective: Objective,
+    settings: Settings,
+    accumulation: int,
+    precision: str,
+    device: torch.device,
+) -> str:
+    """Flags that save memory, from the one that changes the results least."""
+    ways, batch = [], settings.batch_size
+    if recomputable_parts(objective) and not settings.recompute_activations:
+        ways.append("--recompute_activations, which takes more time")
+    if batch > 1:
+        parts = next(count for count in range(2, batch + 1) if batch % count == 0)
+        flags = f"--batch_size {batch // parts} --grad_accumulation_factor {accumulation * parts}"
+        ways.append(f"{flags}, which keeps the examples in a step")
+    if precision == "fp32" and objective.model.prefers_bf16(device):
+        ways.append("--precision bf16")
+    ways.append(f"--segment_seconds {settings.segment_seconds / 2:g}")
+    return f"Start the same command again with {'; or '.join(ways)}. The run goes on in its folder."
 
 
 class JointBrain(speechbrain.Brain):

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from majl_plugins.core.model import Model
 from majl_plugins.core.track import Track
-from majl_plugins.core.weighting import LossAndStatistics
 from majl_plugins.inference.task import task_of
+from majl_plugins.nn.contracts import LossAndStatistics
+from majl_plugins.nn.model import Model
 
 if TYPE_CHECKING:
     from majl_plugins.training.stages import Run

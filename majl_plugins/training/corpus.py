@@ -12,13 +12,11 @@ from typing import Any
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import Splits, Track
-from majl_plugins.data.label_errors import with_errors
-from majl_plugins.data.locations import GENERATED, beside
+from majl_plugins.data.datasets import GENERATED, beside, open_dataset
 from majl_plugins.data.sampling import check_sampling
-from majl_plugins.data.splits import hide_labels
-from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.data.splits import hide_labels, with_errors
 from majl_plugins.training import distributed
-from majl_plugins.training.settings import Settings
+from majl_plugins.training.config.settings import Settings
 
 logger = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model import Model
 from majl_plugins.core.track import Track
 from majl_plugins.evaluation.scoring import format_scores
+from majl_plugins.nn.model import Model
 from majl_plugins.training import distributed
-from majl_plugins.training.settings import Settings
+from majl_plugins.training.config.settings import Settings
 
 if TYPE_CHECKING:
     from majl_plugins.training.board import Board

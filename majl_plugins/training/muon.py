@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from majl_plugins.core.devices import has_fast_bf16
+from majl_plugins.nn.devices import has_fast_bf16
 
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5

@@ -1,19 +1,155 @@
-"""Building the optimiser that `opt_class` names."""
+"""Building the optimiser that `opt_class` names, and driving whatever `lr_schedule` names."""
 
+import copy
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import Optimizer, lr_scheduler
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.training import distributed
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.progress import Progress
-from majl_plugins.training.scheduling import build_schedule
-from majl_plugins.training.settings import Settings
+
+# SpeechBrain's schedulers share no base class. The names of their arguments tell how to call them.
+_PER_STEP = (("opt",), ("opt", "num_updates"))
+_PER_EPOCH = (
+    ("current_epoch",),
+    ("metric_value",),
+    ("optim_list", "current_epoch", "current_loss"),
+)
+
+
+class Schedule:
+    """Sets the optimiser's rates as training goes on. `moves_by_epoch` if only between epochs."""
+
+    moves_by_epoch = False
+
+    def before_step(self, progress: Progress) -> None:
+        """Before the optimiser steps."""
+
+    def after_step(self, steps: int) -> None:
+        """After it, with the count of steps so far."""
+
+    def after_epoch(self, epoch: int, merit: float) -> None:
+        """After validation. A higher `merit` is better."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """For the checkpointer."""
+        return {}
+
+
+def build_schedule(
+    source: Callable[..., Any], optimizer: Optimizer, interval: str | None = None
+) -> Schedule:
+    """A new schedule in its starting state, so that each stage has its own."""
+    if takes_optimizer(source):
+        return _TorchSchedule(source(optimizer), interval)
+    if inspect.isclass(_unwrapped(source)):
+        source = source()
+    if hasattr(source, "on_batch_end") or _parameters(source) in (*_PER_STEP, *_PER_EPOCH):
+        return _SpeechBrainSchedule(copy.deepcopy(source), optimizer)
+    return _FactorSchedule(source, optimizer)
+
+
+def takes_optimizer(source: Callable[..., Any]) -> bool:
+    """Whether this makes a scheduler from an optimiser, as PyTorch's classes do."""
+    return _parameters(source)[:1] == ("optimizer",)
+
+
+class _FactorSchedule(Schedule):
+    def __init__(self, factor: Callable[[int, int, float], float], optimizer: Optimizer) -> None:
+        self._factor, self._optimizer = factor, optimizer
+        self._peaks = [group["lr"] for group in optimizer.param_groups]
+
+    def before_step(self, progress: Progress) -> None:
+        factor = self._factor(progress.counts.steps, progress.counts.epochs, progress.share_done)
+        for group, peak in zip(self._optimizer.param_groups, self._peaks, strict=True):
+            group["lr"] = peak * float(factor)
+
+
+class _TorchSchedule(Schedule):
+    def __init__(self, scheduler: Any, interval: str | None) -> None:
+        self._scheduler = scheduler
+        self._watches_scores = isinstance(scheduler, lr_scheduler.ReduceLROnPlateau)
+        if self._watches_scores and interval == "step":
+            raise MajlError("lr_schedule_interval must be epoch: this scheduler needs validation.")
+        counts_steps = isinstance(scheduler, lr_scheduler.OneCycleLR | lr_scheduler.CyclicLR)
+        self.moves_by_epoch = interval == "epoch" if interval else not counts_steps
+
+    def after_step(self, steps: int) -> None:
+        if not self.moves_by_epoch:
+            self._advance()
+
+    def after_epoch(self, epoch: int, merit: float) -> None:
+        if self._watches_scores:
+            self._advance(_as_error(merit if self._scheduler.mode == "min" else -merit))
+        elif self.moves_by_epoch:
+            self._advance()
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self._scheduler.state_dict())
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._scheduler.load_state_dict(state)
+
+    def _advance(self, *score: float) -> None:
+        try:
+            self._scheduler.step(*score)
+        except ValueError as error:
+            raise MajlError(f"lr_schedule ends before the budget does: {error}") from error
+
+
+class _SpeechBrainSchedule(Schedule):
+    """These give one rate. It goes to the first group, and the others keep their ratio to it."""
+
+    def __init__(self, scheduler: Any, optimizer: Optimizer) -> None:
+        self._scheduler, self._optimizer = scheduler, optimizer
+        self._call = getattr(scheduler, "on_batch_end", scheduler)
+        self._parameters = _parameters(self._call)
+        self.moves_by_epoch = self._parameters in _PER_EPOCH
+        rates = [group["lr"] for group in optimizer.param_groups]
+        self._ratios = [rate / rates[0] if rates[0] else 1.0 for rate in rates]
+
+    def after_step(self, steps: int) -> None:
+        if not self.moves_by_epoch:
+            self._call(*(self._optimizer, steps)[: len(self._parameters)])
+            self._set_rate(self._optimizer.param_groups[0]["lr"])
+
+    def after_epoch(self, epoch: int, merit: float) -> None:
+        if self.moves_by_epoch:
+            offered = {"optim_list": [self._optimizer], "current_epoch": epoch}
+            arguments = (offered.get(name, _as_error(merit)) for name in self._parameters)
+            self._set_rate(self._call(*arguments)[1])
+
+    def state_dict(self) -> dict[str, Any]:
+        # Not every one of them has both of SpeechBrain's checkpoint hooks.
+        return {key: value for key, value in vars(self._scheduler).items() if not callable(value)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        vars(self._scheduler).update(state)
+
+    def _set_rate(self, rate: float) -> None:
+        for group, ratio in zip(self._optimizer.param_groups, self._ratios, strict=True):
+            group["lr"] = rate * ratio
+
+
+def _as_error(merit: float) -> float:
+    """Schedulers judge relative gains of a positive loss, so the merit is read as decibels."""
+    return float(10 ** (-merit / 10))
+
+
+def _unwrapped(source: Callable[..., Any]) -> Callable[..., Any]:
+    return source.func if isinstance(source, partial) else source
+
+
+def _parameters(source: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(_unwrapped(source)).parameters)
 
 
 def build_optimizer(

@@ -1,7 +1,10 @@
-"""How far a stage has come, and the batches that remain."""
+"""How far a stage has come, the batches that remain, and stopping between two of them."""
 
+import signal
+import threading
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -10,9 +13,32 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from majl_plugins.training import distributed
-from majl_plugins.training.interrupts import ignore_interrupts
 
 _CURVE_POINTS = 20
+
+
+@contextmanager
+def deferring_interrupt(requested: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C only sets `requested`. A second one stops the program at once."""
+    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not is_ours or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def note(*_: object) -> None:
+        requested.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def ignore_interrupts(worker: int) -> None:
+    """The terminal signals a loader's workers too, and they have to outlast the running step."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @dataclass

@@ -8,28 +8,31 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.devices import explaining_memory, general_memory_advice
 from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
 from majl_plugins.core.machine import reuse_freed_memory
+from majl_plugins.nn.devices import explaining_memory, general_memory_advice
 
 try:
     import speechbrain  # noqa: F401
 except (ImportError, OSError, RuntimeError) as error:
     raise MajlError(f"SpeechBrain failed to import: {error}\n{MISMATCH_ADVICE}") from error
 
-from majl_plugins.training import distributed, moved_runs, resuming, run_folder, run_options
+from majl_plugins.training import distributed
 from majl_plugins.training.brain import JointBrain
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import Hparams, load_hparams
+from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.config.stored_runs import as_seen_from
+from majl_plugins.training.config.unused_keys import unused_key_warnings
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.corpus import gather_corpus
 from majl_plugins.training.experiment import Experiment
-from majl_plugins.training.hparams import Hparams, load_hparams
-from majl_plugins.training.inputs import fingerprint_inputs
-from majl_plugins.training.objectives import ObjectiveTraits, build_objective
 from majl_plugins.training.optimizers import check_optimizer
-from majl_plugins.training.settings import Settings
-from majl_plugins.training.stages import Run
-from majl_plugins.training.track_processor import TrackProcessor
-from majl_plugins.training.unused_keys import unused_key_warnings
+from majl_plugins.training.run_folder import resuming
+from majl_plugins.training.run_folder.folder import occupy
+from majl_plugins.training.run_folder.inputs import fingerprint_inputs
+from majl_plugins.training.stages import Run, TrackProcessor
+from majl_plugins.training.start import ObjectiveTraits, build_objective
 
 logger = logging.getLogger(__name__)
 
@@ -57,14 +60,14 @@ def run_recipe_file(
         hparams = load_hparams(name, in_place, run_options.NAMES, kept)
     settings, options = hparams.settings, run_options.complete_run_options(hparams.run_options)
     if hparams.is_a_runs_file:
-        settings = moved_runs.as_seen_from(hparams.search_folders[0], settings)
+        settings = as_seen_from(hparams.search_folders[0], settings)
     reuse_freed_memory()
     distributed.join(options)
     folder = Path(settings.output_folder)
     with hparams.offering_classes(), explaining_memory(general_memory_advice):
         # In a list that `_start` empties: each stage builds its own, and none should be held twice.
         trial = [dry_run(settings, options)]
-        with run_folder.occupy(folder):
+        with occupy(folder):
             if kept:
                 logger.warning(
                     "Warning: defaults have changed since the run began, and it keeps its own: %s. "

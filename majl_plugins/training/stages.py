@@ -1,8 +1,8 @@
-"""A run: its stages in order, each trained by the one Brain and tested."""
+"""A run: its stages in order, each trained within its budget by the one Brain, and tested."""
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -11,31 +11,128 @@ from typing import Any, ClassVar, TypeVar
 
 from torch.utils.data import Dataset
 
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.track import Track
-from majl_plugins.data.training_data import TrainingData
-from majl_plugins.evaluation.scoring import format_scores
+from majl_plugins.data.sampling import TrackWriter, TrainingData
+from majl_plugins.evaluation.scoring import format_scores, score_track, summarise
 from majl_plugins.inference.task import task_of
-from majl_plugins.io.atomic import write_json
-from majl_plugins.plugins.model_file import load_model
-from majl_plugins.plugins.pretrained import has_trained_start
+from majl_plugins.models.model_file import load_model
+from majl_plugins.models.pretrained import has_trained_start
+from majl_plugins.nn.model import Model
+from majl_plugins.storage.atomic import write_json
 from majl_plugins.training import distributed
 from majl_plugins.training.brain import JointBrain
-from majl_plugins.training.budget import describe_budget, stage_budget, warn_if_unlearned
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.corpus import Corpus
 from majl_plugins.training.monitor import Monitor
-from majl_plugins.training.objectives import ObjectiveTraits, build_objective
 from majl_plugins.training.progress import EpochLoader, Progress
-from majl_plugins.training.settings import Settings
-from majl_plugins.training.track_processor import TrackProcessor
+from majl_plugins.training.start import ObjectiveTraits, build_objective
 
 logger = logging.getLogger(__name__)
+
+
+# Without scores to go by, no model has learned in fewer steps.
+_FEW_STEPS = 100
 
 TrainingSet = tuple[Dataset[Any], Sequence[int]]
 AnyModel = TypeVar("AnyModel", bound=Model)
 MODEL = "model.safetensors"
 _TITLES = {"stage1": "Stage I", "stage2": "Stage II", "stage3": "Stage III"}
+
+
+def stage_budget(
+    settings: Settings, options: Mapping[str, Any], share: float, lengths: Sequence[int]
+) -> Progress:
+    """For a stage with that `share` of the minutes, on tracks of those lengths in samples."""
+    if options.get("debug"):
+        per_epoch, epochs = _debug_budget(options)
+        return Progress(per_epoch * epochs, None, per_epoch)
+    seconds = settings.max_minutes and 60 * settings.max_minutes * share
+    segments = sum(samples // settings.hop + 1 for samples in lengths) / settings.segment_frames
+    per_step = settings.batch_size * options["grad_accumulation_factor"] * distributed.world_size()
+    per_epoch = settings.steps_per_epoch or math.ceil(segments / per_step)
+    steps = _step_limit(settings, options)
+    if steps is None and seconds is None:
+        steps = settings.number_of_epochs * per_epoch
+    return Progress(steps, seconds, per_epoch)
+
+
+def describe_budget(settings: Settings, options: Mapping[str, Any], stages: int) -> str:
+    """The same in words, for a run of that many stages."""
+    each = f" in each of {stages} stages" if stages > 1 else ""
+    if options.get("debug"):
+        return f"{math.prod(_debug_budget(options))} steps{each}, for --debug."
+    limits = []
+    if steps := _step_limit(settings, options):
+        limits.append(f"{steps} steps{each}")
+    if settings.max_minutes:
+        limits.append(f"{settings.max_minutes:g} minutes of training" + " in all" * (stages > 1))
+    length = f" of {settings.steps_per_epoch} steps" if settings.steps_per_epoch else ""
+    limits = limits or [f"{settings.number_of_epochs} epochs{length}{each}"]
+    if patience := settings.early_stopping_patience:
+        limits.append(f"{patience} epochs without a better validation score")
+    return " or ".join(limits) + (", whichever ends first." if len(limits) > 1 else ".")
+
+
+def warn_if_unlearned(stage: str, progress: Progress, low_scores: str) -> None:
+    """After a stage. `low_scores` lists those of its kept model that are near chance."""
+    counts = progress.counts
+    is_unscored = not counts.history[-1]["valid"]
+    if not low_scores and not (is_unscored and counts.steps < _FEW_STEPS):
+        return
+    if progress.has_stopped_early:
+        advice = "Raise early_stopping_patience"
+    elif progress.max_steps and counts.steps >= progress.max_steps:
+        advice = "Raise the budget"
+    else:
+        pace = counts.seconds / counts.steps
+        advice = f"A step took {pace:.2f} s; other programs slow it down. Raise max_minutes"
+    logger.warning(
+        "Warning: %s ended after %d steps, before the model had learned (%s). %s and start the "
+        "same command again to go on.",
+        *(stage, counts.steps, low_scores or "there is no validation score", advice),
+    )
+
+
+def _step_limit(settings: Settings, options: Mapping[str, Any]) -> int | None:
+    return settings.max_steps or options.get("optimizer_step_limit") or None
+
+
+def _debug_budget(options: Mapping[str, Any]) -> tuple[int, int]:
+    return max(options.get("debug_batches", 2), 1), max(options.get("debug_epochs", 2), 1)
+
+
+class TrackProcessor:
+    """A lone run does all of it. A study's runs replace this, to share it among them."""
+
+    def check(self, settings: Settings, read_everything: Callable[[], None]) -> None:
+        """Before training."""
+        read_everything()
+
+    def start(self, folder: Path) -> None:
+        """After the run is recorded in its folder."""
+
+    def prepare(
+        self, settings: Settings, audio: AudioFormat, tracks: Sequence[Track], write: TrackWriter
+    ) -> list[Any]:
+        """Decode tracks to scratch files of that `audio` format."""
+        return write_scratch_files(Path(settings.output_folder, "scratch"), tracks, write)
+
+    def test(self, model: Model, tracks: Sequence[Track]) -> dict[str, Any]:
+        """The summary as `test`, and the scores of all `clips`."""
+        clips = distributed.share(partial(score_track, model, final=True), tracks, "Testing")
+        return {"test": summarise(model, clips), "clips": clips}
+
+
+def write_scratch_files(folder: Path, tracks: Sequence[Track], write: TrackWriter) -> list[Any]:
+    """One file a track, sharing the work between processes."""
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def write_one(index: int) -> Any:
+        return write(tracks[index], folder / f"{index}.bin")
+
+    return distributed.share(write_one, range(len(tracks)), "Preparing audio")
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,10 @@ from functools import partial
 from majl_plugins import PitchCurve
 from majl_plugins.cli.console import run_command
 from majl_plugins.core.pitch_curve import hz_to_midi
-from majl_plugins.data.label_errors import PlantedError, plant_errors, with_errors
-from majl_plugins.data.splits import chosen_split
-from majl_plugins.plugins.datasets import open_dataset
-from majl_plugins.plugins.model_file import load_cascade
-from majl_plugins.tools.audit.stretches import LEAST_SCORE, Stretch
-from majl_plugins.tools.audit.tracks import audit_track
-from majl_plugins.tools.audit.whole_files import whole_file_problem
+from majl_plugins.data.datasets import open_dataset
+from majl_plugins.data.splits import PlantedError, chosen_split, plant_errors, with_errors
+from majl_plugins.models.model_file import load_cascade
+from majl_plugins.tools.audit.findings import LEAST_SCORE, Stretch, audit_track, whole_file_problem
 
 _SHARE = 0.2
 _CUT_OFFS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6)

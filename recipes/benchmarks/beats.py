@@ -18,11 +18,11 @@ import soxr
 from pretty_midi import PrettyMIDI
 
 from majl_plugins import AudioSource
-from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.audio.reader import read_mono
+from majl_plugins.core.arrays import Floats
 from majl_plugins.data.readers.files import audio_files
-from majl_plugins.io.audio_reader import read_mono
-from majl_plugins.tasks.fitting.song_meter import SongMeter
-from majl_plugins.tasks.fitting.spectra import RATE
+from majl_plugins.outputs.rhythm.fitting import SongMeter
+from majl_plugins.outputs.rhythm.spectra import RATE
 
 # The audio, and the seconds of its beats and of its bars, where those are known.
 Piece = tuple[Floats, Floats, Floats | None]

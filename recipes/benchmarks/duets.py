@@ -10,9 +10,9 @@ import numpy as np
 
 from majl_plugins import Options, load_model, separate
 from majl_plugins.cli.console import run_command
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
-from majl_plugins.plugins.datasets import open_dataset
-from majl_plugins.tasks.notes.metrics import multi_pitch_scores
+from majl_plugins.evaluation.metrics import multi_pitch_scores
 
 _RATE = 16000
 

@@ -19,18 +19,18 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from majl_plugins.core.note_models import Transcriber
-from majl_plugins.core.transcriber_info import KEYS
-from majl_plugins.plugins.building import build_model
+from majl_plugins.core.model_info import KEYS
+from majl_plugins.models.building import build_model
+from majl_plugins.nn.model import Transcriber
 from majl_plugins.tasks.melody.examples import Example
 from majl_plugins.tasks.notes.examples import NoteExample
-from majl_plugins.training import run_options
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams, parse_overrides
+from majl_plugins.training.config.layers import PACKAGED
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
-from majl_plugins.training.hparams import load_hparams, parse_overrides
-from majl_plugins.training.objectives import ObjectiveTraits, build_objective
 from majl_plugins.training.optimizers import build_optimizer
-from majl_plugins.training.settings import Settings
-from majl_plugins.training.yaml_layers import PACKAGED
+from majl_plugins.training.start import ObjectiveTraits, build_objective
 
 # A 24 GB card holds 24 GiB. The rest is for CUDA itself, cuDNN's workspace and fragmentation.
 LIMIT_GIB = 20

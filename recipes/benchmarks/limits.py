@@ -18,12 +18,11 @@ import numpy as np
 from processes import run_python
 
 from majl_plugins.core.notes import Note
-from majl_plugins.io.midi import score_bytes
-from majl_plugins.io.midi_reader import read_midi
-from majl_plugins.io.note_table import read_note_table
-from majl_plugins.io.pitch_table import read_pitch_table
-from majl_plugins.io.yaml_guard import parse_tagged_yaml
-from majl_plugins.plugins.datasets import survey_dataset
+from majl_plugins.data.datasets import survey_dataset
+from majl_plugins.labels.midi import read_midi, score_bytes
+from majl_plugins.labels.note_table import read_note_table
+from majl_plugins.labels.pitch_table import read_pitch_table
+from majl_plugins.labels.yaml_guard import parse_tagged_yaml
 
 Job = Callable[[], object]
 
@@ -84,9 +83,9 @@ def yaml_file(folder: Path, values: int) -> Job:
 
 def model_file(folder: Path, layers: int) -> Job:
     """Loading a model."""
-    from majl_plugins.core.model import NetworkSpec
-    from majl_plugins.plugins.building import build_network
-    from majl_plugins.plugins.model_file import load_model, save_model
+    from majl_plugins.models.building import build_network
+    from majl_plugins.models.model_file import load_model, save_model
+    from majl_plugins.nn.model import NetworkSpec
 
     spec = NetworkSpec(
         "score_tcn", {"instruments": ["violin", "oboe"], "blocks": 4, "repeats": layers // 4}
@@ -97,7 +96,7 @@ def model_file(folder: Path, layers: int) -> Job:
 
 def scoring(folder: Path, notes: int) -> Job:
     """Scoring a transcription."""
-    from majl_plugins.tasks.notes.metrics import note_scores
+    from majl_plugins.evaluation.metrics import note_scores
 
     truth = piece(notes)
     return partial(note_scores, truth, truth[::2], np.arange(0, notes / 20, 0.032))

@@ -11,15 +11,16 @@ from pathlib import Path
 import mir_eval
 import numpy as np
 
-from majl_plugins.core.melody_info import NoteRules
-from majl_plugins.core.model import Model
-from majl_plugins.core.pitch_curve import Floats, PitchCurve, hz_to_midi, midi_to_hz
+from majl_plugins.audio.reader import AudioReader
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.model_info import NoteRules
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
 from majl_plugins.data.readers.files import audio_files
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.streaming import SongStream
-from majl_plugins.io.audio_reader import AudioReader
-from majl_plugins.plugins.model_file import load_model
-from majl_plugins.tasks.melody.note_decoding import decode_notes
+from majl_plugins.inference.stream import SongStream
+from majl_plugins.models.model_file import load_model
+from majl_plugins.nn.model import Model
+from majl_plugins.outputs.ruled_notes import decode_notes
 
 Take = tuple[PitchCurve, Floats, Floats]
 # The bounds keep other music intact: a cheaper change would cut vibrato into notes, a dearer one

@@ -6,6 +6,7 @@ a 20 ms hop.
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -39,8 +40,10 @@ def spleeter(mixture: Tensor) -> Tensor:
 
     separator = Spleeter(level=1, full_band=False).eval()
     assert separator.own_chunking is not None
-    pieces = separator.own_chunking.apply(lambda chunk: separator(chunk[None])[0], [mixture], 44100)
-    return torch.cat(list(pieces), -1)
+    pieces = replace(separator.own_chunking, level=1).apply(
+        lambda chunk: separator(torch.from_numpy(chunk)[None])[0].numpy(), [mixture.numpy()], 44100
+    )
+    return torch.from_numpy(np.concatenate(list(pieces), -1))
 
 
 def swift_f0(voice: np.ndarray) -> np.ndarray:

@@ -6,11 +6,11 @@ python recipes/benchmarks/qualities.py
 import numpy as np
 
 from majl_plugins import Options, load_exported, load_model, separate
+from majl_plugins.audio.reader import stored_format
 from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
 from majl_plugins.evaluation.metrics import separation_scores
-from majl_plugins.io.stems import stored_format
-from majl_plugins.plugins.datasets import open_dataset
 
 
 def mean_sdr(model: ModelInfo, quality: str) -> float:

@@ -15,10 +15,10 @@ from typing import Any
 import av
 import numpy as np
 
+from majl_plugins.audio.reader import AudioReader
+from majl_plugins.audio.writer import audio_writer
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.audio_reader import AudioReader
-from majl_plugins.io.audio_writer import audio_writer
-from majl_plugins.io.fingerprint import fingerprint
+from majl_plugins.storage.fingerprint import fingerprint
 
 _RATE, _LOOP_SECONDS = 48000, 20
 

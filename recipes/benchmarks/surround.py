@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from majl_plugins import load_exported, separate
-from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.audio.reader import AudioReader
+from majl_plugins.core.arrays import Floats
 from majl_plugins.data.readers.files import audio_file, subfolders
-from majl_plugins.io.audio_reader import AudioReader
 
 _SECONDS, _REAR_DELAY_SECONDS = 10, 0.02
 # The voice's gain in each channel; the band's in the centre, and in the rear pair.

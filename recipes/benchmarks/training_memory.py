@@ -9,7 +9,7 @@ from pathlib import Path
 
 from processes import run_python
 
-from majl_plugins.data.locations import find_dataset
+from majl_plugins.data.datasets import find_dataset
 from majl_plugins.data.readers.files import audio_files
 
 

@@ -13,17 +13,16 @@ from pathlib import Path
 
 from torch.utils.data import default_collate
 
-from majl_plugins.core.audio_format import AudioFormat
 from majl_plugins.core.machine import reuse_freed_memory
-from majl_plugins.plugins.datasets import open_dataset
-from majl_plugins.tasks.melody.examples import Examples
-from majl_plugins.tasks.melody.preparation import prepare_track
-from majl_plugins.training import run_options
+from majl_plugins.core.model_info import AudioFormat
+from majl_plugins.data.datasets import open_dataset
+from majl_plugins.tasks.melody.examples import Examples, prepare_track
 from majl_plugins.training.brain import JointBrain
-from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.objectives import build_objective
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.progress import Progress
-from majl_plugins.training.track_processor import write_scratch_files
+from majl_plugins.training.stages import write_scratch_files
+from majl_plugins.training.start import build_objective
 
 _WARM_UP_STEPS = 5
 _WEIGHTED = ("dwhs", "dwhs_plus")

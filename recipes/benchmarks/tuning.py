@@ -11,13 +11,14 @@ import numpy as np
 import soxr
 
 from majl_plugins import AudioSource, Note, Part, Separation, load_exported, load_model, separate
+from majl_plugins.audio.reader import read_mono
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.machine import reuse_freed_memory
 from majl_plugins.core.model_info import ModelInfo
-from majl_plugins.core.pitch_curve import Floats, semitones_from_440
+from majl_plugins.core.pitch_curve import semitones_from_440
 from majl_plugins.data.readers.files import audio_files
-from majl_plugins.io.audio_reader import read_mono
-from majl_plugins.tasks.fitting.song_meter import SongMeter
-from majl_plugins.tasks.melody.note_scoring import sung_note_f1
+from majl_plugins.outputs.rhythm.fitting import SongMeter
+from majl_plugins.tasks.melody.scoring import sung_note_f1
 
 FLAT_CENTS = 35
 

@@ -16,8 +16,8 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
 from majl_plugins.data.readers import bach10
 from majl_plugins.data.readers.files import audio_file, label_file, subfolders
-from majl_plugins.io.atomic import write_bytes
-from majl_plugins.io.pitch_table import format_pitch_table
+from majl_plugins.labels.pitch_table import format_pitch_table
+from majl_plugins.storage.atomic import write_bytes
 
 INSTRUMENTS = tuple(bach10.INSTRUMENTS.values())
 

@@ -13,10 +13,10 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
+from majl_plugins.audio.reader import read_mono
 from majl_plugins.cli.console import run_command
 from majl_plugins.core.track import Track
-from majl_plugins.io.audio_reader import read_mono
-from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.data.datasets import open_dataset
 
 _RATE = 2000
 # Over four minutes, which holds any two songs end to end.

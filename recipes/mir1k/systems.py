@@ -16,13 +16,12 @@ import torch
 
 from majl_plugins import load_model
 from majl_plugins.cli.console import run_command
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.evaluation.scoring import score_track, summarise
-from majl_plugins.inference.chunks import run_model
-from majl_plugins.io.atomic import write_json
-from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.nn.placement import run_model
+from majl_plugins.storage.atomic import read_json, write_json
 from majl_plugins.tools.study.measuring import remembered
 from majl_plugins.tools.study.runs import Trial, run_trials
-from majl_plugins.training.run_folder import read_json
 
 SYSTEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "spsp": ("stacked_unet.yaml", {"topology": "spsp"}),

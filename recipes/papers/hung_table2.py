@@ -7,20 +7,20 @@ from pathlib import Path
 import numpy as np
 from table_runs import Rows, TableRuns, make_table, table_parser
 
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.note_models import Transcriber
 from majl_plugins.core.notes import Note
-from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.core.track import Track
-from majl_plugins.data.score_loading import load_score
-from majl_plugins.inference.chunks import run_model
-from majl_plugins.io.atomic import atomic_folder
-from majl_plugins.plugins.datasets import open_dataset
-from majl_plugins.tasks.notes.metrics import note_scores
-from majl_plugins.tasks.notes.tracking import NoteTracker
-from majl_plugins.training import run_options
-from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.track_processor import TrackProcessor
+from majl_plugins.data.datasets import open_dataset
+from majl_plugins.data.loading import load_score
+from majl_plugins.evaluation.metrics import note_scores
+from majl_plugins.nn.model import Transcriber
+from majl_plugins.nn.placement import run_model
+from majl_plugins.outputs.key_notes import NoteTracker
+from majl_plugins.storage.atomic import atomic_folder
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.stages import TrackProcessor
 
 _MIXTURE_LOSS, _STEM_LOSS = "adversarial_mixture_weight", "adversarial_transcription_weight"
 # The losses that each fine-tuning leaves out. The first run trains the earlier stages of all.

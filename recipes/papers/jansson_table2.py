@@ -2,10 +2,10 @@
 
 from table_runs import Rows, TableRuns, columns, make_table, table_parser
 
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.splits import chosen_split
 from majl_plugins.evaluation.scoring import score_track, summarise
-from majl_plugins.plugins.datasets import open_dataset
 
 ROWS = ("pitch_only", "shared_encoder", "cross_stitch", "source_pitch", "pitch_source", "spsp")
 

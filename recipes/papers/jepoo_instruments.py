@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from table_runs import Rows, TableRuns, make_table, table_parser
 
-from majl_plugins.data.locations import find_dataset
-from majl_plugins.plugins.datasets import open_dataset
-from majl_plugins.training.run_folder import read_json
+from majl_plugins.data.datasets import find_dataset, open_dataset
+from majl_plugins.storage.atomic import read_json
 
 _DATASET, _SCORES = "mdb_stem_synth", ("frame_f1", "onset_f1", "offset_f1")
 

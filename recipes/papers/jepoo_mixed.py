@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 from table_runs import Rows, TableRuns, make_table, table_parser
 
-from majl_plugins.core.note_models import Transcriber
-from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.track import Track
-from majl_plugins.data.prepared import rms
-from majl_plugins.data.score_loading import load_score
-from majl_plugins.inference.chunks import run_model
-from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.data.datasets import open_dataset
+from majl_plugins.data.loading import load_score
+from majl_plugins.nn.model import Transcriber
+from majl_plugins.nn.placement import run_model
 from majl_plugins.tasks.notes.task import NotesTask
 
 _PAPER, _CPU = "paper/jepoo", str(Path(__file__).with_name("jepoo_cpu.yaml"))

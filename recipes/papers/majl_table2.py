@@ -5,7 +5,7 @@ from typing import Any
 
 from table_runs import Rows, TableRuns, columns, make_table, table_parser
 
-from majl_plugins.data.locations import find_dataset
+from majl_plugins.data.datasets import find_dataset
 from majl_plugins.training.experiment import Experiment
 
 _PAIRS = ("unet_crepe", "resunet_crepe", "unet_harmof0", "resunet_harmof0")

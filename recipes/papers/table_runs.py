@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.cli.console import run_command
-from majl_plugins.core.devices import choose_device
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.atomic import write_json
-from majl_plugins.plugins.model_file import load_model
-from majl_plugins.training.hparams import parse_overrides
+from majl_plugins.models.model_file import load_model
+from majl_plugins.nn.devices import choose_device
+from majl_plugins.storage.atomic import write_json
+from majl_plugins.training.config.hparams import parse_overrides
 from majl_plugins.training.recipe import run_recipe_file
 
 Rows = dict[str, dict[str, float]]

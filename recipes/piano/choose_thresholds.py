@@ -10,10 +10,10 @@ import numpy as np
 from measure import RATE, recordings
 
 from majl_plugins import Transcriber, load_model, save_model
-from majl_plugins.core.model import NetworkSpec
-from majl_plugins.data.score_loading import load_score
-from majl_plugins.inference.chunks import run_model
-from majl_plugins.tasks.notes.performance_task import PerformanceTask
+from majl_plugins.data.loading import load_score
+from majl_plugins.nn.model import NetworkSpec
+from majl_plugins.nn.placement import run_model
+from majl_plugins.tasks.notes.task import PerformanceTask
 
 # Each threshold, the score that chooses it, and its candidates.
 _CHOICES = (

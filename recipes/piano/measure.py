@@ -15,16 +15,15 @@ import soundfile
 import soxr
 
 from majl_plugins import Note, Options, Track, load_model, separate_files
-from majl_plugins.core.model import Model
 from majl_plugins.core.pitch_curve import midi_to_hz
-from majl_plugins.data.locations import find_dataset
+from majl_plugins.data.datasets import find_dataset
+from majl_plugins.data.loading import load_score
 from majl_plugins.data.readers.bach10 import read_bach10
-from majl_plugins.data.readers.maps_pianos import read_maps_pianos, with_velocities
-from majl_plugins.data.readers.piano import read_maps
-from majl_plugins.data.score_loading import load_score
+from majl_plugins.data.readers.piano import read_maps, read_maps_pianos, with_velocities
 from majl_plugins.data.synthesis.maps_replayed import read_maps_replayed
-from majl_plugins.io.midi_reader import read_midi_notes
-from majl_plugins.tasks.notes.metrics import note_scores
+from majl_plugins.evaluation.metrics import note_scores
+from majl_plugins.labels.midi import read_midi_notes
+from majl_plugins.nn.model import Model
 
 RATE, _MP3_RATE, _MP3_GAINS = 16000, 44100, (0.03, 0.02)
 _BACH10_VALID = 5

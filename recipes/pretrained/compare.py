@@ -17,17 +17,16 @@ import soxr
 import torch
 
 from majl_plugins import JointModel, Track, load_model, load_pair, load_track, separate
-from majl_plugins.core.devices import has_fast_bf16
+from majl_plugins.audio.reader import downmix
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.machine import reuse_freed_memory
-from majl_plugins.core.pitch_curve import Floats
-from majl_plugins.evaluation.metrics import sdr
+from majl_plugins.data.datasets import open_dataset
+from majl_plugins.evaluation.metrics import melody_scores, sdr
 from majl_plugins.evaluation.scoring import score_track
-from majl_plugins.inference.chunks import run_model
-from majl_plugins.inference.in_turn import PitchFollower, separate_stream
-from majl_plugins.io.audio_reader import downmix
-from majl_plugins.plugins.datasets import open_dataset
-from majl_plugins.tasks.melody.metrics import melody_scores
-from majl_plugins.tasks.melody.tracks import decode_pitch, load_for, on_clock
+from majl_plugins.inference.chunks import PitchFollower, separate_in_turn
+from majl_plugins.nn.devices import has_fast_bf16
+from majl_plugins.nn.placement import run_model
+from majl_plugins.tasks.melody.scoring import decode_pitch, load_for, on_clock
 
 OURS = ("shipped", "karaoke")
 SEPARATORS = ("shipped", "spleeter")
@@ -54,21 +53,27 @@ def pair_of(separator: str, estimator: str | None = None) -> JointModel:
 
 def score_clip(pairs: dict[str, JointModel], track: Track) -> dict[str, dict[str, float]]:
     """Each pair's scores, from one run of the separator that they share."""
-    scores, pieces = {}, list[tuple[torch.Tensor, torch.Tensor]]()
+    scores, pieces = {}, list[tuple[np.ndarray, np.ndarray]]()
     for name, pair in pairs.items():
         if not pair.runs_in_turn:
             scores[name] = score_track(pair, track)
             continue
         if not pieces:
             loaded = load_for(pair, track)
-            pieces = list(separate_stream(pair, [loaded.mixture]))
+            pieces = [
+                (heard, stems[0])
+                for heard, stems in separate_in_turn(
+                    pair, [loaded.mixture.reshape(len(loaded.mixture), -1).T]
+                )
+            ]
             assert loaded.target is not None and loaded.pitch is not None
-            vocals = torch.cat([stems[0] for _, stems in pieces], 1).T.numpy()
+            vocals = np.concatenate([stem for _, stem in pieces], 1).T
             signals = loaded.target, vocals.reshape(loaded.target.shape)
             labels, ratio = loaded.pitch, sdr(*(on_clock(pair, signal) for signal in signals))
         follower = PitchFollower(pair)
-        found = [follower.add(m, s[0], n == len(pieces)) for n, (m, s) in enumerate(pieces, 1)]
-        scores[name] = {"sdr": ratio} | melody_scores(labels, decode_pitch(pair, torch.cat(found)))
+        parts = [*(follower.add(*piece) for piece in pieces), follower.finish()]
+        found = torch.from_numpy(np.concatenate(parts))
+        scores[name] = {"sdr": ratio} | melody_scores(labels, decode_pitch(pair, found))
     return scores
 
 

@@ -11,17 +11,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from majl_plugins import Track, load_exported, load_model, separate
+from majl_plugins.audio.reader import stored_format
+from majl_plugins.core.arrays import rms
 from majl_plugins.core.machine import reuse_freed_memory
 from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
-from majl_plugins.data.prepared import rms
 from majl_plugins.data.splits import chosen_split
 from majl_plugins.evaluation.scoring import format_scores, score_track, summarise
+from majl_plugins.inference.exported import exported_path
 from majl_plugins.inference.task import task_of
-from majl_plugins.io.stems import stored_format
-from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.plugins.registry import installed
-from majl_plugins.plugins.weights import exported_path
 
 LABELLED = {
     "valid": {"studio": "valid", "mir1k": "valid", "song_notes": "valid", "ssvd": "valid"},

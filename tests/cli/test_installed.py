@@ -24,7 +24,7 @@ from helpers import (
     write_text,
 )
 
-from majl_plugins.io.midi_reader import read_midi_notes
+from majl_plugins.labels.midi import read_midi_notes
 
 
 def install(requirement, target):

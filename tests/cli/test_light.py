@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, python, struck, tone, write_audio
 from packaging.requirements import Requirement
 
-from majl_plugins.io.midi_reader import read_midi_notes
+from majl_plugins.labels.midi import read_midi_notes
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs symbolic links")
 

@@ -14,8 +14,8 @@ import pytest
 from helpers import BRIEF, TCN, make_duos, tone, write_text
 
 from majl_plugins import MajlError, load_model, separate, train
-from majl_plugins.training import run_options, yaml_layers
-from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.config import layers, run_options
+from majl_plugins.training.config.hparams import load_hparams
 
 
 @pytest.fixture
@@ -49,9 +49,9 @@ def test_its_yaml_files_train_to_its_results(expected, name):
 
 
 def test_its_stopped_run_resumes_though_a_default_has_changed(expected, monkeypatch, capsys):
-    today = (yaml_layers.PACKAGED / "majl.yaml").read_text()
+    today = (layers.PACKAGED / "majl.yaml").read_text()
     write_text(Path("later/majl.yaml"), today.replace("blur_cents: 25", "blur_cents: 5"))
-    monkeypatch.setattr(yaml_layers, "PACKAGED", Path("later"))
+    monkeypatch.setattr(layers, "PACKAGED", Path("later"))
     settings = expected["majl"]["settings"] | {"output_folder": "stopped", "tensorboard": False}
     labels = {path: path.read_bytes() for path in Path("stopped").glob("pseudo_labels/*.safe*")}
     with pytest.raises(MajlError, match="batch_size was 2, now 3"):
@@ -98,7 +98,7 @@ def test_a_run_of_its_paper_preset_keeps_its_split(expected, monkeypatch):
     settings = BRIEF | {"data_folder": "MIR-1K", "output_folder": "run"}
     settings["estimator_args"] = {"filters": 16, "width": 16, "blocks": 1}
     with monkeypatch.context() as earlier:
-        earlier.setattr(yaml_layers, "PACKAGED", Path("hparams"))
+        earlier.setattr(layers, "PACKAGED", Path("hparams"))
         train("paper/cnn_raw.yaml", **settings | {"max_steps": 1})
     assert train("paper/cnn_raw.yaml", **settings)["stage1"]["steps"] == 2
     (clip,) = json.loads(Path("run/stage1/scores.json").read_text())["clips"]

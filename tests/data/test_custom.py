@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import MajlError
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.readers.custom import read_custom
-from majl_plugins.plugins.datasets import open_dataset
 
 LEVELS = {"mixture": 0.75, "vocals": 0.25, "accompaniment": 0.5, "drums": 0.375, "bass": 0.125}
 

@@ -7,8 +7,8 @@ from helpers import make_duos, play, write_audio, write_midi, write_text
 from majl_plugins import MajlError, PitchCurve
 from majl_plugins.core.notes import curve_to_notes
 from majl_plugins.core.pitch_curve import midi_to_hz
-from majl_plugins.data.score_loading import load_score
-from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.data.datasets import open_dataset
+from majl_plugins.data.loading import load_score
 
 NOTES = [(0.1, 0.5, 60), (0.5, 0.9, 64)]
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from majl_plugins import MajlError
 from majl_plugins.data import vocal_effects as effects
 from majl_plugins.data.augmentation import Augmentation
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.prepared import FrameLabels, write_prepared
 from majl_plugins.data.sampling import Pools, Sampling, check_sampling
-from majl_plugins.plugins.datasets import open_dataset
 from majl_plugins.tasks.melody.examples import Examples
 
 RATE, HOP, FRAMES = 44100, 882, 25

@@ -16,12 +16,12 @@ from helpers import (
 )
 
 from majl_plugins import MajlError, PitchGrid
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import check_track, load_track
 from majl_plugins.data.readers.medleydb import TEST_SONGS, TONET_SONGS
 from majl_plugins.data.splits import hide_labels
-from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.corpus import gather_corpus
-from majl_plugins.training.settings import Settings
 
 
 def read(name, folder, **arguments):

@@ -3,8 +3,8 @@ import pytest
 import torch
 from helpers import ROOT, python
 
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
-from majl_plugins.plugins.datasets import open_dataset
 
 
 def tracks(name, folder):

@@ -11,13 +11,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import MajlError, Note
-from majl_plugins.data.readers.maps_pianos import read_maps_pianos
-from majl_plugins.data.score_loading import load_score
+from majl_plugins.data.loading import load_score
+from majl_plugins.data.readers.piano import read_maps_pianos
 from majl_plugins.data.synthesis import maps_replayed
-from majl_plugins.data.synthesis.maps_replayed import VALID_FONT, read_maps_replayed
-from majl_plugins.data.synthesis.performances import chorale, improvised, playable, replayed
-from majl_plugins.data.synthesis.recording import box_room, diffuse_room
-from majl_plugins.data.synthesis.string_piano import StringPiano
+from majl_plugins.data.synthesis.maps_replayed import (
+    VALID_FONT,
+    chorale,
+    improvised,
+    playable,
+    read_maps_replayed,
+    replayed,
+)
+from majl_plugins.data.synthesis.piano_sound import StringPiano, box_room, diffuse_room
 
 
 def test_a_key_is_let_go_before_it_is_struck_again():

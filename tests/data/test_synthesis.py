@@ -6,9 +6,8 @@ import pytest
 
 from majl_plugins import MajlError
 from majl_plugins.data.loading import load_track
-from majl_plugins.data.readers.generated import read_generated
 from majl_plugins.data.synthesis.bands import DEBIAN_FONTS, read_bands
-from majl_plugins.data.synthesis.tones import sing
+from majl_plugins.data.synthesis.tones import read_generated, sing
 
 
 def test_generated_voices_repeat_at_their_labelled_period(tmp_path):

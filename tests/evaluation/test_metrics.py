@@ -7,11 +7,7 @@ from helpers import identity_model, tone
 from scipy import signal
 
 from majl_plugins import evaluate
-from majl_plugins.evaluation.metrics import (
-    bss_eval_scores,
-    separation_scores,
-    si_sdr,
-)
+from majl_plugins.evaluation.metrics import bss_eval_scores, separation_scores, si_sdr
 
 
 def test_sdr_is_not_scale_invariant():

@@ -21,14 +21,13 @@ from majl_plugins import (
     separate,
 )
 from majl_plugins.cli.main import main
-from majl_plugins.core.chunking import Chunking
-from majl_plugins.core.model import ModelSpec
 from majl_plugins.data.synthesis.tones import accompany
-from majl_plugins.io.onnx_file import onnx_bytes
+from majl_plugins.inference.chunking import Chunking
+from majl_plugins.inference.exported import exported_path
+from majl_plugins.models.building import add_note_network, build_model
 from majl_plugins.models.estimators.compact import CompactEstimator
-from majl_plugins.plugins.building import add_note_network, build_model
-from majl_plugins.plugins.identity import model_fingerprint
-from majl_plugins.plugins.weights import exported_path
+from majl_plugins.nn.model import ModelSpec
+from majl_plugins.storage.onnx_file import onnx_bytes
 
 
 def song(seconds):
@@ -174,7 +173,7 @@ def test_flags_that_an_export_cannot_serve_are_refused(tmp_path, capsys, flags, 
 
 @pytest.mark.parametrize("name", ["shipped", "piano"])
 def test_the_packages_exports_were_made_from_its_weights(name):
-    assert load_exported(name).exported_from == model_fingerprint(load_model(name))
+    assert load_exported(name).exported_from == load_model(name).fingerprint()
 
 
 def test_the_shipped_export_is_near_its_weights(shipped):

@@ -16,8 +16,8 @@ from media import beeps, write_media
 
 from majl_plugins import Options, separate_files
 from majl_plugins.cli.main import main
-from majl_plugins.inference.folder_names import song_folders
-from majl_plugins.io.atomic import scratch_folder
+from majl_plugins.inference.inputs import song_folders
+from majl_plugins.storage.atomic import scratch_folder
 
 MELODY = {"f0.csv", "notes.csv", "notes.mid"}
 WAV, FLAC = ({f"vocals.{suffix}", f"accompaniment.{suffix}"} for suffix in ("wav", "flac"))

@@ -4,8 +4,8 @@ from helpers import identity_model, tone
 from media import read, write_media
 
 from majl_plugins import separate, separate_files
-from majl_plugins.inference.surround import Spreader, stereo_mix
-from majl_plugins.io.channel_layout import usual_layout
+from majl_plugins.audio.channels import usual_layout
+from majl_plugins.inference.channels import Spreader, stereo_mix
 
 RATE = 16000
 

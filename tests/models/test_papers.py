@@ -7,16 +7,16 @@ import pytest
 import torch
 from helpers import ROOT, tone
 
-from majl_plugins.core.model import ModelSpec
 from majl_plugins.models.adapters.pyin import Pyin
 from majl_plugins.models.estimators.harmof0 import HarmonicConvolution
+from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.separators.resunet import apply_maps
-from majl_plugins.plugins.pretrained import start_model
+from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.registry import installed
 from majl_plugins.tasks.melody.examples import Example
-from majl_plugins.training import run_options
-from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.objectives import build_objective
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.start import build_objective
 
 
 @pytest.mark.parametrize(

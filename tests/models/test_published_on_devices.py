@@ -4,10 +4,10 @@ from checkpoints import BANDS, SMALL_DEMUCS, SMALL_ROFORMER, song
 from pretend_device import DEVICE
 
 from majl_plugins import separate
-from majl_plugins.core.model import ModelSpec
-from majl_plugins.core.precision import mixed_precision
-from majl_plugins.plugins.building import build_model
-from majl_plugins.plugins.published import PUBLISHED
+from majl_plugins.models.building import build_model
+from majl_plugins.models.published import PUBLISHED
+from majl_plugins.nn.model import ModelSpec
+from majl_plugins.nn.placement import mixed_precision
 
 OPEN_UNMIX = {"hidden_size": 8, "layers": 1, "heard_bins": 60, "fft_size": 256, "hop": 128}
 RMVPE = {"width": 1, "blocks": 1, "middle_stages": 1, "gru_size": 4}

@@ -37,8 +37,9 @@ from majl_plugins import (
     evaluate,
     load_model,
 )
-from majl_plugins.training import experiment, run_options
-from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training import experiment
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
 
 FOLDER = ROOT / "recipes/papers"
 JEPOO = {"network_args": {"shared_widths": [4], "stack_widths": [4], "lstm_size": 4}}

@@ -30,13 +30,13 @@ from safetensors.torch import load_file
 
 from majl_plugins import MajlError, evaluate, load_model, separate, separate_files, train
 from majl_plugins.cli.main import main
-from majl_plugins.data import score_loading
-from majl_plugins.io.midi_reader import read_midi, read_midi_notes
+from majl_plugins.data import loading
+from majl_plugins.labels.midi import read_midi, read_midi_notes
 from majl_plugins.systems.score_supervised.objectives import ScoreSupervision
-from majl_plugins.training import run_options
-from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.monitor import Monitor
-from majl_plugins.training.objectives import build_objective
+from majl_plugins.training.start import build_objective
 
 PITCH, STEMS = ["f0.csv", "notes.csv", "notes.mid"], ["accompaniment.wav", "vocals.wav"]
 
@@ -285,13 +285,13 @@ def test_each_stage_stops_early_and_halves_its_rate_by_the_validation_loss(
 
 @pytest.mark.parametrize("name", ["score_supervised", "activity_supervised"])
 def test_training_never_reads_an_isolated_stem(from_scores, tmp_path, monkeypatch, name):
-    read, original = set(), score_loading.read_mono
+    read, original = set(), loading.read_mono
 
     def spy(sources, rate):
         read.update(source.path.relative_to(tmp_path / "duos").as_posix() for source in sources)
         return original(sources, rate)
 
-    monkeypatch.setattr(score_loading, "read_mono", spy)
+    monkeypatch.setattr(loading, "read_mono", spy)
     from_scores("first", name)
     assert {path for path in read if path.count("/") > 1} == {
         "test/e/violin.wav",

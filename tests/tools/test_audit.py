@@ -8,9 +8,8 @@ from helpers import tone, write_audio, write_text
 from majl_plugins import PitchCurve, PitchGrid
 from majl_plugins.cli.main import main
 from majl_plugins.core.pitch_curve import hz_to_midi, midi_to_hz
-from majl_plugins.data.label_errors import plant_errors
-from majl_plugins.tools.audit.stretches import doubted_stretches
-from majl_plugins.tools.audit.whole_files import whole_file_problem
+from majl_plugins.data.splits import plant_errors
+from majl_plugins.tools.audit.findings import doubted_stretches, whole_file_problem
 
 TIMES = np.arange(300) / 50
 KEYS = np.repeat([0, 57, 60, 62, 0, 64, 59, 65, 62, 0, 55, 61], 25)

@@ -18,9 +18,9 @@ from majl_plugins.tools.study import figures, measuring
 from majl_plugins.tools.study.hard_cases import hard_tracks
 from majl_plugins.tools.study.plan_file import read_plan
 from majl_plugins.tools.study.statistics import paired_gain
-from majl_plugins.training import run_options
 from majl_plugins.training.brain import JointBrain
-from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
 
 
 @pytest.fixture

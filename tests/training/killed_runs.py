@@ -9,7 +9,8 @@ import speechbrain.lobes  # noqa: F401  (imported once, for all children)
 import torch._dynamo  # noqa: F401
 
 from majl_plugins.systems.majl import pseudo_labels
-from majl_plugins.training import brain, checkpoints, recipe, stages, track_processor
+from majl_plugins.training import brain, recipe, stages
+from majl_plugins.training.run_folder import checkpoints
 
 # An owner, its function, and after which call the process dies.
 MOMENTS = [
@@ -18,9 +19,9 @@ MOMENTS = [
     (brain, "save_model", 1),
     (checkpoints.os, "fsync", 1),
     (checkpoints.Path, "rename", 1),
-    (track_processor, "score_track", 1),
+    (stages, "score_track", 1),
     (pseudo_labels, "write_tensors", 1),
-    (track_processor, "write_scratch_files", 1),
+    (stages, "write_scratch_files", 1),
     (brain.JointBrain, "fit_batch", 7),
     (stages, "write_json", 1),
 ]

@@ -12,8 +12,8 @@ from pretend_device import DEVICE
 
 from majl_plugins import JointBrain, MajlError, StepDecay
 from majl_plugins.models.estimators.compact import CompactEstimator
-from majl_plugins.training import run_options
-from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
 
 
 def limit_memory(patch, most, from_step=0):
@@ -71,7 +71,7 @@ def test_fp32_reaches_validation_testing_and_labelling(gpu, run, monkeypatch):
         return forward(estimator, audio)
 
     monkeypatch.setattr(CompactEstimator, "forward", spy)
-    monkeypatch.setattr("majl_plugins.core.joint.has_fast_bf16", lambda _: True)
+    monkeypatch.setattr("majl_plugins.nn.joint.has_fast_bf16", lambda _: True)
     stage2 = {"labelled_singers": 3, "skip_stage1": True, "teacher": "karaoke"}
     run(max_steps=1, method="naive", precision="fp32", device=DEVICE, **stage2)
     assert seen == {(True, False), (False, False)}

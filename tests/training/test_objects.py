@@ -22,9 +22,9 @@ from majl_plugins import (
     train,
 )
 from majl_plugins.cli.main import main
-from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.run_options import NAMES
-from majl_plugins.training.settings import KEYS
+from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.config.run_options import NAMES
+from majl_plugins.training.config.settings import KEYS
 
 MODULE = """
 import torch

@@ -19,12 +19,12 @@ from helpers import (
 from safetensors.torch import load_file
 
 from majl_plugins import MajlError, evaluate, load_model, save_model, train
-from majl_plugins.core.model import ModelSpec
-from majl_plugins.plugins.building import build_model
-from majl_plugins.plugins.pretrained import start_model
+from majl_plugins.models.building import build_model
+from majl_plugins.models.pretrained import start_model
+from majl_plugins.nn.model import ModelSpec
 from majl_plugins.tasks.melody.examples import Examples
 from majl_plugins.training.brain import JointBrain
-from majl_plugins.training.run_folder import occupy
+from majl_plugins.training.run_folder.folder import occupy
 
 
 def test_the_script_runs_both_stages(mir1k, tmp_path):

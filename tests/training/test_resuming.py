@@ -13,10 +13,10 @@ from helpers import same, weights, write_audio, write_text
 from safetensors.torch import load_file
 
 from majl_plugins import JointBrain, MajlError, StepDecay, Track, train
-from majl_plugins.training import yaml_layers
+from majl_plugins.training.config import layers
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.corpus import Corpus
-from majl_plugins.training.inputs import fingerprint_inputs
-from majl_plugins.training.settings import Settings
+from majl_plugins.training.run_folder.inputs import fingerprint_inputs
 
 
 def last_weights(stage):
@@ -86,7 +86,7 @@ def test_a_run_keeps_the_defaults_that_it_began_with(run, tmp_path, monkeypatch,
     run("whole", max_steps=2, **steady)
     run("whole", **steady)
     run(max_steps=2, **steady)
-    text = (yaml_layers.PACKAGED / "majl.yaml").read_text()
+    text = (layers.PACKAGED / "majl.yaml").read_text()
     for old, new in {
         "!name:majl_plugins.DynamicWeightsPlus": "dwhs\nmethod_args:",
         "case_weights: true": "cap: 5",
@@ -95,9 +95,7 @@ def test_a_run_keeps_the_defaults_that_it_began_with(run, tmp_path, monkeypatch,
     }.items():
         assert old in text
         text = text.replace(old, new)
-    monkeypatch.setattr(
-        yaml_layers, "PACKAGED", write_text(tmp_path / "new/majl.yaml", text).parent
-    )
+    monkeypatch.setattr(layers, "PACKAGED", write_text(tmp_path / "new/majl.yaml", text).parent)
     assert run(**steady) == run(**steady)
     assert "method 'dwhs_plus'" in capsys.readouterr().out
     assert same(last_weights(tmp_path / "whole/stage1"), last_weights(tmp_path / "run/stage1"))

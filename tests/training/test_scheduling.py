@@ -11,12 +11,11 @@ from speechbrain.nnet import schedulers as sb
 from torch.optim import lr_scheduler
 
 from majl_plugins import MajlError, Muon
-from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.optimizers import build_optimizer, check_optimizer
+from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.config.run_options import NAMES
+from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.optimizers import build_optimizer, build_schedule, check_optimizer
 from majl_plugins.training.progress import Progress
-from majl_plugins.training.run_options import NAMES
-from majl_plugins.training.scheduling import build_schedule
-from majl_plugins.training.settings import Settings
 
 MERITS = (5, 6, 4, 4)
 

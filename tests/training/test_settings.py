@@ -3,8 +3,8 @@ from helpers import ROOT, write_text
 
 from majl_plugins import MajlError
 from majl_plugins.cli.main import main
-from majl_plugins.training.hparams import load_hparams, parse_overrides
-from majl_plugins.training.run_options import NAMES
+from majl_plugins.training.config.hparams import load_hparams, parse_overrides
+from majl_plugins.training.config.run_options import NAMES
 
 
 def settings(name, *words):

@@ -11,8 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from majl_plugins import Objective, load_model, train
 from majl_plugins.training import brain
-from majl_plugins.training.budget import warn_if_unlearned
 from majl_plugins.training.progress import Counts, Progress
+from majl_plugins.training.stages import warn_if_unlearned
 
 
 def test_tensorboard_and_the_plot_show_the_run(run, tmp_path, capsys):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource, Track
-from majl_plugins.io import reading_log
-from majl_plugins.io.pitch_table import read_pitch_table
+from majl_plugins.labels import reading_log
+from majl_plugins.labels.pitch_table import read_pitch_table
 
 LABEL_SUFFIXES = (".csv", ".tsv", ".txt", ".f0", ".lab", ".pitchtier", ".pitch")
 SPLITS = {

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.audio_reader import AUDIO_SUFFIXES
 
 
 def visible(folder: Path) -> list[Path]:

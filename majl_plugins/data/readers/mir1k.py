@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.inventory import files_of
 from majl_plugins.data.readers.files import audio_files, label_file
 from majl_plugins.data.splits import split_at_random, split_by_singer
-from majl_plugins.io import reading_log
-from majl_plugins.io.audio_reader import AudioReader
-from majl_plugins.io.pitch_table import read_pv
-from majl_plugins.io.text_table import read_rows
+from majl_plugins.labels import reading_log
+from majl_plugins.labels.pitch_table import read_pv
+from majl_plugins.labels.text_table import read_rows
 
 logger = logging.getLogger(__name__)
 

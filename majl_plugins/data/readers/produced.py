@@ -1,4 +1,4 @@
-"""Folders of produced music and its ingredients: stems, songs without stems, and voices alone."""
+"""Produced music and its ingredients: stems, whole songs, voices alone and instrumentals."""
 
 import os
 from dataclasses import replace
@@ -15,11 +15,24 @@ from majl_plugins.data.readers.files import (
     subfolders,
     visible,
 )
-from majl_plugins.io.note_table import read_note_table
+from majl_plugins.labels.note_table import read_note_table
 
 _SPLITS = ("train", "valid", "test")
 _VOICES = ("lead_vocals", "backing_vocals")
 _TABLES = (".txt", ".tsv", ".csv")
+
+# Where each package puts its music, under /usr/share.
+PACKAGES = {
+    "fretsonfire-songs-muldjord": "games/fretsonfire/data/songs/muldjord/*/song.ogg",
+    "fretsonfire-songs-sectoid": "games/fretsonfire/data/songs/sectoid/*/song.ogg",
+    "warzone2100-music": "games/warzone2100/music/albums/*/*.opus",
+    "drascula-music": "scummvm/drascula/audio/*.ogg",
+    "hyperrogue-music": "hyperrogue/music/*.ogg",
+    "xmoto-data": "games/xmoto/Textures/Musics/*.ogg",
+}
+_SUNG = "games/marsshooter/audio/music/0[1-8]*.ogg"
+_HELD_OUT = {2: "valid", 6: "test"}
+_CYCLE = 12
 
 
 def read_studio(folder: Path) -> Splits:
@@ -126,3 +139,32 @@ def _found(folder: Path, what: str, *splits: list[Track]) -> Splits:
     if not any(splits):
         raise MajlError(f"{folder}: holds no {what}.")
     return Splits(*splits)  # type: ignore[arg-type]
+
+
+def read_debian_music(folder: Path, packages: list[str] | None = None) -> Splits:
+    """The music of `packages`, or of all. Of every twelve pieces, one validates and one tests."""
+    splits: dict[str, list[Track]] = {"train": [], "valid": [], "test": []}
+    unknown = set(packages or ()) - PACKAGES.keys()
+    if unknown:
+        raise MajlError(
+            f"Unknown music package '{min(unknown)}'. Choose from: {', '.join(PACKAGES)}."
+        )
+    for package in packages or PACKAGES:
+        paths = sorted(folder.glob(PACKAGES[package]))
+        if not paths:
+            raise MajlError(f"{folder}: lacks {PACKAGES[package]}. Run: apt-get install {package}")
+        for index, path in enumerate(paths):
+            # Frets on Fire keeps the guitar in a file of its own.
+            parts = [path, path.with_name("guitar.ogg")] if path.name == "song.ogg" else [path]
+            name = f"{package}/{path.parent.name}/{path.stem}"
+            track = Track(name, accompaniment=tuple(map(AudioSource, parts)))
+            splits[_HELD_OUT.get(index % _CYCLE, "train")].append(track)
+    return Splits(splits["train"], splits["valid"], splits["test"])
+
+
+def read_debian_songs(folder: Path, songs: int = 8) -> Splits:
+    """The first `songs` of Obsidian Shell's sung metal songs, with no stems, all for training."""
+    paths = sorted(folder.glob(_SUNG))[:songs]
+    if not paths:
+        raise MajlError(f"{folder}: lacks {_SUNG}. Run: apt-get install marsshooter-data")
+    return Splits([Track(path.stem, (AudioSource(path),)) for path in paths])

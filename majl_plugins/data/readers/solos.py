@@ -10,8 +10,8 @@ from majl_plugins.core.track import AudioSource, Part, Splits, Track
 from majl_plugins.data.readers.files import audio_files, audio_under, label_file
 from majl_plugins.data.readers.medleydb import stem_instrument
 from majl_plugins.data.splits import split_at_random, split_by_folder
-from majl_plugins.io.note_table import read_note_table
-from majl_plugins.io.pitch_table import read_pitch_table
+from majl_plugins.labels.note_table import read_note_table
+from majl_plugins.labels.pitch_table import read_pitch_table
 
 
 def read_mdb_stem_synth(folder: Path, split: str = "artist", metadata: str | None = None) -> Splits:

@@ -12,15 +12,14 @@ import soxr
 from scipy import fft, signal
 from tqdm import tqdm
 
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.pitch_curve import Floats
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.augmentation import random_eq, transform
-from majl_plugins.data.synthesis.arrangement import PROGRAMS, WRITERS, Event, Song
-from majl_plugins.data.synthesis.solos import solo
+from majl_plugins.data.synthesis.arrangement import PROGRAMS, WRITERS, Event, Song, solo
 from majl_plugins.data.synthesis.sound_fonts import Timed, midi_file, play
 from majl_plugins.data.vocal_effects import panned, reverb
-from majl_plugins.io.atomic import atomic_path
+from majl_plugins.storage.atomic import atomic_path
 
 DEBIAN_FONTS = ("/usr/share/sounds/sf2/FluidR3_GM.sf2", "/usr/share/sounds/sf2/TimGM6mb.sf2")
 _RATE, _RENDER_RATE, _FULL_RATE = 16000, 32000, 44100

@@ -8,8 +8,8 @@ from pathlib import Path
 import mido
 import soundfile
 
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.pitch_curve import Floats
 
 Timed = tuple[float, mido.Message]
 _TICKS_PER_SECOND = 1000

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.contracts import Separator
-from majl_plugins.core.devices import without_autocast
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.torch_file import read_torch_file
+from majl_plugins.models.tensor_file import read_torch_file
+from majl_plugins.nn.contracts import Separator
+from majl_plugins.nn.devices import without_autocast
 
 logger = logging.getLogger(__name__)
 

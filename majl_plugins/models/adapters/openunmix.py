@@ -9,11 +9,11 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.chunking import Chunking
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.text_table import read_text
-from majl_plugins.io.torch_file import read_torch_file
+from majl_plugins.inference.chunking import Chunking
+from majl_plugins.labels.text_table import read_text
 from majl_plugins.models.adapters.sources import SourceSeparator
+from majl_plugins.models.tensor_file import read_torch_file
 from majl_plugins.nn.spectra import Stft, power
 
 # The RMS of a typical record. The networks do not normalise their input.

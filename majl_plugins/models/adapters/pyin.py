@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from majl_plugins.core.contracts import PitchEstimator
+from majl_plugins.nn.contracts import PitchEstimator
 
 _BLUR_CENTS = 25
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from majl_plugins.core.contracts import Separator
+from majl_plugins.nn.contracts import Separator
 
 REST = ("other", "instrumental", "instrument", "accompaniment")
 # Names come from a checkpoint, and become those of files.

@@ -9,8 +9,8 @@ from speechbrain.utils.checkpoints import hook_on_loading_state_dict_checkpoint
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.contracts import Separator
-from majl_plugins.io.torch_file import read_torch_file
+from majl_plugins.models.tensor_file import read_torch_file
+from majl_plugins.nn.contracts import Separator
 
 _PARTS = ("encoder", "masknet", "decoder")
 

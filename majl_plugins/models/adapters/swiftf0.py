@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from majl_plugins.core.chunking import Chunking
-from majl_plugins.core.contracts import PitchEstimator
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.optional import package_folder
-from majl_plugins.io.fingerprint import fingerprint
+from majl_plugins.inference.chunking import Chunking
+from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.storage.fingerprint import fingerprint
 
 # The RMS of a typical record. The package calls quiet frames unvoiced.
 _LEVEL = 0.1

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from majl_plugins.core.chunking import Chunking
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.inference.chunking import Chunking
 from majl_plugins.models.estimators.crepe import Crepe
 
 _NEVER = -30.0

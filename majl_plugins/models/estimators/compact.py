@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from majl_plugins.core.contracts import PitchEstimator
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.nn.channels_last import on_channels_last
+from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.nn.layers import on_channels_last
 from majl_plugins.nn.spectra import Stft, compress, interpolate, interpolation_matrix, power
 
 _FFT_SIZE = 1024

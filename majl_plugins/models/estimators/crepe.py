@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.contracts import PitchEstimator
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.torch_file import read_torch_file
+from majl_plugins.models.tensor_file import read_torch_file
+from majl_plugins.nn.contracts import PitchEstimator
 
 _FRAME = 1024
 _WIDTHS = (32, 4, 4, 4, 8, 16)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.contracts import PitchEstimator
-from majl_plugins.core.devices import without_autocast
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.nn.devices import without_autocast
 from majl_plugins.nn.spectra import Stft, interpolation_matrix, power
 
 _FFT_SIZE = 1024

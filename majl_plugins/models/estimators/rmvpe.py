@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.chunking import Chunking
-from majl_plugins.core.contracts import PitchEstimator
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.io.torch_file import read_torch_file
-from majl_plugins.nn.mel import LogMel
+from majl_plugins.inference.chunking import Chunking
+from majl_plugins.models.tensor_file import read_torch_file
+from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.nn.spectra import LogMel
 
 # The RMS of a typical record. The network does not normalise its input.
 _LEVEL = 0.1

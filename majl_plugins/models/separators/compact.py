@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.contracts import Separator
-from majl_plugins.nn.channels_last import on_channels_last
+from majl_plugins.nn.contracts import Separator
+from majl_plugins.nn.layers import on_channels_last
 from majl_plugins.nn.spectra import Stft, compress, power
 
 LOW_BINS = 512

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from majl_plugins.core.contracts import Separator
+from majl_plugins.nn.contracts import Separator
 
 
 class Identity(Separator):

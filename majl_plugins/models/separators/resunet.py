@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.contracts import Separator
+from majl_plugins.nn.contracts import Separator
 from majl_plugins.nn.recomputing import Recomputable
 from majl_plugins.nn.spectra import Stft, power
 

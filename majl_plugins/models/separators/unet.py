@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from majl_plugins.core.contracts import Separator
+from majl_plugins.nn.contracts import Separator
+from majl_plugins.nn.layers import decode, decoder_layers, encode, encoder_layers
 from majl_plugins.nn.spectra import Stft, power
-from majl_plugins.nn.unet import decode, decoder_layers, encode, encoder_layers
 
 
 class UNet(Separator):

@@ -1,7 +1,6 @@
 """The systems that the papers compare themselves with: JDC, CNN-Raw and HS-Wp."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl

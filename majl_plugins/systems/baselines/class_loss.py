@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from majl_plugins.core.model import Model
+from majl_plugins.nn.model import Model
 from majl_plugins.tasks.melody.class_objective import ClassObjective
 
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.devices import without_fp16
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.nn.devices import without_fp16
 from majl_plugins.nn.pitch_classes import PitchClassifier
 
 _KERNEL = 512

@@ -1,7 +1,6 @@
 """JEPOO (Wei et al. 2023): pitch, onsets and offsets, with Pareto task weights."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl

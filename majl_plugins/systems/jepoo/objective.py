@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.errors import unknown_name
-from majl_plugins.core.model import Model
-from majl_plugins.core.weighting import Statistics
+from majl_plugins.nn.contracts import Statistics
+from majl_plugins.nn.model import Model
 from majl_plugins.systems.jepoo.network import TASKS, Jepoo
 from majl_plugins.systems.jepoo.pareto import ParetoWeights
 from majl_plugins.tasks.notes.examples import NoteExample

@@ -7,9 +7,9 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor, nn
 
-from majl_plugins.core.devices import computes_in_fp16, without_autocast
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.weighting import Statistics, TrainingStep, Weighting
+from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
+from majl_plugins.nn.devices import computes_in_fp16, without_autocast
 
 # Unscaled gradients would round to zero in float16. The solution is the same at any scale.
 _FP16_SCALE = 2.0**12

@@ -1,15 +1,14 @@
 """MAJL (Wei et al. 2024): a separator and a pitch estimator, learned together in two stages."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl
 def majl_weightings() -> dict[str, Factory]:
     """The ways to join the two losses."""
     return {
-        "pipeline": LazyFactory(f"{__name__}.unweighted:Pipeline"),
-        "naive": LazyFactory(f"{__name__}.unweighted:NaiveJoint"),
+        "pipeline": LazyFactory(f"{__name__}.dwhs:Pipeline"),
+        "naive": LazyFactory(f"{__name__}.dwhs:NaiveJoint"),
         "dwhs": LazyFactory(f"{__name__}.dwhs:DynamicWeights"),
         "dwhs_plus": LazyFactory(f"{__name__}.dwhs_plus:DynamicWeightsPlus"),
     }

@@ -2,19 +2,36 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.weighting import Statistics, TrainingStep, Weighting
-from majl_plugins.systems.majl.cases import Judge, case_statistics
-from majl_plugins.systems.majl.dwhs import DEFAULT_CAP, DynamicWeights
-from majl_plugins.systems.majl.label_noise import contradicts, local_share
+from majl_plugins.core.grid import PitchGrid, is_correct
+from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
+from majl_plugins.systems.majl.dwhs import DEFAULT_CAP, DynamicWeights, Judge, case_statistics
 
 # Makes the gradient about as large as eq. 1's.
 _SCALE = 0.7
 # A segment stops gaining weight when its error is 30 dB below the mixture.
 _LEAST_ERROR = 0.001
 _DOUBT_REACH_FRAMES = 12
+
+
+def contradicts(grid: PitchGrid, activations: Tensor, label_hz: Tensor) -> Tensor:
+    """Whether activations (..., bins) favour another pitch than a label, or a voice where none is.
+
+    A voiced label is compared with the strongest pitch however weak it is, so that a model that is
+    merely unsure contradicts nothing.
+    """
+    hz, peak = grid.decode(activations, threshold=0)
+    return torch.where(label_hz > 0, ~is_correct(hz, label_hz), peak >= 0.5)
+
+
+def local_share(flags: Tensor, reach: int) -> Tensor:
+    """The share of `flags` (batch, frames) that are set, within `reach` frames of each frame."""
+    shares = functional.avg_pool1d(
+        flags.float().unsqueeze(1), 2 * reach + 1, 1, reach, count_include_pad=False
+    )
+    return shares.squeeze(1)
 
 
 def relative_error(squared_error: Tensor, counted: Tensor) -> Tensor:

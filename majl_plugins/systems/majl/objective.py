@@ -1,27 +1,95 @@
 """One batch through the joint model and a weighting, to the loss that is minimised."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel
-from majl_plugins.core.model import Model
-from majl_plugins.core.weighting import Statistics, TrainingStep, Weighting
+from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
+from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.model import Model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.confidence import is_trusted
-from majl_plugins.systems.majl.losses import frame_means, pitch_loss, separation_loss
-from majl_plugins.systems.majl.second_pass import RandomState, spare_buffers
-from majl_plugins.tasks.melody.examples import Example
-from majl_plugins.tasks.melody.targets import pitch_targets
+from majl_plugins.tasks.melody.examples import Example, pitch_targets
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
-from majl_plugins.training.settings import Settings
 
 if TYPE_CHECKING:
     from majl_plugins.training.stages import Run
+
+
+def separation_loss(estimate: Tensor, target: Tensor, hop: int) -> Tensor:
+    """Eq. 1: the absolute error, as `frame_means`."""
+    return frame_means((estimate - target).abs(), hop)
+
+
+def frame_means(values: Tensor, hop: int) -> Tensor:
+    """From (batch, samples) or (batch, channels, samples) to (batch, frames).
+
+    The result has the same mean. Each sample counts for the frame nearest to it; the last
+    frame takes what is left over.
+    """
+    values, samples = values.mean(1) if values.ndim == 3 else values, values.shape[-1]
+    frames = samples // hop + 1
+    padded = functional.pad(values, (hop // 2, (frames + 1) * hop - samples - hop // 2))
+    sums = padded.unflatten(-1, (frames + 1, hop)).sum(-1)
+    return torch.cat([sums[:, :-2], sums[:, -2:].sum(-1, keepdim=True)], -1) * (frames / samples)
+
+
+def pitch_loss(logits: Tensor, targets: Tensor, positive_weight: float = 1.0) -> Tensor:
+    """Eq. 2: binary cross-entropy (batch, frames), as a mean over the bins."""
+    weight = logits.new_tensor(positive_weight)
+    return functional.binary_cross_entropy_with_logits(
+        logits, targets, pos_weight=weight, reduction="none"
+    ).mean(-1)
+
+
+class RandomState:
+    """The random generators of the CPU and of `device`, as they are now."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._backend = device, getattr(torch, device.type, None)
+        self._of_cpu = torch.get_rng_state()
+        read = getattr(self._backend, "get_rng_state", None)
+        self._of_device = read(device) if read else None
+
+    @contextmanager
+    def replayed(self) -> Iterator[None]:
+        """The block draws the numbers that followed this state. Later draws are not affected."""
+        present = RandomState(self._device)
+        self._restore()
+        try:
+            yield
+        finally:
+            present._restore()
+
+    def _restore(self) -> None:
+        torch.set_rng_state(self._of_cpu)
+        if self._backend is not None and self._of_device is not None:
+            self._backend.set_rng_state(self._of_device, self._device)
+
+
+@contextmanager
+def spare_buffers(network: nn.Module) -> Iterator[None]:
+    """The block works on copies: writing old values back would spoil a pending backward pass."""
+    originals = [
+        (module, name, buffer)
+        for module in network.modules()
+        for name, buffer in module.named_buffers(recurse=False)
+    ]
+    try:
+        for module, name, buffer in originals:
+            setattr(module, name, buffer.clone())
+        yield
+    finally:
+        for module, name, buffer in originals:
+            setattr(module, name, buffer)
 
 
 class JointObjective(Objective):

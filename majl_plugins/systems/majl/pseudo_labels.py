@@ -1,4 +1,4 @@
-"""A trained model's labels for what a track lacks, with a confidence per frame, kept on disk."""
+"""A teacher's labels for what a track lacks, with a confidence per frame, kept on disk."""
 
 import hashlib
 import re
@@ -7,27 +7,85 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from majl_plugins.core.audio_format import AudioFormat
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import is_correct
-from majl_plugins.core.joint import JointModel
-from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track, with_length
 from majl_plugins.data.prepared import FrameLabels
 from majl_plugins.evaluation.metrics import separation_scores
-from majl_plugins.inference.arrays import separate
 from majl_plugins.inference.options import PASSES, Options
-from majl_plugins.io.tensor_file import read_tensors, write_tensors
-from majl_plugins.systems.majl.calibration import Calibration
-from majl_plugins.systems.majl.confidence import frame_confidence, is_trusted, task_confidences
-from majl_plugins.tasks.melody.tracks import load_for, on_clock, run_on_stem
+from majl_plugins.inference.stream import separate
+from majl_plugins.models.model_file import load_cascade
+from majl_plugins.models.pretrained import trained_half
+from majl_plugins.models.published import PUBLISHED
+from majl_plugins.models.tensor_file import read_tensors, write_tensors
+from majl_plugins.nn.contracts import Separator
+from majl_plugins.nn.joint import JointModel, run_separator
+from majl_plugins.plugins.registry import installed
+from majl_plugins.systems.majl.confidence import (
+    Calibration,
+    frame_confidence,
+    is_trusted,
+    task_confidences,
+)
+from majl_plugins.tasks.melody.scoring import load_for, on_clock, run_on_stem
 
 # Version 2 added targets with channels. Mono ones are still written as version 1.
 FORMAT_VERSION = 2
 _KIND = "pseudo-label"
+
+
+class MeanSeparator(Separator):
+    """The mean of several separators' estimates. Unlike networks make unlike errors."""
+
+    def __init__(self, members: Sequence[Separator]) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+        self.sample_rate = max(member.sample_rate for member in members)
+        self.channels = max(member.channels for member in members)
+        self._separators = list(members)
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate the target."""
+        audio = mixture.reshape(len(mixture), self.channels, -1)
+        estimates = [run_separator(part, audio, self.sample_rate) for part in self._separators]
+        return torch.stack(estimates).mean(0).view_as(mixture)
+
+
+def build_teacher(sources: Sequence[str], fallback: str, sample_rate: int, hop: int) -> JointModel:
+    """Each source is a model, or the name of a separator that comes with its weights.
+
+    The estimator is that of the first model among them, or else that of `fallback`.
+    """
+    separators, estimators = [], []
+    for source in sources or [fallback]:
+        if source in installed().entries["separator"] and not Path(source).is_file():
+            separators.append(_pretrained(source))
+        else:
+            model = load_cascade(source, "a teacher")
+            separators.append(model.separator)
+            estimators.append(model.estimator)
+    estimator = estimators[0] if estimators else load_cascade(fallback, "a teacher").estimator
+    separator = separators[0] if len(separators) == 1 else MeanSeparator(separators)
+    return JointModel(separator, estimator, sample_rate, hop).eval()
+
+
+def _pretrained(name: str) -> Separator:
+    separator: Separator
+    if name in PUBLISHED["separator"] and not PUBLISHED["separator"][name].wanted:
+        separator, _ = trained_half("separator", name)
+        return separator
+    separator = installed().create("separator", name, {})
+    if not separator.pretrained:
+        raise MajlError(
+            f"The teacher '{name}' has no trained weights of its own. Give a model file that holds "
+            "it, or a trained separator such as spleeter."
+        )
+    return separator
 
 
 def label_path(folder: Path, track: Track) -> Path:

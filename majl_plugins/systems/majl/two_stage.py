@@ -5,26 +5,26 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.joint import JointModel
-from majl_plugins.core.model import Model
 from majl_plugins.core.track import Track
-from majl_plugins.io.atomic import write_json
-from majl_plugins.plugins.pretrained import is_model_file, weights_fingerprint
-from majl_plugins.systems.majl.calibration import calibrate
+from majl_plugins.models.pretrained import is_model_file, weights_fingerprint
+from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.model import Model
+from majl_plugins.storage.atomic import write_json
+from majl_plugins.systems.majl.confidence import calibrate
 from majl_plugins.systems.majl.pseudo_labels import (
+    build_teacher,
     fill_from_pseudo_labels,
     is_labelled,
     measure_pseudo_labels,
     quality_report,
     write_pseudo_labels,
 )
-from majl_plugins.systems.majl.teacher import build_teacher
-from majl_plugins.tasks.melody.preparation import melody_examples
+from majl_plugins.tasks.melody.examples import melody_examples
 from majl_plugins.training import distributed
 from majl_plugins.training.contracts import Objective
-from majl_plugins.training.inputs import audio_fingerprints
-from majl_plugins.training.objectives import build_objective
+from majl_plugins.training.run_folder.inputs import audio_fingerprints
 from majl_plugins.training.stages import MODEL, Run, TrainingSet
+from majl_plugins.training.start import build_objective
 
 logger = logging.getLogger(__name__)
 

@@ -1,7 +1,6 @@
 """The melody network of Jing et al. 2025, which fuses a spectrum and a pretrained branch."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl
@@ -17,8 +16,8 @@ def majl_pitch_estimators() -> dict[str, Factory]:
 def majl_encoders() -> dict[str, Factory]:
     """What the pretrained branch can be built on."""
     return {
-        "crepe": LazyFactory(f"{__name__}.encoders:CrepeEncoder"),
-        "dasheng": LazyFactory(f"{__name__}.encoders:DashengEncoder"),
+        "crepe": LazyFactory(f"{__name__}.pretrained_branch:CrepeEncoder"),
+        "dasheng": LazyFactory(f"{__name__}.pretrained_branch:DashengEncoder"),
     }
 
 

@@ -1,22 +1,50 @@
-"""Figure 1(A), with a switch for each row of Table 3."""
+"""Figure 1(A) and the fusion of section 2.3, with a switch for each row of Table 3."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from majl_plugins.core.contracts import Encoder
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.joint import resample_audio
+from majl_plugins.nn.contracts import Encoder
+from majl_plugins.nn.joint import resample_audio
 from majl_plugins.nn.pitch_classes import PitchClassifier, in_patches
 from majl_plugins.plugins.registry import installed
-from majl_plugins.systems.melody_fusion.aggregation import CrossAttention, DecisionFusion
-from majl_plugins.systems.melody_fusion.cfp import SAMPLE_RATE, Cfp
 from majl_plugins.systems.melody_fusion.pretrained_branch import PretrainedBranch
-from majl_plugins.systems.melody_fusion.spectrum_branch import SpectrumBranch
+from majl_plugins.systems.melody_fusion.spectrum_branch import SAMPLE_RATE, Cfp, SpectrumBranch
 
 _LOWEST_HZ, _OCTAVES = 32.0, 6
+
+
+class CrossAttention(nn.Module):
+    """Eq. 4 to 10: one branch's features (batch, frames, width) query the other's."""
+
+    def __init__(self, width: int, heads: int, feedforward: int) -> None:
+        super().__init__()
+        self.attention = nn.MultiheadAttention(width, heads, batch_first=True)
+        self.first_norm, self.second_norm = nn.LayerNorm(width), nn.LayerNorm(width)
+        widen, narrow = nn.Linear(width, feedforward), nn.Linear(feedforward, width)
+        self.feedforward = nn.Sequential(widen, nn.ReLU(), narrow)
+
+    def forward(self, own: Tensor, other: Tensor) -> Tensor:
+        """Normalising after each residual sum."""
+        x = self.first_norm(self.attention(own, other, other, need_weights=False)[0] + own)
+        output: Tensor = self.second_norm(self.feedforward(x) + x)
+        return output
+
+
+class DecisionFusion(nn.Module):
+    """Eq. 11 and 12: a gate for each feature of each frame."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.gate = nn.Linear(2 * width, width)
+
+    def forward(self, spectrum: Tensor, pretrained: Tensor) -> Tensor:
+        """Both are (batch, frames, width)."""
+        share: Tensor = self.gate(torch.cat([spectrum, pretrained], -1)).sigmoid()
+        return share * spectrum + (1 - share) * pretrained
 
 
 class MelodyFusion(PitchClassifier):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from majl_plugins.core.model import Model
+from majl_plugins.nn.model import Model
 from majl_plugins.tasks.melody.class_objective import ClassObjective
 
 _BRANCHES = ("spectrum", "pretrained")

@@ -1,7 +1,6 @@
 """The network of the `piano` weights: notes with their timing and velocity, on a small budget."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from torch import Tensor
 from torch.nn import functional
 
-from majl_plugins.core.model import Model
-from majl_plugins.core.weighting import Statistics
+from majl_plugins.nn.contracts import Statistics
+from majl_plugins.nn.model import Model
 from majl_plugins.tasks.notes.examples import NoteExample
 from majl_plugins.training.contracts import Objective
 

@@ -1,7 +1,6 @@
 """Hung et al. 2021: learning to separate instruments from their scores."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from majl_plugins.core.transcriber_info import KEYS, LOWEST_KEY
+from majl_plugins.core.model_info import KEYS, LOWEST_KEY
 
 # An instrument that nearly always plays would make its rare rests outweigh everything else.
 _RATE_LIMITS = (0.1, 0.9)

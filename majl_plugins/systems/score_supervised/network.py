@@ -7,9 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.errors import unknown_name
-from majl_plugins.core.model import Prediction
-from majl_plugins.core.note_models import InstrumentSeparator
-from majl_plugins.core.transcriber_info import KEYS, OnsetRules
+from majl_plugins.core.model_info import KEYS, OnsetRules
+from majl_plugins.nn.model import InstrumentSeparator, Prediction
 from majl_plugins.nn.spectra import Stft, compress, power
 
 _CRITICS = {"transcriptor": KEYS, "classifier": 1, "none": 0}

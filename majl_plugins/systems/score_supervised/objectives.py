@@ -3,20 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from majl_plugins.core.model import Model
+from majl_plugins.core.arrays import rms
+from majl_plugins.core.model_info import KEYS
 from majl_plugins.core.track import Track
-from majl_plugins.core.transcriber_info import KEYS
-from majl_plugins.core.weighting import Statistics
-from majl_plugins.data.score_loading import load_score
+from majl_plugins.data.loading import LoadedScore, load_score
+from majl_plugins.nn.contracts import Statistics
+from majl_plugins.nn.model import Model
 from majl_plugins.systems.score_supervised import losses
 from majl_plugins.systems.score_supervised.network import ScoreTcn
-from majl_plugins.systems.score_supervised.validation import consecutive_clips
-from majl_plugins.tasks.notes.examples import NoteExample, NoteExamples
+from majl_plugins.tasks.notes.examples import NoteExample, NoteExamples, piano_rolls
 from majl_plugins.training.contracts import Objective
+
+# The paper's length. Eq. 6 asks which instruments play within a clip.
+_CLIP_SECONDS = 4
 
 # Eq. 9 has no floor, and would undo the transcriptor. It stops where a frame of a fake mixture is
 # transcribed this many times as badly as the real mixtures are.
@@ -24,6 +28,24 @@ _FAKE_MARGIN = 2
 # A loss's merit is its distance in dB below this, so that it beats an epoch without one.
 _LOSS_CEILING = 1e10
 _VALIDATION_BATCH = 16
+
+
+def consecutive_clips(score: LoadedScore, rate: int, hop: int) -> tuple[Tensor, Tensor]:
+    """The mixture at level 1 as (clips, samples), and rolls (clips, frames, instruments, 88).
+
+    Silence fills the last clip.
+    """
+    frames = round(_CLIP_SECONDS * rate / hop)
+    level = rms(score.mixture)
+    audio = np.pad(score.mixture / level, (0, -len(score.mixture) % (frames * hop)))
+    notes = [
+        (note.onset * rate / hop, note.offset * rate / hop, note.pitch, part)
+        for part, played in enumerate(score.notes)
+        for note in played
+    ]
+    roll = piano_rolls(np.array(notes), len(audio) // hop + 1, len(score.notes))[:, :, 0]
+    rolls = torch.from_numpy(roll).unfold(0, frames + 1, frames).movedim(-1, 1)
+    return torch.from_numpy(audio).float().reshape(-1, frames * hop), rolls
 
 
 class ScoreSupervision(Objective):

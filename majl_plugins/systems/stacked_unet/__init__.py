@@ -1,7 +1,6 @@
 """Jansson et al. 2019: U-Nets that separate the voice and map its pitch salience."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.melody_info import VOICE_STEMS
-from majl_plugins.core.model import Prediction
+from majl_plugins.core.model_info import VOICE_STEMS
+from majl_plugins.nn.model import Prediction
 from majl_plugins.systems.stacked_unet.salience import Decoder, Estimates, MapNet, SalienceModel
 
 # The networks of each cascade in order: S estimates the source and P the pitch.

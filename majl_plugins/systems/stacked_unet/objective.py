@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.joint import JointModel, reframe
-from majl_plugins.core.model import Model
-from majl_plugins.core.weighting import Statistics
-from majl_plugins.plugins.model_file import load_cascade
+from majl_plugins.models.model_file import load_cascade
+from majl_plugins.nn.contracts import Statistics
+from majl_plugins.nn.joint import JointModel, reframe
+from majl_plugins.nn.model import Model
 from majl_plugins.systems.stacked_unet.salience import SalienceModel
-from majl_plugins.tasks.melody.examples import Example
-from majl_plugins.tasks.melody.targets import pitch_targets
+from majl_plugins.tasks.melody.examples import Example, pitch_targets
 from majl_plugins.training.contracts import Objective
 
 

@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.melody_model import MelodyModel
-from majl_plugins.core.model import Prediction
+from majl_plugins.nn.layers import decode, decoder_layers, encode, encoder_layers
+from majl_plugins.nn.model import MelodyModel, Prediction
 from majl_plugins.nn.spectra import Stft, compress, interpolation_matrix, power
-from majl_plugins.nn.unet import decode, decoder_layers, encode, encoder_layers
 
 SALIENCE_GRID = PitchGrid(32.7, 20.0, 360)
 

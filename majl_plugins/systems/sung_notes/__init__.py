@@ -1,7 +1,6 @@
 """Learned notes for a cascade: onsets and offsets as in JEPOO, read from the separated voice."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl

@@ -1,4 +1,4 @@
-"""What a model hears of a recording, beside the notes that were sung."""
+"""What a model hears of recorded and of generated singing, beside the notes that were sung."""
 
 import zlib
 from collections.abc import Sequence
@@ -6,20 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 import soxr
+from scipy.ndimage import uniform_filter1d
 
-from majl_plugins.core.joint import JointModel
-from majl_plugins.core.note_frames import without_octaves
-from majl_plugins.core.pitch_curve import Floats
+from majl_plugins.core.arrays import Floats, rms
+from majl_plugins.core.model_info import without_octaves
+from majl_plugins.core.pitch_curve import midi_to_hz
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import LoadedTrack, with_length
-from majl_plugins.data.prepared import rms
-from majl_plugins.data.synthesis.tones import RATE
-from majl_plugins.inference.chunks import Piece, run_model
+from majl_plugins.data.synthesis.tones import RATE, STEPS_PER_SECOND, voice_of
+from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
-from majl_plugins.systems.sung_notes.lines import sing_line
-from majl_plugins.tasks.melody.decoder import MelodyDecoder
-from majl_plugins.tasks.melody.learned_notes import Voice
-from majl_plugins.tasks.melody.tracks import load_for, run_on_stem
+from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.placement import run_model
+from majl_plugins.outputs.learned_notes import Voice
+from majl_plugins.tasks.melody.scoring import load_for, run_on_stem
+from majl_plugins.tasks.melody.task import MelodyDecoder
+
+_INTERVALS = (0, 0, 0, 1, -1, 1, -1, 2, -2, 2, -2, 3, -3, 4, -4, 5, -5, 7, -7, 12, -12)
+_LOWEST_KEY, _HIGHEST_KEY = 40, 86
 
 _BALANCE_DB = (-5, 4)
 _LINE_SECONDS = 8
@@ -27,6 +31,52 @@ _DELAYS_SECONDS = np.arange(-0.06, 0.23, 0.02)
 # A sung pitch settles about this long after its note starts.
 _SETTLING_SECONDS = 0.02
 _SAME_KEY_SEMITONES = 0.6
+
+
+def sing_line(rng: np.random.Generator, seconds: int) -> tuple[Floats, Floats]:
+    """Audio at level 1, and rows of onset, offset and MIDI pitch."""
+    times = np.arange(seconds * STEPS_PER_SECOND) / STEPS_PER_SECOND
+    notes = _melody(rng, seconds)
+    # The pitch changes when the note before ends, so that a slide lies within a slur or a rest.
+    pitch = notes[np.searchsorted(notes[:-1, 1], times, "right"), 2]
+    pitch = uniform_filter1d(pitch, int(rng.choice([1, 1, 6, 12, 20, 30])))
+    loudness, scoop = np.zeros(len(times)), rng.choice([0, 0, 0, 1, 2.5])
+    rise, fall = rng.choice([0.003, 0.01, 0.025, 0.05], 2)
+    for first, last in _breaths(notes):
+        shape = np.minimum((times - first) / rise, (last - times) / fall).clip(0, 1)
+        loudness += shape * 10 ** (rng.uniform(-4, 0) / 20)
+        since = (times - first).clip(0)
+        pitch -= (shape > 0) * scoop * rng.random() * np.exp(-since / rng.uniform(0.02, 0.06))
+    vibrato = np.sin(2 * np.pi * rng.uniform(4.5, 7) * times + rng.uniform(0, 6.28))
+    pitch += rng.choice([0, 0, 0.3, 0.6, 1.2]) * rng.uniform(0.7, 1) * vibrato
+    loudness *= 1 + rng.choice([0, 0, 0.1, 0.25]) * vibrato
+    audio = voice_of(rng, midi_to_hz(pitch), loudness)
+    if rng.random() < 0.2:
+        second = midi_to_hz(pitch + rng.choice([-9, -8, -5, -4, -3, 3, 4, 7]))
+        audio += 10 ** (rng.uniform(-14, -6) / 20) * voice_of(rng, second, loudness)
+    noise = 10 ** (rng.uniform(-90, -30) / 20) * rng.standard_normal(len(audio))
+    return audio + noise, notes
+
+
+def _melody(rng: np.random.Generator, seconds: int) -> Floats:
+    key = rng.integers(_LOWEST_KEY, _HIGHEST_KEY) + rng.uniform(-0.5, 0.5)
+    beat, slur_share = np.exp(rng.uniform(np.log(0.12), np.log(0.8))), rng.random()
+    notes, onset = [], rng.choice([0, rng.uniform(0.1, 1)])
+    while onset < seconds - 0.1:
+        offset = min(onset + beat * rng.choice([1, 1, 1, 1.5, 2, 4]), seconds)
+        notes.append((onset, offset, key))
+        interval = rng.choice(_INTERVALS)
+        key += interval if _LOWEST_KEY <= key + interval <= _HIGHEST_KEY else -interval
+        is_slurred = interval and rng.random() < slur_share
+        rest = rng.choice([rng.uniform(0.01, 0.06), rng.uniform(0.03, 0.15), rng.uniform(0.1, 0.7)])
+        onset = offset + (0 if is_slurred else rest)
+    return np.array(notes)
+
+
+def _breaths(notes: Floats) -> Floats:
+    """The start and end of each run of slurred notes."""
+    is_apart = notes[1:, 0] > notes[:-1, 1]
+    return np.column_stack([notes[[True, *is_apart], 0], notes[[*is_apart, True], 1]])
 
 
 class Take(NamedTuple):
@@ -47,7 +97,7 @@ def listen_to(model: JointModel, track: Track, backings: Sequence[Track], seed: 
         rng = np.random.default_rng([seed, zlib.crc32(track.name.encode(errors="replace"))])
         backing = load_for(model, backings[int(rng.integers(len(backings)))]).mixture
         backing = backing[(rng.integers(len(backing)) + np.arange(len(audio))) % len(backing)]
-        gain = rms(audio) / max(rms(backing), 1e-8) * 10 ** (-rng.uniform(*_BALANCE_DB) / 20)
+        gain = rms(audio) / rms(backing) * 10 ** (-rng.uniform(*_BALANCE_DB) / 20)
         remix = audio + np.float32(gain) * backing
         voices = [_as_stem(model, audio), _voice(model, run_model(model, remix))]
     if part.rough:

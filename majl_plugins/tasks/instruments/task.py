@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from majl_plugins.data.score_loading import LoadedScore
+from majl_plugins.data.loading import LoadedScore
 from majl_plugins.evaluation.metrics import si_sdr
 from majl_plugins.inference.chunks import Piece
 from majl_plugins.tasks.notes.task import NotesTask

@@ -1,7 +1,6 @@
 """One source and its pitch: stems, a pitch curve and the notes that it sings."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl

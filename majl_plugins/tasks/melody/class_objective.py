@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from majl_plugins.core.joint import JointModel
-from majl_plugins.core.model import Model
-from majl_plugins.core.weighting import Statistics
+from majl_plugins.nn.contracts import Statistics
+from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.model import Model
 from majl_plugins.nn.pitch_classes import PitchClassifier, class_targets
 from majl_plugins.tasks.melody.examples import Example
 from majl_plugins.training.contracts import Objective

@@ -1,17 +1,102 @@
-"""A melody model's scores on one track."""
+"""A melody model on a whole track in memory, and its scores there."""
+
+from collections.abc import Sequence
 
 import numpy as np
+import soxr
+import torch
+from torch import Tensor
 
-from majl_plugins.core.melody_info import MelodyInfo
-from majl_plugins.core.track import Track
-from majl_plugins.data.loading import load_track
-from majl_plugins.evaluation.metrics import bss_eval_scores, separation_scores
-from majl_plugins.inference.arrays import separate
+from majl_plugins.audio.reader import downmix, stored_format
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.model_info import MelodyInfo, ModelInfo
+from majl_plugins.core.notes import Note
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.track import Part, Track
+from majl_plugins.data.loading import LoadedTrack, load_track
+from majl_plugins.evaluation.metrics import (
+    bss_eval_scores,
+    melody_scores,
+    note_f1,
+    separation_scores,
+)
+from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
-from majl_plugins.io.stems import stored_format
-from majl_plugins.tasks.melody.metrics import melody_scores
-from majl_plugins.tasks.melody.note_scoring import sung_note_f1
-from majl_plugins.tasks.melody.tracks import decode_pitch, load_for, on_clock, run_for_scoring
+from majl_plugins.inference.stream import separate
+from majl_plugins.nn.model import MelodyModel, Prediction
+from majl_plugins.nn.placement import Chunk, run_model
+
+_ROUGH_SECONDS = 0.1
+_ROUGH_DELAYS = np.arange(8) * 0.02
+_MIDDLE_C = 60
+
+
+def load_for(model: ModelInfo, track: Track) -> LoadedTrack:
+    """The track in the format that the model hears."""
+    return load_track(track, model.audio_format.rate, model.audio_format.channels)
+
+
+def run_on_stem(model: MelodyModel, loaded: LoadedTrack, passes: int = 1) -> Piece[Tensor]:
+    """Follow the pitch of the true target where it is known, and else separate it first."""
+    if (target := loaded.target) is None:
+        return run_model(model, loaded.mixture, passes=passes)
+
+    def predict(chunk: Chunk) -> Prediction:
+        known = torch.from_numpy(target[chunk.positions].T)[None].to(chunk.mixture)
+        return model.predict_from_target(known / chunk.level)
+
+    return run_model(model, loaded.mixture, predict)
+
+
+def run_for_scoring(model: MelodyInfo, loaded: LoadedTrack) -> Piece[Tensor]:
+    """On the mixture. An oracle is handed the truth that it asks for."""
+    if model.oracle is None or (pitch := loaded.pitch) is None:
+        return run_model(model, loaded.mixture)
+    assert isinstance(model, MelodyModel)
+
+    def from_pitch(chunk: Chunk) -> Prediction:
+        hz = pitch.at(chunk.positions[:: model.hop] / model.sample_rate)
+        frames = torch.from_numpy(np.append(hz, 0))[None].to(chunk.mixture)
+        return model.predict_from_pitch(chunk.mixture, frames)
+
+    if model.oracle == "pitch":
+        return run_model(model, loaded.mixture, from_pitch)
+    return run_on_stem(model, loaded)
+
+
+def decode_pitch(model: MelodyInfo, activations: Tensor) -> PitchCurve:
+    """The strongest pitch of each frame, unvoiced where its activation is below 0.5."""
+    hz, peak = model.grid.decode(activations)
+    times = np.arange(len(hz)) * model.hop / model.sample_rate
+    return PitchCurve(times, hz.double().numpy(), peak.double().numpy())
+
+
+def on_clock(model: ModelInfo, audio: Floats) -> Floats:
+    """From the format that the model hears to mono at its `sample_rate`."""
+    if audio.ndim == 1:
+        return audio
+    rate = model.audio_format.rate
+    mono = downmix(audio)
+    return mono if rate == model.sample_rate else soxr.resample(mono, rate, model.sample_rate)
+
+
+def sung_note_f1(part: Part, notes: Sequence[Note]) -> float:
+    """In percent, for the onset within 50 ms and the key within 50 cents of the label.
+
+    Rough labels match within 100 ms and in any octave, after the best delay of up to 140 ms.
+    """
+    truth, found = (np.array(side, float).reshape(-1, 4)[:, :3] for side in (part.notes(), notes))
+    found[:, 2] = found[:, 2].round()
+    if not part.rough:
+        return 100 * note_f1(truth, found, offsets=False)
+    for table in (truth, found):
+        table[:, 2] = table[:, 2].round() % 12 + _MIDDLE_C
+    return 100 * max(
+        note_f1(
+            truth + np.array([delay, delay, 0]), found, offsets=False, onset_seconds=_ROUGH_SECONDS
+        )
+        for delay in _ROUGH_DELAYS
+    )
 
 
 def has_labels_for(model: MelodyInfo, track: Track) -> bool:

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from majl_plugins.core.arrays import Floats, folded
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.melody_info import MelodyInfo
+from majl_plugins.core.model_info import BANDS, MelodyInfo
+from majl_plugins.core.pitch_curve import hz_to_midi, semitones_from_440
 from majl_plugins.core.track import Track
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.streaming import stems_wanted
+from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import (
     FILE_OPTIONS,
     NOTE_OPTIONS,
@@ -20,17 +22,97 @@ from majl_plugins.inference.task import (
     Task,
     Transcription,
 )
+from majl_plugins.labels.midi import midi_bytes
+from majl_plugins.labels.note_table import format_note_table
+from majl_plugins.labels.pitch_table import format_multi_pitch_table, format_pitch_table
+from majl_plugins.outputs.curves import MOST_VOICES, PitchTracker, allowed_bins, strongest_pitches
+from majl_plugins.outputs.learned_notes import Voice, hear_notes, read_notes
+from majl_plugins.outputs.report.page import write_report
+from majl_plugins.outputs.rhythm.fitting import FittingDecoder, SongAwareDecoder
+from majl_plugins.outputs.ruled_notes import LoudnessMeter, decode_notes
 from majl_plugins.tasks import POINTS_PER_DB
-from majl_plugins.tasks.fitting.decoder import FittingDecoder
-from majl_plugins.tasks.melody.decoder import MelodyDecoder
-from majl_plugins.tasks.melody.files import melody_file_names, write_melody
-from majl_plugins.tasks.melody.pitch_tracking import allowed_bins
 
 if TYPE_CHECKING:
-    from majl_plugins.data.training_data import TrainingData
+    from majl_plugins.data.sampling import TrainingData
     from majl_plugins.tasks.melody.examples import Examples
 
 _MEDIANS = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
+
+
+class MelodyDecoder(SongAwareDecoder):
+    """Also measures the voice's `loudness` in dB, which tells where its syllables start."""
+
+    def __init__(self, model: MelodyInfo, options: Options) -> None:
+        self._grid, self._rules, self._options = model.grid, model.note_rules, options
+        self._network, self._step = model.note_network, model.hop / model.sample_rate
+        self._tracker = PitchTracker(model.grid, self._step, options)
+        rate, bands = model.audio_format.rate, 0 if self._network is None else BANDS
+        self._meter = LoudnessMeter(rate, rate * model.hop / model.sample_rate, bands)
+        self._pitches: list[Floats] = [np.zeros((0, MOST_VOICES))]
+
+    def add(self, target: Floats, activations: Floats) -> None:
+        """Activations are (frames, bins)."""
+        self._tracker.add(activations)
+        self._meter.add(target if target.ndim == 1 else folded(target.T))
+        if self._options.polyphonic:
+            allowed = activations * allowed_bins(self._grid, self._options)
+            self._pitches.append(
+                strongest_pitches(self._grid, allowed, self._options.voicing_threshold)
+            )
+
+    def voice(self) -> Voice:
+        """After the last piece: what a note network hears."""
+        guess = self._tracker.best_guess()
+        assert guess.confidence is not None
+        loudness, bands = self._meter.finish(len(guess.times))
+        return Voice(bands, hz_to_midi(guess.frequencies), guess.confidence, loudness)
+
+    def finish(self) -> Transcription:
+        """The notes are one part."""
+        curve, voice = self._tracker.finish(), self.voice()
+        pitches = np.concatenate(self._pitches) if self._options.polyphonic else None
+        if self._network is None:
+            notes = decode_notes(curve, voice.loudness_db, self._rules)
+        else:
+            heard, voiced = hear_notes(self._network, voice), curve.frequencies > 0
+            shift = semitones_from_440(self.tuning)
+            notes = read_notes(heard, voice, voiced, self._step, shift, self.has_band)
+        return Transcription({"": notes}, curve, pitches, {"loudness": voice.loudness_db})
+
+
+def melody_file_names(options: Options) -> list[str]:
+    """What `write_melody` makes."""
+    wanted = {
+        "f0.csv": not options.notes_only,
+        "multi_f0.csv": options.polyphonic,
+        "notes.mid": True,
+        "notes.csv": True,
+        "plot.png": options.plot,
+        "report.html": options.report,
+    }
+    return [name for name, is_wanted in wanted.items() if is_wanted]
+
+
+def write_melody(
+    found: Transcription, folder: Path, song: Path, stems: tuple[str, ...], options: Options
+) -> None:
+    """The report plays the `stems` that are in the folder."""
+    curve, notes, stepped = found.curve, found.notes, found.at_step(options.step_ms)
+    assert curve is not None and stepped.curve is not None
+    if not options.notes_only:
+        (folder / "f0.csv").write_bytes(format_pitch_table(stepped.curve).encode())
+    if stepped.pitches is not None:
+        table = format_multi_pitch_table(stepped.curve.times, stepped.pitches)
+        (folder / "multi_f0.csv").write_bytes(table.encode())
+    bends = curve if options.pitch_bends else None
+    (folder / "notes.mid").write_bytes(midi_bytes(notes, bends, found.tempo, found.tuning))
+    (folder / "notes.csv").write_bytes(format_note_table(found.parts, found.tuning).encode())
+    if options.plot:
+        from majl_plugins.outputs.plot import draw_melody
+
+        (folder / "plot.png").write_bytes(draw_melody(song, curve, notes, found.tuning))
+    if options.report:
+        write_report(found, folder, song, stems, options.format)
 
 
 class MelodyTask(Task):
@@ -53,7 +135,7 @@ class MelodyTask(Task):
 
     def check_data(self, data: "TrainingData", tracks: Sequence[Track]) -> None:
         """Read every file once."""
-        from majl_plugins.tasks.melody.preparation import check_tracks
+        from majl_plugins.tasks.melody.examples import check_tracks
 
         check_tracks(tracks, self.model.sample_rate, self.model.grid)
         if not data.fills_labels and not any(t.has_stems or t.has_pitch for t in data.tracks):
@@ -61,7 +143,7 @@ class MelodyTask(Task):
 
     def examples(self, data: "TrainingData") -> "tuple[Examples, Sequence[int]]":
         """A label that a track lacks has confidence 0."""
-        from majl_plugins.tasks.melody.preparation import melody_examples
+        from majl_plugins.tasks.melody.examples import melody_examples
 
         return melody_examples(data, self.model.hop)
 

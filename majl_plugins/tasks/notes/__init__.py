@@ -1,7 +1,6 @@
 """Polyphonic notes on the 88 keys of a piano."""
 
-from majl_plugins.plugins.hooks import Factory, hookimpl
-from majl_plugins.plugins.lazy import LazyFactory
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 
 @hookimpl
@@ -9,5 +8,5 @@ def majl_tasks() -> dict[str, Factory]:
     """The tasks of a `Transcriber`."""
     return {
         "notes": LazyFactory(f"{__name__}.task:NotesTask"),
-        "performance": LazyFactory(f"{__name__}.performance_task:PerformanceTask"),
+        "performance": LazyFactory(f"{__name__}.task:PerformanceTask"),
     }

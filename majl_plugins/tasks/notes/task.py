@@ -1,4 +1,4 @@
-"""The notes task. What only training needs is imported late, so that it runs without PyTorch."""
+"""The notes tasks. What only training needs is imported late, so that they run without PyTorch."""
 
 from __future__ import annotations
 
@@ -10,31 +10,35 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.model_info import TranscriberInfo
 from majl_plugins.core.notes import Note
-from majl_plugins.core.pitch_curve import Floats, midi_to_hz
+from majl_plugins.core.pitch_curve import midi_to_hz
 from majl_plugins.core.track import Track
-from majl_plugins.core.transcriber_info import TranscriberInfo
-from majl_plugins.inference.chunks import Piece, run_model
+from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.streaming import stems_wanted
+from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import NOTE_OPTIONS, Decoder, Task, Transcription
-from majl_plugins.io.midi import score_bytes
-from majl_plugins.io.note_table import format_note_table
+from majl_plugins.labels.midi import score_bytes
+from majl_plugins.labels.note_table import format_note_table
+from majl_plugins.nn.placement import run_model
+from majl_plugins.outputs.key_notes import NoteTracker, PerformanceTracker, Tracker
+from majl_plugins.outputs.report.page import write_report
+from majl_plugins.outputs.rhythm.fitting import FittingDecoder
 from majl_plugins.tasks import POINTS_PER_DB
-from majl_plugins.tasks.fitting.decoder import FittingDecoder
-from majl_plugins.tasks.notes.tracking import NoteTracker, Tracker
-from majl_plugins.tasks.report.page import write_report
 
 if TYPE_CHECKING:
     from torch import Tensor
     from torch.utils.data import Dataset
 
-    from majl_plugins.data.score_loading import LoadedScore
-    from majl_plugins.data.training_data import TrainingData
-    from majl_plugins.tasks.notes.examples import NoteExample
+    from majl_plugins.data.loading import LoadedScore
+    from majl_plugins.data.sampling import TrainingData
+    from majl_plugins.tasks.notes.examples import NoteExample, PerformanceExamples
 
 _EFFECTS = ("gain_db", "shift_semitones", "eq_share", "eq_db", "reverb_share")
+
+_ALSO_USED = ("sampling", "augmentation.layered_share", "augmentation.voiceless_share")
 
 
 class NotesTask(Task):
@@ -98,7 +102,7 @@ class NotesTask(Task):
 
     def measures(self, truth: LoadedScore, estimate: Piece[Tensor]) -> dict[str, float]:
         """With several instruments, each score is the mean over those that play."""
-        from majl_plugins.tasks.notes.metrics import note_scores
+        from majl_plugins.evaluation.metrics import note_scores
 
         if not self.model.gives_notes:
             return {}
@@ -138,7 +142,7 @@ class NotesTask(Task):
             write_report(found, folder, song, stems_wanted(self.model, options), options.format)
 
     def _load(self, track: Track) -> LoadedScore:
-        from majl_plugins.data.score_loading import load_score
+        from majl_plugins.data.loading import load_score
 
         return load_score(track, self.model.sample_rate, self.model.instruments)
 
@@ -157,3 +161,34 @@ class _NoteDecoder(Decoder):
 
     def _in_range(self, note: Note) -> bool:
         return bool(self._lowest <= midi_to_hz(np.array(note.pitch)) <= self._highest)
+
+
+class PerformanceTask(NotesTask):
+    """The model's logits are (batch, frames, 1, 3, 88), whose third row is the velocity."""
+
+    tracker = PerformanceTracker
+
+    @property
+    def unused_keys(self) -> Sequence[str]:  # type: ignore[override]
+        """Fewer than the notes task's."""
+        idle = [key for key in super().unused_keys if key not in _ALSO_USED]
+        return (*idle, "sampling.backings", "sampling.leads", "sampling.solos")
+
+    def examples(self, data: TrainingData) -> tuple[PerformanceExamples, Sequence[int]]:
+        """Segments with their rolls. `sampling.voices` weighs the datasets."""
+        from majl_plugins.data.sampling import weights_by_dataset
+        from majl_plugins.tasks.notes.examples import (
+            PerformanceExamples,
+            write_prepared_performance,
+        )
+
+        rate, shares = self.model.sample_rate, data.sampling.voices
+        tracks = [t for t in data.tracks if not shares or data.datasets[t.name] in shares]
+        prepared = data.prepare(
+            tracks, lambda track, path: write_prepared_performance(path, self._load(track), rate)
+        )
+        lengths = [track.samples for track in prepared]
+        names = [data.datasets[track.name] for track in tracks]
+        weights = weights_by_dataset(names, lengths, shares) if shares else lengths
+        clock = rate, self.model.hop, data.segment_frames
+        return PerformanceExamples(prepared, weights, data.augmentation, *clock), lengths

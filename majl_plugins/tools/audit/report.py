@@ -9,12 +9,11 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.melody_model import MelodyModel
-from majl_plugins.core.model import Model
 from majl_plugins.core.track import Track
-from majl_plugins.io.atomic import atomic_folder, write_json
-from majl_plugins.io.picture import png_bytes
-from majl_plugins.tools.audit.tracks import Findings, audit_track
+from majl_plugins.nn.model import MelodyModel, Model
+from majl_plugins.outputs.plot import png_bytes
+from majl_plugins.storage.atomic import atomic_folder, write_json
+from majl_plugins.tools.audit.findings import Findings, audit_track
 
 _CONTEXT_SECONDS = 1.5
 _WHOLE_FILE_SECONDS = 30.0

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from majl_plugins.io.atomic import write_bytes
-from majl_plugins.io.picture import png_bytes
+from majl_plugins.outputs.plot import png_bytes
+from majl_plugins.storage.atomic import write_bytes
 
 _CASES = {
     1: "1: both right",

@@ -8,8 +8,9 @@ import numpy as np
 import soundfile
 import soxr
 
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.pitch_curve import Floats, PitchCurve
+from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.data.loading import load_track, with_length
 

@@ -15,24 +15,20 @@ from majl_plugins.core.grid import is_correct
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track
 from majl_plugins.evaluation.scoring import score_track, summarise
-from majl_plugins.io.atomic import write_json
-from majl_plugins.plugins.model_file import load_cascade, load_model
+from majl_plugins.models.model_file import load_cascade, load_model
+from majl_plugins.storage.atomic import read_json, write_json
 from majl_plugins.systems.jepoo.pareto import flat_gradient
 from majl_plugins.systems.majl.confidence import is_trusted
-from majl_plugins.systems.majl.losses import pitch_loss, separation_loss
+from majl_plugins.systems.majl.objective import pitch_loss, separation_loss
 from majl_plugins.systems.majl.pseudo_labels import read_pseudo_labels
-from majl_plugins.tasks.melody.examples import Examples
-from majl_plugins.tasks.melody.preparation import prepare_track
-from majl_plugins.tasks.melody.targets import pitch_targets
+from majl_plugins.tasks.melody.examples import Examples, pitch_targets, prepare_track
 from majl_plugins.tools.study.runs import Trial
 from majl_plugins.tools.study.statistics import Row
-from majl_plugins.training import run_options
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.corpus import gather_corpus
-from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.run_folder import read_json
-from majl_plugins.training.settings import Settings
-from majl_plugins.training.stages import MODEL
-from majl_plugins.training.track_processor import write_scratch_files
+from majl_plugins.training.stages import MODEL, write_scratch_files
 
 _GRADIENT_TRACKS, _GRADIENT_BATCHES = 40, 20
 

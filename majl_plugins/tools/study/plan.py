@@ -7,9 +7,9 @@ from typing import Any
 
 from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.tools.study.runs import Trial
-from majl_plugins.training.settings import Settings
+from majl_plugins.training.config.layers import read_mapping
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.stages import MODEL
-from majl_plugins.training.yaml_layers import read_mapping
 
 PARTS = ("methods", "few_labels", "wrong_labels", "thresholds")
 THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.9)

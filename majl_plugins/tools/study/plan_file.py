@@ -10,8 +10,8 @@ from pydantic import ConfigDict, with_config
 from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.quantities import Count
 from majl_plugins.tools.study.plan import check_arm_name
-from majl_plugins.training.validation import checked
-from majl_plugins.training.yaml_layers import read_mapping
+from majl_plugins.training.config.layers import read_mapping
+from majl_plugins.training.config.settings import checked
 
 
 @with_config(ConfigDict(extra="forbid"))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from majl_plugins.core.errors import MajlError, refuse_unknown
-from majl_plugins.io.atomic import write_bytes, write_json
+from majl_plugins.storage.atomic import write_bytes, write_json
 from majl_plugins.tasks import POINTS_PER_DB
 from majl_plugins.tools.study import figures, measuring
 from majl_plugins.tools.study.plan import Plan
@@ -18,9 +18,9 @@ from majl_plugins.tools.study.plan_file import Choice, PlanFile, merged, read_pl
 from majl_plugins.tools.study.records import MAIN, Records, rows_in
 from majl_plugins.tools.study.runs import Trial, run_trials
 from majl_plugins.tools.study.statistics import Row, format_table, paired_gain, summarise_methods
+from majl_plugins.training.config.settings import checked
 from majl_plugins.training.corpus import gather_corpus
 from majl_plugins.training.recipe import dry_run
-from majl_plugins.training.validation import checked
 
 
 @dataclass(frozen=True)

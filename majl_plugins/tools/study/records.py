@@ -8,19 +8,18 @@ from typing import Any
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import Track
-from majl_plugins.data.locations import beside
-from majl_plugins.io.atomic import write_json
-from majl_plugins.io.tensor_file import check_version
-from majl_plugins.plugins.datasets import open_dataset
+from majl_plugins.data.datasets import beside, open_dataset
+from majl_plugins.models.tensor_file import check_version
+from majl_plugins.storage.atomic import read_json, write_json
 from majl_plugins.tools.study import measuring
 from majl_plugins.tools.study.hard_cases import HARD_CASES, hard_tracks
 from majl_plugins.tools.study.runs import Trial
 from majl_plugins.tools.study.statistics import Row
-from majl_plugins.training import resuming, run_options
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.corpus import gather_corpus
-from majl_plugins.training.hparams import load_hparams
-from majl_plugins.training.run_folder import read_json
-from majl_plugins.training.settings import Settings
+from majl_plugins.training.run_folder import resuming
 
 FORMAT_VERSION = 1
 MAIN = "main"

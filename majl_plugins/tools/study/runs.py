@@ -13,16 +13,15 @@ from typing import Any
 import torch
 from filelock import FileLock, Timeout
 
-from majl_plugins.core.audio_format import AudioFormat
-from majl_plugins.core.model import Model
+from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.track import Track
 from majl_plugins.data.prepared import PreparedTrack
-from majl_plugins.data.training_data import TrackWriter
-from majl_plugins.io.atomic import atomic_folder
+from majl_plugins.data.sampling import TrackWriter
+from majl_plugins.nn.model import Model
+from majl_plugins.storage.atomic import atomic_folder, read_json
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.recipe import run_recipe_file
-from majl_plugins.training.run_folder import read_json
-from majl_plugins.training.settings import Settings
-from majl_plugins.training.track_processor import TrackProcessor, write_scratch_files
+from majl_plugins.training.stages import TrackProcessor, write_scratch_files
 
 _LABELLING_KEYS = {"teacher", "calibrate_confidence"}
 _STAGE2_KEYS = {"confidence_threshold", "augmentation.remix_separated_share"}

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.io.atomic import write_bytes, write_json
+from majl_plugins.storage.atomic import write_bytes, write_json
 from majl_plugins.tools.study import figures, measuring
 from majl_plugins.tools.study.plan import FEW_LABELS, PARTS, WRONG_LABELS, Plan
 from majl_plugins.tools.study.planned import PlannedStudy
 from majl_plugins.tools.study.runs import Trial, run_trials
 from majl_plugins.tools.study.statistics import Row, format_table, paired_gain, summarise_methods
-from majl_plugins.training import run_options
-from majl_plugins.training.hparams import load_hparams
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.recipe import dry_run
 
 _SEEDS = (1, 2, 3)

@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import tensor
 
-from majl_plugins.core.model import ModelSpec
-from majl_plugins.plugins.building import build_model
+from majl_plugins.models.building import build_model
+from majl_plugins.nn.model import ModelSpec
 from majl_plugins.systems.baselines.class_loss import ClassLoss
 from majl_plugins.systems.baselines.cnn_raw import CnnRaw
 from majl_plugins.systems.baselines.hs_wp import HarmonicSeparator

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from torch import tensor
 
-from majl_plugins.systems.jepoo.features import KeyFeatures, LogMel
-from majl_plugins.systems.jepoo.network import TASKS, Jepoo
+from majl_plugins.systems.jepoo.network import TASKS, Jepoo, KeyFeatures, LogMel
 from majl_plugins.systems.jepoo.objective import JepooLoss, focal_loss
 from majl_plugins.systems.jepoo.pareto import ParetoWeights, min_norm_weights
 from majl_plugins.tasks.notes.examples import NoteExample

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from majl_plugins.systems.majl.calibration import accuracy_by_peak
+from majl_plugins.systems.majl.confidence import accuracy_by_peak
 
 
 def test_calibration_gives_the_share_that_is_right_at_each_peak():

@@ -4,11 +4,11 @@ import pytest
 import torch
 from helpers import TINY_SPEC, identity_model
 
-from majl_plugins.plugins.building import build_model
+from majl_plugins.models.building import build_model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.objective import JointObjective
 from majl_plugins.tasks.melody.examples import Example
-from majl_plugins.training.settings import Settings
+from majl_plugins.training.config.settings import Settings
 
 SURE, UNSURE = torch.ones(2, 11), torch.full((2, 11), 0.69)
 

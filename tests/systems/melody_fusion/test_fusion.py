@@ -10,18 +10,16 @@ from scipy.signal.windows import blackmanharris
 from torch import tensor
 
 from majl_plugins import Encoder, MajlError, PitchGrid, hookimpl, load_model, save_model
-from majl_plugins.core.model import ModelSpec
-from majl_plugins.plugins.building import build_model
-from majl_plugins.plugins.pretrained import start_model
-from majl_plugins.systems.melody_fusion.aggregation import CrossAttention, DecisionFusion
-from majl_plugins.systems.melody_fusion.cfp import Cfp
-from majl_plugins.systems.melody_fusion.network import MelodyFusion
+from majl_plugins.models.building import build_model
+from majl_plugins.models.pretrained import start_model
+from majl_plugins.nn.model import ModelSpec
+from majl_plugins.systems.melody_fusion.network import CrossAttention, DecisionFusion, MelodyFusion
 from majl_plugins.systems.melody_fusion.objective import (
     SelfConsistency,
     soft_divergence,
     softmax_bce,
 )
-from majl_plugins.systems.melody_fusion.spectrum_branch import SelectiveFusion, SpectrumBranch
+from majl_plugins.systems.melody_fusion.spectrum_branch import Cfp, SelectiveFusion, SpectrumBranch
 
 
 class Loudness(Encoder):
@@ -144,7 +142,7 @@ def test_a_dasheng_checkpoint_gives_the_packages_features_and_is_not_needed_agai
 
 
 def test_a_named_dasheng_is_downloaded_once(tmp_path, monkeypatch):
-    from majl_plugins.systems.melody_fusion.encoders import DashengEncoder
+    from majl_plugins.systems.melody_fusion.pretrained_branch import DashengEncoder
 
     asked = []
 

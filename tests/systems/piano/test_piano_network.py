@@ -6,8 +6,7 @@ import pytest
 import torch
 from helpers import tone
 
-from majl_plugins.systems.piano.features import SemitoneSpectra
-from majl_plugins.systems.piano.network import PianoNetwork
+from majl_plugins.systems.piano.network import PianoNetwork, SemitoneSpectra
 from majl_plugins.systems.piano.objective import PianoLoss
 from majl_plugins.tasks.notes.examples import NoteExample
 

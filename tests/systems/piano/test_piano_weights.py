@@ -6,8 +6,8 @@ from helpers import struck, tone, write_audio
 
 from majl_plugins import load_model, separate
 from majl_plugins.cli.main import main
-from majl_plugins.io.midi_reader import read_midi_notes
-from majl_plugins.plugins.weights import model_path
+from majl_plugins.inference.exported import model_path
+from majl_plugins.labels.midi import read_midi_notes
 
 CHORDS = [(0.5, 48), (0.5, 64), (0.5, 67), (1.31, 53), (1.31, 69), (2.02, 72), (2.27, 72)]
 

@@ -5,11 +5,11 @@ import torch
 from helpers import tone
 
 from majl_plugins import MajlError, load_model, separate
+from majl_plugins.outputs.curves import strongest_pitches
 from majl_plugins.systems.stacked_unet.network import TOPOLOGIES, StackedUNet
 from majl_plugins.systems.stacked_unet.objective import SalienceLoss
 from majl_plugins.systems.stacked_unet.salience import Estimates
 from majl_plugins.tasks.melody.examples import Example
-from majl_plugins.tasks.melody.multi_pitch import strongest_pitches
 
 SMALL = {"width": 4, "depth": 2, "dropout": 0, "sample_rate": 16000, "hop": 320}
 SURE = torch.ones(1, 11)

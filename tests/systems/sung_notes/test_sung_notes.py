@@ -4,9 +4,9 @@ import torch
 from helpers import BRIEF, TINY, play, write_audio, write_text
 
 from majl_plugins import MajlError, load_model, separate, train
-from majl_plugins.systems.sung_notes.examples import targets
+from majl_plugins.outputs.learned_notes import Voice
+from majl_plugins.systems.sung_notes.objective import targets
 from majl_plugins.systems.sung_notes.takes import delay_of
-from majl_plugins.tasks.melody.learned_notes import Voice
 
 NOTES = [(0.2, 0.6, 60), (0.7, 1.1, 64), (1.2, 1.6, 62)]
 

@@ -12,7 +12,7 @@ from majl_plugins import (
     Prediction,
 )
 from majl_plugins.data.loading import LoadedTrack
-from majl_plugins.tasks.melody.tracks import run_for_scoring, run_on_stem
+from majl_plugins.tasks.melody.scoring import run_for_scoring, run_on_stem
 
 
 class Echo(MelodyModel):

@@ -3,8 +3,8 @@ import pytest
 from helpers import identity_model
 
 from majl_plugins import PitchCurve
+from majl_plugins.evaluation.metrics import melody_scores, octave_accuracy
 from majl_plugins.evaluation.scoring import summarise
-from majl_plugins.tasks.melody.metrics import melody_scores, octave_accuracy
 
 
 def test_sdr_is_a_plain_mean_and_gnsdr_is_weighted_by_length():

@@ -4,7 +4,7 @@ from helpers import play
 
 from majl_plugins import Note
 from majl_plugins.data.augmentation import Augmentation
-from majl_plugins.data.score_loading import LoadedScore
+from majl_plugins.data.loading import LoadedScore
 from majl_plugins.tasks.notes.examples import NoteExamples, piano_rolls, write_prepared_score
 
 

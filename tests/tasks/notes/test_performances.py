@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 
 from majl_plugins import Note, Transcriber
 from majl_plugins.data.augmentation import Augmentation
-from majl_plugins.data.score_loading import LoadedScore
-from majl_plugins.tasks.notes.performance_examples import (
+from majl_plugins.data.loading import LoadedScore
+from majl_plugins.outputs.key_notes import PerformanceTracker
+from majl_plugins.tasks.notes.examples import (
     PerformanceExamples,
     performance_rolls,
     write_prepared_performance,
 )
-from majl_plugins.tasks.notes.performance_tracking import PerformanceTracker
 
 
 def decoded(*pieces, hop=1):

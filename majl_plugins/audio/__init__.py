@@ -1,0 +1,1 @@
+"""Reading and writing sound, with its tags and channels."""

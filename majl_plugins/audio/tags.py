@@ -1,0 +1,110 @@
+"""A song's tags and cover art, carried from any format to any other by the mediafile library."""
+
+import logging
+import re
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from majl_plugins.audio.decoding.ffmpeg import choose_track, open_container
+from majl_plugins.audio.decoding.pieces import DecodingError
+from majl_plugins.audio.decoding.sndfile import find_wav_data
+
+logger = logging.getLogger(__name__)
+
+# Values by mediafile's names, such as "title", "track" and "images".
+Tags = dict[str, Any]
+
+# These describe the mixture's signal, and would be false of a stem. "art" repeats "images".
+_LEFT_OUT = re.compile(r"rg_|r128_|acoustid_|encoder$|art$")
+# The most that a FLAC file's block can hold.
+MOST_PICTURE_BYTES = 16_000_000
+_FFMPEG_TEXTS = {
+    **{name: name for name in ("title", "artist", "album", "genre", "composer", "copyright")},
+    **{"album_artist": "albumartist", "comment": "comments", "lyrics": "lyrics"},
+}
+_FFMPEG_NUMBERS = {
+    "track": ("track", "tracktotal"),
+    "part_number": ("track",),
+    "disc": ("disc", "disctotal"),
+    "date": ("year", "month", "day"),
+}
+
+
+def read_tags(path: Path, name: str) -> Tags:
+    """All that can be kept. What cannot is logged under `name`, and stops no song."""
+    wav = find_wav_data(path)
+    if wav and wav.is_bare:
+        # This spares loading two libraries, which takes longer than a short clip.
+        return {}
+    # Past a size that is too small, a search for tags would run through gigabytes of audio.
+    seeks = not wav or wav.size == wav.stated
+    tags = _library_tags(path) if seeks else {}
+    if not tags.keys() & {"title", "artist"}:
+        tags = _container_tags(path, seeks) | tags
+    pictures = tags.pop("images", [])
+    kept = [picture for picture in pictures if _can_be_kept(picture)]
+    if len(kept) < len(pictures):
+        logger.warning("%s: a cover that is no picture, or is over 16 MB, was left out.", name)
+    return tags | ({"images": kept} if kept else {})
+
+
+def write_tags(file: BinaryIO, tags: Tags) -> None:
+    """Add them to a complete WAV, FLAC or MP3 file; a failure to write raises `OSError`."""
+    import mediafile
+
+    file.seek(0)
+    try:
+        # Windows and many car radios do not read ID3v2.4.
+        media = mediafile.MediaFile(file, id3v23=True)
+        # A list such as "genres" comes after its first item, "genre", and so completes it.
+        for field in filter(tags.__contains__, media.sorted_fields()):
+            try:
+                setattr(media, field, tags[field])
+            except (ValueError, TypeError, OverflowError):
+                logger.warning("The tag '%s' is not valid, and was left out.", field)
+        file.seek(0)
+        media.save()
+    except mediafile.UnreadableFileError as error:
+        raise OSError(f"its tags cannot be written ({error.message})") from error
+
+
+def _can_be_kept(picture: Any) -> bool:
+    return len(picture.data) <= MOST_PICTURE_BYTES and bool(picture.mime_type)
+
+
+def _library_tags(path: Path) -> Tags:
+    import mediafile
+
+    try:
+        with path.open("rb") as file:
+            media = mediafile.MediaFile(file)
+            fields = (field for field in media.fields() if not _LEFT_OUT.match(field))
+            tags = {field: getattr(media, field) for field in fields}
+    except Exception:
+        # An unknown format or a damaged tag can fail anywhere in the library. FFmpeg tries next.
+        return {}
+    return {field: value for field, value in tags.items() if value not in (None, "", [])}
+
+
+def _container_tags(path: Path, seeks: bool) -> Tags:
+    """What FFmpeg reads and mediafile does not, as in Matroska, AVI and a WAV file's INFO list."""
+    import mediafile
+    from av.stream import Disposition
+
+    tags: Tags = {}
+    with ExitStack() as resources, suppress(DecodingError):
+        container = open_container(path, resources, seeks=seeks)
+        # Ogg keeps a song's tags in its track; elsewhere a track's title is such as "Stereo".
+        is_ogg = container.format.name == "ogg"
+        stated = (choose_track(container, None) if is_ogg else container).metadata
+        for key, text in stated.items():
+            if key.lower() in _FFMPEG_TEXTS:
+                tags[_FFMPEG_TEXTS[key.lower()]] = text
+            numbers = map(int, re.findall(r"\d{1,4}", text))
+            tags.update(zip(_FFMPEG_NUMBERS.get(key.lower(), ()), numbers, strict=False))
+        covers = [s for s in container.streams.video if s.disposition & Disposition.attached_pic]
+        if covers:
+            cover = bytes(next(container.demux(covers[0])))
+            tags["images"] = [mediafile.Image(cover, type=mediafile.ImageType.front)]
+    return tags

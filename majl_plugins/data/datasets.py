@@ -1,0 +1,150 @@
+"""Finding a dataset, opening it by its plugin name, and saying what is in it."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import Splits
+from majl_plugins.data.inventory import count_kinds, some_of, unused_files
+from majl_plugins.labels import reading_log
+from majl_plugins.plugins.registry import installed
+
+logger = logging.getLogger(__name__)
+
+GENERATED = ("generated", "bands", "soloists")
+# Debian's music lies among all the system's other files.
+SYSTEM_FOLDER = Path("/usr/share")
+_KNOWN = {
+    "mir1k": (("MIR-1K",), "http://mirlab.org/dataset/public/MIR-1K.zip"),
+    "medleydb": (("MedleyDB",), "https://medleydb.weebly.com"),
+    "musdb18": (
+        ("MUSDB18-HQ", "MUSDB18", "musdb18hq", "musdb18"),
+        "https://sigsep.github.io/datasets/musdb.html",
+    ),
+    "mir_st500": (("MIR-ST500",), "https://github.com/york135/singing_transcription_ICASSP2021"),
+    **dict.fromkeys(
+        ("maps", "maps_pianos", "maps_replayed"), (("MAPS",), "its authors, Emiya et al.")
+    ),
+    "maestro": (
+        ("MAESTRO", "maestro-v3.0.0", "maestro-v2.0.0", "maestro-v1.0.0"),
+        "its authors, Hawthorne et al.",
+    ),
+    "mdb_stem_synth": (("MDB-stem-synth",), "its authors, Salamon et al."),
+    "ssvd": (("SSVD",), "its authors, Wang et al."),
+    "bach10": (("Bach10",), "its authors, Duan and Pardo"),
+    "bach10_solos": (("Bach10",), "its authors, Duan and Pardo"),
+    "studio": (("Studio",), ""),
+    **dict.fromkeys(("multitracks", "multitrack_solos"), (("Multitracks",), "")),
+    "produced_voices": (("ProducedVoices",), ""),
+    "songs": (("Songs",), ""),
+    "song_notes": (("SongNotes",), ""),
+    "voices": (("Voices",), ""),
+    "slakh": (
+        ("Slakh2100", "slakh2100_flac_redux", "slakh2100_flac", "babyslakh_16k"),
+        "its authors, Manilow et al.",
+    ),
+    "ikala": (("iKala",), "its authors"),
+    "adc2004": (
+        ("ADC2004", "adc2004_full_set"),
+        "https://labrosa.ee.columbia.edu/projects/melody/",
+    ),
+    "mirex05": (
+        ("MIREX05", "mirex05TrainFiles"),
+        "https://labrosa.ee.columbia.edu/projects/melody/",
+    ),
+}
+
+
+def find_dataset(name: str, folder: str | None, generate_in: Path | None = None) -> Path:
+    """The given folder, or else the dataset's usual one in `$MAJL_DATA` or `data/`."""
+    if name in GENERATED and (folder or generate_in):
+        return Path(folder).expanduser() if folder else Path(generate_in or "", name)
+    if name in ("debian_music", "debian_songs") and folder is None:
+        return SYSTEM_FOLDER
+    usual_names, source = _KNOWN.get(name, ((name,), ""))
+    if folder is not None:
+        if not Path(folder).expanduser().exists():
+            hint = f" {usual_names[0]} comes from {source}" if source else ""
+            raise MajlError(f"{folder}: no such folder.{hint}")
+        return Path(folder).expanduser()
+    if found := _search(name):
+        return found
+    raise MajlError(
+        f"{usual_names[0]} is in neither $MAJL_DATA nor data/.\n"
+        + (f"Get it from {source}\n" if source else "")
+        + f"Unpack it as data/{usual_names[0]} or $MAJL_DATA/{usual_names[0]}, "
+        "or give its place with --data_folder.\n"
+        "To try MAJL without any data, run `make demo`."
+    )
+
+
+def beside(name: str, other_folder: str | None) -> str | None:
+    """Where the dataset is if it is next to another one's folder, and in no usual place."""
+    found = other_folder and _search(name, Path(other_folder).expanduser().absolute().parent)
+    return str(found) if found and name not in GENERATED else None
+
+
+def _search(name: str, *more: Path) -> Path | None:
+    roots = [Path(root) for root in (os.environ.get("MAJL_DATA"), "data", *more) if root]
+    candidates = (root / usual for root in roots for usual in _KNOWN.get(name, ((name,),))[0])
+    return next(filter(Path.is_dir, candidates), None)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A dataset's tracks, how any manifest was `understood`, and its `unused` files by reason."""
+
+    folder: Path
+    splits: Splits
+    understood: dict[Path, str]
+    unused: dict[str, list[Path]]
+
+
+def open_dataset(
+    name: str,
+    folder: str | None,
+    arguments: Mapping[str, Any],
+    generate_in: Path | None = None,
+    instruments: Sequence[str] | None = None,
+) -> Splits:
+    """Find the dataset's folder and list its tracks; `instruments` goes to readers that take it."""
+    survey = survey_dataset(name, folder, arguments, generate_in, instruments)
+    splits = survey.splits
+    for path, how in survey.understood.items():
+        logger.info("%s: %s.", path, how)
+    logger.info("%s, training: %s.", name, count_kinds(splits.train))
+    for title, tracks in (("validation", splits.valid), ("test", splits.test)):
+        if tracks:
+            names = some_of([track.name for track in tracks])
+            logger.info("%s, held out for %s: %s: %s.", name, title, count_kinds(tracks), names)
+    for reason, paths in survey.unused.items():
+        names = some_of([path.as_posix() for path in paths], 10 if name == "custom" else 3)
+        logger.warning("%s: not used (%s): %s.", survey.folder, reason, names)
+    return splits
+
+
+def survey_dataset(
+    name: str,
+    folder: str | None,
+    arguments: Mapping[str, Any],
+    generate_in: Path | None = None,
+    instruments: Sequence[str] | None = None,
+) -> Survey:
+    """The same, with its findings returned and not logged."""
+    arguments = {**installed().accepted("dataset", name, {"instruments": instruments}), **arguments}
+    place = find_dataset(name, folder, generate_in)
+    with reading_log.recording(place) as log:
+        splits = installed().create("dataset", name, arguments, place)
+    if not isinstance(splits, Splits):
+        raise MajlError(f"The dataset '{name}' must return majl_plugins.Splits.")
+    tracks = [*splits.train, *splits.valid, *splits.test]
+    names = Counter(track.name for track in tracks)
+    if repeated := [track for track, count in names.items() if count > 1]:
+        raise MajlError(f"The dataset '{name}' lists the track '{repeated[0]}' more than once.")
+    unused = {} if name in GENERATED or place == SYSTEM_FOLDER else unused_files(place, tracks, log)
+    return Survey(place, splits, log.understood, unused)

@@ -1,0 +1,164 @@
+"""The one chunker: cutting a long signal up as a network wants it, and joining the answers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from majl_plugins.core.arrays import Floats, rms
+
+# From a chunk, scaled to the level that the network wants, to its output.
+Network = Callable[[Floats], Floats]
+
+
+class Cut(NamedTuple):
+    """A chunk's `samples` from position `start` of the signal, and those that came `before`.
+
+    At least `remaining` samples follow from its start, and no other chunk follows a final one.
+    """
+
+    start: int
+    before: Floats
+    samples: Floats
+    remaining: int
+    is_final: bool
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """Chunks of `seconds`, of which each shares `overlap` seconds with the next.
+
+    A chunk is scaled so that its mixture has a level of 1. With a `level`, it is divided by that
+    number instead, so a network that multiplies by it hears the song as it was recorded.
+    With `mirrors_end`, the last chunk is mirrored up to a whole second. The network also hears
+    `context` seconds before each chunk. Signals are (..., samples).
+    """
+
+    seconds: float = 12.0
+    overlap: float = 1.0
+    level: float | None = None
+    mirrors_end: bool = True
+    context: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.overlap < self.seconds:
+            raise ValueError("a chunk must be longer than its overlap")
+
+    def sizes(self, rate: float) -> tuple[int, int]:
+        """A chunk's length, and the step to the next one, at that many values a second."""
+        length = max(round(self.seconds * rate), 1)
+        return length, max(length - round(self.overlap * rate), 1)
+
+    def is_final(self, remaining: int, length: int, stride: int) -> bool:
+        """Whether a chunk that starts so far before the signal's end is the last."""
+        return remaining <= length
+
+    def fill(self, before: Floats, chunk: Floats, length: int, rate: int) -> tuple[Floats, int]:
+        """What the network hears of a chunk that the end cuts short, and where that starts in it.
+
+        `before` is the audio that leads up to it.
+        """
+        count = chunk.shape[-1]
+        missing = min(-count % rate, length - count) if self.mirrors_end else 0
+        return extended(chunk, 0, missing, "reflect"), 0
+
+    def weights(self, length: int, is_first: bool, reaches_end: bool) -> Floats | None:
+        """How much each sample of a chunk counts where chunks overlap. None is a cross-fade."""
+        return None
+
+    def apply(self, network: Network, blocks: Iterable[Floats], rate: int) -> Iterator[Floats]:
+        """The network's output for a signal that arrives in blocks, as long as that signal."""
+        length, stride = self.sizes(rate)
+        joiner = Joiner()
+        for cut in Cutter(self, length, stride, length // 2).all(blocks):
+            count, audio, start = cut.samples.shape[-1], cut.samples, 0
+            if count < length:
+                audio, start = self.fill(cut.before, cut.samples, length, rate)
+            weights = self.weights(length, cut.start == 0, cut.remaining <= length)
+            level = self.level or rms(
+                np.ascontiguousarray(cut.samples if self.mirrors_end else audio), np.float32
+            )
+            output = (
+                network(np.ascontiguousarray(audio / level))[..., start : start + count] * level
+            )
+            yield joiner.add(output, None if cut.is_final else stride, weights)
+
+
+class Cutter:
+    """Cuts a signal that arrives in blocks. Each chunk comes with up to `kept` earlier samples."""
+
+    def __init__(self, chunking: Chunking, length: int, stride: int, kept: int = 0) -> None:
+        self._chunking, self._length, self._stride, self._kept = chunking, length, stride, kept
+        self._held: list[Floats] = []
+        self._start = self._offset = self._remaining = 0
+
+    def add(self, block: Floats) -> Iterator[Cut]:
+        """The chunks that this block completes."""
+        self._held.append(block)
+        self._remaining += block.shape[-1]
+        while self._remaining > self._length:
+            yield self._next()
+
+    def finish(self) -> Iterator[Cut]:
+        """The chunks that reach the signal's end."""
+        while self._remaining > 0:
+            yield self._next()
+
+    def all(self, blocks: Iterable[Floats]) -> Iterator[Cut]:
+        """Every chunk of a whole signal."""
+        for block in blocks:
+            yield from self.add(block)
+        yield from self.finish()
+
+    def _next(self) -> Cut:
+        length, stride, offset = self._length, self._stride, self._offset
+        audio = self._held[0] if len(self._held) == 1 else np.concatenate(self._held, -1)
+        is_final = self._chunking.is_final(self._remaining, length, stride)
+        chunk = audio[..., offset : offset + length]
+        cut = Cut(self._start, audio[..., :offset], chunk, self._remaining, is_final)
+        dropped = max(offset + stride - self._kept, 0)
+        self._held, self._offset = [audio[..., dropped:]], offset + stride - dropped
+        self._start += stride
+        self._remaining = 0 if is_final else self._remaining - stride
+        return cut
+
+
+def cross_fade(count: int) -> Floats:
+    """The newer chunk's share over an overlap of `count` values."""
+    return np.sin((np.arange(count, dtype=np.float32) + 0.5) * (np.pi / 2 / count)) ** 2
+
+
+def from_share(share: float) -> Callable[[int], Floats]:
+    """In place of `cross_fade`: the newer chunk takes over after that share of the overlap."""
+    return lambda count: (np.arange(count) >= int(count * share)).astype(np.float32)
+
+
+class Joiner:
+    """Joins the outputs (..., time) of consecutive chunks. `rise` blends those without weights."""
+
+    def __init__(self, rise: Callable[[int], Floats] = cross_fade) -> None:
+        self._rise = rise
+        self._tail = self._weight = np.zeros(0, np.float32)
+
+    def add(self, output: Floats, stride: int | None, weights: Floats | None = None) -> Floats:
+        """What is final once the next chunk starts `stride` later, or all if none follows."""
+        output, shared = np.array(output), min(self._tail.shape[-1], output.shape[-1])
+        if weights is not None:
+            total = weights[: output.shape[-1]].astype(np.float32)
+            total[:shared] += self._weight[:shared]
+            self._weight = total[stride:]
+        if shared:
+            share = self._rise(shared) if weights is None else weights[:shared] / total[:shared]
+            old = self._tail[..., :shared]
+            output[..., :shared] = old + share * (output[..., :shared] - old)
+        self._tail = output[..., stride:]
+        return output[..., :stride]
+
+
+def extended(signal: Floats, before: int, after: int, mode: str = "constant") -> Floats:
+    """With zeros at either end of the last axis, or with its reflections for `reflect`."""
+    if not before and not after:
+        return signal
+    widths = [(0, 0)] * (signal.ndim - 1) + [(before, after)]
+    return np.pad(signal, widths, "reflect" if mode == "reflect" else "constant")

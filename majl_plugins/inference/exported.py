@@ -1,0 +1,170 @@
+"""Models that `majl export` wrote. ONNX Runtime computes them, and PyTorch is not needed."""
+
+import base64
+import operator
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from threading import Semaphore
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.machine import CHUNKS_AT_ONCE
+from majl_plugins.core.model_info import (
+    AudioFormat,
+    MelodyInfo,
+    ModelInfo,
+    NoteRules,
+    OnsetRules,
+    TranscriberInfo,
+)
+from majl_plugins.storage.onnx_file import MOST_BYTES, is_onnx, open_onnx, start_session
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
+
+_FOLDER = Path(__file__).parents[1] / "weights"
+SHIPPED_MODEL = _FOLDER / "vocals.safetensors"
+NAMED_MODELS = {
+    "shipped": SHIPPED_MODEL,
+    "karaoke": _FOLDER / "karaoke.safetensors",
+    "piano": _FOLDER / "piano.safetensors",
+}
+
+NOTE_INPUTS = ("bands_db", "pitch", "confidence")
+_HIGHEST_RATE = 192000
+_AS_THEY_ARE = (
+    *("sample_rate", "hop", "task_name", "instruments", "stems"),
+    *("band_hz", "usual_voicing_threshold", "listens_to_mid", "chunk_seconds"),
+)
+
+
+def model_path(source: str | os.PathLike[str] | None) -> Path:
+    """The file for a path, a run's folder or a name. A file of the user's wins over a name."""
+    if source is None:
+        return SHIPPED_MODEL
+    path = Path(source).expanduser()
+    if isinstance(source, str) and source in NAMED_MODELS and not path.is_file():
+        return NAMED_MODELS[source]
+    return path / "model.safetensors" if (path / "model.safetensors").is_file() else path
+
+
+def exported_path(source: str | os.PathLike[str] | None) -> Path | None:
+    """The ONNX file that a path or a name stands for, if there is one."""
+    path = model_path(source)
+    is_named = source is None or path != Path(source)
+    if is_named and path.parent == _FOLDER and path.with_suffix(".onnx").is_file():
+        return path.with_suffix(".onnx")
+    return path if is_onnx(path) else None
+
+
+def settings_of(model: ModelInfo, note_graph: bytes | None) -> dict[str, Any]:
+    """What an export has to remember of a model."""
+    settings = {name: getattr(model, name) for name in _AS_THEY_ARE}
+    settings |= {"audio": model.audio_format._asdict(), "exported_from": model.fingerprint()}
+    if isinstance(model, MelodyInfo):
+        settings["melody"] = {
+            "grid": asdict(model.grid) if model.gives_pitch else None,
+            "note_rules": asdict(model.note_rules),
+            "note_network": note_graph and base64.b64encode(note_graph).decode(),
+        }
+    if isinstance(model, TranscriberInfo):
+        settings["notes"] = {"rules": asdict(model.rules), "gives_notes": model.gives_notes}
+    return settings
+
+
+class ExportedModel(ModelInfo):
+    """It separates and is scored like its original, and cannot be trained or taken apart."""
+
+    # A PyTorch model works these out from its parts. Here they are stored.
+    stems: tuple[str, ...] = ()
+    audio_format: AudioFormat = AudioFormat(1, 1)
+    band_hz: float = 0.0
+    usual_voicing_threshold: float = 0.5
+    listens_to_mid: bool = False
+    chunk_seconds: tuple[float, float] = (0.0, 0.0)
+    task_name: str = ""
+
+    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
+        for name in _AS_THEY_ARE:
+            value = settings[name]
+            setattr(self, name, tuple(value) if isinstance(value, list) else value)
+        self.audio_format = AudioFormat(**settings["audio"])
+        for rate, hop in (self.audio_format[:2], (self.sample_rate, self.hop)):
+            if not 0 < operator.index(hop) <= operator.index(rate) <= _HIGHEST_RATE:
+                raise ValueError(f"sample rate {rate} with hop {hop}")
+        self.exported_from = settings["exported_from"]
+        self._session, self.graph = session, self._run
+        self._turns = Semaphore(CHUNKS_AT_ONCE)
+
+    def _run(self, audio: Floats) -> tuple[Floats, Floats]:
+        mixture = audio[None] if self.audio_format.channels else audio
+        with self._turns:
+            target, logits = _outputs(self._session, {"mixture": mixture})
+        return target[0], logits[0]
+
+
+class _ExportedMelody(ExportedModel, MelodyInfo):
+    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
+        super().__init__(session, settings)
+        melody = settings["melody"]
+        self.gives_pitch, self.grid = bool(melody["grid"]), PitchGrid(**melody["grid"] or {})
+        self.note_rules, notes = NoteRules(**melody["note_rules"]), melody["note_network"]
+        self.note_network = notes and _ExportedNotes(start_session(base64.b64decode(notes)))
+
+
+class _ExportedTranscriber(ExportedModel, TranscriberInfo):
+    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
+        super().__init__(session, settings)
+        self.rules = OnsetRules(**settings["notes"]["rules"])
+        self.gives_notes = settings["notes"]["gives_notes"]
+
+
+class _ExportedNotes:
+    def __init__(self, session: "InferenceSession") -> None:
+        self._session = session
+
+    def hear(self, bands_db: Floats, pitch: Floats, confidence: Floats) -> list[Floats]:
+        rows = (row[None].astype(np.float32) for row in (bands_db, pitch, confidence))
+        return [
+            row[0] for row in _outputs(self._session, dict(zip(NOTE_INPUTS, rows, strict=True)))
+        ]
+
+
+def _outputs(session: "InferenceSession", inputs: dict[str, Floats]) -> list[Floats]:
+    try:
+        return list(session.run(None, inputs))
+    # ONNX Runtime's errors share no class of their own.
+    except Exception as error:
+        raise MajlError(f"ONNX Runtime failed: {' '.join(str(error).split())[:300]}") from error
+
+
+def load_exported(path: str | os.PathLike[str] | None = None) -> ExportedModel:
+    """Read a file that `majl export` wrote, the `piano` weights, or else the shipped ones."""
+    file = exported_path(path)
+    if file is None:
+        raise MajlError(f"{path}: is not an ONNX file. Make one with `majl export`.")
+    if not file.is_file():
+        raise MajlError(f"{file}: no such model file.")
+    try:
+        if file.stat().st_size > MOST_BYTES:
+            raise MajlError(f"{file}: over the 2 GB that an ONNX file can hold.")
+        return exported_model(file.read_bytes(), file)
+    except OSError as error:
+        raise MajlError(f"{file}: cannot be read: {error.strerror}.") from error
+
+
+def exported_model(content: bytes, path: Path) -> ExportedModel:
+    """From the content of the file at `path`."""
+    try:
+        session, settings = open_onnx(content, path)
+        if "melody" in settings:
+            return _ExportedMelody(session, settings)
+        return (_ExportedTranscriber if "notes" in settings else ExportedModel)(session, settings)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise MajlError(f"{path}: damaged: it describes no valid model ({error!r}).") from error

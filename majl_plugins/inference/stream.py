@@ -1,0 +1,186 @@
+"""One song through the model: audio in, stems out, and the transcription at the end."""
+
+import logging
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from majl_plugins.audio.channels import Layout, usual_layout
+from majl_plugins.audio.decoding.pieces import MOST_CHANNELS, DecodingError, check_limits
+from majl_plugins.audio.reader import LARGEST_SAMPLE
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.notes import Note
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.tempo import TempoMap
+from majl_plugins.inference.channels import channel_map
+from majl_plugins.inference.chunks import resampler, stream_model
+from majl_plugins.inference.exported import load_exported
+from majl_plugins.inference.options import PASSES, Options
+from majl_plugins.inference.task import Transcription, task_of
+
+logger = logging.getLogger(__name__)
+
+
+_BLOCK_FRAMES = 1 << 16
+
+
+def stems_wanted(model: ModelInfo, options: Options) -> tuple[str, ...]:
+    """The names of the stems that are to be made."""
+    if options.notes_only:
+        return ()
+    return model.all_stems if options.all_stems else model.stems
+
+
+class SongStream:
+    """Holds about one chunk of audio at a time, whatever the song's length."""
+
+    def __init__(
+        self, model: ModelInfo, rate: int, channels: int, options: Options, layout: Layout = ()
+    ) -> None:
+        try:
+            check_limits(rate, channels)
+        except DecodingError as error:
+            raise MajlError(str(error)) from error
+        layout, stems = layout or usual_layout(channels), len(stems_wanted(model, options)[:-1])
+        self._model, self._rate, self._all_stems = model, rate, options.all_stems and stems > 0
+        self._decoder, self._quantizes = task_of(model).decoder(options), options.quantize
+        self._passes = PASSES[options.quality] if stems else 1
+        self._channels = channel_map(model, rate, layout, stems)
+        self._unanswered = _Queue(channels)
+        self._unwritten = _Queue(channels)
+
+    def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, list[Floats]]]:
+        """Yield the mixture and its stems, each (samples, channels), to the input's length.
+
+        The last stem is left out: it is what remains of the mixture.
+        """
+        count = self._channels.channels_out
+        restore = resampler(self._model.audio_format.rate, self._rate, count)
+        spare = np.zeros((0, count), np.float32)
+        heard = map(self._announced, self._for_model(blocks))
+        for piece in stream_model(
+            self._model, heard, all_stems=self._all_stems, passes=self._passes
+        ):
+            if not (np.isfinite(piece.target).all() and np.isfinite(piece.activations).all()):
+                raise MajlError("the model's output is not finite.")
+            target = piece.target[:, 0] if piece.target.ndim == 3 else piece.target
+            self._decoder.add(target, piece.activations)
+            fresh = self._channels.select(piece.target)
+            sources = np.concatenate([spare, restore(fresh, False)])
+            sources, spare = np.split(sources, [min(len(sources), len(self._unanswered))])
+            yield self._upmix(sources, is_last=False)
+        missing = len(self._unanswered)
+        rest = np.concatenate([spare, restore(spare[:0], True)])[:missing]
+        yield self._upmix(np.pad(rest, ((0, missing - len(rest)), (0, 0))), is_last=True)
+
+    def transcription(self, name: str = "The audio") -> Transcription:
+        """After `stems`: what else the song held. A warning calls it `name`."""
+        found = self._decoder.finish()
+        if self._quantizes and found.tempo is None and found.notes:
+            logger.warning("%s: no clear beat, so the notes were not quantized. Give --bpm.", name)
+        return found
+
+    def _announced(self, block: Floats) -> Floats:
+        self._decoder.add_mixture(block)
+        return block
+
+    def _for_model(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
+        channels, count = self._channels, 0
+        convert = resampler(self._rate, self._model.audio_format.rate, channels.channels_in)
+        for block in blocks:
+            self._unanswered.push(block)
+            self._unwritten.push(block)
+            converted = convert(channels.reduce(block), False)
+            count += len(converted)
+            yield channels.expand(converted)
+        silence = np.zeros((1, channels.channels_in), np.float32)
+        rest = convert(silence[:0], True)
+        # Input shorter than one of the model's samples still gets a frame.
+        yield channels.expand(rest if count + len(rest) else silence)
+
+    def _upmix(self, sources: Floats, is_last: bool) -> tuple[Floats, list[Floats]]:
+        mixture = self._unanswered.pop(len(sources))
+        stems = self._channels.restore(mixture, sources, is_last)
+        return self._unwritten.pop(len(stems[0] if stems else sources)), stems
+
+
+class _Queue:
+    """Samples (samples, channels), first in, first out."""
+
+    def __init__(self, channels: int) -> None:
+        self._blocks: deque[Floats] = deque([np.zeros((0, channels), np.float32)])
+
+    def __len__(self) -> int:
+        return sum(map(len, self._blocks))
+
+    def push(self, block: Floats) -> None:
+        self._blocks.append(block)
+
+    def pop(self, count: int) -> Floats:
+        taken = [self._blocks.popleft()]
+        while self._blocks and sum(map(len, taken)) < count:
+            taken.append(self._blocks.popleft())
+        joined = np.concatenate(taken)
+        self._blocks.appendleft(joined[count:])
+        return joined[:count]
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """Float32 stems in the input's shape, which add up to it, with the melody.
+
+    What a model does not give is None or empty. `stems` and `parts` hold the audio and the notes
+    by instrument, and `pitches` all voices' Hz (frames, 4) when the options ask for them.
+    `extras` holds whatever else the model's task found. The notes' pitches count from an A of
+    `tuning` Hz, and `tempo` is None for a song without a clear beat.
+    """
+
+    vocals: Floats | None
+    accompaniment: Floats | None
+    pitch: PitchCurve | None
+    notes: list[Note]
+    stems: dict[str, Floats] = field(default_factory=dict)
+    parts: dict[str, list[Note]] = field(default_factory=dict)
+    pitches: Floats | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
+    tuning: float = 440.0
+    tempo: TempoMap | None = None
+
+
+def separate(
+    audio: ArrayLike, rate: int, model: ModelInfo | None = None, options: Options | None = None
+) -> Separation:
+    """Separate (samples,) or (samples, channels) at `rate` Hz, with `model` or the shipped one."""
+    samples = np.array(audio, np.float32)
+    if samples.ndim not in (1, 2) or not samples.size or samples[0].size > MOST_CHANNELS:
+        raise MajlError(f"Audio must be (samples,) or (samples, channels), not {samples.shape}.")
+    if not (np.abs(samples) < LARGEST_SAMPLE).all():
+        raise MajlError("The audio has NaN or infinite samples.")
+    table = samples.reshape(len(samples), -1)
+    model, options = model or load_exported(), options or Options()
+    task_of(model).check_options(options)
+    options = options.with_usual_threshold(model.usual_voicing_threshold)
+    stream = SongStream(model, rate, table.shape[1], options)
+    blocks = np.split(table, range(_BLOCK_FRAMES, len(table), _BLOCK_FRAMES))
+    pieces = zip(*(stems for _, stems in stream.stems(blocks)), strict=True)
+    arrays = [np.concatenate(piece).reshape(samples.shape) for piece in pieces]
+    stems = dict(zip(stems_wanted(model, options), [*arrays, samples - sum(arrays)], strict=False))
+    found = stream.transcription().at_step(options.step_ms)
+    voice = stems.get("vocals"), stems.get("accompaniment")
+    return Separation(
+        *voice,
+        found.curve,
+        found.notes,
+        stems,
+        found.parts,
+        found.pitches,
+        found.extras,
+        found.tuning,
+        found.tempo,
+    )

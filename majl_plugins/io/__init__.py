@@ -1,1 +1,0 @@
-"""Reading and writing audio, pitch tables, notes and MIDI."""

@@ -1,0 +1,1 @@
+"""Pitch tables, note tables, Praat and MIDI."""

@@ -1,0 +1,277 @@
+"""Reading and writing the notes of standard MIDI files."""
+
+import io
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, chain
+from operator import attrgetter
+from pathlib import Path
+from typing import NamedTuple
+
+import mido
+import numpy as np
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.notes import Note, key_of, programs_of
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, semitones_from_440
+from majl_plugins.core.tempo import TempoMap
+
+MAX_BYTES = 16 << 20
+MAX_BEATS = 50_000
+MAX_TRACKS = 256
+_DRUM_CHANNEL, _PEDAL, _PEDAL_DOWN = 9, 64, 64
+# pretty_midi keeps the time of every tick in memory.
+_MOST_TICKS = 5_000_000
+_tick = attrgetter("time")
+
+_TICKS_PER_BEAT = 480
+_DEFAULT_TEMPO = TempoMap(np.array([0, 0.5]))
+_BEND_SEMITONES = 2
+# Channel 9 is for drums.
+_CHANNELS = (*range(9), *range(10, 16))
+# MIDI's registered parameters.
+_BEND_RANGE, _FINE_TUNING, _COARSE_TUNING = 0, 1, 2
+_AUDIBLE_SEMITONES = 0.05
+
+# Messages with their ticks from the start.
+Events = list[tuple[int, mido.Message]]
+
+
+class MidiPart(NamedTuple):
+    """What one track plays on one channel with one General MIDI `program`, counted from 0."""
+
+    name: str
+    program: int
+    notes: list[Note]
+
+
+def read_midi(path: Path) -> list[MidiPart]:
+    """Every part but the drums.
+
+    pretty_midi follows the tempo and pairs presses with releases. It knows no pedal, drops notes
+    that are never released, and reads the tempo from the first track alone, so it gets a tidy copy.
+    """
+    from pretty_midi import PrettyMIDI
+
+    file = _open(path)
+    end = _count_from_start(path, file)
+    tempos = sorted((m for track in file.tracks for m in track if m.type == "set_tempo"), key=_tick)
+    if any(message.tempo == 0 for message in tempos):
+        raise MajlError(f"{path}: damaged: it sets a tempo at which beats take no time.")
+    keys: dict[tuple[int, int, int], list[mido.Message]] = defaultdict(list)
+    for track, channel, messages in _heard_by_each_track(file):
+        for program, message in _with_pedal(messages, end):
+            keys[track, channel, program].append(message)
+    places = sorted(keys)
+    tidy = mido.MidiFile(ticks_per_beat=file.ticks_per_beat)
+    tidy.tracks = [_track("", tempos), *(_track(str(n), keys[p]) for n, p in enumerate(places))]
+    parts = []
+    for played in PrettyMIDI(mido_object=tidy).instruments:
+        track, _, program = places[int(played.name)]
+        notes = [Note(float(n.start), float(n.end), n.pitch, n.velocity) for n in played.notes]
+        parts.append(MidiPart(file.tracks[track].name.strip("\0 "), program, sorted(notes)))
+    return parts
+
+
+def read_midi_notes(path: Path) -> list[Note]:
+    """All parts together."""
+    return sorted(note for part in read_midi(path) for note in part.notes)
+
+
+def _open(path: Path) -> mido.MidiFile:
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise MajlError(f"{path}: larger than the {MAX_BYTES >> 20} MB limit for a MIDI file.")
+        file = mido.MidiFile(path, clip=True)
+    except MajlError:
+        raise
+    except EOFError as error:
+        raise MajlError(f"{path}: not a whole MIDI file: it is empty or cut off.") from error
+    except Exception as error:
+        # mido lets any error of its parser through.
+        reason = getattr(error, "strerror", None) or error
+        raise MajlError(f"{path}: cannot be read as MIDI: {reason}") from error
+    if file.type == 2 or file.ticks_per_beat <= 0:
+        raise MajlError(f"{path}: MIDI of type 2, or timed in SMPTE frames. Export it as type 1.")
+    if len(file.tracks) > MAX_TRACKS:
+        raise MajlError(f"{path}: has more than the limit of {MAX_TRACKS} tracks.")
+    return file
+
+
+def _count_from_start(path: Path, file: mido.MidiFile) -> int:
+    """Time each message from the start, in coarser ticks if there are too many; return the last."""
+    ticks = [list(accumulate(map(_tick, track))) for track in file.tracks]
+    end = max((track[-1] for track in ticks if track), default=0)
+    if end > MAX_BEATS * file.ticks_per_beat:
+        raise MajlError(f"{path}: longer than the limit of {MAX_BEATS:,} beats.")
+    coarser = end // _MOST_TICKS + 1
+    file.ticks_per_beat /= coarser
+    for track, own in zip(file.tracks, ticks, strict=True):
+        for message, tick in zip(track, own, strict=True):
+            message.time = tick // coarser
+    return int(end // coarser)
+
+
+def _heard_by_each_track(file: mido.MidiFile) -> Iterator[tuple[int, int, list[mido.Message]]]:
+    """On each channel, a track hears itself and the tracks that only set the channel's controls."""
+    channels: dict[int, dict[int, list[mido.Message]]] = defaultdict(lambda: defaultdict(list))
+    for index, track in enumerate(file.tracks):
+        for message in track:
+            is_heard = message.type in ("note_on", "note_off", "program_change")
+            if (is_heard or message.is_cc(_PEDAL)) and message.channel != _DRUM_CHANNEL:
+                channels[message.channel][index].append(message)
+    for channel, tracks in channels.items():
+        playing = {index for index, own in tracks.items() if any(m.type == "note_on" for m in own)}
+        for index in playing:
+            heard = (own for other, own in tracks.items() if other == index or other not in playing)
+            yield index, channel, sorted(chain.from_iterable(heard), key=_tick)
+
+
+def _with_pedal(messages: list[mido.Message], end: int) -> Iterator[tuple[int, mido.Message]]:
+    """Presses with their program, each released once key and pedal are up or it is struck again."""
+    sounding: dict[int, int] = {}
+    pressed: set[int] = set()
+    cut_at: dict[int, int] = {}
+    program, pedal = 0, False
+
+    def release(keys: Iterable[int], tick: int) -> Iterator[tuple[int, mido.Message]]:
+        for key in sounding.keys() & keys:
+            yield sounding.pop(key), mido.Message("note_off", skip_checks=True, note=key, time=tick)
+
+    for message in messages:
+        tick = message.time
+        if message.type == "program_change":
+            program = message.program
+        elif message.type == "control_change":
+            pedal = message.value >= _PEDAL_DOWN
+        elif message.type == "note_on" and message.velocity:
+            if (key := message.note) in pressed:
+                cut_at[key] = tick
+            yield from release([key], tick)
+            yield (
+                program,
+                mido.Message(
+                    "note_on", skip_checks=True, note=key, velocity=message.velocity, time=tick
+                ),
+            )
+            sounding[key] = program
+            pressed.add(key)
+        # A repeated note's start may be written just before its predecessor's end.
+        elif cut_at.pop(message.note, -1) != tick:
+            pressed.discard(message.note)
+        if not pedal:
+            yield from release(sounding.keys() - pressed, tick)
+    yield from release(sounding, end)
+
+
+def _track(name: str, messages: list[mido.Message]) -> mido.MidiTrack:
+    """A track of messages that were timed from the start."""
+    for index in range(len(messages) - 1, 0, -1):
+        messages[index].time -= messages[index - 1].time
+    return mido.MidiTrack([mido.MetaMessage("track_name", name=name), *messages])
+
+
+def midi_bytes(
+    notes: Sequence[Note],
+    bends: PitchCurve | None = None,
+    tempo: TempoMap | None = None,
+    tuning: float = 440.0,
+) -> bytes:
+    """One track, by default at 120 beats a minute.
+
+    With `bends`, the pitch wheel follows that curve, and so carries the tuning too.
+    """
+    tempo = tempo or _DEFAULT_TEMPO
+    setup = _tuning(tuning) if bends is None else _parameter(_BEND_RANGE, _BEND_SEMITONES << 7)
+    return _file([_conductor(tempo) + _played(setup, notes, bends, tempo, 0)])
+
+
+def score_bytes(
+    parts: Mapping[str, Sequence[Note]], tempo: TempoMap | None = None, tuning: float = 440.0
+) -> bytes:
+    """A track for each instrument, with its name and its General MIDI program."""
+    tempo, tracks = tempo or _DEFAULT_TEMPO, []
+    for index, (name, notes) in enumerate(parts.items()):
+        channel, setup, title = _CHANNELS[index % len(_CHANNELS)], _tuning(tuning), []
+        if name:
+            program = next(iter(programs_of(name.lower())), 0)
+            setup.append(mido.Message("program_change", program=program))
+            title = [(0, mido.MetaMessage("track_name", name=name))]
+        tracks.append(title + _played(setup, sorted(notes), None, tempo, channel))
+    if len(tracks) == 1:
+        return _file([_conductor(tempo) + tracks[0]])
+    return _file([_conductor(tempo), *tracks])
+
+
+def _conductor(tempo: TempoMap) -> Events:
+    """Each change of tempo, and of the bars' length."""
+    microseconds, lengths = np.diff(tempo.beats) * 1e6, np.diff(tempo.bars)
+    events = [
+        (tempo.bars[bar], mido.MetaMessage("time_signature", numerator=int(lengths[bar])))
+        for bar in np.flatnonzero(np.diff(lengths, prepend=0)).tolist()
+    ]
+    events += [
+        (beat, mido.MetaMessage("set_tempo", tempo=round(microseconds[beat])))
+        for beat in np.flatnonzero(np.abs(np.diff(microseconds, prepend=0)) > 0.01).tolist()
+    ]
+    return [(beat * _TICKS_PER_BEAT, message) for beat, message in events]
+
+
+def _tuning(tuning: float) -> list[mido.Message]:
+    """What makes a General MIDI instrument play in tune with the song."""
+    semitones = semitones_from_440(tuning)
+    if abs(semitones) < _AUDIBLE_SEMITONES:
+        return []
+    whole = round(semitones)
+    fine = _parameter(_FINE_TUNING, round(8192 * (1 + semitones - whole)))
+    return fine + (_parameter(_COARSE_TUNING, (64 + whole) << 7) if whole else [])
+
+
+def _parameter(number: int, value: int) -> list[mido.Message]:
+    controls = (101, 0), (100, number), (6, value >> 7), (38, value & 127)
+    return [mido.Message("control_change", control=control, value=v) for control, v in controls]
+
+
+def _played(
+    setup: list[mido.Message],
+    notes: Sequence[Note],
+    bends: PitchCurve | None,
+    tempo: TempoMap,
+    channel: int,
+) -> Events:
+    timed = [(0.0, message) for message in setup]
+    timed += [event for note in notes for event in _messages(note, bends)]
+    ticks = np.rint(tempo.to_beats([seconds for seconds, _ in timed]) * _TICKS_PER_BEAT)
+    for _, message in timed:
+        message.channel = channel
+    return [(int(tick), message) for tick, (_, message) in zip(ticks, timed, strict=True)]
+
+
+def _file(tracks: list[Events]) -> bytes:
+    content, kind = io.BytesIO(), int(len(tracks) > 1)
+    file = mido.MidiFile(type=kind, ticks_per_beat=_TICKS_PER_BEAT, charset="utf-8")
+    for events in tracks:
+        track, now = file.add_track(), 0
+        # The sort is stable, so a note's end stays before the next one's start.
+        for tick, message in sorted(events, key=lambda event: event[0]):
+            message.time, now = tick - now, tick
+            track.append(message)
+    file.save(file=content)
+    return content.getvalue()
+
+
+def _messages(note: Note, bends: PitchCurve | None) -> Iterator[tuple[float, mido.Message]]:
+    key = key_of(note)
+    wheel = []
+    if bends is not None:
+        inside = slice(*np.searchsorted(bends.times, [note.onset, note.offset]))
+        for time, pitch in zip(
+            bends.times[inside], hz_to_midi(bends.frequencies[inside]), strict=True
+        ):
+            if pitch > 0:
+                value = int(np.clip((pitch - key) / _BEND_SEMITONES * 8192, -8192, 8191))
+                wheel.append((float(time), mido.Message("pitchwheel", pitch=value)))
+    yield from ((note.onset, message) for _, message in wheel[:1])
+    yield note.onset, mido.Message("note_on", note=key, velocity=note.velocity)
+    yield from wheel[1:]
+    yield note.offset, mido.Message("note_off", note=key)

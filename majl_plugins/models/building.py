@@ -1,0 +1,94 @@
+"""Building a model from plugin names."""
+
+import inspect
+import json
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.models.limits import check_clocks, check_settings
+from majl_plugins.nn.contracts import PitchEstimator, Separator
+from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
+from majl_plugins.plugins.hooks import Factory
+from majl_plugins.plugins.registry import installed
+
+
+def build_model(spec: ModelSpec) -> JointModel:
+    """A model with fresh weights, whose `spec` spells out the factories' defaults too."""
+    check_settings(vars(spec))
+    separator, separator_args = _build(
+        "separator", spec.separator, spec.separator_args, (Separator,)
+    )
+    estimator, estimator_args = _build(
+        "pitch estimator", spec.estimator, spec.estimator_args, (PitchEstimator,)
+    )
+    model = JointModel(separator, estimator, spec.sample_rate, spec.hop)
+    model.spec = replace(spec, separator_args=separator_args, estimator_args=estimator_args)
+    if spec.note_network is not None:
+        add_note_network(model, spec.note_network)
+    check_clocks(model)
+    return model
+
+
+def add_note_network(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
+    """With fresh weights, which only an objective that asks for them trains."""
+    from majl_plugins.models.note_network import NoteNetwork
+
+    try:
+        model.note_network = NoteNetwork(**arguments).requires_grad_(False)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise MajlError(f"note_network: {error}") from error
+    if isinstance(model.spec, ModelSpec):
+        model.spec = replace(model.spec, note_network=_with_defaults(NoteNetwork, arguments))
+    return model.note_network
+
+
+def build_network(spec: NetworkSpec) -> Model:
+    """The same for a model that is one plugin."""
+    check_settings(vars(spec))
+    model: Model
+    model, arguments = _build("network", spec.network, spec.network_args, (Model,))
+    model.spec = replace(spec, network_args=arguments)
+    check_clocks(model)
+    return model
+
+
+def build_half(kind: str, name: str, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A separator or a pitch estimator with fresh weights, and its arguments spelt out."""
+    check_settings(arguments)
+    return _build(kind, name, arguments, (Separator if kind == "separator" else PitchEstimator,))
+
+
+def _build(
+    kind: str, name: str, arguments: dict[str, Any], contracts: tuple[type, ...]
+) -> tuple[Any, dict[str, Any]]:
+    if not _is_plain(arguments):
+        raise MajlError(
+            f"The arguments of the {kind} '{name}' must be numbers, text, lists, mappings or "
+            "objects written with !new: or !name:, so that a model file can hold them."
+        )
+    part = installed().create(kind, name, arguments)
+    if not isinstance(part, contracts):
+        names = " or ".join(f"majl_plugins.{contract.__name__}" for contract in contracts)
+        raise MajlError(
+            f"The {kind} '{name}' is a {type(part).__name__}; it must subclass {names}."
+        )
+    return part, _with_defaults(installed().factory(kind, name), arguments)
+
+
+def _with_defaults(factory: Factory, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Stored defaults keep old files loading after a plugin changes its own."""
+    parameters = inspect.signature(factory).parameters
+    defaults = {key: item.default for key, item in parameters.items() if _is_plain(item.default)}
+    return dict(json.loads(json.dumps(defaults | arguments)))
+
+
+def _is_plain(value: Any) -> bool:
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,119 @@
+"""Files of tensors: our own, which say what they are, and other libraries' checkpoints."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+from torch.torch_version import TorchVersion
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.storage.atomic import write_bytes
+from majl_plugins.storage.versions import check_version
+
+_METADATA_KEY = "majl"
+MAX_HEADER_BYTES = 4 << 20
+
+_rebuild_array = np.empty(0).__reduce__()[0]
+_rebuild_scalar = np.float64(0).__reduce__()[0]
+_NUMBER_TYPES = {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + "efd"}
+# Asteroid's files hold a version object and NumPy's scalars, and Spleeter's hold arrays. NumPy 1
+# saved them under another module's name.
+_HARMLESS: list[Any] = [
+    TorchVersion,
+    *(np.ndarray, np.dtype, *_NUMBER_TYPES, _rebuild_array, _rebuild_scalar),
+    (_rebuild_scalar, "numpy.core.multiarray.scalar"),
+    (_rebuild_array, "numpy.core.multiarray._reconstruct"),
+]
+
+
+def write_tensors(
+    path: Path, kind: str, version: int, tensors: dict[str, Tensor], details: dict[str, Any]
+) -> None:
+    """Write tensors atomically, with `details` as JSON metadata."""
+    # Cloning unties shared weights, which safetensors refuses.
+    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    header = {"kind": kind, "format_version": version, "sha256": _digest(plain), **details}
+    write_bytes(path, save(plain, metadata={_METADATA_KEY: json.dumps(header)}))
+
+
+def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Read the tensors and metadata of a `kind` file in format `version` or older."""
+    if not path.is_file():
+        raise MajlError(f"{path}: no such {kind} file.")
+    try:
+        with path.open("rb") as raw:
+            header_bytes = int.from_bytes(raw.read(8), "little")
+        if MAX_HEADER_BYTES < header_bytes < path.stat().st_size:
+            raise MajlError(f"{path}: its header is over the limit of {MAX_HEADER_BYTES >> 20} MB.")
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {}).get(_METADATA_KEY, "null"))
+            if not isinstance(header, dict) or header.get("kind") != kind:
+                raise MajlError(f"{path}: a safetensors file, but not a MAJL {kind} file.")
+            check_version(path, header.get("format_version"), version)
+            names = file.keys()
+            tensors = {name: file.get_tensor(name) for name in names}
+    except RecursionError as error:
+        raise MajlError(f"{path}: damaged: its metadata is nested too deeply.") from error
+    except (SafetensorError, OSError, ValueError) as error:
+        raise MajlError(f"{path}: damaged, or not a MAJL {kind} file ({error}).") from error
+    if header.get("sha256") != _digest(tensors):
+        raise MajlError(f"{path}: damaged: its tensors do not match their checksum.")
+    return tensors, header
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether it is a whole safetensors file that another library wrote."""
+    try:
+        with path.open("rb") as raw:
+            if int.from_bytes(raw.read(8), "little") > MAX_HEADER_BYTES:
+                return False
+        with safe_open(path, "pt") as file:
+            return _METADATA_KEY not in (file.metadata() or {})
+    except (SafetensorError, OSError, ValueError):
+        return False
+
+
+def _digest(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(name.encode())
+        if tensors[name].numel():
+            digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def read_torch_file(path: Path, allowed: Sequence[Any] = ()) -> dict[str, Any]:
+    """A dict of tensors, arrays and plain data. `allowed` are further harmless classes."""
+    if not path.is_file():
+        raise MajlError(f"{path}: no such checkpoint file.")
+    try:
+        with torch.serialization.safe_globals([*_HARMLESS, *allowed]), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise MajlError(
+            f"{path}: damaged, or not a checkpoint of tensors and plain data alone."
+        ) from error
+    if not isinstance(content, dict):
+        raise MajlError(f"{path}: holds no state dict.")
+    return content
+
+
+def read_safetensors(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
+    """The tensors, and the metadata."""
+    if not path.is_file():
+        raise MajlError(f"{path}: no such checkpoint file.")
+    try:
+        with safe_open(path, "pt") as file:
+            names = file.keys()
+            return {name: file.get_tensor(name) for name in names}, file.metadata() or {}
+    except (SafetensorError, OSError, ValueError) as error:
+        raise MajlError(f"{path}: damaged, or not a safetensors file ({error}).") from error

@@ -1,0 +1,235 @@
+"""A separator and a pitch estimator in cascade, on one clock."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.model_info import VOICE_STEMS, AudioFormat
+from majl_plugins.inference.chunking import Chunking
+from majl_plugins.nn.contracts import PitchEstimator, Separator
+from majl_plugins.nn.devices import has_fast_bf16, without_autocast
+from majl_plugins.nn.model import MelodyModel, Prediction
+from majl_plugins.nn.placement import device_of, explaining_lack_of_memory, in_eval_precision
+
+_LEVEL_FLOOR = 1e-8
+
+
+def level_of(audio: Tensor) -> Tensor:
+    """RMS of each of a batch's signals, floored and shaped so that they divide by it safely."""
+    axes = tuple(range(1, audio.ndim))
+    return audio.float().square().mean(axes, keepdim=True).sqrt().clamp_min(_LEVEL_FLOOR)
+
+
+class JointModel(MelodyModel):
+    """Mixtures to the target source, and its pitch every `hop` samples of `sample_rate`.
+
+    Audio is mono (batch, samples) at `sample_rate`, or (batch, channels, samples) in
+    `audio_format`, which holds all that the separator can hear. Each half runs at its own rate, hop
+    and channel count. Every conversion between them is differentiable, so the pitch loss reaches
+    the separator.
+    """
+
+    # Losses, and chunks that both halves share, need frames of whole samples.
+    needs_whole_hop = True
+
+    def __init__(
+        self,
+        separator: Separator,
+        estimator: PitchEstimator,
+        sample_rate: int = 16000,
+        hop: int = 320,
+    ) -> None:
+        super().__init__()
+        self.separator = separator
+        self.estimator = estimator
+        self.sample_rate = sample_rate
+        self.hop = hop
+
+    @property
+    def grid(self) -> PitchGrid:  # type: ignore[override]
+        """The bins of the logits."""
+        return self.estimator.grid
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """None, if the separator only stands in for one."""
+        return VOICE_STEMS if self.separator.separates else ()
+
+    @property
+    def all_stems(self) -> tuple[str, ...]:
+        """With the separator's instruments in place of the accompaniment."""
+        instruments = self.separator.further_stems
+        return (self.stems[0], *instruments) if instruments else self.stems
+
+    @property
+    def runs_in_turn(self) -> bool:
+        """If either half has chunks of its own, or the separator has further stems."""
+        separator = self.separator
+        return bool(
+            separator.own_chunking or self.estimator.own_chunking or separator.further_stems
+        )
+
+    @property
+    def audio_format(self) -> AudioFormat:
+        """The separator's, where it has more channels or a higher rate than the labels' clock."""
+        rate, channels = self.separator.sample_rate, self.separator.channels
+        if rate <= self.sample_rate and channels == 1:
+            return AudioFormat(self.sample_rate, self.hop)
+        if rate < self.sample_rate or (self.needs_whole_hop and rate * self.hop % self.sample_rate):
+            rate = math.ceil(rate / self.sample_rate) * self.sample_rate
+        return AudioFormat(rate, rate * self.hop // self.sample_rate, channels)
+
+    @property
+    def band_hz(self) -> float:
+        """Half the separator's sample rate."""
+        return self.separator.sample_rate / 2
+
+    @property
+    def chunk_seconds(self) -> tuple[float, float]:
+        """The length and the overlap of the chunks that the separator asks for."""
+        return self.separator.chunk_seconds
+
+    @property
+    def chunkings(self) -> tuple[Chunking, Chunking]:
+        """How the separator and the estimator each want a song cut, when they run in turn."""
+        return (
+            self.separator.own_chunking or Chunking(*self.chunk_seconds),
+            self.estimator.own_chunking or Chunking(),
+        )
+
+    @property
+    def listens_to_mid(self) -> bool:
+        """Whether the separator would miss a voice whose channels cancel."""
+        return self.separator.listens_to_mid
+
+    def prefers_bf16(self, device: torch.device) -> bool:
+        """Whether both halves allow bfloat16, and it is quick on that device."""
+        halves_allow = self.separator.supports_bf16 and self.estimator.supports_bf16
+        return halves_allow and has_fast_bf16(device)
+
+    def forward(self, mixture: Tensor) -> Prediction:
+        """Run both halves on audio at any level; the target keeps that level."""
+        level = level_of(mixture)
+        target, logits = self.predict(mixture / level)
+        return Prediction(target * level, logits)
+
+    def predict(self, mixture: Tensor) -> Prediction:
+        """Run both halves on a mixture with a level near 1."""
+        return self.predict_from_target(self.separate(mixture))
+
+    def predict_from_target(self, target: Tensor) -> Prediction:
+        """Only the estimator runs."""
+        return Prediction(target, self.estimate(target))
+
+    def separate(self, mixture: Tensor) -> Tensor:
+        """The separator alone, on a mixture with a level near 1."""
+        if not self.separator.separates:
+            return mixture
+        if mixture.ndim == 2:
+            return run_separator(self.separator, mixture.unsqueeze(1), self.sample_rate).squeeze(1)
+        return run_separator(self.separator, mixture, self.audio_format.rate)
+
+    def estimate(self, target: Tensor) -> Tensor:
+        """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target."""
+        samples = target.shape[-1]
+        if target.ndim == 2:
+            audio = self.for_estimator(target)
+        else:
+            rate = self.audio_format.rate
+            audio = resample_audio(fold_channels(target), rate, self.estimator.sample_rate)
+            samples = samples * self.sample_rate // rate
+        logits: Tensor = self.estimator(audio).float()
+        if logits.ndim != 3 or logits.shape[-1] != self.grid.bins:
+            raise MajlError(
+                f"The estimator {type(self.estimator).__name__} returned shape "
+                f"{tuple(logits.shape)}; it must be (batch, frames, {self.grid.bins})."
+            )
+        return self.from_estimator(logits, samples)
+
+    @torch.no_grad()
+    def separate_array(self, mixture: Floats, all_stems: bool) -> Floats:
+        """The separator alone, from (channels, samples) to (stems, channels, samples)."""
+        with explaining_lack_of_memory(self), in_eval_precision(self, self.separator):
+            audio = torch.from_numpy(mixture)[None].to(device_of(self))
+            stems = run_separator(self.separator, audio, self.audio_format.rate, all_stems)
+        return stems.reshape(-1, *mixture.shape).cpu().numpy()
+
+    @torch.no_grad()
+    def estimate_array(self, target: Floats) -> Floats:
+        """The estimator alone, from (samples,) at `sample_rate` to logits (frames, bins)."""
+        with explaining_lack_of_memory(self), in_eval_precision(self, self.estimator):
+            logits = self.estimate(torch.from_numpy(target)[None].to(device_of(self)))
+        return logits[0].cpu().numpy()
+
+    def for_estimator(self, audio: Tensor) -> Tensor:
+        """Audio at the estimator's rate."""
+        return resample_audio(audio, self.sample_rate, self.estimator.sample_rate)
+
+    def from_estimator(self, output: Tensor, samples: int) -> Tensor:
+        """Its output (batch, frames, ...) for that many samples, on this model's frames."""
+        stride = self.hop * self.estimator.sample_rate / (self.sample_rate * self.estimator.hop)
+        frames = samples // self.hop + 1
+        if self.estimator.differentiable:
+            return reframe(output, stride, frames)
+        # Its peaks are drawn, and too narrow to survive a blend of two frames.
+        nearest = (torch.arange(frames, device=output.device) * stride).round().long()
+        return output[:, nearest.clamp_max(output.shape[1] - 1)]
+
+
+def run_separator(
+    separator: Separator, mixture: Tensor, rate: int, all_sources: bool = False
+) -> Tensor:
+    """Separate (batch, channels, samples) at `rate`, whatever the separator's own format is.
+
+    With `all_sources`, each example's sources follow one another along the batch axis.
+    """
+    channels = separator.channels
+    fits = mixture.shape[1] == channels
+    audio = mixture if fits else mixture.mean(1, keepdim=True)
+    audio = resample_audio(audio, rate, separator.sample_rate)
+    audio = audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
+    target = (
+        separator.all_sources(audio).flatten(0, 1) if all_sources else separator(audio)
+    ).float()
+    if not all_sources and target.shape[:-1] != audio.shape[:-1]:
+        raise MajlError(
+            f"The separator {type(separator).__name__} turned shape "
+            f"{tuple(audio.shape)} into {tuple(target.shape)}; it must keep the shape."
+        )
+    target = target.reshape(len(target), channels, -1)
+    target = target if fits else target.mean(1, keepdim=True)
+    target = resample_audio(target, separator.sample_rate, rate)
+    target = nn.functional.pad(target, (0, mixture.shape[-1] - target.shape[-1]))
+    return target.expand(-1, *mixture.shape[1:])
+
+
+def fold_channels(audio: Tensor) -> Tensor:
+    """The mean of (batch, channels, samples), with channels that would cancel turned over."""
+    opposed = (audio * audio[:, :1]).detach().sum(-1, keepdim=True) < 0
+    return (audio * (1 - 2 * opposed.to(audio.dtype))).mean(1)
+
+
+def resample_audio(audio: Tensor, source_rate: int, rate: int) -> Tensor:
+    """Differentiably, and in float32."""
+    if source_rate == rate:
+        return audio
+    from torchaudio.functional import resample
+
+    with without_autocast(audio.device):
+        resampled: Tensor = resample(audio.float(), source_rate, rate, lowpass_filter_width=32)
+    return resampled
+
+
+def reframe(logits: Tensor, stride: float, frames: int, start: float = 0) -> Tensor:
+    """Read `frames` frames, `stride` of the given ones apart, by interpolation along axis 1."""
+    if stride == 1 and start == 0 and logits.shape[1] == frames:
+        return logits
+    last = logits.shape[1] - 1
+    position = (start + torch.arange(frames, device=logits.device) * float(stride)).clamp(0, last)
+    left = position.long()
+    share = (position - left).unsqueeze(-1)
+    return torch.lerp(logits[:, left], logits[:, (left + 1).clamp_max(last)], share)

@@ -1,0 +1,134 @@
+"""The kinds of trainable, storable model, and what they have in common."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.model_info import ArrayNetwork, MelodyInfo, ModelInfo, TranscriberInfo
+from majl_plugins.nn.devices import has_fast_bf16
+from majl_plugins.nn.placement import torch_network
+from majl_plugins.storage.fingerprint import fingerprint_bytes
+
+_INSTRUMENT_NAME = re.compile(r"\w([\w .()+-]{0,58}[\w)])?")
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Everything but the weights: plugin names, their arguments and the audio settings.
+
+    `note_network` holds that network's arguments. Without one, rules find the notes.
+    """
+
+    separator: str
+    estimator: str
+    separator_args: dict[str, Any] = field(default_factory=dict)
+    estimator_args: dict[str, Any] = field(default_factory=dict)
+    sample_rate: int = 16000
+    hop: int = 320
+    note_network: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    """The same for a model that is one plugin, and has its audio settings among its arguments."""
+
+    network: str
+    network_args: dict[str, Any] = field(default_factory=dict)
+
+
+class Prediction(NamedTuple):
+    """The target's waveform (batch, samples) and pitch logits (batch, frames, bins).
+
+    Each kind of model says where its shapes differ.
+    """
+
+    target: Tensor
+    logits: Tensor
+
+
+class Model(ModelInfo, nn.Module):
+    """A model that PyTorch computes. `ModelInfo` describes most of its attributes.
+
+    `spec` is set on models that were built by plugin name, and lets them be saved.
+    """
+
+    supports_bf16: bool = False
+    spec: ModelSpec | NetworkSpec | None = None
+
+    def prefers_bf16(self, device: torch.device) -> bool:
+        """Whether the model allows bfloat16, and it is quick on that device."""
+        return self.supports_bf16 and has_fast_bf16(device)
+
+    def array_network(self) -> ArrayNetwork:
+        """`predict` as a function of arrays, on the model's device and in its precision."""
+        return torch_network(self)
+
+    def fingerprint(self) -> str:
+        """A digest of the settings and weights, wherever they came from."""
+        return fingerprint_bytes(self._as_bytes())
+
+    def _as_bytes(self) -> Iterator[bytes]:
+        described = asdict(self.spec) if self.spec else [type(m).__name__ for m in self.modules()]
+        yield json.dumps(described, sort_keys=True, default=str).encode()
+        for name, value in sorted(self.state_dict().items()):
+            yield name.encode()
+            if isinstance(value, Tensor):
+                yield value.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
+
+    def predict(self, mixture: Tensor) -> Prediction:
+        """Run on (batch, samples) with a level near 1. Without stems, the target is the input."""
+        raise NotImplementedError
+
+
+class MelodyModel(MelodyInfo, Model):
+    """One that PyTorch computes. `MelodyInfo` describes its attributes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.note_network: nn.Module | None = None
+
+    def predict_from_target(self, target: Tensor) -> Prediction:
+        """The pitch of a source that is already clean, scaled as its mixture would be."""
+        return Prediction(target, self.predict(target).logits)
+
+    def predict_from_pitch(self, mixture: Tensor, hz: Tensor) -> Prediction:
+        """For the `pitch` oracle: separate with the help of true labels (batch, frames)."""
+        raise NotImplementedError
+
+
+class Transcriber(TranscriberInfo, Model):
+    """One that PyTorch computes. `TranscriberInfo` describes its logits and its attributes."""
+
+
+class InstrumentSeparator(Transcriber):
+    """Also predicts a target (batch, instruments, samples) whose sources add up to the input."""
+
+    def __init__(self, instruments: Sequence[str]) -> None:
+        super().__init__()
+        self.instruments = checked_instruments(instruments)
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """One for each instrument."""
+        return self.instruments
+
+
+def checked_instruments(names: Sequence[str]) -> tuple[str, ...]:
+    """Refuse names that could not each be a file of their own."""
+    if isinstance(names, str) or len(names) < 2:
+        raise MajlError(f"Separating needs a list of two instruments or more, not {names!r}.")
+    for name in names:
+        if not isinstance(name, str) or not _INSTRUMENT_NAME.fullmatch(name):
+            raise MajlError(
+                f"The instrument name {name!r} cannot name a file. Use up to 60 letters, digits, "
+                "spaces and hyphens."
+            )
+    if len({name.casefold() for name in names}) < len(names):
+        raise MajlError(f"An instrument is named twice in {', '.join(names)}.")
+    return tuple(names)

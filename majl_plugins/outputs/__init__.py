@@ -1,0 +1,1 @@
+"""From activations to what people use: curves, notes, rhythm, tuning, the plot and the report."""

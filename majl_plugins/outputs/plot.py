@@ -1,0 +1,112 @@
+"""Pictures: any figure as a PNG file, and the pitch and notes over a song's spectrogram."""
+
+import io
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from majl_plugins.audio.reader import AudioReader, downmix
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.notes import Note
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
+from majl_plugins.inference.chunks import resampler
+
+_RATE, _WINDOW, _HOP = 8000, 1024, 160
+_ROW_SECONDS, _MOST_ROWS = 30, 12
+_COLUMNS_PER_ROW = 1500
+_RANGE_DB = 55
+_PITCH_NAMES = {0: "C", 4: "E", 7: "G"}
+
+
+def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
+    """A title may hold a file's name, so letters that the font lacks raise no warning."""
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(picture, format="png", dpi=dpi)
+    return picture.getvalue()
+
+
+def draw_melody(source: Path, curve: PitchCurve, notes: Sequence[Note], tuning: float) -> bytes:
+    """A PNG. Time wraps into rows of up to half a minute, or longer ones past six minutes."""
+    seconds = max(float(curve.times[-1]), 0.1)
+    rows = min(math.ceil(seconds / _ROW_SECONDS), _MOST_ROWS)
+    span, stretch = seconds / rows, tuning / 440
+    pitch = np.where(curve.frequencies > 0, hz_to_midi(curve.frequencies / stretch), np.nan)
+    low, high = np.nanpercentile(pitch, [0.5, 99.5]) if curve.frequencies.any() else (48, 72)
+    keys = np.arange(max(low - 6, 12), min(high + 13, 106), 0.2)
+    pooling = math.ceil(span * _RATE / _HOP / _COLUMNS_PER_ROW)
+    image = _spectrogram(source, midi_to_hz(keys) * stretch, pooling)
+    column_seconds, brightest = pooling * _HOP / _RATE, max(image.max(), -150 + _RANGE_DB)
+
+    figure = Figure(figsize=(14, 2.2 + 2.4 * rows), layout="constrained")
+    for row, axes in enumerate(figure.subplots(rows, squeeze=False)[:, 0]):
+        start, end = row * span, (row + 1) * span
+        first = min(int(start / column_seconds), len(image) - 1)
+        part = image[first : int(end / column_seconds) + 2]
+        left = first * column_seconds - _HOP / _RATE / 2
+        extent = (left, left + len(part) * column_seconds, keys[0] - 0.1, keys[-1] + 0.1)
+        axes.imshow(
+            part.T,
+            "gray",
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            vmin=brightest - _RANGE_DB,
+            vmax=brightest + 12,
+        )
+        shown = [note for note in notes if note.offset > start and note.onset < end]
+        axes.barh(
+            [round(note.pitch) for note in shown],
+            [note.offset - note.onset for note in shown],
+            1,
+            [note.onset for note in shown],
+            color="#ffb00066",
+            edgecolor="#ffb000",
+            label="Notes",
+        )
+        inside = (curve.times >= start) & (curve.times <= end)
+        axes.plot(curve.times[inside], pitch[inside], color="#00e5ff", linewidth=1.2, label="Pitch")
+        ticks = [
+            key for key in range(math.ceil(keys[0]), int(keys[-1])) if key % 12 in _PITCH_NAMES
+        ]
+        axes.set_yticks(ticks, [_tick_label(key, stretch) for key in ticks], fontsize=8)
+        axes.set(xlim=(start, end), ylim=(keys[0], keys[-1]))
+    axes.set_xlabel("Time (s)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower right", ncols=2)
+    figure.suptitle(source.name.encode(errors="replace").decode(), parse_math=False)
+    return png_bytes(figure, 110)
+
+
+def _tick_label(key: int, stretch: float) -> str:
+    return f"{_PITCH_NAMES[key % 12]}{key // 12 - 1}  {midi_to_hz(np.array(key)) * stretch:.0f} Hz"
+
+
+def _spectrogram(source: Path, hz: Floats, pooling: int) -> Floats:
+    """dB (columns, len(hz)); each column is the mean of `pooling` frames."""
+    bins, stride = hz * _WINDOW / _RATE, pooling * _HOP
+    below, share = bins.astype(int), (bins % 1).astype(np.float32)
+    waiting, columns = np.zeros(_WINDOW // 2, np.float32), []
+
+    def take(audio: Floats) -> None:
+        nonlocal waiting
+        waiting = np.concatenate([waiting, audio])
+        if (count := (len(waiting) - _WINDOW) // stride) > 0:
+            frames = np.lib.stride_tricks.sliding_window_view(waiting, _WINDOW)[
+                : count * stride : _HOP
+            ]
+            power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW))) ** 2
+            power = power.reshape(count, pooling, -1).mean(1).astype(np.float32)
+            columns.append(power[:, below] * (1 - share) + power[:, below + 1] * share)
+            waiting = waiting[count * stride :]
+
+    with AudioReader(source, quiet=True) as reader:
+        convert = resampler(reader.rate, _RATE)
+        for block in reader.blocks():
+            take(convert(downmix(block), False))
+    take(np.pad(convert(waiting[:0], True), (0, _WINDOW + stride)))
+    return 10 * np.log10(np.concatenate(columns) + 1e-15)

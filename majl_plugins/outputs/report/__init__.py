@@ -1,0 +1,1 @@
+"""The report: one HTML page with a player and a piano roll."""

@@ -1,0 +1,96 @@
+"""Writing the page, with its code, its data and its audio inside it."""
+
+import base64
+import html
+import json
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from majl_plugins.audio.channels import STEREO, mixing_matrix
+from majl_plugins.audio.reader import AudioReader
+from majl_plugins.audio.tags import read_tags
+from majl_plugins.audio.writer import audio_writer
+from majl_plugins.core.notes import Note, key_of
+from majl_plugins.core.pitch_curve import hz_to_midi
+from majl_plugins.inference.chunks import resampler
+from majl_plugins.inference.task import Transcription
+
+_RATE, _KBPS_PER_CHANNEL = 32000, 48
+_SCRIPTS = ("synths.js", "player.js", "roll.js", "controls.js")
+
+
+def write_report(
+    found: Transcription, folder: Path, song: Path, stems: Sequence[str], suffix: str
+) -> None:
+    """It holds the folder's `notes.mid` and `stems`, or the song itself if there are none."""
+    sounds = {stem: folder / f"{stem}.{suffix}" for stem in stems} or {"song": song}
+    tags = read_tags(song, song.name)
+    title = str(tags.get("title") or song.name)
+    byline = [tags.get("artist"), song.name * (title != song.name)]
+    data = _data(found) | {
+        "stems": list(sounds),
+        "midiName": f"{song.stem}.mid",
+        "midi": _base64(folder / "notes.mid"),
+    }
+    head, tail = _asset("page.html").split("$audio")
+    with (folder / "report.html").open("w", encoding="utf-8", errors="replace") as page:
+        page.write(
+            Template(head).substitute(
+                title=html.escape(title),
+                byline=html.escape(" · ".join(map(str, filter(None, byline)))),
+                style=_asset("page.css"),
+                # Without its "<", no name can close the script element.
+                data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+            )
+        )
+        for path in sounds.values():
+            encoded = _mp3(path, folder / ".report.mp3")
+            page.write(f'<script type="audio/mpeg">{encoded}</script>\n')
+        page.write(Template(tail).substitute(script="\n".join(map(_asset, _SCRIPTS))))
+
+
+def _data(found: Transcription) -> dict[str, Any]:
+    """Pitches are MIDI numbers in the song's tuning."""
+    parts = [{"name": name, "notes": list(map(_row, notes))} for name, notes in found.parts.items()]
+    data = {"rate": _RATE, "seconds": found.seconds, "tuning": found.tuning, "parts": parts}
+    if (curve := found.curve) and len(curve.times) > 1:
+        pitches = hz_to_midi(curve.frequencies * 440 / found.tuning).round(2)
+        data["curve"] = {"step": float(curve.times[1]), "pitches": pitches.tolist()}
+    if tempo := found.tempo:
+        beats = tempo.beats.round(3).tolist()
+        data["tempo"] = {"bpm": tempo.bpm, "beats": beats, "bars": tempo.bars}
+    return data
+
+
+def _row(note: Note) -> list[float]:
+    return [round(note.onset, 3), round(note.offset, 3), key_of(note), note.velocity]
+
+
+def _mp3(path: Path, scratch: Path) -> str:
+    """Mono or stereo, in base64."""
+    with AudioReader(path, quiet=True) as reader:
+        gains = mixing_matrix(reader.layout, STEREO) if reader.channels > 1 else np.ones((1, 1))
+        gains = (gains / gains.sum(0).clip(1)).astype(np.float32)
+        channels = gains.shape[1]
+        convert = resampler(reader.rate, _RATE, channels)
+        with audio_writer(scratch, _RATE, channels, bitrate=_KBPS_PER_CHANNEL * channels) as append:
+            for block in reader.blocks():
+                append(convert(block @ gains, False))
+            # Browsers refuse an MP3 of only a frame or two.
+            append(convert(np.zeros((reader.rate // 4, channels), np.float32), True))
+    encoded = _base64(scratch)
+    scratch.unlink()
+    return encoded
+
+
+def _base64(path: Path) -> str:
+    return base64.b64encode(path.read_bytes()).decode()
+
+
+def _asset(name: str) -> str:
+    return files(__package__).joinpath(name).read_text("utf-8")

@@ -1,0 +1,1 @@
+"""A song's tuning, beats and bars, and notes that fit them."""

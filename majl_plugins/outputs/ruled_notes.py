@@ -1,0 +1,155 @@
+"""Notes by rule, from a sung pitch curve and its loudness."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from majl_plugins.core.arrays import Floats, windowed_fft
+from majl_plugins.core.model_info import NoteRules
+from majl_plugins.core.notes import Note
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
+
+_WINDOW_SECONDS = 0.032
+# Vowels are strong in this band, while hummed consonants such as m and l are weak.
+_VOWEL_BAND_HZ = (500, 4000)
+_WEIGHT_OUTSIDE = 0.01
+_MEL_RANGE_HZ = (60, 7600)
+
+_LEVEL_STEP = 0.25
+_VELOCITY_PER_DB = 1.5
+
+
+class LoudnessMeter:
+    """Measures the loudness, and that many mel `bands`.
+
+    Frame i is centred on sample `i * hop`, like the model's. The hop may be fractional.
+    """
+
+    def __init__(self, rate: int, hop: float, bands: int = 0) -> None:
+        self._hop = hop
+        window = np.hanning(max(round(_WINDOW_SECONDS * rate), math.ceil(hop)))
+        # A size with a large prime factor would be several times slower.
+        self._window = np.pad(window, (0, -len(window) % 512)).astype(np.float32)
+        hz = np.fft.rfftfreq(len(self._window), 1 / rate)
+        vowels = np.where((hz >= _VOWEL_BAND_HZ[0]) & (hz < _VOWEL_BAND_HZ[1]), 1, _WEIGHT_OUTSIDE)
+        self._weights = np.column_stack([vowels, _mel_filters(hz, bands)]).astype(np.float32)
+        self._waiting = np.zeros(len(window) // 2, np.float32)
+        self._offset = 0.0
+        self._levels_db: list[Floats] = []
+
+    def add(self, samples: Floats) -> None:
+        """Take the next samples."""
+        self._waiting = np.concatenate([self._waiting, samples], dtype=np.float32)
+        if len(self._waiting) >= len(self._window):
+            windows = np.lib.stride_tricks.sliding_window_view(self._waiting, len(self._window))
+            starts = np.arange(self._offset, len(windows), self._hop)
+            frames = windows[np.minimum(starts.astype(int), len(windows) - 1)]
+            energies = np.square(np.abs(windowed_fft(frames, self._window))) @ self._weights
+            self._levels_db.append(10 * np.log10(energies + 1e-30))
+            passed, self._offset = divmod(self._offset + len(frames) * self._hop, 1)
+            self._waiting = self._waiting[int(passed) :]
+
+    def finish(self, frames: int) -> tuple[Floats, Floats]:
+        """The loudness (frames,) and the bands (frames, bands), in dB."""
+        self.add(np.zeros(len(self._window)))
+        levels = np.concatenate(self._levels_db)[:frames]
+        return levels[:, 0].astype(float), levels[:, 1:]
+
+
+def _mel_filters(hz: Floats, bands: int) -> Floats:
+    mels, (lowest, highest) = np.log1p(hz / 700), np.log1p(np.array(_MEL_RANGE_HZ) / 700)
+    edges = np.linspace(lowest, highest, bands + 2)
+    return np.maximum(1 - np.abs(mels[:, None] - edges[1:-1]) / (edges[1] - edges[0]), 0)
+
+
+def decode_notes(
+    curve: PitchCurve, loudness_db: Floats, rules: NoteRules | None = None
+) -> list[Note]:
+    """Cut voiced stretches into syllables by loudness, then their vowels into steady pitches."""
+    rules = rules or NoteRules()
+    if len(curve.times) < 2 or not curve.frequencies.any():
+        return []
+    step = float(curve.times[1] - curve.times[0])
+    pitch = hz_to_midi(curve.frequencies)
+    loudest = loudness_db[pitch > 0].max()
+    starts = np.append(curve.times, curve.times[-1] + step) - step / 2
+    notes = []
+    for first, last, end in _syllables(pitch > 0, loudness_db, step, rules):
+        steady = _steady_pitches(pitch[first:last], step, rules)
+        slurs = [starts[first + begin] + rules.slur_delay for begin, _, _ in steady[1:]]
+        spans = pairwise([max(starts[first], 0.0), *slurs, starts[end]])
+        for (onset, offset), (begin, stop, level) in zip(spans, steady, strict=True):
+            velocity = velocity_of(loudest - loudness_db[first + begin : first + stop].max())
+            if offset - onset >= rules.shortest_note - 1e-9:
+                notes.append(Note(float(onset), float(offset), level, velocity))
+    return notes
+
+
+def velocity_of(below_loudest_db: float) -> int:
+    """The MIDI velocity of a note that is this much quieter than the song's loudest."""
+    return round(min(max(110 - _VELOCITY_PER_DB * below_loudest_db, 30), 127))
+
+
+def _syllables(
+    voiced: np.ndarray, loudness_db: Floats, step: float, rules: NoteRules
+) -> Iterator[tuple[int, int, int]]:
+    """The frames at which each vowel starts and ends, and at which its syllable ends."""
+    reach = max(round(rules.edge_reach / step), 1)
+    edges = np.flatnonzero(np.diff(voiced, prepend=False, append=False))
+    for start, end in zip(edges[::2], edges[1::2], strict=True):
+        for first, last in pairwise(
+            [start, *(start + _dips(loudness_db[start:end], step, rules)), end]
+        ):
+            head = loudness_db[first:last][:reach]
+            first += int(np.argmax(head >= head.max() - rules.attack_db))
+            tail = loudness_db[first:last][::-1][:reach]
+            yield first, last - int(np.argmax(tail >= tail.max() - rules.release_db)), last
+
+
+def _dips(loudness_db: Floats, step: float, rules: NoteRules) -> np.ndarray:
+    """The frames that follow the bottom of each dip."""
+    reach = max(round(rules.dip_reach / step), 1)
+    padded = np.pad(loudness_db, reach, mode="edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
+    depth = np.minimum(windows[:, :reach].max(1), windows[:, reach + 1 :].max(1)) - loudness_db
+    is_bottom = windows[:, reach // 2 : 2 * reach + 1 - reach // 2].argmin(1) == reach - reach // 2
+    return np.flatnonzero(is_bottom & (depth >= rules.dip_db)) + 1
+
+
+def _steady_pitches(pitch: Floats, step: float, rules: NoteRules) -> list[tuple[int, int, float]]:
+    """Start, end and pitch of each note in one unbroken stretch."""
+    notes: list[tuple[int, int, float]] = []
+    start = 0
+    for begin, stop in pairwise([0, *_changes(pitch, step, rules), len(pitch)]):
+        level = float(np.median(pitch[begin:stop]))
+        is_slide = (stop - begin) * step < rules.longest_slide - 1e-9
+        # A slide leads into the next note; at the end of a stretch it trails off the last one.
+        if is_slide and stop < len(pitch):
+            continue
+        if notes and (is_slide or abs(level - notes[-1][2]) < 0.5):
+            notes[-1] = (notes[-1][0], stop, notes[-1][2])
+        else:
+            notes.append((start, stop, float(np.median(pitch[start:stop])) if is_slide else level))
+        start = stop
+    return notes
+
+
+def _changes(pitch: Floats, step: float, rules: NoteRules) -> list[int]:
+    """Where the cheapest staircase through the pitches changes level."""
+    levels = np.arange(pitch.min(), pitch.max() + _LEVEL_STEP, _LEVEL_STEP)
+    cost, since = np.zeros(len(levels)), np.zeros(len(levels), int)
+    last_change = []
+    for frame, value in enumerate(pitch):
+        fresh = cost.min() + rules.change_cost
+        since[cost > fresh] = frame
+        cost = (
+            np.minimum(cost, fresh)
+            + step * np.minimum(np.abs(levels - value), rules.widest_deviation) ** 2
+        )
+        last_change.append(int(since[cost.argmin()]))
+    changes = [len(pitch)]
+    while changes[-1] > 0:
+        changes.append(last_change[changes[-1] - 1])
+    return changes[-2:0:-1]

@@ -1,0 +1,1 @@
+"""Atomic writes, fingerprints, format versions and the one downloader."""

@@ -1,0 +1,81 @@
+"""Digests of files' content, by which an output knows its input."""
+
+import json
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+import xxhash
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.storage.atomic import write_json
+
+_BLOCK_BYTES = 1 << 20
+_CACHE_VERSION = 1
+# File times can be this coarse, so a second edit within it may leave them as they were.
+_CLOCK_TICK_NS = 2_000_000_000
+
+
+def fingerprint(path: Path) -> str:
+    """32 hex digits that depend on every byte of the file, and not on its name or its times.
+
+    XXH3 is faster than a disk. It tells files apart, but is no defence against forgery.
+    """
+    digest = xxhash.xxh3_128()
+    try:
+        with path.open("rb", buffering=0) as file:
+            while block := file.read(_BLOCK_BYTES):
+                digest.update(block)
+    except OSError as error:
+        raise _unreadable(path, error) from error
+    return digest.hexdigest()
+
+
+def fingerprint_bytes(parts: Iterable[bytes | memoryview]) -> str:
+    """The fingerprint of a file that would hold these parts, one after another."""
+    digest = xxhash.xxh3_128()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()
+
+
+def fingerprints(paths: Iterable[Path], cache: Path | None = None) -> dict[Path, str]:
+    """Each file's fingerprint. With a `cache` file, untouched files are read only once.
+
+    The cache only saves time: it may be missing or damaged.
+    """
+    known = _read_cache(cache) if cache else {}
+    digests, settled = {}, {}
+    for path in dict.fromkeys(paths):
+        state, is_settled = _state(path)
+        digests[path] = known.get(state) or fingerprint(path)
+        if is_settled:
+            settled[state] = digests[path]
+    if cache and not settled.items() <= known.items():
+        write_json(cache, {"version": _CACHE_VERSION, "files": known | settled})
+    return digests
+
+
+def _state(path: Path) -> tuple[str, bool]:
+    """A key that any write changes, and whether the file is old enough for that to hold."""
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise _unreadable(path, error) from error
+    # Tools such as `cp -p` put the modification time back, but cannot do so with the change time.
+    times = status.st_mtime_ns, status.st_ctime_ns
+    key = f"{path.absolute()}:{status.st_ino}:{status.st_size}:{times[0]}:{times[1]}"
+    return key, time.time_ns() - max(times) > _CLOCK_TICK_NS
+
+
+def _read_cache(cache: Path) -> dict[str, str]:
+    try:
+        content = json.loads(cache.read_bytes())
+        files = content["files"] if content["version"] == _CACHE_VERSION else {}
+        return {state: digest for state, digest in files.items() if isinstance(digest, str)}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return {}
+
+
+def _unreadable(path: Path, error: OSError) -> MajlError:
+    return MajlError(f"{path}: cannot be read: {error.strerror or error}")

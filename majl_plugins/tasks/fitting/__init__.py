@@ -1,1 +1,0 @@
-"""Fitting notes to their song: its tuning, beats and bars. It needs NumPy, and no model."""

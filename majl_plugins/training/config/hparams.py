@@ -1,0 +1,155 @@
+"""A recipe's settings, from a HyperPyYAML file and the overrides on top of it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hyperpyyaml import load_hyperpyyaml, resolve_references
+from ruamel.yaml import YAML
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.labels import yaml_guard
+from majl_plugins.plugins.registry import installed
+from majl_plugins.training.config.layers import Layers, own_keys, read_files
+from majl_plugins.training.config.objects import (
+    Classes,
+    describe_objects,
+    dump,
+    from_python,
+    importing_from,
+    tag_of,
+    tagged,
+    to_plain,
+)
+from majl_plugins.training.config.settings import KEYS, Settings, checked
+from majl_plugins.training.config.stored_runs import (
+    holds_run_settings,
+    move_outputs,
+    search_folders,
+)
+
+_DEFAULT_FOLDER = "results/<dataset>/<separator>-<estimator>-<method>-<seed>"
+# What these name is built later, from things that YAML does not have.
+_BUILT_BY_THE_RUN = {"opt_class": "", "brain": "", "lr_schedule": "torch.optim."}
+
+
+@dataclass(frozen=True)
+class Hparams:
+    """The settings, the file's run options, and the whole file as text and as plain data.
+
+    `recipe` is the packaged file underneath, `given` holds the values that the user set on top of
+    it, and `overridden` names those among them that are in no file. `own` has the further keys of
+    the user's Brain. `classes` are those that no plugin offers, imported from `search_folders`.
+    """
+
+    settings: Settings
+    run_options: dict[str, Any]
+    text: str
+    plain: dict[str, Any]
+    recipe: str | None
+    given: dict[str, Any]
+    overridden: frozenset[str]
+    own: dict[str, Any]
+    classes: Classes
+    search_folders: list[Path]
+    is_a_runs_file: bool
+
+    @contextmanager
+    def offering_classes(self) -> Iterator[None]:
+        """While this lasts, models can be built from the file's classes, and loaded."""
+        with importing_from(self.search_folders), installed().lend(self.classes):
+            yield
+
+
+def load_hparams(
+    name: str,
+    overrides: Mapping[str, Any],
+    run_option_names: set[str],
+    recorded: Mapping[str, Any] | None = None,
+) -> Hparams:
+    """Load a file, or one of the package's by its name, with `overrides` on top.
+
+    `recorded` are the settings that a resumed run keeps, as its `run.json` has them.
+    """
+    files = read_files(name)
+    path, last = files[-1]
+    is_a_runs_file = holds_run_settings(path)
+    folders = [Path.cwd(), *(file.absolute().parent for file, _ in reversed(files))]
+    changes = {key: from_python(value, key) for key, value in overrides.items()}
+    if is_a_runs_file:
+        folders = search_folders(path.parent, last) + folders
+        move_outputs(last, str(changes.get("output_folder") or path.parent))
+    with importing_from(folders):
+        layers = Layers(KEYS | run_option_names)
+        for file, layer in files:
+            layers.add_file(file, layer)
+        layers.add_overrides(changes)
+        layers.add_recorded(recorded or {})
+        document = layers.finish()
+        if document.get("output_folder", "") is None:
+            document["output_folder"] = tagged("!ref", _DEFAULT_FOLDER)
+        text, values, classes = _build(document, path)
+        own = {key: values[key] for key in own_keys(document) & values.keys()}
+    settings = checked(Settings, {key: values[key] for key in values if key in KEYS})
+    if settings.brain and own:
+        settings = replace(settings, brain=partial(settings.brain, hparams=own))
+    plain = to_plain(YAML().load(text))
+    return Hparams(
+        settings,
+        {key: values[key] for key in values if key in run_option_names},
+        text,
+        plain,
+        layers.recipe,
+        {key: value_at(plain, key) for key in sorted(layers.given)},
+        frozenset(overrides),
+        own,
+        classes,
+        list(dict.fromkeys(folders)),
+        is_a_runs_file,
+    )
+
+
+def value_at(plain: Mapping[str, Any], key: str, default: Any = None) -> Any:
+    """The value of `key` or `key.entry` in a file's plain data."""
+    name, _, entry = key.partition(".")
+    value = plain.get(name, default)
+    if not entry:
+        return value
+    if isinstance(value, dict) and len(value) == 1 and next(iter(value)).startswith("!"):
+        (value,) = value.values()
+    return value.get(entry, default) if isinstance(value, dict) else default
+
+
+def parse_overrides(words: list[str]) -> dict[str, Any]:
+    """`--key value` and `--key=value` pairs; each value is YAML, and paths stay as they are."""
+    overrides, remaining = {}, list(words)
+    while remaining:
+        key, has_value, text = remaining.pop(0).partition("=")
+        if not key.startswith("--"):
+            raise MajlError(f"Expected --key value, but found '{key}'.")
+        if not has_value:
+            text = remaining.pop(0) if remaining and not remaining[0].startswith("--") else "true"
+        is_path = key.endswith(("_folder", "_from", "teacher")) and text != "null"
+        is_path = is_path and not (key == "--teacher" and text.startswith("["))
+        value = text if is_path else yaml_guard.parse_tagged_yaml(text, key)
+        overrides[key[2:].replace("-", "_")] = value
+    return overrides
+
+
+def _build(document: Any, path: Path) -> tuple[str, dict[str, Any], Classes]:
+    """The text with its references resolved, its values, and the classes that it brings."""
+    for key, package in _BUILT_BY_THE_RUN.items():
+        if (tag := tag_of(document.get(key))).startswith(f"!new:{package}"):
+            raise MajlError(f"{key}: the run builds this itself, so write !name:{tag[5:]}.")
+    text = dump(document)
+    yaml_guard.check_references(text, path)
+    try:
+        text = resolve_references(text).getvalue()
+        resolved = YAML().load(text)
+        classes = describe_objects(resolved)
+        return text, load_hyperpyyaml(dump(resolved)), classes
+    except Exception as error:
+        raise MajlError(f"{path}: {' '.join(str(error).split())}") from error

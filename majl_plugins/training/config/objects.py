@@ -1,0 +1,216 @@
+"""YAML with its tags kept and nothing built, and a recipe's objects as names and arguments.
+
+`separator: !new:my.Net {width: 8}` means the same as `separator: my.Net` with
+`separator_args: {width: 8}`. So each stage can build the model anew from the seed, and a model
+file can describe it in plain data.
+"""
+
+import importlib
+import inspect
+import io
+import pydoc
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedBase
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.plugins.registry import OBJECT_TAGS, dotted_name, installed
+
+KINDS = {
+    "separator": "separator",
+    "estimator": "pitch estimator",
+    "network": "network",
+    "method": "weighting",
+    "objective": "objective",
+}
+# The run itself gives these their first argument: the pitch grid, or the model.
+_TAKE_FIRST_ARGUMENT = ("method", "objective")
+_CALLS = (*OBJECT_TAGS, "!apply:")
+_WHOLE_REFERENCE = re.compile(r"<(\w+)>")
+Classes = dict[str, Callable[..., Any]]
+
+
+def dump(document: Any) -> str:
+    """As text."""
+    stream = io.StringIO()
+    YAML().dump(document, stream)
+    return stream.getvalue()
+
+
+def tag_of(node: Any) -> str:
+    """Such as `!new:my.Net`, or empty."""
+    return getattr(getattr(node, "tag", None), "value", None) or ""
+
+
+def tagged(tag: str, content: Any) -> Any:
+    """A node with that tag, around a mapping, a list or text."""
+    if isinstance(content, Mapping):
+        node = YAML().load(f"{tag}\nkey: 0")
+        node.clear()
+        node.update(content)
+    elif isinstance(content, list):
+        node = YAML().load(f"{tag} []")
+        node.extend(content)
+    else:
+        node = YAML().load(f"{tag} ''")
+        node.value = content
+    return node
+
+
+def to_plain(node: Any) -> Any:
+    """JSON data in which a tag such as `!new:` is a key of its own."""
+    if isinstance(node, Mapping):
+        value: Any = {str(key): to_plain(item) for key, item in node.items()}
+    elif isinstance(node, list):
+        value = [to_plain(item) for item in node]
+    else:
+        value = node if node is None or isinstance(node, str | int | float) else str(node)
+    return {tag_of(node): value} if tag_of(node) else value
+
+
+def from_plain(value: Any) -> Any:
+    """The reverse of `to_plain`."""
+    if isinstance(value, list):
+        return [from_plain(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    mapping = {key: from_plain(item) for key, item in value.items()}
+    is_tag = len(mapping) == 1 and next(iter(mapping)).startswith("!")
+    return tagged(*mapping.popitem()) if is_tag else mapping
+
+
+def from_python(value: Any, key: str) -> Any:
+    """An override as YAML, in which a run is recorded. A class or function becomes `!name:`."""
+    if value is None or isinstance(value, str | int | float | CommentedBase) or tag_of(value):
+        return value
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if isinstance(value, Mapping):
+        return {name: from_python(item, key) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [from_python(item, key) for item in value]
+    is_partial = isinstance(value, partial) and not value.args
+    factory, arguments = (value.func, value.keywords) if is_partial else (value, {})
+    # torch.optim hides its modules, so SGD is only found under a shorter name than its own.
+    *modules, last = dotted_name(factory).split(".")
+    names = (".".join([*modules[:count], last]) for count in range(len(modules), 0, -1))
+    name = next((name for name in names if pydoc.locate(name) is factory), None)
+    if name is None:
+        raise MajlError(
+            f"{key}: this {type(value).__name__} cannot be written in YAML. Give a class or "
+            "function from the top level of a module, or functools.partial of one with keywords."
+        )
+    return tagged(f"!name:{name}", from_python(arguments, key))
+
+
+@contextmanager
+def importing_from(folders: Iterable[Path]) -> Iterator[None]:
+    """Let YAML name modules in these folders. Installed packages come first."""
+    added = [name for name in dict.fromkeys(map(str, folders)) if name not in sys.path]
+    sys.path.extend(added)
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path[:] = [name for name in sys.path if name not in added]
+
+
+def locate(name: str, key: str) -> Any:
+    """Import a class, function or constant by its dotted name."""
+    module, _, attribute = name.rpartition(".")
+    try:
+        found = pydoc.locate(name) or getattr(sys.modules.get(module), attribute, None)
+    except pydoc.ErrorDuringImport as error:
+        reason = f"{type(error.value).__name__}: {error.value}"
+        raise MajlError(f"{key}: importing {name} failed with {reason}") from error
+    if found is None:
+        raise MajlError(
+            f"{key}: there is no class or function {name} in the installed packages, the current "
+            "folder or the YAML file's."
+        )
+    return found
+
+
+def follow_references(document: Any) -> list[str]:
+    """Fetch the objects that are built under another key, and return the keys that took one."""
+    keys = []
+    for key in KINDS:
+        node = document.get(key)
+        match = tag_of(node) in ("!ref", "!copy") and _WHOLE_REFERENCE.fullmatch(str(node))
+        if match and tag_of(document.get(match[1])).startswith(_CALLS):
+            document[key] = document[match[1]]
+            keys.append(key)
+    return keys
+
+
+def name_objects(document: Any) -> None:
+    """Replace each object under one of `KINDS` by a name, and put its arguments under `_args`."""
+    for key, kind in KINDS.items():
+        node = document.get(key)
+        tag = tag_of(node)
+        if not tag.startswith(_CALLS):
+            continue
+        factory = locate(tag.partition(":")[2], key)
+        if not callable(factory):
+            raise MajlError(f"{key}: {tag} is no class or function.")
+        arguments, more = _arguments(key, factory, node), document.get(f"{key}_args") or {}
+        if not isinstance(more, Mapping):
+            raise MajlError(f"{key}_args must be a mapping, not {more!r}.")
+        if twice := sorted(arguments.keys() & more.keys()):
+            raise MajlError(f"{twice[0]} is given twice: under {key}, and under {key}_args.")
+        document[key] = installed().name_of(kind, factory)
+        document[f"{key}_args"] = arguments | dict(more)
+
+
+def describe_objects(document: Any) -> Classes:
+    """Make the arguments plain data, and return every class that no plugin offers."""
+    classes: Classes = {}
+    seen: set[int] = set()
+
+    def describe(node: Any, key: str) -> Any:
+        tag = tag_of(node)
+        prefix, _, name = tag.partition(":")
+        if tag and not (tag.startswith(OBJECT_TAGS) and dotted_name(locate(name, key))):
+            # Such as `!name:math.pi`, which HyperPyYAML turns into a plain value.
+            return node
+        content = node
+        if isinstance(node, Mapping):
+            content = {name: describe(item, key) for name, item in node.items()}
+        elif isinstance(node, list):
+            content = [describe(item, key) for item in node]
+        if not tag:
+            return content
+        if prefix == "!new" and id(node) in seen:
+            raise MajlError(f"{key}: cannot share one {name}. Use !copy, not !ref.")
+        seen.add(id(node))
+        factory = locate(name, key)
+        classes[dotted_name(factory)] = factory
+        arguments = content if isinstance(content, dict | list) else {}
+        return {f"{prefix}:{dotted_name(factory)}": arguments}
+
+    for key, kind in KINDS.items():
+        name = document.get(key)
+        if isinstance(name, str) and "." in name and name not in installed().entries[kind]:
+            classes[name] = locate(name, key)
+    keys = [f"{key}_args" for key in KINDS if f"{key}_args" in document]
+    document.update({key: describe(document[key], key) for key in keys})
+    return classes
+
+
+def _arguments(key: str, factory: Callable[..., Any], node: Any) -> dict[str, Any]:
+    names = list(inspect.signature(factory).parameters)
+    first = names.pop(0) if key in _TAKE_FIRST_ARGUMENT and names else None
+    if isinstance(node, Mapping):
+        return {name: item for name, item in node.items() if name != first or not tag_of(item)}
+    values = node if isinstance(node, list) else []
+    if len(values) > len(names) or (not isinstance(node, list) and str(node)):
+        raise MajlError(f"{key}: give the arguments of {dotted_name(factory)} as `name: value`.")
+    return dict(zip(names, values, strict=False))

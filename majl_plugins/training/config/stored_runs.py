@@ -1,0 +1,79 @@
+"""The settings that a run stored, read again after its folder has moved or from another place."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.data.datasets import beside
+from majl_plugins.inference.exported import NAMED_MODELS
+from majl_plugins.storage.atomic import read_json
+from majl_plugins.storage.versions import check_version
+from majl_plugins.training.config.settings import KEYS, Settings
+
+# Version 2 added the inputs' fingerprints, what the user gave, and where the run was started.
+FORMAT_VERSION = 2
+RESOLVED = "hyperparams.yaml"
+RECORD = "run.json"
+_PATH_KEYS = {key for key in KEYS if key.endswith(("_folder", "_from"))} - {"output_folder"}
+
+
+def holds_run_settings(path: Path) -> bool:
+    """Whether this is the YAML file that a run wrote into its folder."""
+    return path.name == RESOLVED and path.with_name(RECORD).exists()
+
+
+def read_record(folder: Path) -> dict[str, Any] | None:
+    """The folder's `run.json`, if a run has begun there."""
+    path = folder / RECORD
+    if not path.exists():
+        return None
+    record = read_json(path)
+    check_version(path, record.get("format_version"), FORMAT_VERSION)
+    if not isinstance(record.get("settings"), dict):
+        raise MajlError(f"{path}: damaged: it has no settings.")
+    return record
+
+
+def search_folders(folder: Path, document: Mapping[str, Any]) -> list[Path]:
+    """Where the run in `folder` looked for files and modules, beginning with where it started."""
+    if recorded := (read_record(folder) or {}).get("search_folders"):
+        return [Path(name) for name in recorded]
+    # An older run that has not moved shows this by its relative output folder.
+    written, actual = Path(str(document.get("output_folder"))).parts, folder.resolve().parts
+    start = len(actual) - len(written)
+    return [Path(*actual[:start])] if start > 0 and actual[start:] == written else []
+
+
+def move_outputs(document: Any, folder: str) -> None:
+    """Point the output folder at `folder`, and so the files that loggers keep in it."""
+    old = Path(str(document.get("output_folder")))
+
+    def move(node: Any) -> None:
+        for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+            if isinstance(value, dict | list):
+                move(value)
+            elif isinstance(value, str) and Path(value).is_relative_to(old):
+                node[key] = str(folder / Path(value).relative_to(old))
+
+    move([document.get("train_logger")])
+    document["output_folder"] = folder
+
+
+def as_seen_from(start: Path, settings: Settings) -> Settings:
+    """The settings, with each relative path that only exists from `start` made absolute."""
+
+    def find(value: Any) -> Any:
+        if isinstance(value, list):
+            return [find(item) for item in value]
+        if isinstance(value, dict):
+            return value | {"folder": find(value["folder"])} if "folder" in value else value
+        is_lost = isinstance(value, str) and value not in NAMED_MODELS and not Path(value).exists()
+        return str(start / value) if is_lost and (start / value).exists() else value
+
+    found = {key: find(getattr(settings, key)) for key in (*_PATH_KEYS, "teacher")}
+    found["extra_datasets"] = {name: find(value) for name, value in settings.extra_datasets.items()}
+    if settings.data_folder is None:
+        found["data_folder"] = beside(settings.dataset, str(start / "data" / settings.dataset))
+    return replace(settings, **found)

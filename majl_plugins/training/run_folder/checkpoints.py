@@ -1,0 +1,82 @@
+"""A SpeechBrain checkpointer that a kill at any moment leaves usable."""
+
+import os
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from speechbrain.utils.checkpoints import Checkpointer
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.nn.devices import explaining_memory, general_memory_advice
+from majl_plugins.storage.versions import check_version
+from majl_plugins.training import distributed
+
+# Version 2 added the progress's curve, which starts empty when a version 1 checkpoint is loaded.
+FORMAT_VERSION = 2
+
+
+class AtomicCheckpointer(Checkpointer):
+    """Keeps the newest checkpoint only, and gives it its final name once it is complete."""
+
+    checkpoints_dir: Path
+
+    def add_state(self, name: str, holder: Any, *, optional: bool = False) -> None:
+        """Save and restore anything that has `state_dict` and `load_state_dict`."""
+        self.add_recoverable(name, holder, _load_state, _save_state, optional)
+
+    def save_latest(self, name: str) -> None:
+        """Replace the stored checkpoint. Every process must call this."""
+        home = self.checkpoints_dir
+        staging = home / ".partial"
+        distributed.on_main(lambda: shutil.rmtree(staging, ignore_errors=True))
+        self.checkpoints_dir = staging
+        try:
+            saved = self.save_checkpoint({"format_version": FORMAT_VERSION}, name=name, verbosity=0)
+        except (OSError, RuntimeError) as error:
+            raise MajlError(f"{home}: the checkpoint cannot be written: {error}") from error
+        finally:
+            self.checkpoints_dir = home
+        distributed.on_main(lambda: _publish(saved.path, home))
+
+    def recover_if_possible(self) -> None:
+        """Load the newest checkpoint, if there is one."""
+        found = sorted(self.checkpoints_dir.glob("CKPT+*"))
+        if not found:
+            return
+        try:
+            checkpoint = self.find_checkpoint(ckpt_predicate=lambda item: item.path == found[-1])
+            check_version(found[-1], checkpoint.meta.get("format_version"), FORMAT_VERSION)
+            with warnings.catch_warnings(), explaining_memory(general_memory_advice):
+                warnings.filterwarnings("ignore", ".*marked as optional")
+                self.load_checkpoint(checkpoint)
+        except MajlError:
+            raise
+        except Exception as error:
+            raise MajlError(
+                f"{found[-1]}: a damaged checkpoint ({type(error).__name__}). "
+                "Delete it to start this stage again."
+            ) from error
+
+
+def _publish(saved: Path, home: Path) -> None:
+    for file in saved.iterdir():
+        with file.open("rb+") as handle:
+            os.fsync(handle.fileno())
+    older = list(home.glob("CKPT+*"))
+    saved.rename(home / saved.name)
+    # Renaming first means that no half-deleted checkpoint is ever found.
+    for folder in older:
+        folder.rename(saved.parent / folder.name)
+    shutil.rmtree(saved.parent)
+
+
+def _save_state(holder: Any, path: Path) -> None:
+    if distributed.rank() == 0:
+        torch.save(holder.state_dict(), path)
+
+
+def _load_state(holder: Any, path: Path, end_of_epoch: bool) -> None:
+    holder.load_state_dict(torch.load(path, map_location="cpu", weights_only=True))

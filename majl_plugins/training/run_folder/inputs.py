@@ -1,0 +1,123 @@
+"""What a run is made from, by content: each track's audio and labels, and the starting weights."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import Track
+from majl_plugins.data.loading import label_origin
+from majl_plugins.inference.exported import NAMED_MODELS, model_path
+from majl_plugins.storage.fingerprint import fingerprint, fingerprint_bytes, fingerprints
+from majl_plugins.training import distributed
+from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.corpus import Corpus
+
+_CACHE = ".fingerprints.json"
+_MOST_NAMED = 5
+
+
+class Input(NamedTuple):
+    """A digest of content, and the file to look at when it has changed, if that is known."""
+
+    digest: str
+    file: Path | None
+
+
+def fingerprint_inputs(settings: Settings, corpus: Corpus) -> dict[str, Input]:
+    """By a description such as `the labels of amy_1_01`, which holds wherever the data moves."""
+    own = [corpus.withheld.get(track.name, track) for track in corpus.train]
+    tracks = {track.name: track for track in (*own, *corpus.valid, *corpus.test)}
+    for dataset, others in {**corpus.other_tests, "validation": corpus.other_valid}.items():
+        tracks |= {f"{dataset}/{track.name}": track for track in others}
+    folder, listed = Path(settings.output_folder), list(tracks.values())
+    audio = audio_fingerprints(listed, folder)
+    labels = distributed.share(_label_fingerprint, listed, "Reading labels")
+    inputs = {}
+    for (name, track), heard, labelled in zip(tracks.items(), audio, labels, strict=True):
+        inputs[f"the audio of {name}"] = Input(heard, _only(_audio_files(track)))
+        origins = [label_origin(track.pitch, ""), *(label_origin(p.notes, "") for p in track.parts)]
+        if labelled:
+            files = [origin for origin in origins if isinstance(origin, Path)]
+            inputs[f"the labels of {name}"] = Input(labelled, _only(files))
+    weights = _weight_files(settings)
+    digests = distributed.on_main(lambda: fingerprints(weights.values(), folder / _CACHE))
+    return inputs | {name: Input(digests[file], file) for name, file in weights.items()}
+
+
+def audio_fingerprints(tracks: Sequence[Track], run_folder: Path) -> list[str]:
+    """A digest of each track's audio files. Those that the run has met are not read again."""
+    files = [_audio_files(track) for track in tracks]
+    everything = [file for own in files for file in own]
+    digests = distributed.on_main(lambda: fingerprints(everything, run_folder / _CACHE))
+    return [fingerprint_bytes(digests[file].encode() for file in own) for own in files]
+
+
+def describe_changes(recorded: Mapping[str, str], inputs: Mapping[str, Input]) -> str:
+    """The first few inputs that differ from the record. Empty if there are none."""
+    changes = [f"{name} (gone)" for name in recorded if name not in inputs]
+    for name, (digest, file) in inputs.items():
+        if name not in recorded:
+            changes.append(f"{name} (new)")
+        elif recorded[name] != digest:
+            changes.append(f"{name} ({file})" if file else name)
+    more = len(changes) - _MOST_NAMED
+    return ", ".join(changes[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+
+
+def _audio_files(track: Track) -> list[Path]:
+    stems = [source for part in track.parts for source in part.audio]
+    sources = (*track.mixture, *track.target, *track.accompaniment, *stems)
+    return list(dict.fromkeys(source.path for source in sources))
+
+
+def _label_fingerprint(track: Track) -> str | None:
+    """Of the values, since a dataset may keep its labels in any number of files, or in none."""
+    try:
+        arrays = [np.array([note[:3] for note in part.notes()], np.float32) for part in track.parts]
+        if track.pitch is not None:
+            curve = track.pitch()
+            arrays.append(np.array([curve.times, curve.frequencies], np.float32))
+    except MajlError:
+        # The task's own check reports this, unless it never reads these labels.
+        return "unreadable"
+    parts = [array.tobytes() for array in arrays] + _further_labels(track)
+    return fingerprint_bytes(parts) if parts else None
+
+
+def _further_labels(track: Track) -> list[bytes]:
+    """Those that a subclass adds, if they are files, numbers or text."""
+    parts = []
+    for key in fields(track)[len(fields(Track)) :]:
+        value = getattr(track, key.name)
+        value = label_origin(value, "") if callable(value) else value
+        if isinstance(value, Path):
+            parts += [fingerprint(value).encode()] if value.is_file() else []
+        else:
+            with suppress(TypeError):
+                parts.append(json.dumps(value, default=np.ndarray.tolist).encode())
+    return parts
+
+
+def _weight_files(settings: Settings) -> dict[str, Path]:
+    """The user's own. The package's weights may change with a release, which stops no run."""
+    sources = {
+        key: getattr(settings, f"{key}_from") for key in ("separator", "estimator", "encoder")
+    }
+    teachers = settings.teacher if isinstance(settings.teacher, list) else [settings.teacher]
+    sources |= {f"teacher {number}": name for number, name in enumerate(teachers, 1)}
+    files = {f"the weights of {key}": model_path(name) for key, name in sources.items() if name}
+    return {
+        name: file
+        for name, file in files.items()
+        if file.is_file() and file not in NAMED_MODELS.values()
+    }
+
+
+def _only(files: Sequence[Path]) -> Path | None:
+    return files[0] if len(set(files)) == 1 else None

@@ -1,0 +1,89 @@
+"""From settings to the model and objective that a stage starts with."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import speechbrain
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.model_info import AudioFormat
+from majl_plugins.inference.task import task_of
+from majl_plugins.models.building import build_network
+from majl_plugins.models.pretrained import start_model
+from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.model import Model, NetworkSpec
+from majl_plugins.nn.recomputing import recomputable_parts
+from majl_plugins.plugins.registry import installed
+from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.contracts import Objective
+
+DEFAULT_OBJECTIVE = "majl"
+_CASCADE_KEYS = ("separator_from", "estimator_from", "freeze_separator", "freeze_estimator")
+
+
+class ObjectiveTraits(NamedTuple):
+    """What a run needs to know of its objective and its task, without holding the weights."""
+
+    stage_shares: tuple[float, ...]
+    reads_stems: bool
+    audio: AudioFormat
+    validates_on_extras: bool
+    units: Mapping[str, str]
+    learned_above: Mapping[str, float]
+    unused_keys: Sequence[str]
+
+    @classmethod
+    def of(cls, objective: Objective) -> "ObjectiveTraits":
+        """Read them off an objective."""
+        model, task = objective.model, task_of(objective.model)
+        mono = AudioFormat(model.sample_rate, model.hop)
+        audio = model.audio_format if objective.takes_channels else mono
+        unused = [*task.unused_keys, *["recompute_activations"] * (not recomputable_parts(model))]
+        of_task = task.validates_on_extras, task.units, task.learned_above, unused
+        return cls(objective.stage_shares, objective.reads_stems, audio, *of_task)
+
+
+def build_objective(settings: Settings, model: Model | None = None) -> Objective:
+    """The objective in its starting state, around `model` or else a new one."""
+    speechbrain.utils.seed.seed_everything(settings.seed, verbose=False)
+    if model is None:
+        model = _network(settings, settings.network) if settings.network else _cascade(settings)
+    name = settings.objective or DEFAULT_OBJECTIVE
+    offered = installed().accepted("objective", name, {"recipe_settings": settings})
+    objective = installed().create("objective", name, offered | settings.objective_args, model)
+    if not isinstance(objective, Objective):
+        raise MajlError(f"The objective '{name}' must subclass majl_plugins.Objective.")
+    for part in recomputable_parts(objective):
+        part.recomputes = settings.recompute_activations
+    notes = getattr(model, "note_network", None)
+    if settings.note_network is not None and not (notes and next(notes.parameters()).requires_grad):
+        raise MajlError("note_network needs a separator, an estimator and objective: sung_notes.")
+    return objective
+
+
+def _cascade(settings: Settings) -> JointModel:
+    sources = settings.separator_from, settings.estimator_from, settings.encoder_from
+    model = start_model(settings.model_spec, *sources)
+    if settings.freeze_separator:
+        model.separator.requires_grad_(False)
+    if settings.freeze_estimator:
+        model.estimator.requires_grad_(False)
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise MajlError("Nothing is left to train: both halves are frozen or have no weights.")
+    return model
+
+
+def _network(settings: Settings, name: str) -> Model:
+    if keys := [key for key in _CASCADE_KEYS if getattr(settings, key)]:
+        raise MajlError(
+            f"{keys[0]} is for a separator and an estimator, not for the network '{name}'."
+        )
+    offered = {key: getattr(settings, key) for key in ("sample_rate", "hop", "instruments")}
+    arguments = installed().accepted("network", name, offered) | settings.network_args
+    model = build_network(NetworkSpec(name, arguments))
+    if (model.sample_rate, model.hop) != (settings.sample_rate, settings.hop):
+        raise MajlError(
+            f"The network '{name}' runs at {model.sample_rate} Hz with a hop of {model.hop}. "
+            "Set the keys sample_rate and hop to those."
+        )
+    return model

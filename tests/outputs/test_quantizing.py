@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from majl_plugins import Note, TempoMap
+from majl_plugins.outputs.rhythm.fitting import quantize
+
+SLOWING = TempoMap(np.array([0, 0.4, 0.8, 1.6]))
+
+
+def snapped(notes, one_voice=True):
+    return np.array(quantize([Note(*row) for row in notes], SLOWING, 4, one_voice=one_voice))[:, :3]
+
+
+def test_the_grid_follows_the_tempo_past_the_map_s_end():
+    found = snapped([(0.12, 0.13, 60), (0.71, 1.09, 62.3), (2.05, 2.33, 64)])
+    assert found == pytest.approx(np.array([(0.1, 0.2, 60), (0.7, 1, 62.3), (2, 2.4, 64)]))
+
+
+def test_a_voice_s_notes_take_turns_and_a_chord_stays_together():
+    notes = [(0.06, 0.13, 60), (0.13, 0.4, 64)]
+    assert snapped(notes) == pytest.approx(np.array([(0.1, 0.2, 60), (0.2, 0.4, 64)]))
+    assert snapped(notes, one_voice=False)[:, 0] == pytest.approx([0.1, 0.1])
+
+
+def test_of_notes_too_quick_for_the_grid_the_longer_stay():
+    notes = [(0.06, 0.08, 60), (0.08, 0.1, 61), (0.1, 0.4, 62)]
+    assert snapped(notes)[:, 2].tolist() == [60, 62]
+
+
+@given(st.lists(st.tuples(st.floats(0, 4), st.floats(0.01, 1)), min_size=1, max_size=30))
+def test_any_notes_land_on_the_grid_without_overlap(spans):
+    found = snapped([(onset, onset + length, 60) for onset, length in spans])
+    steps = SLOWING.to_beats(found[:, :2]) * 4
+    assert steps == pytest.approx(steps.round())
+    assert (np.diff(steps.round()) >= 1).all() and (np.diff(steps.round().ravel()) >= 0).all()
