@@ -1,4 +1,4 @@
-# An approximation of CNN-Raw, sized for a CPU; see docs/baselines.md.
+# An approximation of CNN-Raw, sized for a CPU; see docs/papers.md.
 #   python recipes/mir1k/train.py hparams/cnn_raw.yaml --max_minutes 10
 extends: cpu.yaml
 output_folder: !ref results/<dataset>/cnn_raw-<seed>

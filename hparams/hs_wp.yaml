@@ -1,4 +1,4 @@
-# An approximation of HS-Wp, sized for a CPU; see docs/baselines.md.
+# An approximation of HS-Wp, sized for a CPU; see docs/papers.md.
 #   python recipes/mir1k/train.py hparams/hs_wp.yaml --max_minutes 10
 extends: cpu.yaml
 output_folder: !ref results/<dataset>/hs_wp-<seed>

@@ -1,4 +1,4 @@
-# JDC (Kum and Nam 2019), sized for a CPU; see docs/baselines.md.
+# JDC (Kum and Nam 2019), sized for a CPU; see docs/papers.md.
 #   python recipes/mir1k/train.py hparams/jdc.yaml --max_minutes 10
 extends: cpu.yaml
 output_folder: !ref results/<dataset>/jdc-<seed>

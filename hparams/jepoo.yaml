@@ -1,4 +1,4 @@
-# JEPOO (Wei et al. 2023) on piano and singing together, sized for a CPU; see docs/jepoo.md.
+# JEPOO (Wei et al. 2023) on piano and singing together, sized for a CPU; see docs/papers.md.
 #   python recipes/maps/train.py hparams/jepoo.yaml
 # SSVD is looked for beside MAPS too. For MAPS alone, add --extra_datasets null.
 extends: cpu.yaml

@@ -23,7 +23,7 @@ estimator: !new:majl_plugins.CompactEstimator
 # How the two losses are joined. The run gives the method the estimator's pitch grid.
 # By name, it is pipeline, naive, dwhs (the paper's), dwhs_plus (this one) or pareto.
 method: !name:majl_plugins.DynamicWeightsPlus
-  # The paper's learned weights (DWHS), in the form that did best in docs/study.md.
+  # The paper's learned weights (DWHS), in the form that did best in docs/method.md.
   case_weights: true
   correct: pitch
   warmup: 0.5

@@ -1,4 +1,4 @@
-# The attention-fusion network of Jing et al. 2025, sized for a CPU; see docs/melody-fusion.md.
+# The attention-fusion network of Jing et al. 2025, sized for a CPU; see docs/papers.md.
 #   python recipes/mir1k/train.py hparams/melody_fusion.yaml --max_minutes 10
 # The frozen encoder is CREPE tiny with torchcrepe's weights (pip install torchcrepe), not Dasheng.
 extends: cpu.yaml

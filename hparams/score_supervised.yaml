@@ -1,4 +1,4 @@
-# Separation learned from scores alone (Hung et al. 2021), sized for a CPU; see docs/scores.md.
+# Separation learned from scores alone (Hung et al. 2021), sized for a CPU; see docs/papers.md.
 #   python recipes/bach10/train.py hparams/score_supervised.yaml
 extends: cpu.yaml
 output_folder: !ref results/<dataset>/<objective>-<seed>

@@ -1,4 +1,4 @@
-# The joint U-Nets of Jansson et al. 2019, sized for a CPU; see docs/stacked-unets.md.
+# The joint U-Nets of Jansson et al. 2019, sized for a CPU; see docs/papers.md.
 #   python recipes/mir1k/train.py hparams/stacked_unet.yaml --topology spsp --max_minutes 10
 extends: cpu.yaml
 output_folder: !ref results/<dataset>/stacked_unet-<topology>-<seed>

@@ -1,4 +1,4 @@
-# The setting of the method study; docs/study.md explains it.
+# The setting of the method study; docs/method.md explains it.
 #   majl study hparams/study.yaml --jobs 2
 extends: majl.yaml
 output_folder: results/study

@@ -60,3 +60,15 @@ def test_the_repositorys_files_that_pages_name_exist():
         if not (ROOT / name).exists()
     ]
     assert missing == []
+
+
+def test_the_pages_that_code_and_recipes_name_exist():
+    patterns = ("majl_plugins/**/*.py", "hparams/**/*.yaml", "recipes/**/*.py", "recipes/**/*.yaml")
+    missing = [
+        f"{path.relative_to(ROOT)}: {name}"
+        for pattern in patterns
+        for path in ROOT.glob(pattern)
+        for name in re.findall(r"(?<![\w/.-])docs/[\w-]+\.md", path.read_text("utf-8"))
+        if not (ROOT / name).exists()
+    ]
+    assert missing == []

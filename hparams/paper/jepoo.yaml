@@ -13,7 +13,7 @@ objective_args: {}
 # 400 frames.
 segment_seconds: 12.768
 batch_size: 16
-# To fit a 24 GB card; see docs/gpus.md.
+# To fit a 24 GB card; see docs/training.md.
 recompute_activations: true
 lr: 0.0005
 steps_per_epoch: 2000

@@ -27,7 +27,7 @@ blur_cents: 0
 augmentation: {}
 
 batch_size: 16
-# To fit a 24 GB card; see docs/gpus.md.
+# To fit a 24 GB card; see docs/training.md.
 recompute_activations: true
 lr: 0.001
 opt_class: !name:torch.optim.Adam

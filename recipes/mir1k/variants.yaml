@@ -1,4 +1,4 @@
-# What was tried on the validation singers; docs/study.md has the scores.
+# What was tried on the validation singers.
 #   majl study hparams/study.yaml --variants recipes/mir1k/variants.yaml --seeds 11
 pipeline: {method: pipeline}
 naive: {method: naive}

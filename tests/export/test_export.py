@@ -189,7 +189,7 @@ def test_the_runtimes_usage_reports_are_off_before_it_can_load(monkeypatch):
 
 
 def test_the_docs_example_needs_only_the_runtime_and_numpy(tmp_path):
-    page = (ROOT / "docs/onnx.md").read_text("utf-8").partition("## In your own program")[2]
+    page = (ROOT / "docs/api.md").read_text("utf-8").partition("## In your own program")[2]
     example = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
     (tmp_path / "vocals.onnx").write_bytes(exported_path(None).read_bytes())
     check = "import sys; assert not {'torch', 'majl_plugins'} & set(sys.modules)"

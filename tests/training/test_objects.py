@@ -168,7 +168,7 @@ def test_a_bad_object_is_named_in_one_line(mine, text, cause):
 def test_the_example_for_speechbrain_users_runs_as_written(mir1k, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    page = (ROOT / "docs/from-speechbrain.md").read_text("utf-8")
+    page = (ROOT / "docs/plugins.md").read_text("utf-8").partition("## Coming from SpeechBrain")[2]
     for name, text in re.findall(r"(?s)```\w+\n# (\S+)\n(.*?)```", page):
         write_text(Path(name), text)
     (command,) = re.findall(r"```sh\nmajl (.*)", page)
@@ -179,7 +179,7 @@ def test_the_example_for_speechbrain_users_runs_as_written(mir1k, tmp_path, monk
 
 
 def test_the_docs_name_every_key_and_run_option():
-    pages = [ROOT / "docs" / f"{name}.md" for name in ("training", "from-speechbrain")]
+    pages = [ROOT / "docs" / f"{name}.md" for name in ("training", "plugins")]
     named = set(re.findall(r"`(\w+)`", "".join(page.read_text("utf-8") for page in pages)))
     assert named | {f"{key}_args" for key in named} >= KEYS | NAMES
 

@@ -1,4 +1,4 @@
-"""The YAML file of `majl study --plan`; see docs/running-a-study.md."""
+"""The YAML file of `majl study --plan`; see docs/evaluation.md."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

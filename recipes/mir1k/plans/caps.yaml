@@ -1,4 +1,4 @@
-# The paper's weights with other caps, and with correctness by pitch alone. See docs/study.md.
+# The paper's weights with other caps, and with correctness by pitch alone. See docs/method.md.
 split: valid
 seeds: [11, 12]
 arms:

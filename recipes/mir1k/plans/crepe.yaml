@@ -1,5 +1,5 @@
 # An estimator that starts out trained, so that case 3 points at the separator from the first step.
-# It needs the crepe extra. See docs/study.md.
+# It needs the crepe extra. See docs/method.md.
 split: valid
 seeds: [11, 12]
 shared:

@@ -1,4 +1,4 @@
-# Hard examples are rare in training, and each kind is scored on its own. See docs/study.md.
+# Hard examples are rare in training, and each kind is scored on its own. See docs/method.md.
 split: valid
 seeds: [11, 12]
 shared:

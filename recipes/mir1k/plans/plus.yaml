@@ -1,4 +1,4 @@
-# dwhs_plus without and with the paper's weights. See docs/study.md.
+# dwhs_plus without and with the paper's weights. See docs/method.md.
 split: valid
 seeds: [11, 12]
 shared: {method: dwhs_plus}

@@ -1,4 +1,4 @@
-# Which part of the main recipe's method holds back a CREPE that starts untrained. See docs/study.md.
+# Which part of the main recipe's method holds back a CREPE that starts untrained. See docs/method.md.
 split: valid
 seeds: [11, 12]
 shared: {separator: unet_small, estimator: crepe_small, segment_seconds: 0.62, batch_size: 6, max_steps: 500}

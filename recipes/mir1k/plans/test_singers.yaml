@@ -1,5 +1,5 @@
 # Both of the paper's claims on the test singers, in the forms that won on the validation singers.
-# For Stage II, Voices has stems but no pitch, and Songs has neither. See docs/study.md.
+# For Stage II, Voices has stems but no pitch, and Songs has neither. See docs/method.md.
 split: test
 seeds: [1, 2, 3, 4, 5]
 arms:

@@ -1,4 +1,4 @@
-# Whether the paper's weights cost dwhs_plus its robustness to wrong labels. See docs/study.md.
+# Whether the paper's weights cost dwhs_plus its robustness to wrong labels. See docs/method.md.
 split: valid
 seeds: [11, 12]
 shared: {method: dwhs_plus}
