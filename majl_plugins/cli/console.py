@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.text import printable
 
 _FULL = "For the full one, run `pip install .` in MAJL's folder."
 
@@ -107,8 +108,3 @@ def warnings_shown() -> Iterator[None]:
 def report(error: Exception) -> None:
     """Print an error."""
     print(f"error: {printable(str(error))}", file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """Escape control characters, which a file name could use to drive the terminal."""
-    return "".join(c if c >= " " or c == "\n" else repr(c)[1:-1] for c in text)

@@ -12,6 +12,7 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note, key_of
 from majl_plugins.core.pitch_curve import hz_to_midi
+from majl_plugins.core.text import table_cell
 from majl_plugins.labels import reading_log
 from majl_plugins.labels.columns import Column
 from majl_plugins.labels.layout import (
@@ -40,7 +41,7 @@ def format_note_table(parts: Mapping[str, Sequence[Note]], tuning: float = 440.0
     for note, name in sorted((note, name) for name, notes in parts.items() for note in notes):
         hz = tuning * 2 ** ((note.pitch - 69) / 12)
         row = f"{note.onset:.4f}", f"{note.offset:.4f}", key_of(note), note.velocity, f"{hz:.2f}"
-        writer.writerow([*row, *[name] * are_named])
+        writer.writerow([*row, table_cell(name)] if are_named else row)
     return text.getvalue()
 
 

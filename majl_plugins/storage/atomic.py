@@ -1,21 +1,20 @@
-"""Writing files so that a final name never holds half of one."""
+"""Writing files so that a final name never holds half of one, and one writer at a time."""
 
+import hashlib
 import json
 import os
 import re
 import shutil
+import unicodedata
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, BinaryIO
 from uuid import uuid4
 
 from majl_plugins.core.errors import MajlError
 
-if TYPE_CHECKING:
-    from filelock import BaseFileLock
-
-_SCRATCH = re.compile(r"(\.partial-[0-9a-f]{12})(\.lock)?")
+_LOCK = re.compile(r"\.partial-[0-9a-f]{12}\.lock")
 
 
 @contextmanager
@@ -38,55 +37,116 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
     """Yield a temporary folder, whose files move into `folder` once the block succeeds."""
     with scratch_folder(folder) as staging:
         yield staging
-        if folder.is_dir():
-            for file in sorted(staging.iterdir()):
-                os.replace(file, folder / file.name)
-        else:
-            staging.rename(folder)
+        move_into(staging, folder)
+
+
+def move_into(staging: Path, folder: Path) -> None:
+    """Move a folder's files, hidden ones first. A new `folder` gets them all in one step."""
+    if folder.is_dir():
+        for file in sorted(staging.iterdir(), key=lambda file: not file.name.startswith(".")):
+            os.replace(file, folder / file.name)
+    else:
+        staging.rename(folder)
 
 
 @contextmanager
-def scratch_folder(folder: Path) -> Iterator[Path]:
-    """Yield a hidden folder beside `folder`, and remove it after the block.
+def scratch_folder(folder: Path, parent: Path | None = None) -> Iterator[Path]:
+    """Yield a hidden folder beside `folder`, or in `parent`, and remove it after the block.
 
     It is locked meanwhile, which tells it from one that a killed process has left.
     """
-    scratch = folder.with_name(f".partial-{uuid4().hex[:12]}")
-    lock = _lock_of(scratch)
+    scratch = (parent or folder.parent) / f".partial-{uuid4().hex[:12]}"
     try:
-        scratch.parent.mkdir(parents=True, exist_ok=True)
-        # Where the file system has no locks, nobody gets one, and so nothing is cleared away.
-        with suppress(OSError, NotImplementedError):
-            lock.acquire()
-        scratch.mkdir()
-        yield scratch
+        with _locked(Path(f"{scratch}.lock"), wait=True):
+            try:
+                scratch.mkdir()
+                yield scratch
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
         raise _unwritable(folder, error) from error
+
+
+@contextmanager
+def folder_lock(folder: Path, *, wait: bool = True) -> Iterator[None]:
+    """Keep other threads and processes from a folder or file, which need not exist yet.
+
+    Hold it from the check of what is there to the last rename. It leaves no file behind. Without
+    `wait`, a folder that is in use raises `MajlError`.
+    """
+    place = Path(os.path.realpath(folder))
+    digest = hashlib.sha256(os.fsencode(folded_name(place.name))).hexdigest()
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(_locked(place.parent / f".partial-{digest[:12]}.lock", wait))
+        except TimeoutError as error:
+            raise MajlError(f"{folder}: another command is writing there.") from error
+        except OSError as error:
+            raise _unwritable(folder, error) from error
+        yield
+
+
+def folded_name(name: str) -> str:
+    """One spelling for the names that some file system would take for one."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+@contextmanager
+def no_empty_folders(folder: Path) -> Iterator[None]:
+    """After the block, remove `folder` and its parents if they are new and still empty."""
+    new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    try:
+        yield
     finally:
-        _remove(scratch, lock)
+        for path in new:
+            with suppress(OSError):
+                path.rmdir()
 
 
 def clear_leftovers(parent: Path) -> None:
-    """Remove the scratch folders of processes that were killed."""
-    with suppress(OSError):
-        found = filter(None, map(_SCRATCH.fullmatch, os.listdir(parent)))
-        for scratch in {parent / match[1] for match in found}:
-            with suppress(OSError, NotImplementedError):
-                (lock := _lock_of(scratch)).acquire()
-                _remove(scratch, lock)
+    """Remove the scratch folders and the locks of processes that were killed."""
+    with suppress(OSError), os.scandir(parent) as entries:
+        for lock in [Path(entry) for entry in entries if _LOCK.fullmatch(entry.name)]:
+            with suppress(OSError), _locked(lock, wait=False) as is_held:
+                if is_held:
+                    shutil.rmtree(lock.with_suffix(""), ignore_errors=True)
 
 
-def _lock_of(scratch: Path) -> "BaseFileLock":
+@contextmanager
+def _locked(path: Path, wait: bool) -> Iterator[bool]:
+    """Lock a file that exists only meanwhile. Yields False where the file system has no locks."""
     from filelock import FileLock
 
-    return FileLock(f"{scratch}.lock", timeout=0)
+    lock, is_held = FileLock(path, timeout=-1 if wait else 0), True
+    while True:
+        # The last holder removes the file, and a lock on a removed file keeps nobody out.
+        with _created(path) as before:
+            try:
+                lock.acquire()
+            except TimeoutError:
+                raise
+            except (OSError, NotImplementedError):
+                is_held = False
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(before.fileno()), path.stat()):
+                    break
+        lock.release()
+        is_held = True
+    try:
+        yield is_held
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        lock.release()
 
 
-def _remove(scratch: Path, lock: "BaseFileLock") -> None:
-    shutil.rmtree(scratch, ignore_errors=True)
-    lock.release()
-    with suppress(OSError):
-        os.unlink(lock.lock_file)
+def _created(path: Path) -> BinaryIO:
+    # Another command may clear the empty folder away between the two steps.
+    with suppress(FileNotFoundError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path.open("ab")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.open("ab")
 
 
 def _unwritable(path: Path, error: OSError) -> MajlError:

@@ -47,25 +47,27 @@ def fingerprints(paths: Iterable[Path], cache: Path | None = None) -> dict[Path,
     known = _read_cache(cache) if cache else {}
     digests, settled = {}, {}
     for path in dict.fromkeys(paths):
-        state, is_settled = _state(path)
-        digests[path] = known.get(state) or fingerprint(path)
-        if is_settled:
-            settled[state] = digests[path]
+        state = file_state(path)
+        key = f"{path.absolute()}:{state}"
+        digests[path] = known.get(key) or fingerprint(path)
+        if state:
+            settled[key] = digests[path]
     if cache and not settled.items() <= known.items():
         write_json(cache, {"version": _CACHE_VERSION, "files": known | settled})
     return digests
 
 
-def _state(path: Path) -> tuple[str, bool]:
-    """A key that any write changes, and whether the file is old enough for that to hold."""
+def file_state(path: Path) -> str:
+    """Text that any write to the file changes. Empty while it is too new for that to hold."""
     try:
         status = path.stat()
     except OSError as error:
         raise _unreadable(path, error) from error
     # Tools such as `cp -p` put the modification time back, but cannot do so with the change time.
     times = status.st_mtime_ns, status.st_ctime_ns
-    key = f"{path.absolute()}:{status.st_ino}:{status.st_size}:{times[0]}:{times[1]}"
-    return key, time.time_ns() - max(times) > _CLOCK_TICK_NS
+    if time.time_ns() - max(times) <= _CLOCK_TICK_NS:
+        return ""
+    return f"{status.st_ino}:{status.st_size}:{times[0]}:{times[1]}"
 
 
 def _read_cache(cache: Path) -> dict[str, str]:

@@ -1,0 +1,27 @@
+"""Users' text stays text: it drives no terminal, and is no formula in a spreadsheet."""
+
+import re
+
+# Control characters, line separators, and the marks that make text run in another direction.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_FORMULA = re.compile(r"'*(?:\s*[-=+@]|[\t\r])")
+
+
+def one_line(text: object) -> str:
+    r"""A name with control characters and line breaks spelt out, as in `\x1b` and `\n`."""
+    return _UNPRINTABLE.sub(lambda found: repr(found[0])[1:-1], str(text))
+
+
+def printable(text: str) -> str:
+    """A message with its control characters spelt out. It keeps its line breaks."""
+    return "\n".join(map(one_line, text.split("\n")))
+
+
+def table_cell(text: str) -> str:
+    """Text for a CSV cell, with `'` before whatever a spreadsheet would run as a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def cell_text(cell: str) -> str:
+    """The text that `table_cell` was given."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
