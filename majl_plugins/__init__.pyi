@@ -52,6 +52,7 @@ from .systems.majl.dwhs_plus import DynamicWeightsPlus as DynamicWeightsPlus
 from .tasks.melody.examples import Example as Example
 from .tasks.notes.examples import NoteExample as NoteExample
 from .training.brain import JointBrain as JointBrain
+from .training.config.settings import Settings as Settings
 from .training.contracts import Objective as Objective
 from .training.experiment import Experiment as Experiment
 from .training.muon import Muon as Muon

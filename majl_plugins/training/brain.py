@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import speechbrain
@@ -25,6 +25,7 @@ from majl_plugins.nn.placement import choose_precision, mixed_precision
 from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.storage.atomic import read_json, write_json
 from majl_plugins.training import distributed
+from majl_plugins.training.config.layers import ReadsOwnKeys
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.monitor import Monitor
@@ -80,14 +81,13 @@ def step_advice(
     return f"Start the same command again with {'; or '.join(ways)}. The run goes on in its folder."
 
 
-class JointBrain(speechbrain.Brain):
+class JointBrain(speechbrain.Brain, ReadsOwnKeys):
     """Trains an objective for one stage, keeping the best model on validation data in `folder`.
 
     A recipe names a subclass as `brain`. `self.hparams` has the recipe's settings, and the further
     YAML keys that the subclass lists in `own_keys`.
     """
 
-    own_keys: ClassVar[Sequence[str]] = ()
     step: int
 
     def __init__(
@@ -229,7 +229,8 @@ class JointBrain(speechbrain.Brain):
         self._rate = float(self.optimizer.param_groups[0]["lr"])
         self.scaler.unscale_(self.optimizer)
         if self._clip_gradients():
-            self.scaler.step(self.optimizer, *[self._compute_again] * self._needs_closure)
+            closure = [self._compute_again] if self._needs_closure else []
+            self.scaler.step(self.optimizer, *closure)
             self._skipped_in_a_row = 0
         else:
             self._skip_step()

@@ -32,11 +32,9 @@ class Objective(nn.Module):
         self.model = model
         self.stage = 1
 
-    def run_class(self) -> "type[Run]":
-        """What arranges the stages. By default, each goes on from the one before."""
-        from majl_plugins.training.stages import Run
-
-        return Run
+    def run_class(self) -> "type[Run] | None":
+        """What arranges the stages. Without one, each goes on from the one before."""
+        return None
 
     def begin(self, stage: int, examples: Any) -> None:
         """Called before a stage, counted from 1, with its training set. Freeze parts here."""

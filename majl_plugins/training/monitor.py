@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from speechbrain.utils.train_logger import TensorboardLogger
 from torch import Tensor
 
 from majl_plugins.core.errors import MajlError
@@ -98,5 +99,5 @@ class Monitor:
             except OSError as error:
                 raise MajlError(f"train_logger cannot write: {error}") from error
             # SpeechBrain's TensorboardLogger never flushes, and would lose a run's last events.
-            if flush := getattr(getattr(other, "writer", None), "flush", None):
-                flush()
+            if isinstance(other, TensorboardLogger):
+                other.writer.flush()

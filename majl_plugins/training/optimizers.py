@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -23,6 +23,11 @@ _PER_EPOCH = (
     ("metric_value",),
     ("optim_list", "current_epoch", "current_loss"),
 )
+
+
+@runtime_checkable
+class _CalledAfterBatches(Protocol):
+    def on_batch_end(self, opt: Optimizer) -> None: ...
 
 
 class Schedule:
@@ -52,7 +57,7 @@ def build_schedule(
         return _TorchSchedule(source(optimizer), interval)
     if inspect.isclass(_unwrapped(source)):
         source = source()
-    if hasattr(source, "on_batch_end") or _parameters(source) in (*_PER_STEP, *_PER_EPOCH):
+    if isinstance(source, _CalledAfterBatches) or _parameters(source) in (*_PER_STEP, *_PER_EPOCH):
         return _SpeechBrainSchedule(copy.deepcopy(source), optimizer)
     return _FactorSchedule(source, optimizer)
 
@@ -110,7 +115,9 @@ class _SpeechBrainSchedule(Schedule):
 
     def __init__(self, scheduler: Any, optimizer: Optimizer) -> None:
         self._scheduler, self._optimizer = scheduler, optimizer
-        self._call = getattr(scheduler, "on_batch_end", scheduler)
+        self._call = (
+            scheduler.on_batch_end if isinstance(scheduler, _CalledAfterBatches) else scheduler
+        )
         self._parameters = _parameters(self._call)
         self.moves_by_epoch = self._parameters in _PER_EPOCH
         rates = [group["lr"] for group in optimizer.param_groups]
@@ -182,7 +189,8 @@ def check_optimizer(
         schedule = build_schedule(settings.lr_schedule, optimizer, settings.lr_schedule_interval)
         schedule.before_step(Progress(1, None, 1))
         with warnings.catch_warnings(action="ignore"):
-            optimizer.step(*[lambda: 0.0] * needs_closure(optimizer))
+            closure = [lambda: 0.0] if needs_closure(optimizer) else []
+            optimizer.step(*closure)
         schedule.after_step(1)
     except (TypeError, ValueError, RuntimeError, AttributeError, ArithmeticError) as error:
         reason = " ".join(str(error).split())

@@ -23,7 +23,6 @@ from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import Hparams, load_hparams
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import as_seen_from
-from majl_plugins.training.config.unused_keys import unused_key_warnings
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.corpus import gather_corpus
 from majl_plugins.training.experiment import Experiment
@@ -33,6 +32,7 @@ from majl_plugins.training.run_folder.folder import occupy
 from majl_plugins.training.run_folder.inputs import fingerprint_inputs
 from majl_plugins.training.stages import Run, TrackProcessor
 from majl_plugins.training.start import ObjectiveTraits, build_objective
+from majl_plugins.training.unused_keys import unused_key_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -102,7 +102,8 @@ def _start(
     if objective.model.instruments and corpus.instruments and not settings.instruments:
         settings = replace(settings, instruments=corpus.instruments)
         objective = dry_run(settings, options)
-    run = objective.run_class()(settings, options, corpus, ObjectiveTraits.of(objective), processor)
+    run_class = objective.run_class() or Run
+    run = run_class(settings, options, corpus, ObjectiveTraits.of(objective), processor)
     claim = resuming.Claim(
         hparams, corpus.fingerprint(), fingerprint_inputs(settings, corpus), may_extend
     )

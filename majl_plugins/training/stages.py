@@ -67,7 +67,8 @@ def describe_budget(settings: Settings, options: Mapping[str, Any], stages: int)
     if steps := _step_limit(settings, options):
         limits.append(f"{steps} steps{each}")
     if settings.max_minutes:
-        limits.append(f"{settings.max_minutes:g} minutes of training" + " in all" * (stages > 1))
+        in_all = " in all" if stages > 1 else ""
+        limits.append(f"{settings.max_minutes:g} minutes of training{in_all}")
     length = f" of {settings.steps_per_epoch} steps" if settings.steps_per_epoch else ""
     limits = limits or [f"{settings.number_of_epochs} epochs{length}{each}"]
     if patience := settings.early_stopping_patience:

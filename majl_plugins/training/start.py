@@ -11,13 +11,12 @@ from majl_plugins.inference.task import task_of
 from majl_plugins.models.building import build_network
 from majl_plugins.models.pretrained import start_model
 from majl_plugins.nn.joint import JointModel
-from majl_plugins.nn.model import Model, NetworkSpec
+from majl_plugins.nn.model import MelodyModel, Model, NetworkSpec
 from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.plugins.registry import installed
-from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.config.settings import DEFAULT_OBJECTIVE, Settings
 from majl_plugins.training.contracts import Objective
 
-DEFAULT_OBJECTIVE = "majl"
 _CASCADE_KEYS = ("separator_from", "estimator_from", "freeze_separator", "freeze_estimator")
 
 
@@ -38,7 +37,9 @@ class ObjectiveTraits(NamedTuple):
         model, task = objective.model, task_of(objective.model)
         mono = AudioFormat(model.sample_rate, model.hop)
         audio = model.audio_format if objective.takes_channels else mono
-        unused = [*task.unused_keys, *["recompute_activations"] * (not recomputable_parts(model))]
+        unused = list(task.unused_keys)
+        if not recomputable_parts(model):
+            unused.append("recompute_activations")
         of_task = task.validates_on_extras, task.units, task.learned_above, unused
         return cls(objective.stage_shares, objective.reads_stems, audio, *of_task)
 
@@ -55,7 +56,7 @@ def build_objective(settings: Settings, model: Model | None = None) -> Objective
         raise MajlError(f"The objective '{name}' must subclass majl_plugins.Objective.")
     for part in recomputable_parts(objective):
         part.recomputes = settings.recompute_activations
-    notes = getattr(model, "note_network", None)
+    notes = model.note_network if isinstance(model, MelodyModel) else None
     if settings.note_network is not None and not (notes and next(notes.parameters()).requires_grad):
         raise MajlError("note_network needs a separator, an estimator and objective: sung_notes.")
     return objective

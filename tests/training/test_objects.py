@@ -24,7 +24,7 @@ from majl_plugins import (
 from majl_plugins.cli.main import main
 from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.config.run_options import NAMES
-from majl_plugins.training.config.settings import KEYS
+from majl_plugins.training.config.settings import settings_class
 
 MODULE = """
 import torch
@@ -181,7 +181,7 @@ def test_the_example_for_speechbrain_users_runs_as_written(mir1k, tmp_path, monk
 def test_the_docs_name_every_key_and_run_option():
     pages = [ROOT / "docs" / f"{name}.md" for name in ("training", "plugins")]
     named = set(re.findall(r"`(\w+)`", "".join(page.read_text("utf-8") for page in pages)))
-    assert named | {f"{key}_args" for key in named} >= KEYS | NAMES
+    assert named | {f"{key}_args" for key in named} >= settings_class().key_names() | NAMES
 
 
 def test_a_script_may_leave_steps_out_and_add_them_later(mir1k, tmp_path, monkeypatch):

@@ -1,8 +1,15 @@
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import pytest
 from helpers import ROOT, write_text
 
-from majl_plugins import MajlError
+from majl_plugins import MajlError, Objective, Settings, hookimpl, train
 from majl_plugins.cli.main import main
+from majl_plugins.plugins.registry import installed
 from majl_plugins.training.config.hparams import load_hparams, parse_overrides
 from majl_plugins.training.config.run_options import NAMES
 
@@ -65,6 +72,7 @@ def test_another_plugin_does_not_inherit_arguments():
         ("--skip_nonfinite_grads false", "cannot be turned off"),
         ("--compile --compile_module_keys [model]", "compile_module_keys must be 'objective'"),
         ("--auto_mix_prec --device cpu", "needs a GPU"),
+        ("--data_folder --debug", "--data_folder needs a path"),
         ("stray", "Expected --key value"),
     ],
 )
@@ -86,3 +94,80 @@ def test_bad_settings_stop_the_run(tmp_path, capsys, words, cause):
 def test_a_bad_file_is_named(tmp_path, text, cause):
     with pytest.raises(MajlError, match=f"mine.yaml: .*{cause}"):
         settings(write_text(tmp_path / "mine.yaml", text))
+
+
+@pytest.mark.parametrize("name", ["1e-3", "007", "1.10", "0x1F", "2024-01-05", "no", "1:30", "1_0"])
+def test_a_path_stays_text(tmp_path, name):
+    flagged = settings("majl", "--output-folder", name, f"--data_folder={name}", "--teacher", name)
+    lines = [f"{key}: {name}" for key in ("output_folder", "data_folder", "teacher")]
+    lines += [f"extra_datasets: {{songs: {name} , voices: {{folder: {name} }}}}"]
+    written = settings(write_text(tmp_path / "mine.yaml", "\n".join(lines)))
+    for chosen in (flagged, written):
+        assert (chosen.output_folder, chosen.data_folder, chosen.teacher) == (name, name, name)
+    assert written.extra_datasets == {"songs": name, "voices": {"folder": name}}
+
+
+def test_the_home_folder_is_expanded_in_every_path(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_text(tmp_path / "base.yaml", "root: ~/runs\noutput_folder: !ref <root>/a")
+    write_text(
+        tmp_path / "mine.yaml",
+        "extends: ~/base.yaml\ndataset_args: {metadata: ~/meta}\nteacher: [~/one, shipped]\n"
+        "train_logger: !new:speechbrain.utils.train_logger.FileTrainLogger\n"
+        "  save_file: !ref <output_folder>/train.txt",
+    )
+    chosen = settings("~/mine.yaml", "--data_folder=~")
+    assert (chosen.output_folder, chosen.data_folder) == (f"{tmp_path}/runs/a", str(tmp_path))
+    assert chosen.dataset_args == {"metadata": f"{tmp_path}/meta"}
+    assert chosen.teacher == [f"{tmp_path}/one", "shipped"]
+    assert chosen.train_logger[0].save_file == f"{tmp_path}/runs/a/train.txt"
+
+
+def test_the_earlier_name_of_the_karaoke_recipe_trains_the_same():
+    old, new = (load_hparams(name, {}, NAMES).plain for name in ("shipped", "karaoke"))
+    assert old == new | {"output_folder": "results/shipped"}
+
+
+@dataclass(frozen=True)
+class WarmSettings(Settings):
+    temperature: float = 1.0
+    shape: Callable[..., object] = abs
+
+
+class Warm(Objective):
+    def __init__(self, model, recipe_settings: "WarmSettings"):
+        super().__init__(model)
+        self.settings = recipe_settings
+
+    def forward(self, batch, progress):
+        loss = self.model.separate(batch.mixture).abs().mean()
+        return loss, {"temperature": self.settings.temperature, "blur": self.settings.blur_cents}
+
+
+class OutsidePackage:
+    @hookimpl
+    def majl_objectives(self):
+        return {"warm": Warm}
+
+
+def test_an_outside_system_declares_keys_of_its_own(run, tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(installed().entries, "objective", dict(installed().entries["objective"]))
+    installed().add(OutsidePackage(), "outside")
+    keys = {"objective": "warm", "temperature": 3, "shape": partial(math.pow), "max_steps": 1}
+    run(**keys, blur_cents=7)
+    (epoch,) = json.loads((tmp_path / "run/stage1/history.json").read_text())
+    assert (epoch["train"]["temperature"], epoch["train"]["blur"]) == (3, 7)
+    assert "temperature has no effect" not in capsys.readouterr().out
+    assert train(tmp_path / "run/hyperparams.yaml")["stage1"]["steps"] == 1
+    for changes, cause in [
+        ({"temperature": 2}, "temperature was 3.0, now 2.0"),
+        ({"temperature": [1]}, "temperature must be a number"),
+        ({"temprature": 2}, "Did you mean '--temperature'"),
+        ({"objective": None}, "Unknown override '--temperature'"),
+    ]:
+        with pytest.raises(MajlError, match=cause):
+            run(**keys | changes, blur_cents=7)
+
+
+def test_the_engine_has_none_of_the_papers_keys():
+    assert not {"method", "teacher", "confidence_threshold"} & Settings.key_names()

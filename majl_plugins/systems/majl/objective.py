@@ -16,8 +16,8 @@ from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.confidence import is_trusted
+from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.tasks.melody.examples import Example, pitch_targets
-from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class JointObjective(Objective):
     model: JointModel
     takes_channels = True
 
-    def __init__(self, model: JointModel, weighting: Weighting, settings: Settings) -> None:
+    def __init__(self, model: JointModel, weighting: Weighting, settings: MajlSettings) -> None:
         super().__init__(model)
         self.weighting = weighting
         self.settings = settings
@@ -170,7 +170,7 @@ class JointObjective(Objective):
         return activations
 
 
-def joint_objective(model: Model, recipe_settings: Settings) -> JointObjective:
+def joint_objective(model: Model, recipe_settings: MajlSettings) -> JointObjective:
     """With the weighting that the recipe names as its `method`."""
     settings = recipe_settings
     if not isinstance(model, JointModel):

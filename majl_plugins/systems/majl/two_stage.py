@@ -19,6 +19,7 @@ from majl_plugins.systems.majl.pseudo_labels import (
     quality_report,
     write_pseudo_labels,
 )
+from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.tasks.melody.examples import melody_examples
 from majl_plugins.training import distributed
 from majl_plugins.training.contracts import Objective
@@ -37,6 +38,7 @@ _STAGE2_KEYS = (
 class TwoStageRun(Run):
     """The run of a recipe that names no objective."""
 
+    settings: MajlSettings
     fills_labels = restarts_each_stage = True
 
     @cached_property

@@ -1,5 +1,6 @@
 """A recipe's settings, from a HyperPyYAML file and the overrides on top of it."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -18,20 +19,22 @@ from majl_plugins.training.config.objects import (
     Classes,
     describe_objects,
     dump,
+    expand_home,
+    from_plain,
     from_python,
     importing_from,
+    named_factory,
     tag_of,
     tagged,
     to_plain,
 )
-from majl_plugins.training.config.settings import KEYS, Settings, checked
+from majl_plugins.training.config.settings import Settings, checked, settings_class
 from majl_plugins.training.config.stored_runs import (
     holds_run_settings,
     move_outputs,
     search_folders,
 )
 
-_DEFAULT_FOLDER = "results/<dataset>/<separator>-<estimator>-<method>-<seed>"
 # What these name is built later, from things that YAML does not have.
 _BUILT_BY_THE_RUN = {"opt_class": "", "brain": "", "lr_schedule": "torch.optim."}
 
@@ -83,17 +86,21 @@ def load_hparams(
         folders = search_folders(path.parent, last) + folders
         move_outputs(last, str(changes.get("output_folder") or path.parent))
     with importing_from(folders):
-        layers = Layers(KEYS | run_option_names)
+        everything = ChainMap(
+            from_plain(dict(recorded or {})), changes, *(layer for _, layer in reversed(files))
+        )
+        schema = settings_class(named_factory(everything, "objective", "objective"))
+        layers = Layers(schema, run_option_names)
         for file, layer in files:
             layers.add_file(file, layer)
         layers.add_overrides(changes)
         layers.add_recorded(recorded or {})
         document = layers.finish()
         if document.get("output_folder", "") is None:
-            document["output_folder"] = tagged("!ref", _DEFAULT_FOLDER)
-        text, values, classes = _build(document, path)
+            document["output_folder"] = tagged("!ref", schema.default_folder)
+        text, values, classes = _build(document, path, schema.plugin_keys())
         own = {key: values[key] for key in own_keys(document) & values.keys()}
-    settings = checked(Settings, {key: values[key] for key in values if key in KEYS})
+    settings = checked(schema, {key: values[key] for key in values if key in schema.key_names()})
     if settings.brain and own:
         settings = replace(settings, brain=partial(settings.brain, hparams=own))
     plain = to_plain(YAML().load(text))
@@ -125,21 +132,28 @@ def value_at(plain: Mapping[str, Any], key: str, default: Any = None) -> Any:
 
 def parse_overrides(words: list[str]) -> dict[str, Any]:
     """`--key value` and `--key=value` pairs; each value is YAML, and paths stay as they are."""
-    overrides, remaining = {}, list(words)
+    overrides, remaining, schema = {}, list(words), settings_class()
     while remaining:
         key, has_value, text = remaining.pop(0).partition("=")
         if not key.startswith("--"):
             raise MajlError(f"Expected --key value, but found '{key}'.")
-        if not has_value:
-            text = remaining.pop(0) if remaining and not remaining[0].startswith("--") else "true"
-        is_path = key.endswith(("_folder", "_from", "teacher")) and text != "null"
-        is_path = is_path and not (key == "--teacher" and text.startswith("["))
-        value = text if is_path else yaml_guard.parse_tagged_yaml(text, key)
-        overrides[key[2:].replace("-", "_")] = value
+        name = key[2:].replace("-", "_")
+        if not has_value and remaining and not remaining[0].startswith("--"):
+            text = remaining.pop(0)
+        elif not has_value and not schema.is_path(name):
+            text = "true"
+        if schema.is_path(name) and not text:
+            raise MajlError(f"{key} needs a path after it.")
+        takes_list = name in schema.weight_keys() and not name.endswith("_from")
+        is_list = takes_list and text.startswith("[") and text.endswith("]")
+        is_path = schema.is_path(name) and not (is_list or text == "null")
+        overrides[name] = text if is_path else yaml_guard.parse_tagged_yaml(text, key)
     return overrides
 
 
-def _build(document: Any, path: Path) -> tuple[str, dict[str, Any], Classes]:
+def _build(
+    document: Any, path: Path, kinds: Mapping[str, str]
+) -> tuple[str, dict[str, Any], Classes]:
     """The text with its references resolved, its values, and the classes that it brings."""
     for key, package in _BUILT_BY_THE_RUN.items():
         if (tag := tag_of(document.get(key))).startswith(f"!new:{package}"):
@@ -149,7 +163,7 @@ def _build(document: Any, path: Path) -> tuple[str, dict[str, Any], Classes]:
     try:
         text = resolve_references(text).getvalue()
         resolved = YAML().load(text)
-        classes = describe_objects(resolved)
+        classes = describe_objects(expand_home(resolved), kinds)
         return text, load_hyperpyyaml(dump(resolved)), classes
     except Exception as error:
         raise MajlError(f"{path}: {' '.join(str(error).split())}") from error

@@ -1,17 +1,19 @@
 """One YAML document from its layers: a file, the files that it extends, and overrides."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
+from os.path import expanduser
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.data.splits import WITH_RANDOM_SPLIT
 from majl_plugins.labels import yaml_guard
 from majl_plugins.labels.text_table import read_text
 from majl_plugins.training.config.objects import (
-    KINDS,
+    dump,
     follow_references,
     from_plain,
     locate,
@@ -20,23 +22,30 @@ from majl_plugins.training.config.objects import (
     tagged,
     to_plain,
 )
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import holds_run_settings
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the files inside the package; a checkout keeps them beside it.
 PACKAGED = _PACKAGE / "hparams" if (_PACKAGE / "hparams").is_dir() else _PACKAGE.parent / "hparams"
-_CHOICES = ("dataset", *KINDS)
+
+
+class ReadsOwnKeys:
+    """A Brain lists here the further keys of a recipe that it reads."""
+
+    own_keys: ClassVar[Sequence[str]] = ()
 
 
 @dataclass
 class Layers:
-    """`known` are the keys that a run reads. Any other key is a variable for `!ref`.
+    """A run reads the keys of `schema` and the `run_options`. Others are variables for `!ref`.
 
     `given` names what the user set, and so not the packaged file `recipe`: a key, or `key.entry`
     for an entry that was merged into a mapping.
     """
 
-    known: frozenset[str]
+    schema: type[Settings]
+    run_options: set[str]
     document: Any = None
     recipe: str | None = None
     given: set[str] = field(default_factory=set)
@@ -45,6 +54,11 @@ class Layers:
     # The variables that were in use at some time since they were last set, and at any time.
     _used_since_set: set[str] = field(default_factory=set)
     _ever_used: set[str] = field(default_factory=set)
+
+    @property
+    def known(self) -> frozenset[str]:
+        """The keys that a run reads."""
+        return self.schema.key_names() | self.run_options
 
     def add_file(self, path: Path, layer: Any) -> None:
         """Replace whole keys."""
@@ -80,8 +94,9 @@ class Layers:
     def finish(self) -> Any:
         """The document. An unused variable is refused, unless a later layer took its use away."""
         document = self.document
-        self.given |= {f"{key}_args" for key in follow_references(document)}
-        name_objects(document)
+        kinds = self.schema.plugin_keys()
+        self.given |= {f"{key}_args" for key in follow_references(document, kinds)}
+        name_objects(document, kinds)
         used = _references(document)
         if "lr" in document and "lr" not in used and self._pass_on_rate():
             used.add("lr")
@@ -94,16 +109,28 @@ class Layers:
 
     def _add(self, layer: Any, origin: Path | None, *, merge: bool) -> None:
         used_before = _references(layer)
-        name_objects(layer)
+        name_objects(layer, self.schema.plugin_keys())
+        self._keep_paths_as_text(layer)
         if self.document is None:
             self.document = layer
         else:
             self._carry_random_split(layer)
-            _apply(self.document, layer, merge=merge)
+            _apply(self.document, layer, ("dataset", *self.schema.plugin_keys()), merge=merge)
         used = used_before | _references(self.document)
         self._used_since_set = (self._used_since_set - layer.keys()) | used
         self._origins |= dict.fromkeys(layer, origin)
         self._ever_used |= used
+
+    def _keep_paths_as_text(self, layer: Any) -> None:
+        """YAML reads the folder 007 as the number 7, but remembers how it was written."""
+        for key in [key for key in layer if self.schema.is_path(str(key))]:
+            layer[key] = _as_written(layer[key])
+        extras = layer.get("extra_datasets")
+        for name, value in extras.items() if isinstance(extras, dict) else ():
+            if not isinstance(value, dict):
+                extras[name] = _as_written(value)
+            elif "folder" in value:
+                value["folder"] = _as_written(value["folder"])
 
     def _carry_random_split(self, layer: Any) -> None:
         """A paper's preset keeps its split on the paper's other dataset."""
@@ -130,8 +157,9 @@ class Layers:
             return MajlError(f"{place}{dashes}{key} would have no effect: nothing uses <{key}>.")
         valid = [f"{dashes}{name}" for name in {*self.known, *self.document} - {key}]
         error = unknown_name("key" if origin else "override", f"{dashes}{key}", valid)
-        hint = " A Brain lists the keys that it reads in `own_keys`." * ("brain" in self.document)
-        return MajlError(f"{place}{error}{hint}")
+        if "brain" in self.document:
+            return MajlError(f"{place}{error} A Brain lists the keys that it reads in `own_keys`.")
+        return MajlError(f"{place}{error}")
 
 
 def read_files(name: str) -> list[tuple[Path, Any]]:
@@ -156,9 +184,18 @@ def read_mapping(path: Path) -> Any:
     return document
 
 
-def _apply(document: Any, changes: Mapping[str, Any], *, merge: bool) -> None:
+def _as_written(node: Any) -> Any:
+    if isinstance(node, list) and not tag_of(node):
+        return [_as_written(item) for item in node]
+    is_number = isinstance(node, int | float | date) and not isinstance(node, bool)
+    return dump(node).splitlines()[0] if is_number else node
+
+
+def _apply(
+    document: Any, changes: Mapping[str, Any], choices: Iterable[str], *, merge: bool
+) -> None:
     """Set keys. With `merge`, an untagged mapping adds to the one that is there."""
-    for choice in _CHOICES:
+    for choice in choices:
         # One plugin's arguments mean nothing to another.
         if choice in changes and choice in document and changes[choice] != document[choice]:
             document.pop(f"{choice}_args", None)
@@ -174,13 +211,14 @@ def own_keys(document: Any) -> set[str]:
     """The further keys that the document's Brain reads."""
     tag = tag_of(document.get("brain"))
     brain = locate(tag.partition(":")[2], "brain") if tag.startswith("!name:") else None
-    return set(getattr(brain, "own_keys", ()))
+    is_declared = isinstance(brain, type) and issubclass(brain, ReadsOwnKeys)
+    return set(brain.own_keys) if brain and is_declared else set()
 
 
 def _find(name: str, beside: Path) -> Path:
     packaged = {path.relative_to(PACKAGED).as_posix(): path for path in PACKAGED.rglob("*.yaml")}
-    if (beside / name).is_file():
-        return beside / name
+    if (path := beside / expanduser(name)).is_file():
+        return path
     short = name.removeprefix("hparams/").removesuffix(".yaml") + ".yaml"
     if short not in packaged:
         raise unknown_name("YAML file", name, packaged)

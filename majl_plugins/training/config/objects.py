@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from os import PathLike, fspath
+from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -24,15 +25,8 @@ from ruamel.yaml.comments import CommentedBase
 from majl_plugins.core.errors import MajlError
 from majl_plugins.plugins.registry import OBJECT_TAGS, dotted_name, installed
 
-KINDS = {
-    "separator": "separator",
-    "estimator": "pitch estimator",
-    "network": "network",
-    "method": "weighting",
-    "objective": "objective",
-}
-# The run itself gives these their first argument: the pitch grid, or the model.
-_TAKE_FIRST_ARGUMENT = ("method", "objective")
+# The run itself gives these kinds their first argument: the pitch grid, or the model.
+_TAKE_FIRST_ARGUMENT = ("weighting", "objective")
 _CALLS = (*OBJECT_TAGS, "!apply:")
 _WHOLE_REFERENCE = re.compile(r"<(\w+)>")
 Classes = dict[str, Callable[..., Any]]
@@ -139,21 +133,50 @@ def locate(name: str, key: str) -> Any:
     return found
 
 
-def follow_references(document: Any) -> list[str]:
+def expand_home(node: Any) -> Any:
+    """Expand `~` at the start of every text. Mappings and lists are changed in place."""
+    if isinstance(node, dict | list):
+        for key, item in list(node.items() if isinstance(node, dict) else enumerate(node)):
+            if (expanded := expand_home(item)) is not item:
+                node[key] = expanded
+    return expanduser(node) if isinstance(node, str) and node.startswith("~") else node
+
+
+def named_factory(document: Mapping[str, Any], key: str, kind: str) -> Callable[..., Any] | None:
+    """What a key names as a plugin, as a class or through a reference. None if it names nothing."""
+    node = document.get(key)
+    for _ in document:
+        if name := _referred_key(node):
+            node = document.get(name)
+    if tag_of(node).startswith(_CALLS):
+        found = locate(tag_of(node).partition(":")[2], key)
+    elif node and isinstance(node, str):
+        is_class = "." in node and node not in installed().entries[kind]
+        found = locate(node, key) if is_class else installed().factory(kind, node)
+    else:
+        found = None
+    return found if callable(found) else None
+
+
+def _referred_key(node: Any) -> str | None:
+    match = tag_of(node) in ("!ref", "!copy") and _WHOLE_REFERENCE.fullmatch(str(node))
+    return match[1] if match else None
+
+
+def follow_references(document: Any, kinds: Mapping[str, str]) -> list[str]:
     """Fetch the objects that are built under another key, and return the keys that took one."""
     keys = []
-    for key in KINDS:
-        node = document.get(key)
-        match = tag_of(node) in ("!ref", "!copy") and _WHOLE_REFERENCE.fullmatch(str(node))
-        if match and tag_of(document.get(match[1])).startswith(_CALLS):
-            document[key] = document[match[1]]
+    for key in kinds:
+        name = _referred_key(document.get(key))
+        if name and tag_of(document.get(name)).startswith(_CALLS):
+            document[key] = document[name]
             keys.append(key)
     return keys
 
 
-def name_objects(document: Any) -> None:
-    """Replace each object under one of `KINDS` by a name, and put its arguments under `_args`."""
-    for key, kind in KINDS.items():
+def name_objects(document: Any, kinds: Mapping[str, str]) -> None:
+    """Replace each object under a key of `kinds` by a name, and put its arguments under `_args`."""
+    for key, kind in kinds.items():
         node = document.get(key)
         tag = tag_of(node)
         if not tag.startswith(_CALLS):
@@ -161,7 +184,7 @@ def name_objects(document: Any) -> None:
         factory = locate(tag.partition(":")[2], key)
         if not callable(factory):
             raise MajlError(f"{key}: {tag} is no class or function.")
-        arguments, more = _arguments(key, factory, node), document.get(f"{key}_args") or {}
+        arguments, more = _arguments(key, kind, factory, node), document.get(f"{key}_args") or {}
         if not isinstance(more, Mapping):
             raise MajlError(f"{key}_args must be a mapping, not {more!r}.")
         if twice := sorted(arguments.keys() & more.keys()):
@@ -170,7 +193,7 @@ def name_objects(document: Any) -> None:
         document[f"{key}_args"] = arguments | dict(more)
 
 
-def describe_objects(document: Any) -> Classes:
+def describe_objects(document: Any, kinds: Mapping[str, str]) -> Classes:
     """Make the arguments plain data, and return every class that no plugin offers."""
     classes: Classes = {}
     seen: set[int] = set()
@@ -196,18 +219,18 @@ def describe_objects(document: Any) -> Classes:
         arguments = content if isinstance(content, dict | list) else {}
         return {f"{prefix}:{dotted_name(factory)}": arguments}
 
-    for key, kind in KINDS.items():
+    for key, kind in kinds.items():
         name = document.get(key)
         if isinstance(name, str) and "." in name and name not in installed().entries[kind]:
             classes[name] = locate(name, key)
-    keys = [f"{key}_args" for key in KINDS if f"{key}_args" in document]
+    keys = [f"{key}_args" for key in kinds if f"{key}_args" in document]
     document.update({key: describe(document[key], key) for key in keys})
     return classes
 
 
-def _arguments(key: str, factory: Callable[..., Any], node: Any) -> dict[str, Any]:
+def _arguments(key: str, kind: str, factory: Callable[..., Any], node: Any) -> dict[str, Any]:
     names = list(inspect.signature(factory).parameters)
-    first = names.pop(0) if key in _TAKE_FIRST_ARGUMENT and names else None
+    first = names.pop(0) if kind in _TAKE_FIRST_ARGUMENT and names else None
     if isinstance(node, Mapping):
         return {name: item for name, item in node.items() if name != first or not tag_of(item)}
     values = node if isinstance(node, list) else []

@@ -1,8 +1,11 @@
-"""The keys of a recipe's YAML file, with their types and limits; see docs/training.md."""
+"""The keys of a recipe's YAML file, with their types and limits, and those that a system adds."""
 
+import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Annotated, Any, Literal, get_type_hints
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass, make_dataclass
+from functools import cache, partial
+from pydoc import locate
+from typing import Annotated, Any, ClassVar, Literal, get_type_hints
 
 import torch
 from pydantic import (
@@ -15,12 +18,15 @@ from pydantic import (
 )
 
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.quantities import Amount, Count, PositiveAmount, PositiveCount, Share, Text
+from majl_plugins.core.quantities import Count, PositiveAmount, PositiveCount, Share, Text
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.sampling import Sampling
 from majl_plugins.nn.model import ModelSpec
+from majl_plugins.plugins.hooks import Factory
+from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.training.schedules import StepDecay
 
+DEFAULT_OBJECTIVE = "majl"
 _WANTED = {
     "int_type": "a whole number",
     "float_type": "a number",
@@ -73,10 +79,30 @@ _NULL_IS_EMPTY = BeforeValidator(lambda value: {} if value is None else value)
 Arguments = Annotated[dict[Any, Any], _NULL_IS_EMPTY]
 
 
-@with_config(ConfigDict(extra="forbid"))
+@with_config(ConfigDict(extra="forbid", arbitrary_types_allowed=True))
 @dataclass(frozen=True)
 class Settings:
-    """A key that a YAML file leaves out takes its value from here."""
+    """The keys that every recipe has. One that a file leaves out takes its value from here.
+
+    A system declares further keys as the fields of a frozen dataclass that subclasses this, and
+    annotates the parameter `recipe_settings` of its objective with that class. Values are checked
+    against the fields' types. A key that ends in `_folder` or `_file` is a path. One that ends in
+    `_from`, or has the metadata `{"weights": True}`, names weights that a resumed run must find
+    unchanged.
+
+    Args:
+        seed: Decides everything random. docs/training.md explains this and all other fields.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> @dataclass(frozen=True)
+        ... class MySettings(Settings):
+        ...     temperature: float = 1.0
+        >>> MySettings(temperature=2.0).batch_size
+        4
+    """
+
+    default_folder: ClassVar[str] = "results/<dataset>/<separator>-<estimator>-<seed>"
 
     seed: Count = 1
     output_folder: Text = "results/majl"
@@ -91,38 +117,25 @@ class Settings:
     corrupted_share: Share = 0.0
     validate_on: Text | None = None
     sampling: Annotated[Sampling, _NULL_IS_EMPTY] = field(default_factory=Sampling)
-    teacher: Text | list[Text] | None = None
-    teacher_quality: Literal["fast", "best"] = "fast"
-    skip_stage1: StrictBool = False
-    use_pseudo_labels: StrictBool = True
-    calibrate_confidence: StrictBool = False
 
     sample_rate: PositiveCount = 16000
     hop: PositiveCount = 320
-    separator: Text = "compact"
+    separator: Text = field(default="compact", metadata={"plugin": "separator"})
     separator_args: Arguments = field(default_factory=dict)
     separator_from: Text | None = None
     freeze_separator: StrictBool = False
-    estimator: Text = "compact"
+    estimator: Text = field(default="compact", metadata={"plugin": "pitch estimator"})
     estimator_args: Arguments = field(default_factory=dict)
     estimator_from: Text | None = None
     freeze_estimator: StrictBool = False
     encoder_from: Text | None = None
     note_network: dict[Any, Any] | None = None
-    network: Text | None = None
+    network: Text | None = field(default=None, metadata={"plugin": "network"})
     network_args: Arguments = field(default_factory=dict)
     instruments: list[Text] | None = None
 
-    objective: Text | None = None
+    objective: Text | None = field(default=None, metadata={"plugin": "objective"})
     objective_args: Arguments = field(default_factory=dict)
-    method: Text = "dwhs"
-    method_args: Arguments = field(default_factory=dict)
-
-    pitch_loss_weight: Amount = 1.0
-    positive_weight: Amount = 1.0
-    blur_cents: Amount = 0.0
-    confidence_threshold: Share = 0.7
-    separation_threshold: Share | None = None
 
     segment_seconds: PositiveAmount = 2.0
     batch_size: PositiveCount = 4
@@ -153,5 +166,57 @@ class Settings:
         """A segment's length in whole hops."""
         return max(round(self.segment_seconds * self.sample_rate / self.hop), 1)
 
+    @classmethod
+    def key_names(cls) -> frozenset[str]:
+        """All keys."""
+        return frozenset(item.name for item in fields(cls))
 
-KEYS = frozenset(item.name for item in fields(Settings))
+    @classmethod
+    def plugin_keys(cls) -> dict[str, str]:
+        """The keys that name a plugin or a class, each with its kind. `KEY_args` go with them."""
+        return {key.name: key.metadata["plugin"] for key in fields(cls) if "plugin" in key.metadata}
+
+    @classmethod
+    def weight_keys(cls) -> list[str]:
+        """The keys that name trained weights, or a list of them."""
+        return [k.name for k in fields(cls) if k.name.endswith("_from") or "weights" in k.metadata]
+
+    @classmethod
+    def is_path(cls, key: str) -> bool:
+        """Whether the value is text, however much it looks like a number."""
+        return key.endswith(("_folder", "_file", "_from")) or key in cls.weight_keys()
+
+
+def declared_settings(objective: Factory) -> type[Settings]:
+    """The class that an objective's factory asks for as `recipe_settings`, or else `Settings`."""
+    parameter = inspect.signature(objective).parameters.get("recipe_settings")
+    kind = parameter.annotation if parameter else None
+    if isinstance(kind, str):
+        home = objective.func if isinstance(objective, partial) else objective
+        kind = locate(f"{home.__module__}.{kind}")
+    if not (isinstance(kind, type) and issubclass(kind, Settings)):
+        return Settings
+    is_required = any(key.default is key.default_factory is MISSING for key in fields(kind))
+    if is_required or "__dataclass_fields__" not in vars(kind):
+        raise MajlError(
+            f"{dotted_name(kind)} needs @dataclass(frozen=True), and a default for each key."
+        )
+    return kind
+
+
+def settings_class(objective: Factory | None = None) -> type[Settings]:
+    """All the keys of a recipe with that objective.
+
+    The default objective's are among them, since most recipes extend a file that sets them.
+    """
+    usual = declared_settings(installed().factory("objective", DEFAULT_OBJECTIVE))
+    return _joined(declared_settings(objective), usual) if objective else usual
+
+
+@cache
+def _joined(own: type[Settings], usual: type[Settings]) -> type[Settings]:
+    if issubclass(usual, own):
+        return usual
+    if issubclass(own, usual):
+        return own
+    return make_dataclass(own.__name__, [], bases=(own, usual), frozen=True)

@@ -10,13 +10,12 @@ from majl_plugins.data.datasets import beside
 from majl_plugins.inference.exported import NAMED_MODELS
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.storage.versions import check_version
-from majl_plugins.training.config.settings import KEYS, Settings
+from majl_plugins.training.config.settings import Settings
 
 # Version 2 added the inputs' fingerprints, what the user gave, and where the run was started.
 FORMAT_VERSION = 2
 RESOLVED = "hyperparams.yaml"
 RECORD = "run.json"
-_PATH_KEYS = {key for key in KEYS if key.endswith(("_folder", "_from"))} - {"output_folder"}
 
 
 def holds_run_settings(path: Path) -> bool:
@@ -72,7 +71,8 @@ def as_seen_from(start: Path, settings: Settings) -> Settings:
         is_lost = isinstance(value, str) and value not in NAMED_MODELS and not Path(value).exists()
         return str(start / value) if is_lost and (start / value).exists() else value
 
-    found = {key: find(getattr(settings, key)) for key in (*_PATH_KEYS, "teacher")}
+    found = {key: find(value) for key, value in vars(settings).items() if settings.is_path(key)}
+    del found["output_folder"]
     found["extra_datasets"] = {name: find(value) for name, value in settings.extra_datasets.items()}
     if settings.data_folder is None:
         found["data_folder"] = beside(settings.dataset, str(start / "data" / settings.dataset))

@@ -67,7 +67,7 @@ def describe_changes(recorded: Mapping[str, str], inputs: Mapping[str, Input]) -
         elif recorded[name] != digest:
             changes.append(f"{name} ({file})" if file else name)
     more = len(changes) - _MOST_NAMED
-    return ", ".join(changes[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+    return ", ".join(changes[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _audio_files(track: Track) -> list[Path]:
@@ -106,11 +106,14 @@ def _further_labels(track: Track) -> list[bytes]:
 
 def _weight_files(settings: Settings) -> dict[str, Path]:
     """The user's own. The package's weights may change with a release, which stops no run."""
-    sources = {
-        key: getattr(settings, f"{key}_from") for key in ("separator", "estimator", "encoder")
-    }
-    teachers = settings.teacher if isinstance(settings.teacher, list) else [settings.teacher]
-    sources |= {f"teacher {number}": name for number, name in enumerate(teachers, 1)}
+    sources = {}
+    for key in settings.weight_keys():
+        value = vars(settings)[key]
+        if key.endswith("_from"):
+            sources[key.removesuffix("_from")] = value
+        else:
+            names = value if isinstance(value, list) else [value]
+            sources |= {f"{key} {number}": name for number, name in enumerate(names, 1)}
     files = {f"the weights of {key}": model_path(name) for key, name in sources.items() if name}
     return {
         name: file

@@ -8,6 +8,7 @@ memory may take smaller batches.
 import json
 import logging
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,8 @@ from majl_plugins.storage.atomic import write_bytes
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import Hparams, value_at
 from majl_plugins.training.config.layers import read_mapping
-from majl_plugins.training.config.objects import to_plain
-from majl_plugins.training.config.settings import KEYS, Settings
+from majl_plugins.training.config.objects import expand_home, to_plain
+from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import RESOLVED, read_record
 from majl_plugins.training.run_folder.folder import (
     START_AGAIN,
@@ -44,7 +45,7 @@ _FREE = (run_options.NAMES - _BINDING_OPTIONS) | {
 }
 # These may hold objects, so they are compared as they were written.
 _FREE_FORM = (
-    *("opt_class", "lr_schedule", "method_args", "objective_args"),
+    *("opt_class", "lr_schedule", "objective_args"),
     *("dataset_args", "extra_datasets", "brain"),
 )
 _STEP_LIMITS = ("max_steps", "optimizer_step_limit")
@@ -62,7 +63,7 @@ def settings_to_keep(hparams: Hparams) -> dict[str, Any]:
     record = read_record(folder)
     if record is None or record["settings"].get("debug") or hparams.run_options.get("debug"):
         return {}
-    stored = _stored_settings(record)
+    stored = _stored_settings(record, hparams)
     changed = [key for key in _differing(stored, _identity(hparams)) if not _is_given(hparams, key)]
     if not changed or not _is_same_request(hparams, record, changed):
         return {}
@@ -71,7 +72,7 @@ def settings_to_keep(hparams: Hparams) -> dict[str, Any]:
 
 def changed_keys(record: Mapping[str, Any], hparams: Hparams, tracks: str) -> list[str]:
     """Where a record's `settings` differ from these, on tracks with that fingerprint."""
-    return _differing(_stored_settings(record), _identity(hparams) | {"data": tracks})
+    return _differing(_stored_settings(record, hparams), _identity(hparams) | {"data": tracks})
 
 
 class Claim:
@@ -94,7 +95,7 @@ class Claim:
         if record is None:
             refuse_unknown_outputs(self._folder)
             return
-        stored, is_test = _stored_settings(record), hparams.run_options.get("test_only")
+        stored, is_test = _stored_settings(record, hparams), hparams.run_options.get("test_only")
         differing = _differing(stored, self._settings)
         changes = describe_changes(record["inputs"], inputs) if "inputs" in record else ""
         if stored["debug"] and (differing or changes) and not is_test:
@@ -131,7 +132,7 @@ class Claim:
             for path in (folder / "results.json", folder / last_stage / "scores.json"):
                 path.unlink(missing_ok=True)
         for key in self._lowered:
-            old, now = _stored_settings(record)[key], self._settings[key]
+            old, now = _stored_settings(record, hparams)[key], self._settings[key]
             logger.info("The run goes on with %s %s in place of %s.", key, now, old)
         if record and "inputs" not in record:
             logger.warning(
@@ -180,7 +181,10 @@ def _identity(hparams: Hparams) -> dict[str, Any]:
 def _flatten(
     settings: Settings, plain: Mapping[str, Any], options: Mapping[str, Any]
 ) -> dict[str, Any]:
-    values = {key: getattr(settings, key) for key in sorted(KEYS - _FREE)}
+    values = {key: value for key, value in sorted(vars(settings).items()) if key not in _FREE}
+    for key in values.keys() - Settings.key_names():
+        if key.endswith("_args") or not _is_plain(values[key]):
+            values[key] = plain.get(key)
     values |= {key: plain.get(key) for key in _FREE_FORM} | {"sampling": asdict(settings.sampling)}
     augmentation = asdict(values.pop("augmentation"))
     values |= {f"augmentation.{key}": value for key, value in augmentation.items()}
@@ -189,12 +193,21 @@ def _flatten(
     return dict(json.loads(json.dumps(values, default=repr)))
 
 
-def _stored_settings(record: Mapping[str, Any]) -> dict[str, Any]:
+def _is_plain(value: Any) -> bool:
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _stored_settings(record: Mapping[str, Any], hparams: Hparams) -> dict[str, Any]:
     """A run that is older than a key did what the key's default does."""
-    return _flatten(Settings(), {}, {}) | dict(record["settings"])
+    return _flatten(type(hparams.settings)(), {}, {}) | dict(record["settings"])
 
 
 def _differing(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    stored, now = expand_home(deepcopy([dict(stored), dict(now)]))
     pairs = ((key, stored.get(key), value) for key, value in now.items())
     return [key for key, old, new in pairs if old != new and not (old in _EMPTY and new in _EMPTY)]
 

@@ -7,8 +7,8 @@ from helpers import TINY_SPEC, identity_model
 from majl_plugins.models.building import build_model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.objective import JointObjective
+from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.tasks.melody.examples import Example
-from majl_plugins.training.config.settings import Settings
 
 SURE, UNSURE = torch.ones(2, 11), torch.full((2, 11), 0.69)
 
@@ -16,7 +16,7 @@ SURE, UNSURE = torch.ones(2, 11), torch.full((2, 11), 0.69)
 def objective(method, spec=TINY_SPEC):
     model = build_model(spec)
     return JointObjective(
-        model, installed().create("weighting", method, {}, model.grid), Settings()
+        model, installed().create("weighting", method, {}, model.grid), MajlSettings()
     )
 
 
@@ -76,7 +76,7 @@ def test_task_losses_do_not_train_the_weight_module():
     subject = objective("dwhs")
     example, gradients = batch(), []
     for weight in (1, 100):
-        subject.settings = Settings(pitch_loss_weight=weight)
+        subject.settings = MajlSettings(pitch_loss_weight=weight)
         subject.zero_grad()
         subject(example, 0)[0].backward()
         gradients.append(subject.weighting.module.output.weight.grad.clone())
@@ -125,6 +125,6 @@ def test_the_clean_pass_hears_the_true_source(method):
     weighting = installed().create("weighting", method, {}, model.grid)
     loud = torch.ones(2, 3200)
     example = Example(loud, 0 * loud, 0 * SURE, SURE, SURE, 0 * SURE)
-    logged = JointObjective(model, weighting, Settings())(example, 0)[1]
+    logged = JointObjective(model, weighting, MajlSettings())(example, 0)[1]
     # The last frame lies past the end, where both passes hear silence.
     assert [int(logged[f"case{case}_share"].sum()) for case in (1, 2, 3, 4)] == [2, 0, 20, 0]

@@ -5,14 +5,9 @@ from typing import Any
 
 from majl_plugins.plugins.registry import installed
 from majl_plugins.training.config.hparams import Hparams
-from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.config.settings import Settings, declared_settings
 from majl_plugins.training.optimizers import takes_optimizer
 
-_WITHOUT_AN_OBJECTIVE = (
-    *("method", "method_args", "pitch_loss_weight", "positive_weight", "blur_cents"),
-    *("confidence_threshold", "separation_threshold"),
-    *("teacher", "skip_stage1", "calibrate_confidence"),
-)
 _HALVES = ("separator", "separator_args", "estimator", "estimator_args", "encoder_from")
 _BELONG_TO_FLAG = {
     "debug": ("debug_batches", "debug_epochs", "debug_persistently"),
@@ -44,7 +39,9 @@ def _unused(
     settings: Settings, options: Mapping[str, Any]
 ) -> Iterator[tuple[tuple[str, ...], str]]:
     if settings.objective:
-        yield _WITHOUT_AN_OBJECTIVE, f"the objective '{settings.objective}' takes its place"
+        own = declared_settings(installed().factory("objective", settings.objective))
+        of_the_default = tuple(sorted(settings.key_names() - own.key_names()))
+        yield of_the_default, f"the objective '{settings.objective}' takes its place"
     else:
         yield ("objective_args",), "no objective is named"
     if settings.network:
