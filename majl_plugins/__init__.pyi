@@ -2,6 +2,7 @@
 from .cli.train import run_recipe as run_recipe
 from .core.errors import MajlError as MajlError
 from .core.grid import PitchGrid as PitchGrid
+from .core.key import Key as Key
 from .core.model_info import AudioFormat as AudioFormat
 from .core.model_info import NoteRules as NoteRules
 from .core.model_info import OnsetRules as OnsetRules

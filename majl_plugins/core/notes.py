@@ -1,5 +1,6 @@
 """A note, and the plain names of the instruments that play it."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
@@ -20,6 +21,13 @@ _FIRST_PROGRAMS = {
     **{71: "clarinet", 72: "flute", 80: "synth", 104: "other"},
 }
 NAMES = sorted(set(_FIRST_PROGRAMS.values()))
+# Sources that those names lack, or whose usual sound is not the first of its name.
+_SOURCE_PROGRAMS = dict.fromkeys(("vocals", "vocal", "voice", "singer"), 53) | {
+    "bass": 33,
+    "saxophone": 65,
+    "sax": 65,
+    "flute": 73,
+}
 
 
 class Note(NamedTuple):
@@ -77,3 +85,13 @@ def instrument_of(program: int) -> str:
 def programs_of(instrument: str) -> list[int]:
     """The programs of that name; none if it is not one of `NAMES`."""
     return [program for program in range(128) if instrument_of(program) == instrument]
+
+
+def program_for(source: str) -> int:
+    """The program that sounds like a source such as `lead_vocals` or `Violin 2`; else a piano."""
+    for word in reversed(re.findall("[a-z]+", source.lower())):
+        # A bass guitar is a bass, though a bass clarinet is a clarinet.
+        word = "bass" if word == "guitar" and "bass" in source.lower() else word
+        if word in _SOURCE_PROGRAMS or word in NAMES:
+            return _SOURCE_PROGRAMS.get(word) or programs_of(word)[0]
+    return 0

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 from majl_plugins.audio.writer import FORMATS, MP3_BITRATES
 from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.key import Key
+from majl_plugins.core.tempo import Metre
 from majl_plugins.inference.passes import MOST_PASSES
 
 # As note values: 16 is sixteenth notes, and 12 is eighth-note triplets.
@@ -24,6 +26,8 @@ class Options:
     `notes_only` is what `majl transcribe` sets. `bitrate` is an MP3's, in kb/s.
     Left out, `voicing_threshold` is the model's own: 0.5, except for some pretrained estimators.
     `tuning` is the Hz of A. Left out, it and `bpm` are found from the song.
+    So are `metre` (such as "6/8"), `downbeat` (the seconds at which any one bar starts), `swing`
+    and `key` (such as "F#m"). `score` writes `score.musicxml`.
     """
 
     fmin: float | None = None
@@ -45,6 +49,11 @@ class Options:
     grid: int = 16
     step_ms: float | None = None
     quality: str = "fast"
+    score: bool = False
+    metre: str | None = None
+    downbeat: float | None = None
+    swing: bool | None = None
+    key: str | None = None
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
@@ -72,11 +81,20 @@ class Options:
             raise MajlError(f"--grid must be one of {', '.join(map(str, GRIDS))}, not {self.grid}.")
         if self.grid != Options.grid and not self.quantize:
             raise MajlError("--grid is the grid to snap to: add --quantize.")
+        self._check_notation()
         lowest, highest = self.pitch_range
         if not 0 <= lowest < highest:
             raise MajlError(
                 f"The pitch range must rise from fmin to fmax, not {lowest} to {highest} Hz."
             )
+
+    def _check_notation(self) -> None:
+        if self.key is not None:
+            Key.named(self.key)
+        if self.metre is not None and Metre.named(self.metre).beat_quarters != 1 and self.swing:
+            raise MajlError(f"--swing needs a beat of a quarter note, which {self.metre} has not.")
+        if self.downbeat is not None and not 0 <= self.downbeat < float("inf"):
+            raise MajlError(f"--downbeat must be a time in seconds, not {self.downbeat:g}.")
 
     def with_usual_threshold(self, threshold: float) -> "Options":
         """With a model's own voicing threshold, unless one was chosen."""

@@ -39,6 +39,7 @@ _CHOICES_OF_FILES = (
     "format",
     "plot",
     "report",
+    "score",
     "polyphonic",
     "notes_only",
     "overwrite",

@@ -14,6 +14,7 @@ from majl_plugins.audio.decoding.pieces import MOST_CHANNELS, DecodingError, che
 from majl_plugins.audio.reader import LARGEST_SAMPLE
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.key import Key
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
@@ -151,6 +152,7 @@ class Separation:
     extras: dict[str, Any] = field(default_factory=dict)
     tuning: float = 440.0
     tempo: TempoMap | None = None
+    key: Key | None = None
 
 
 def separate(
@@ -183,4 +185,5 @@ def separate(
         found.extras,
         found.tuning,
         found.tempo,
+        found.key,
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.key import Key
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
@@ -25,9 +26,9 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-FILE_OPTIONS = ("plot", "report", "polyphonic", "pitch_bends")
+FILE_OPTIONS = ("plot", "report", "polyphonic", "pitch_bends", "score")
 PITCH_OPTIONS = ("fmin", "fmax", "voicing_threshold", "viterbi", "step_ms")
-NOTE_OPTIONS = ("tuning", "bpm", "quantize", "grid")
+NOTE_OPTIONS = ("tuning", "bpm", "quantize", "grid", "metre", "downbeat", "swing", "key")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Transcription:
     `parts` are notes by instrument, whose name is empty if there is only one. `pitches` are all
     voices' Hz (frames, 4). `extras` holds anything else, under names of the task's choosing.
     The notes' pitches count from an A of `tuning` Hz. The song lasts `seconds`, if that is not 0.
+    `tempo` is None without a clear beat, and `key` without notes.
     """
 
     parts: dict[str, list[Note]] = field(default_factory=dict)
@@ -46,6 +48,7 @@ class Transcription:
     tuning: float = 440.0
     tempo: TempoMap | None = None
     seconds: float = 0.0
+    key: Key | None = None
 
     @property
     def notes(self) -> list[Note]:
@@ -141,7 +144,7 @@ class Task:
             logger.warning("--quality has no effect here: it only changes the stems.")
         for name in (*FILE_OPTIONS, *PITCH_OPTIONS, *NOTE_OPTIONS):
             if name not in self.reads_options and getattr(options, name) != getattr(Options, name):
-                needed = "notes" if name in (*NOTE_OPTIONS, "report") else "a pitch curve"
+                needed = "notes" if name in (*NOTE_OPTIONS, "report", "score") else "a pitch curve"
                 problem = f"--{name.replace('_', '-')} needs a model that gives {needed}."
                 if name in FILE_OPTIONS:
                     raise MajlError(problem)

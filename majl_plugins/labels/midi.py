@@ -3,6 +3,7 @@
 import io
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
 from itertools import accumulate, chain
 from operator import attrgetter
 from pathlib import Path
@@ -11,8 +12,10 @@ from typing import NamedTuple
 import mido
 import numpy as np
 
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.notes import Note, key_of, programs_of
+from majl_plugins.core.key import Key
+from majl_plugins.core.notes import Note, key_of, program_for
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, semitones_from_440
 from majl_plugins.core.tempo import TempoMap
 
@@ -24,7 +27,8 @@ _DRUM_CHANNEL, _PEDAL, _PEDAL_DOWN = 9, 64, 64
 _MOST_TICKS = 5_000_000
 _tick = attrgetter("time")
 
-_TICKS_PER_BEAT = 480
+_TICKS_PER_QUARTER = 480
+_SIXTEENTH = _TICKS_PER_QUARTER // 4
 _DEFAULT_TEMPO = TempoMap(np.array([0, 0.5]))
 _BEND_SEMITONES = 2
 # Channel 9 is for drums.
@@ -172,49 +176,82 @@ def _track(name: str, messages: list[mido.Message]) -> mido.MidiTrack:
 
 
 def midi_bytes(
-    notes: Sequence[Note],
-    bends: PitchCurve | None = None,
+    parts: Mapping[str, Sequence[Note]],
     tempo: TempoMap | None = None,
     tuning: float = 440.0,
+    key: Key | None = None,
+    bends: Mapping[str, PitchCurve] | None = None,
 ) -> bytes:
-    """One track, by default at 120 beats a minute.
+    """A track for each part, with its name and program; by default at 120 beats a minute.
 
-    With `bends`, the pitch wheel follows that curve, and so carries the tuning too.
+    The pitch wheel of a part in `bends` follows that curve, and so carries the tuning too.
     """
-    tempo = tempo or _DEFAULT_TEMPO
-    setup = _tuning(tuning) if bends is None else _parameter(_BEND_RANGE, _BEND_SEMITONES << 7)
-    return _file([_conductor(tempo) + _played(setup, notes, bends, tempo, 0)])
-
-
-def score_bytes(
-    parts: Mapping[str, Sequence[Note]], tempo: TempoMap | None = None, tuning: float = 440.0
-) -> bytes:
-    """A track for each instrument, with its name and its General MIDI program."""
-    tempo, tracks = tempo or _DEFAULT_TEMPO, []
+    clock, tracks = _Clock(tempo or _DEFAULT_TEMPO), []
     for index, (name, notes) in enumerate(parts.items()):
-        channel, setup, title = _CHANNELS[index % len(_CHANNELS)], _tuning(tuning), []
+        curve, title = (bends or {}).get(name), []
+        setup = _tuning(tuning) if curve is None else _parameter(_BEND_RANGE, _BEND_SEMITONES << 7)
         if name:
-            program = next(iter(programs_of(name.lower())), 0)
-            setup.append(mido.Message("program_change", program=program))
+            setup.append(mido.Message("program_change", program=program_for(name)))
             title = [(0, mido.MetaMessage("track_name", name=name))]
-        tracks.append(title + _played(setup, sorted(notes), None, tempo, channel))
-    if len(tracks) == 1:
-        return _file([_conductor(tempo) + tracks[0]])
-    return _file([_conductor(tempo), *tracks])
+        channel = _CHANNELS[index % len(_CHANNELS)]
+        tracks.append(title + _played(setup, sorted(notes), curve, clock, channel))
+    conductor = clock.signatures() + clock.tempos()
+    if key is not None:
+        name = f"{key.tonic_name}m" if key.minor else key.tonic_name
+        conductor.append((0, mido.MetaMessage("key_signature", key=name)))
+    return _file([conductor + tracks[0]] if len(tracks) == 1 else [conductor, *tracks])
 
 
-def _conductor(tempo: TempoMap) -> Events:
-    """Each change of tempo, and of the bars' length."""
-    microseconds, lengths = np.diff(tempo.beats) * 1e6, np.diff(tempo.bars)
-    events = [
-        (tempo.bars[bar], mido.MetaMessage("time_signature", numerator=int(lengths[bar])))
-        for bar in np.flatnonzero(np.diff(lengths, prepend=0)).tolist()
-    ]
-    events += [
-        (beat, mido.MetaMessage("set_tempo", tempo=round(microseconds[beat])))
-        for beat in np.flatnonzero(np.abs(np.diff(microseconds, prepend=0)) > 0.01).tolist()
-    ]
-    return [(beat * _TICKS_PER_BEAT, message) for beat, message in events]
+class _Clock:
+    """A tempo map in ticks.
+
+    The lead-in beat becomes the nearest whole number of sixteenth notes, the finest bar that all
+    programs read. It opens at the song's tempo, for those that read only the first, and its
+    remainder is a little quicker or slower, so that the next beat comes on time.
+    """
+
+    def __init__(self, tempo: TempoMap) -> None:
+        self._map, self._beat = tempo, round(tempo.beat_quarters * _TICKS_PER_QUARTER)
+        lead_in, following = np.diff(tempo.to_seconds([0, 1, 2]))
+        exact = self._beat * lead_in / following
+        self._lead_in = max(round(exact / _SIXTEENTH), 1) * _SIXTEENTH
+        opening = int(min(exact, _SIXTEENTH) / 4)
+        self._opening = opening, opening * following / self._beat
+
+    def ticks(self, seconds: Floats) -> np.ndarray:
+        """The nearest tick to each time."""
+        beats, (tick, second) = self._map.to_beats(seconds), self._opening
+        early = np.interp(seconds, [0, second, self._map.beats[1]], [0, tick, self._lead_in])
+        later = self._lead_in + (beats - 1) * self._beat
+        return np.rint(np.where(beats < 1, early, later)).astype(int)
+
+    def tempos(self) -> Events:
+        """Each change of tempo."""
+        beats = self._map.to_seconds(np.arange(1, max(len(self._map.beats), 3)))
+        seconds = np.unique([0, self._opening[1], *beats])
+        ticks = self.ticks(seconds)
+        quarters = 1e6 * _TICKS_PER_QUARTER * np.diff(seconds) / np.diff(ticks)
+        changes = np.flatnonzero(np.abs(np.diff(quarters, prepend=0)) > 0.01)
+        return [
+            (int(ticks[at]), mido.MetaMessage("set_tempo", tempo=round(quarters[at])))
+            for at in changes
+        ]
+
+    def signatures(self) -> Events:
+        """Each change of the bars' length."""
+        unit = self._map.metre.signature[1]
+        bars = [*self._map.bars, self._map.bars[-1] + self._map.metre.beats]
+        starts = self.ticks(self._map.to_seconds(bars))
+        lengths, events = np.diff(starts), []
+        for bar in np.flatnonzero(np.diff(lengths, prepend=0)):
+            whole_notes = Fraction(int(lengths[bar]), 4 * _TICKS_PER_QUARTER)
+            value = max(whole_notes.denominator, unit)
+            count = int(whole_notes * value)
+            message = mido.MetaMessage("time_signature", numerator=count, denominator=value)
+            # The metronome's beat, in 24ths of a quarter note.
+            message.clocks_per_click = round(24 * self._map.beat_quarters)
+            events.append((int(starts[bar]), message))
+        return events
 
 
 def _tuning(tuning: float) -> list[mido.Message]:
@@ -236,12 +273,12 @@ def _played(
     setup: list[mido.Message],
     notes: Sequence[Note],
     bends: PitchCurve | None,
-    tempo: TempoMap,
+    clock: _Clock,
     channel: int,
 ) -> Events:
     timed = [(0.0, message) for message in setup]
     timed += [event for note in notes for event in _messages(note, bends)]
-    ticks = np.rint(tempo.to_beats([seconds for seconds, _ in timed]) * _TICKS_PER_BEAT)
+    ticks = clock.ticks(np.array([seconds for seconds, _ in timed]))
     for _, message in timed:
         message.channel = channel
     return [(int(tick), message) for tick, (_, message) in zip(ticks, timed, strict=True)]
@@ -249,7 +286,7 @@ def _played(
 
 def _file(tracks: list[Events]) -> bytes:
     content, kind = io.BytesIO(), int(len(tracks) > 1)
-    file = mido.MidiFile(type=kind, ticks_per_beat=_TICKS_PER_BEAT, charset="utf-8")
+    file = mido.MidiFile(type=kind, ticks_per_beat=_TICKS_PER_QUARTER, charset="utf-8")
     for events in tracks:
         track, now = file.add_track(), 0
         # The sort is stable, so a note's end stays before the next one's start.

@@ -19,7 +19,7 @@ from processes import run_python
 
 from majl_plugins.core.notes import Note
 from majl_plugins.data.datasets import survey_dataset
-from majl_plugins.labels.midi import read_midi, score_bytes
+from majl_plugins.labels.midi import midi_bytes, read_midi
 from majl_plugins.labels.note_table import read_note_table
 from majl_plugins.labels.pitch_table import read_pitch_table
 from majl_plugins.labels.yaml_guard import parse_tagged_yaml
@@ -58,7 +58,7 @@ def note_table(folder: Path, notes: int) -> Job:
 
 def midi_file(folder: Path, notes: int) -> Job:
     """Reading MIDI."""
-    return partial(read_midi, written(folder / "a.mid", score_bytes({"piano": piece(notes)})))
+    return partial(read_midi, written(folder / "a.mid", midi_bytes({"piano": piece(notes)})))
 
 
 def manifest(folder: Path, rows: int) -> Job:

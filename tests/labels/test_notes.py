@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import MajlError, Note
-from majl_plugins.labels.midi import read_midi, read_midi_notes, score_bytes
+from majl_plugins.labels.midi import midi_bytes, read_midi, read_midi_notes
 from majl_plugins.labels.note_table import read_note_table
 
 
@@ -52,7 +52,7 @@ def test_tempo_changes_drums_and_a_start_written_before_an_end(tmp_path):
 def test_chords_and_repeats_survive_writing_and_reading(tmp_path_factory, beats):
     notes = sorted(Note(beat / 4, (beat + 1) / 4, key) for beat, key in beats)
     path = tmp_path_factory.mktemp("midi") / "a.mid"
-    path.write_bytes(score_bytes({"violin": notes, "oboe": notes[:1]}))
+    path.write_bytes(midi_bytes({"violin": notes, "oboe": notes[:1]}))
     violin, oboe = read_midi(path)
     assert (violin.name, violin.program, oboe.program, len(oboe.notes)) == ("violin", 40, 68, 1)
     assert sorted(Note(*(round(x, 6) for x in note)) for note in violin.notes) == notes
@@ -73,7 +73,7 @@ def test_a_damaged_midi_file_is_read_or_named(tmp_path_factory, place, junk):
 
 
 def test_an_instrument_may_have_any_name():
-    content = io.BytesIO(score_bytes({"二胡": [Note(0, 1, 60)]}))
+    content = io.BytesIO(midi_bytes({"二胡": [Note(0, 1, 60)]}))
     assert mido.MidiFile(file=content, charset="utf-8").tracks[0].name == "二胡"
 
 

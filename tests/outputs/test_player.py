@@ -11,7 +11,7 @@ from matplotlib.image import imread
 
 from majl_plugins import Note, Options, PitchCurve, TempoMap, Transcription, separate_files
 from majl_plugins.audio.writer import audio_writer
-from majl_plugins.labels.midi import score_bytes
+from majl_plugins.labels.midi import midi_bytes
 from majl_plugins.outputs.report.page import write_report
 
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
@@ -79,7 +79,7 @@ def make_report(folder, stems, parts, title=""):
         write_audio(folder / f"{name}.wav", samples)
     with audio_writer(song := folder / "song.flac", 16000, 1, tags={"title": title}) as append:
         append(sum(stems.values())[:, None])
-    (folder / "notes.mid").write_bytes(score_bytes(parts))
+    (folder / "notes.mid").write_bytes(midi_bytes(parts))
     times = np.arange(50 * SECONDS + 1) / 50
     curve, tempo = PitchCurve(times, np.full(len(times), 1000.0)), TempoMap(times[::30])
     found = Transcription(parts, curve, tuning=432, tempo=tempo, seconds=SECONDS)

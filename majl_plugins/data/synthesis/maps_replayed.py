@@ -246,7 +246,7 @@ def _in_a_box(rng: np.random.Generator, audio: Floats) -> Floats:
 
 def _write(path: Path, audio: Floats, notes: Sequence[Note]) -> None:
     """The audio comes last, because it marks the take as done."""
-    write_bytes(path.with_suffix(".mid"), midi_bytes(notes))
+    write_bytes(path.with_suffix(".mid"), midi_bytes({"": notes}))
     with atomic_path(path) as temporary:
         soundfile.write(temporary, 0.9 * audio / max(np.abs(audio).max(), 1e-9), _RATE)
 

@@ -22,11 +22,10 @@ from majl_plugins.inference.task import (
     Task,
     Transcription,
 )
-from majl_plugins.labels.midi import midi_bytes
-from majl_plugins.labels.note_table import format_note_table
 from majl_plugins.labels.pitch_table import format_multi_pitch_table, format_pitch_table
 from majl_plugins.outputs.curves import MOST_VOICES, PitchTracker, allowed_bins, strongest_pitches
 from majl_plugins.outputs.learned_notes import Voice, hear_notes, read_notes
+from majl_plugins.outputs.note_files import note_file_names, write_note_files
 from majl_plugins.outputs.report.page import write_report
 from majl_plugins.outputs.rhythm.fitting import FittingDecoder, SongAwareDecoder
 from majl_plugins.outputs.ruled_notes import LoudnessMeter, decode_notes
@@ -85,8 +84,7 @@ def melody_file_names(options: Options) -> list[str]:
     wanted = {
         "f0.csv": not options.notes_only,
         "multi_f0.csv": options.polyphonic,
-        "notes.mid": True,
-        "notes.csv": True,
+        **dict.fromkeys(note_file_names(options), True),
         "plot.png": options.plot,
         "report.html": options.report,
     }
@@ -104,9 +102,7 @@ def write_melody(
     if stepped.pitches is not None:
         table = format_multi_pitch_table(stepped.curve.times, stepped.pitches)
         (folder / "multi_f0.csv").write_bytes(table.encode())
-    bends = curve if options.pitch_bends else None
-    (folder / "notes.mid").write_bytes(midi_bytes(notes, bends, found.tempo, found.tuning))
-    (folder / "notes.csv").write_bytes(format_note_table(found.parts, found.tuning).encode())
+    write_note_files(found, folder, song, options, "vocals")
     if options.plot:
         from majl_plugins.outputs.plot import draw_melody
 

@@ -20,10 +20,9 @@ from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import NOTE_OPTIONS, Decoder, Task, Transcription
-from majl_plugins.labels.midi import score_bytes
-from majl_plugins.labels.note_table import format_note_table
 from majl_plugins.nn.placement import run_model
 from majl_plugins.outputs.key_notes import NoteTracker, PerformanceTracker, Tracker
+from majl_plugins.outputs.note_files import note_file_names, write_note_files
 from majl_plugins.outputs.report.page import write_report
 from majl_plugins.outputs.rhythm.fitting import FittingDecoder
 from majl_plugins.tasks import POINTS_PER_DB
@@ -46,13 +45,16 @@ class NotesTask(Task):
 
     model: TranscriberInfo
     tracker: Callable[[TranscriberInfo], Tracker] = NoteTracker
+    # What a part is called if the model names none.
+    source = ""
     units = dict.fromkeys(("frame_f1", "onset_f1", "offset_f1", "vfa"), "%")
     validates_on_extras = True
     learned_above = MappingProxyType({"frame_f1": 20, "si_sdr_gain": 1})
 
     def __init__(self, model: TranscriberInfo) -> None:
         super().__init__(model)
-        self.reads_options = ("fmin", "fmax", "report", *NOTE_OPTIONS) if model.gives_notes else ()
+        read = ("fmin", "fmax", "report", "score", *NOTE_OPTIONS)
+        self.reads_options = read if model.gives_notes else ()
 
     @property
     def unused_keys(self) -> Sequence[str]:  # type: ignore[override]
@@ -126,18 +128,14 @@ class NotesTask(Task):
 
     def output_names(self, options: Options) -> list[str]:
         """None, if the model only separates."""
-        return [
-            "notes.mid",
-            "notes.csv",
-            *["report.html"] * options.report,
-        ] * self.model.gives_notes
+        report = ["report.html"] if options.report else []
+        return [*note_file_names(options), *report] if self.model.gives_notes else []
 
     def write(self, found: Transcription, folder: Path, song: Path, options: Options) -> None:
         """The notes, and the report."""
         if not self.model.gives_notes:
             return
-        (folder / "notes.mid").write_bytes(score_bytes(found.parts, found.tempo, found.tuning))
-        (folder / "notes.csv").write_bytes(format_note_table(found.parts, found.tuning).encode())
+        write_note_files(found, folder, song, options, self.source)
         if options.report:
             write_report(found, folder, song, stems_wanted(self.model, options), options.format)
 
@@ -167,6 +165,7 @@ class PerformanceTask(NotesTask):
     """The model's logits are (batch, frames, 1, 3, 88), whose third row is the velocity."""
 
     tracker = PerformanceTracker
+    source = "piano"
 
     @property
     def unused_keys(self) -> Sequence[str]:  # type: ignore[override]
