@@ -25,12 +25,13 @@ from majl_plugins.nn.placement import choose_precision, mixed_precision
 from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.storage.atomic import read_json, write_json
 from majl_plugins.training import distributed
+from majl_plugins.training.averaging import WeightAverage
 from majl_plugins.training.config.layers import ReadsOwnKeys
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.optimizers import build_optimizer, build_schedule, needs_closure
-from majl_plugins.training.progress import Progress, deferring_interrupt
+from majl_plugins.training.progress import Progress, as_numbers, deferring_interrupt
 from majl_plugins.training.run_folder.checkpoints import AtomicCheckpointer
 from majl_plugins.training.run_folder.folder import mark_out_of_memory
 
@@ -133,6 +134,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         self._valid_clips: list[ClipScores] = []
         self._valid: Sequence[Track] = ()
         self._starts_trained = False
+        self._average: WeightAverage | None = None
 
     def train_stage(
         self, batches: DataLoader[Any], valid: Sequence[Track], *, starts_trained: bool
@@ -162,6 +164,9 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         self.checkpointer.add_state("optimizer", self.optimizer)
         if self.schedule.state_dict():
             self.checkpointer.add_state("schedule", self.schedule)
+        if settings.weight_averaging:
+            self._average = WeightAverage(self.objective.model, settings.weight_averaging)
+            self.checkpointer.add_state("average", self._average)
 
     def on_fit_start(self) -> None:
         """Resume from the checkpoint, if there is one."""
@@ -206,7 +211,8 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
 
     def compute_forward(self, batch: Any, stage: Any) -> tuple[Tensor, Statistics]:
         """Run the objective on a named tuple of tensors."""
-        moved = type(batch)(*(tensor.to(self.device) for tensor in batch))
+        is_pinned = self.device_type == "cuda"
+        moved = type(batch)(*(tensor.to(self.device, non_blocking=is_pinned) for tensor in batch))
         outputs: tuple[Tensor, Statistics] = self.modules.objective(moved, self.progress.share_done)
         return outputs
 
@@ -232,6 +238,8 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
             closure = [self._compute_again] if self._needs_closure else []
             self.scaler.step(self.optimizer, *closure)
             self._skipped_in_a_row = 0
+            if self._average:
+                self._average.update()
         else:
             self._skip_step()
         self.scaler.update()
@@ -249,7 +257,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
             torch.nn.utils.clip_grad_norm_(list(part.parameters()), self.max_grad_norm)
             for part in self.objective.parts()
         ]
-        return all(norm.isfinite() for norm in norms)
+        return bool(np.isfinite(as_numbers(norms)).all())
 
     def _compute_again(self) -> Tensor:
         """The step's loss and gradients at the present weights, for an optimiser that searches."""
@@ -293,6 +301,9 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         return due and counts.steps != self.progress.epoch_end
 
     def _save_intra_epoch_ckpt(self) -> None:
+        """Every validation ends here, also one that is interrupted."""
+        if self._average:
+            self._average.restore()
         counts = self.progress.counts
         self.checkpointer.save_latest(f"step{counts.steps:09d}-epoch{counts.epochs:06d}")
         self._last_saved = counts.steps, counts.seconds
@@ -307,7 +318,9 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
             super()._wrap_distributed()
 
     def on_stage_start(self, stage: Any, epoch: int | None = None) -> None:
-        """Validate the first process's model on all of them."""
+        """All processes validate the first one's model, with its averaged weights if it has any."""
+        if stage == speechbrain.Stage.VALID and self._average:
+            self._average.apply()
         if stage == speechbrain.Stage.VALID and distributed.world_size() > 1:
             for buffer in self._running_statistics():
                 shared = buffer.contiguous()

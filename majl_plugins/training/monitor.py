@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
 from speechbrain.utils.train_logger import TensorboardLogger
 from torch import Tensor
 
@@ -45,13 +46,12 @@ class Monitor:
     def log_batch(self, statistics: Mapping[str, Tensor]) -> None:
         """A batch's loss and statistics."""
         if self._board:
-            means = {k: v.detach().float().mean() for k, v in statistics.items()}
-            self._board.add_batch({k: float(mean) for k, mean in means.items() if mean.isfinite()})
+            self._board.add_batch({k: v.detach().float().mean() for k, v in statistics.items()})
 
     def log_step(self, step: int, rate: float) -> None:
         """The end of an optimiser step, which was taken at this learning rate."""
         if self._board:
-            self._board.add_batch({"lr": rate})
+            self._board.add_batch({"lr": torch.tensor(rate)})
             self._board.finish_step(step)
 
     def log_start(self, scores: dict[str, float]) -> None:

@@ -1,9 +1,10 @@
 """How far a stage has come, the batches that remain, and stopping between two of them."""
 
+import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -15,6 +16,17 @@ from torch.utils.data import DataLoader, Dataset
 from majl_plugins.training import distributed
 
 _CURVE_POINTS = 20
+_MOST_PENDING = 2000
+
+
+def as_numbers(scalars: Sequence[Tensor]) -> list[float]:
+    """Read in one transfer from each device, because the host waits for a GPU at each."""
+    numbers: dict[int, float] = {}
+    for device in {scalar.device for scalar in scalars}:
+        places = [place for place, scalar in enumerate(scalars) if scalar.device == device]
+        together = torch.stack([scalars[place].detach().float() for place in places])
+        numbers |= dict(zip(places, together.cpu().tolist(), strict=True))
+    return [numbers[place] for place in range(len(scalars))]
 
 
 @contextmanager
@@ -68,6 +80,7 @@ class Progress:
         self.max_steps, self.max_seconds = steps, seconds
         self.steps_per_epoch = steps_per_epoch
         self.counts = Counts()
+        self._pending: list[tuple[str, int, Tensor]] = []
         self.start_clock()
 
     def start_clock(self) -> None:
@@ -82,6 +95,7 @@ class Progress:
         self.counts.steps += 1
         counts = self.counts
         if int(self.share_done * _CURVE_POINTS + 1e-9) > point:
+            self._read_pending()
             counts.curve.append({"steps": counts.steps, **_means(counts.recent)})
             counts.recent = {}
 
@@ -111,22 +125,31 @@ class Progress:
             yield self.counts.epochs + 1
 
     def record(self, statistics: dict[str, Tensor]) -> None:
-        """Add to the running epoch's means."""
+        """Add to the running epoch's means. The sums stay on their device until they are needed."""
         for name, values in statistics.items():
-            total = float(values.detach().sum(dtype=torch.float32))
-            if abs(total) < float("inf"):
+            self._pending.append((name, values.numel(), values.detach().sum(dtype=torch.float32)))
+        if len(self._pending) > _MOST_PENDING:
+            self._read_pending()
+
+    def _read_pending(self) -> None:
+        pending, self._pending = self._pending, []
+        totals = as_numbers([total for _, _, total in pending])
+        for (name, count, _), total in zip(pending, totals, strict=True):
+            if math.isfinite(total):
                 for table in (self.counts.sums, self.counts.recent):
                     sums = table.setdefault(name, [0.0, 0])
                     sums[0] += total
-                    sums[1] += values.numel()
+                    sums[1] += count
 
     def take_means(self) -> dict[str, float]:
         """The running epoch's means on this process; the next epoch's start afresh."""
+        self._read_pending()
         sums, self.counts.sums = self.counts.sums, {}
         return _means(sums)
 
     def state_dict(self) -> dict[str, Any]:
         """For the checkpointer."""
+        self._read_pending()
         return asdict(self.counts)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -167,10 +190,16 @@ class EpochLoader(DataLoader[Any]):
         batch_size: int,
         accumulation: int,
         workers: int,
+        pins_memory: bool = False,
     ) -> None:
         keys = _EpochKeys(progress, seed, batch_size, accumulation)
         super().__init__(
-            examples, batch_sampler=keys, num_workers=workers, worker_init_fn=ignore_interrupts
+            examples,
+            batch_sampler=keys,
+            num_workers=workers,
+            worker_init_fn=ignore_interrupts,
+            persistent_workers=workers > 0,
+            pin_memory=pins_memory,
         )
         self._progress = progress
 

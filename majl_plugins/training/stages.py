@@ -253,6 +253,7 @@ class Run:
             batch_size=settings.batch_size,
             accumulation=self.run_options["grad_accumulation_factor"],
             workers=settings.num_workers,
+            pins_memory=self.run_options["device"].startswith("cuda"),
         )
         # The budget and the scores are handled here, so the Brain must not cut them short itself.
         options = self.run_options | {"debug": False, "optimizer_step_limit": None}

@@ -1,6 +1,7 @@
 """Precision, memory and the backend of a run, as far as they can be tried without a GPU."""
 
 import inspect
+import os
 import runpy
 import sys
 
@@ -14,6 +15,7 @@ from majl_plugins import JointBrain, MajlError, StepDecay
 from majl_plugins.models.estimators.compact import CompactEstimator
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.progress import EpochLoader, Progress
 
 
 def limit_memory(patch, most, from_step=0):
@@ -125,3 +127,33 @@ def test_the_largest_paper_presets_fit_a_24_gb_card(counting, name):
     settings = load_hparams(f"paper/{name}", {}, run_options.NAMES).settings
     assert settings.batch_size == 16
     assert 10 < counting["step_memory"](settings) / 2**30 < counting["LIMIT_GIB"]
+
+
+def test_statistics_stay_on_the_device_until_they_are_logged(monkeypatch):
+    progress, reads = Progress(1000, None, 1000), []
+    for name in ("cpu", "item", "__float__"):
+        read = getattr(torch.Tensor, name)
+        monkeypatch.setattr(torch.Tensor, name, lambda x, read=read: reads.append(x) or read(x))
+    for step in range(10):
+        loss = torch.tensor(float("nan") if step == 9 else float(step))
+        progress.record({"loss": loss, "frames": torch.tensor([True, False, False, False])})
+        progress.finish_step()
+    assert not reads
+    assert progress.take_means() == {"loss": 4, "frames": 0.25}
+    assert len(reads) == 1
+
+
+class ProcessIds(torch.utils.data.Dataset):
+    def __getitem__(self, key):
+        return os.getpid(), key[1]
+
+
+def test_workers_outlast_an_epoch():
+    progress, seen = Progress(4, None, 2), []
+    loader = EpochLoader(ProcessIds(), progress, seed=1, batch_size=1, accumulation=1, workers=1)
+    for _ in range(2):
+        for process, step in loader:
+            seen.append((int(process), int(step)))
+            progress.finish_step()
+        progress.counts.history.append({"steps": progress.counts.steps})
+    assert seen == [(seen[0][0], step) for step in range(4)] and seen[0][0] != os.getpid()

@@ -3,16 +3,17 @@
 import json
 import os
 import signal
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 import soundfile
 import torch
-from helpers import same, weights, write_audio, write_text
+from helpers import WITH_DROPOUT_AND_NORMS, same, weights, write_audio, write_text
 from safetensors.torch import load_file
 
-from majl_plugins import JointBrain, MajlError, StepDecay, Track, train
+from majl_plugins import JointBrain, MajlError, Objective, StepDecay, Track, train
 from majl_plugins.training.config import layers
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.corpus import Corpus
@@ -56,6 +57,48 @@ def test_ctrl_c_loses_no_step(run, tmp_path, monkeypatch, capsys, ctrl_c):
     run(**settings)
     assert "Resuming stage1 from step 3" in capsys.readouterr().out
     assert same(last_weights(tmp_path / "whole/stage1"), last_weights(tmp_path / "run/stage1"))
+
+
+def test_averaged_weights_are_scored_and_saved_and_resume(run, tmp_path, monkeypatch, ctrl_c):
+    settings = WITH_DROPOUT_AND_NORMS | {"method": "naive", "weight_averaging": 0.2}
+    states, scored = [], []
+    step, score = JointBrain.optimizers_step, JointBrain.evaluate_batch
+
+    def state_of(brain):
+        return deepcopy(brain.objective.model.state_dict())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(JointBrain, "optimizers_step", _then(step, states, state_of))
+        patch.setattr(JointBrain, "on_fit_start", _then(JointBrain.on_fit_start, states, state_of))
+        patch.setattr(JointBrain, "evaluate_batch", _then(score, scored, state_of))
+        patch.setattr(Objective, "merit", lambda *_: 0.0)
+        run("whole", **settings)
+    names = [name for name, tensor in states[0].items() if tensor.is_floating_point()]
+    assert any("running_mean" in name for name in names)
+    for name in names:
+        mean = states[0][name]
+        for decay, state in zip((1 / 10, 2 / 11, 0.2, 0.2), states[1:], strict=True):
+            mean = decay * mean + (1 - decay) * state[name]
+        torch.testing.assert_close(scored[-1][name], mean)
+    assert same(scored[-1], weights(tmp_path / "whole")) and not same(scored[-1], states[-1])
+
+    run("plain", **settings | {"weight_averaging": None})
+    assert same(last_weights(tmp_path / "plain/stage1"), last_weights(tmp_path / "whole/stage1"))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt_after(patch, "evaluate_batch", 1)
+        run(**settings)
+    monkeypatch.setattr(Objective, "merit", lambda *_: 0.0)
+    run(**settings)
+    assert same(weights(tmp_path / "whole"), weights(tmp_path / "run"))
+
+
+def _then(method, seen, look):
+    def watched(brain, *args, **options):
+        result = method(brain, *args, **options)
+        seen.append(look(brain))
+        return result
+
+    return watched
 
 
 def test_a_finished_run_takes_more_steps_in_its_last_stage(run, tmp_path):

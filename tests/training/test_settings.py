@@ -73,6 +73,7 @@ def test_another_plugin_does_not_inherit_arguments():
         ("--compile --compile_module_keys [model]", "compile_module_keys must be 'objective'"),
         ("--auto_mix_prec --device cpu", "needs a GPU"),
         ("--data_folder --debug", "--data_folder needs a path"),
+        ("--weight_averaging 1", "weight_averaging must be below 1"),
         ("stray", "Expected --key value"),
     ],
 )

@@ -121,6 +121,8 @@ class JointObjective(Objective):
                 for module in half.modules():
                     # cuDNN passes gradients through a recurrent layer only in training mode.
                     module.training = mode and isinstance(module, nn.RNNBase)
+                    if isinstance(module, nn.RNNBase):
+                        module.dropout = 0.0
         return self
 
     def forward(self, batch: Example[Tensor], progress: float) -> tuple[Tensor, Statistics]:

@@ -11,6 +11,7 @@ import torch
 from pydantic import (
     BeforeValidator,
     ConfigDict,
+    Field,
     StrictBool,
     TypeAdapter,
     ValidationError,
@@ -18,7 +19,7 @@ from pydantic import (
 )
 
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.quantities import Count, PositiveAmount, PositiveCount, Share, Text
+from majl_plugins.core.quantities import Amount, Count, PositiveAmount, PositiveCount, Share, Text
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.sampling import Sampling
 from majl_plugins.nn.model import ModelSpec
@@ -38,6 +39,7 @@ _WANTED = {
     "callable_type": "a class or function",
     "greater_than": "above {gt:g}",
     "greater_than_equal": "{ge:g} or more",
+    "less_than": "below {lt:g}",
     "literal_error": "{expected}",
     "value_error": "{error}",
 }
@@ -151,6 +153,7 @@ class Settings:
     opt_class: Callable[..., Any] = torch.optim.Adam
     lr_schedule: Callable[..., Any] = field(default_factory=StepDecay)
     lr_schedule_interval: Literal["step", "epoch"] | None = None
+    weight_averaging: Annotated[Amount, Field(lt=1)] | None = None
 
     brain: Callable[..., Any] | None = None
     train_logger: Annotated[list[Any], BeforeValidator(_as_loggers)] = field(default_factory=list)

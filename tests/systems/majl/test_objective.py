@@ -128,3 +128,12 @@ def test_the_clean_pass_hears_the_true_source(method):
     logged = JointObjective(model, weighting, MajlSettings())(example, 0)[1]
     # The last frame lies past the end, where both passes hear silence.
     assert [int(logged[f"case{case}_share"].sum()) for case in (1, 2, 3, 4)] == [2, 0, 20, 0]
+
+
+def test_a_frozen_half_drops_nothing_out_of_its_recurrent_layers():
+    subject = objective("naive")
+    layers = subject.model.separator.layers = torch.nn.LSTM(4, 4, num_layers=2, dropout=0.5)
+    subject.model.separator.requires_grad_(False)
+    subject.train()
+    sequence = torch.randn(20, 4)
+    assert layers.training and torch.equal(layers(sequence)[0], layers(sequence)[0])

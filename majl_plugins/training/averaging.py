@@ -1,0 +1,65 @@
+"""A running average of a model's weights, which stands in for them when it is scored or saved."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+
+_WARM_UP = 9
+
+
+class WeightAverage:
+    """An exponential average of the trained parameters and the normalisation statistics.
+
+    After step n the decay is at most n / (n + 9), so that the starting weights soon fade.
+    It holds only tensors, because not every network can be copied.
+    """
+
+    def __init__(self, model: nn.Module, decay: float) -> None:
+        self._model, self._decay, self._updates = model, decay, 0
+        saved = model.state_dict().keys()
+        moving = {name: tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
+        for name, buffer in model.named_buffers():
+            # A mask of infinities has no average.
+            if name in saved and buffer.is_floating_point() and buffer.isfinite().all():
+                moving[name] = buffer
+        self._means = {name: tensor.detach().clone() for name, tensor in moving.items()}
+        self._set_aside: list[Tensor] = []
+
+    def update(self) -> None:
+        """After an optimiser step."""
+        self._updates += 1
+        decay = min(self._decay, self._updates / (self._updates + _WARM_UP))
+        if self._means:
+            get_ema_multi_avg_fn(decay)(list(self._means.values()), self._live(), self._updates)
+
+    def apply(self) -> None:
+        """Give the model the averages, until `restore`."""
+        self._set_aside = self._set_aside or [tensor.clone() for tensor in self._live()]
+        self._fill(list(self._means.values()))
+
+    def restore(self) -> None:
+        """Give it back the weights that training goes on from."""
+        if self._set_aside:
+            self._fill(self._set_aside)
+            self._set_aside = []
+
+    def state_dict(self) -> dict[str, Any]:
+        """For the checkpointer."""
+        return {"updates": self._updates, "means": self._means}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """For the checkpointer."""
+        self._updates = state["updates"]
+        for name, mean in self._means.items():
+            mean.copy_(state["means"][name])
+
+    def _live(self) -> list[Tensor]:
+        tensors = dict(self._model.named_buffers()) | dict(self._model.named_parameters())
+        return [tensors[name].detach() for name in self._means]
+
+    @torch.no_grad()
+    def _fill(self, values: list[Tensor]) -> None:
+        for tensor, value in zip(self._live(), values, strict=True):
+            tensor.copy_(value)
