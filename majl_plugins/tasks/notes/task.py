@@ -20,7 +20,6 @@ from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import NOTE_OPTIONS, Decoder, Task, Transcription
-from majl_plugins.nn.placement import run_model
 from majl_plugins.outputs.key_notes import NoteTracker, PerformanceTracker, Tracker
 from majl_plugins.outputs.note_files import note_file_names, write_note_files
 from majl_plugins.outputs.report.page import write_report
@@ -98,6 +97,8 @@ class NotesTask(Task):
 
     def score(self, track: Track, final: bool) -> dict[str, float]:
         """The track's length, and its `measures`."""
+        from majl_plugins.nn.placement import run_model
+
         truth = self._load(track)
         seconds = len(truth.mixture) / self.model.sample_rate
         return {"seconds": seconds} | self.measures(truth, run_model(self.model, truth.mixture))
