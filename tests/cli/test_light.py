@@ -1,9 +1,12 @@
 """`pip install ./light`, in an environment that holds only what it asks for."""
 
+import shutil
 import subprocess
 import sys
+import tarfile
 import tomllib
 import venv
+import zipfile
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -11,6 +14,7 @@ import pytest
 from helpers import ROOT, python, struck, tone, write_audio
 from packaging.requirements import Requirement
 
+import majl_plugins
 from majl_plugins.labels.midi import read_midi_notes
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs symbolic links")
@@ -88,3 +92,41 @@ def test_it_transcribes(site, tmp_path, flags, audio, keys):
 def test_what_needs_pytorch_says_so(site, words):
     done = majl(site, *words.split())
     assert done.returncode == 1 and "the light installation lacks" in done.stderr
+
+
+def build(source, kind, into):
+    """Build as a publisher would, with this environment's hatchling."""
+    done = python("-m", "hatchling", "build", "--target", kind, "--directory", into, cwd=source)
+    assert done.returncode == 0, done.stderr
+    (built,) = Path(into).iterdir()
+    return built
+
+
+def test_its_sdist_builds_a_wheel_with_the_licence_and_only_the_weights_it_can_load(site, tmp_path):
+    with tarfile.open(build(ROOT / "light", "sdist", tmp_path / "sdist")) as sdist:
+        sdist.extractall(tmp_path / "source", filter="data")
+    (source,) = (tmp_path / "source").iterdir()
+    wheel = zipfile.ZipFile(build(source, "wheel", tmp_path / "wheel"))
+    info = f"majl_light-{majl_plugins.__version__}.dist-info"
+    assert wheel.read(f"{info}/licenses/LICENSE") == (ROOT / "LICENSE").read_bytes()
+    packed = {name for name in wheel.namelist() if not name.startswith(info)}
+    assert packed == files_of(site)
+    weights = {name for name in files_of(ROOT) if name.startswith("majl_plugins/weights/")}
+    assert files_of(ROOT) - packed == {name for name in weights if not name.endswith(".onnx")}
+
+
+def files_of(home):
+    paths = (path for path in home.glob("majl_plugins/**/*") if path.is_file())
+    return {path.relative_to(home).as_posix() for path in paths if path.suffix != ".pyc"}
+
+
+def test_the_full_wheel_installs_over_it(site, tmp_path):
+    venv.create(tmp_path / "env", symlinks=True)
+    (mine,) = tmp_path.glob("env/lib/*/site-packages")
+    for name in (*site.glob("majl_light-*"), site / "majl_plugins"):
+        shutil.copytree(name, mine / name.name)
+    wheel = build(ROOT, "wheel", tmp_path / "wheel")
+    pip = ["-I", "-m", "pip", "--python", tmp_path / "env/bin/python", "install", "--no-compile"]
+    done = python(*pip, "--no-deps", "--no-index", wheel)
+    assert done.returncode == 0, done.stderr
+    assert {"majl_plugins/hparams/majl.yaml", *files_of(ROOT)} <= files_of(mine)
