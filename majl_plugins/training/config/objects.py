@@ -117,11 +117,17 @@ def importing_from(folders: Iterable[Path]) -> Iterator[None]:
         sys.path[:] = [name for name in sys.path if name not in added]
 
 
+def by_public_names(text: str) -> str:
+    """Leave the modules out of the package's dotted names, since a class may move between them."""
+    return re.sub(r"\bmajl_plugins(?:\.\w+)+\.(\w+)", r"majl_plugins.\1", text)
+
+
 def locate(name: str, key: str) -> Any:
     """Import a class, function or constant by its dotted name."""
     module, _, attribute = name.rpartition(".")
     try:
         found = pydoc.locate(name) or getattr(sys.modules.get(module), attribute, None)
+        found = pydoc.locate(by_public_names(name)) if found is None else found
     except pydoc.ErrorDuringImport as error:
         reason = f"{type(error.value).__name__}: {error.value}"
         raise MajlError(f"{key}: importing {name} failed with {reason}") from error

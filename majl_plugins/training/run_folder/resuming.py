@@ -8,7 +8,6 @@ memory may take smaller batches.
 import json
 import logging
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from majl_plugins.storage.atomic import write_bytes
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import Hparams, value_at
 from majl_plugins.training.config.layers import read_mapping
-from majl_plugins.training.config.objects import expand_home, to_plain
+from majl_plugins.training.config.objects import by_public_names, expand_home, to_plain
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import RESOLVED, read_record
 from majl_plugins.training.run_folder.folder import (
@@ -207,7 +206,7 @@ def _stored_settings(record: Mapping[str, Any], hparams: Hparams) -> dict[str, A
 
 
 def _differing(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    stored, now = expand_home(deepcopy([dict(stored), dict(now)]))
+    stored, now = expand_home(json.loads(by_public_names(json.dumps([stored, now]))))
     pairs = ((key, stored.get(key), value) for key, value in now.items())
     return [key for key, old, new in pairs if old != new and not (old in _EMPTY and new in _EMPTY)]
 

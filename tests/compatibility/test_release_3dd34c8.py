@@ -5,7 +5,6 @@ make_archive.py made the archive, and the values in it, with that release's code
 
 import json
 import runpy
-import tarfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,12 +18,8 @@ from majl_plugins.training.config.hparams import load_hparams
 
 
 @pytest.fixture
-def expected(mir1k, tmp_path, monkeypatch):
-    """Unpacks the archive in the current folder, beside the data."""
-    with tarfile.open(Path(__file__).with_name("release_3dd34c8.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
-    return json.loads(Path("expected.json").read_text())
+def expected(unpack):
+    return unpack("3dd34c8")
 
 
 def assert_same(results, expected):
