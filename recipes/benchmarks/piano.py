@@ -1,8 +1,8 @@
 """Score a note model from the `notes.mid` files that `majl transcribe` writes.
 
-python recipes/piano/measure.py                  # the validation sets
-python recipes/piano/measure.py --as-mp3 432     # the same, as quiet, flat stereo MP3s
-python recipes/piano/measure.py --split test
+python recipes/benchmarks/piano.py                  # the validation sets
+python recipes/benchmarks/piano.py --as-mp3 432     # the same, as quiet, flat stereo MP3s
+python recipes/benchmarks/piano.py --split test
 """
 
 import argparse

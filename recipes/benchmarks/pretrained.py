@@ -1,6 +1,6 @@
 """The tables of docs/pretrained.md: each pair of halves whose weights come with a package.
 
-    python recipes/pretrained/compare.py [--only scores|timing] [--separators NAME ...]
+    python recipes/benchmarks/pretrained.py [--only scores|timing] [--separators NAME ...]
 
 It needs the extras crepe, fcpe, spleeter and swiftf0, and Studio and MIR-1K in $MAJL_DATA.
 """

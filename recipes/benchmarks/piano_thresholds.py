@@ -1,13 +1,13 @@
 """Copy a model, with the two thresholds that do best on the validation sets.
 
-python recipes/piano/choose_thresholds.py results/piano/run majl_plugins/weights/piano.safetensors
+python recipes/benchmarks/piano_thresholds.py results/piano/run piano.safetensors
 """
 
 import argparse
 from dataclasses import replace
 
 import numpy as np
-from measure import RATE, recordings
+from piano import RATE, recordings
 
 from majl_plugins import Transcriber, load_model, save_model
 from majl_plugins.data.loading import load_score
