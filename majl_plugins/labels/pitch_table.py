@@ -17,6 +17,7 @@ from majl_plugins.labels.layout import (
     find_layout,
     open_pitch_unit,
     open_time_unit,
+    settle_thousands,
     stated_pitches,
     to_seconds,
     voiced_rows,
@@ -27,7 +28,7 @@ from majl_plugins.labels.praat import is_praat, parse_praat
 from majl_plugins.labels.text_table import parse_number, read_rows, read_text
 
 MAX_FRAMES = 5_000_000
-_HIGHEST_HZ = 20_000
+_LOWEST_HZ, _HIGHEST_HZ = 12, 20_000
 # A row of numbers, with at most a file's name, a word for no pitch, or a note's name among them.
 _NUMBERS_ROW = re.compile(r'("[^"]*")?([^a-z]|e[+-]?\d|nan?|n/a|undefined|[a-g][#b]?\d)++', re.I)
 _OWN_HEADER = "time,frequency,confidence\n"
@@ -82,6 +83,7 @@ def read_pitch_table(path: Path, unit: str = "") -> PitchCurve:
     if (table := parse_table(path, text)) is None:
         raise MajlError(f"{path}: holds no pitch labels: expected rows of seconds and Hz.")
     layout = find_layout(table, expect_notes=False)
+    table = settle_thousands(table, layout)
     if layout.end:
         return _curve_of_notes(table, layout, layout.end)
     if text.startswith(_OWN_HEADER) and ",0.000," in text and _OWN_ROW.search(text):
@@ -95,11 +97,11 @@ def holds_labels(path: Path) -> bool:
     text = read_text(path, strict=False)
     lines = [line for line in text[:10_000].split("\n") if line.strip()]
     numeric = sum(bool(_NUMBERS_ROW.fullmatch(line) and re.search(r"\d", line)) for line in lines)
-    return is_praat(text) or 2 * numeric >= len(lines) > 0
+    return is_praat(text) or text.startswith("EST_File") or 2 * numeric >= len(lines) > 0
 
 
 def _curve_of_notes(table: NumberTable, layout: Layout, end: Column) -> PitchCurve:
-    notes = notes_of(table, layout, end, as_curve=True)
+    notes = sorted(notes_of(table, layout, end, as_curve=True).values())
     if sum(a.offset > (b.onset + b.offset) / 2 for a, b in pairwise(notes)) > 0.1 * len(notes):
         raise MajlError(
             f"{table.path}: its notes sound together, but pitch labels follow one voice."
@@ -132,12 +134,15 @@ def _curve_of_frames(table: NumberTable, layout: Layout, default_unit: str) -> P
     if unit == "MIDI":
         table.refuse(voiced & (values > 127), "expected a MIDI number up to 127")
     table.refuse(voiced & (values > _HIGHEST_HZ), f"expected a pitch up to {_HIGHEST_HZ:,} Hz")
+    if unit == "Hz" and voiced.any() and np.median(values[voiced]) < _LOWEST_HZ:
+        table.refuse(voiced & (values < _LOWEST_HZ), f"expected audible pitches in {layout.pitch}")
     how = f"times from {layout.time} in {time_unit}, pitch from {layout.pitch} in {written or unit}"
-    unused = layout.unused(table)
-    how += voicing + f"; not used: {', '.join(map(str, unused))}" * bool(unused)
+    how += voicing
+    if unused := layout.unused(table):
+        how += f"; not used: {', '.join(map(str, unused))}"
     is_silenced = (values[~voiced] > 0).any()
-    has_unknown = any(column.name and not column.role for column in unused)
-    is_usual = (time_unit, written or unit) == ("s", "Hz") and not is_silenced and not has_unknown
+    is_usual = (time_unit, written or unit) == ("s", "Hz") and not is_silenced
+    is_usual = is_usual and not layout.leaves_unknown(table)
     reading_log.understood(table.path, how, notable=not is_usual)
     values = np.where(voiced, values, 0.0)
     return _fill_gaps(table.path, times, midi_to_hz(values) if unit == "MIDI" else values)

@@ -25,6 +25,8 @@ _MARKS = (
 _SPREADSHEET_FILES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV\b|NAME\?|[A-Z/0]+!)")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
+# Thousands set apart by one mark, and then perhaps decimals after another.
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 _BLANK = ' \t\xa0,;|"\0'
 # A closed cell, then one that the line ends inside.
 _QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\t])) *+"(?:[^"]++|"")*+("?)')
@@ -87,28 +89,32 @@ def read_rows(path: Path, *, numeric: bool, single_column: bool = False) -> list
 
 
 def iterate_rows(path: Path, *, numeric: bool, single_column: bool = False) -> Iterator[Row]:
-    """The same, one at a time, so that a caller can stop at the first bad one."""
+    """The rows that hold anything, one at a time, so that a caller can stop at a bad one."""
     lines = split_lines(path, read_text(path, strict=not numeric))
 
     def filled() -> Iterator[tuple[int, str]]:
-        numbered = enumerate(lines, 1) if numeric else _join_quoted(path, lines)
-        return (pair for pair in numbered if holds_cells(pair[1], numeric))
+        return (pair for pair in join_quoted(path, lines, numeric) if holds_cells(pair[1], numeric))
 
     delimiter = find_delimiter((line for _, line in filled()), numeric, single_column)
     for number, line in filled():
         yield Row(number, split_fields(line, delimiter))
 
 
-def _join_quoted(path: Path, lines: list[str]) -> Iterator[tuple[int, str]]:
+def join_quoted(path: Path, lines: list[str], numeric: bool) -> Iterator[tuple[int, str]]:
     """Numbered lines. A quoted cell of text may run over several."""
     numbered = enumerate(lines, 1)
     for number, line in numbered:
         pieces, length = [line], len(line)
-        is_open = holds_cells(line, False) and _ends_in_quotes(line)
+        is_open = _ends_in_quotes(line) and holds_cells(line, numeric)
         while is_open:
             more = next(numbered, None)
             if more is None or (length := length + len(more[1]) + 1) > MAX_LINE_LENGTH:
                 raise MajlError(f"{path}, line {number}: a quotation mark is not closed.")
+            if numeric and re.match(r"[\d.,]+[,;|\s]+-?[\d.,]+([,;|\s]|$)", more[1]):
+                raise MajlError(
+                    f"{path}, line {number}: a quotation mark is not closed before line {more[0]}, "
+                    "which looks like a row of its own."
+                )
             pieces.append(more[1])
             is_open = _ends_in_quotes(f'"{more[1]}')
         yield number, "\n".join(pieces)
@@ -153,7 +159,9 @@ def find_delimiter(lines: Iterable[str], numeric: bool, single_column: bool = Fa
             return "\t"
         if numeric and _NUMBER.fullmatch(next(iter(bare.split()), "")):
             # One field with a comma is a decimal comma in a column, and two fields in a table.
-            has_comma_fields = re.search(r",\s|\s,", bare) or len(bare.split()) == 1
+            has_comma_fields = (
+                re.search(r",\s|\s,|^\S+ [a-zA-Z]{1,3},\d", bare) or len(bare.split()) == 1
+            )
             if single_column and not bare.endswith(","):
                 return None
             return "," if "," in bare and has_comma_fields else None
@@ -166,10 +174,12 @@ def find_delimiter(lines: Iterable[str], numeric: bool, single_column: bool = Fa
 
 
 def parse_number(field: str) -> float | None:
-    """A finite number with a decimal point or comma, or None."""
+    """A finite number, or None. The lone mark of `1,046` or `1.046` counts as a decimal one."""
     if not field.isascii():
         field = unicodedata.normalize("NFKC", field).replace("\u2212", "-")
     if not _NUMBER.fullmatch(field):
-        return None
+        if not (grouped := _GROUPED.fullmatch(field)):
+            return None
+        field = f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}"
     value = float(field.replace(",", "."))
     return value if abs(value) < float("inf") else None
