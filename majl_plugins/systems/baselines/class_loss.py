@@ -15,7 +15,7 @@ class ClassLoss(ClassObjective):
         self.voicing_weight = voicing_weight
 
     def terms(self, heads: dict[str, Tensor], targets: Tensor) -> dict[str, Tensor]:
-        """The pitch's loss, and the voicing's."""
+        """Each frame's `pitch_loss`, and its `voicing_loss` if the network has that head."""
         terms = {"pitch_loss": -(targets * heads["pitch"].log_softmax(-1)).sum(-1)}
         if "voicing" in heads:
             voicing = torch.cat([targets[..., :1], 1 - targets[..., :1]], -1)

@@ -40,7 +40,7 @@ class CnnRaw(PitchClassifier):
         )
 
     def heads(self, audio: Tensor) -> dict[str, Tensor]:
-        """`pitch` scores."""
+        """Audio (batch, samples) to `pitch` scores (batch, frames, 1 + bins), unvoiced first."""
         step, frames = self.hop // _STEPS_PER_FRAME, audio.shape[-1] // self.hop + 1
         lead = (_KERNEL + self.hop - step) // 2
         # A matrix product is many times quicker than a convolution with one input channel.

@@ -41,7 +41,7 @@ class HarmonicSeparator(SalienceModel):
         return (logits.softmax(-1) @ (self.peaks @ self.gains)).float() * voicing
 
     def estimates(self, energy: Tensor, salience: Tensor | None = None) -> Estimates:
-        """Pitch first, then the source."""
+        """Estimate the salience, and then a mask that its rendered harmonics guide."""
         heard = self._heard(energy)
         logits = self._salience(self.pitch(heard))
         return Estimates([self._mask(self.source(heard, self.render(logits)))], [logits])

@@ -16,7 +16,7 @@ _MEDIAN_FRAMES = 5
 
 
 class Jdc(PitchClassifier):
-    """The defaults are the paper's size. `last_pool` leaves 8 / `last_pool` frequencies."""
+    """JDC, by default at the paper's size. `last_pool` leaves 8 / `last_pool` frequencies."""
 
     sample_rate = 8000
 

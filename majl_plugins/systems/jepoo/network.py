@@ -38,7 +38,7 @@ class LogMel(nn.Module):
         self.register_buffer("filters", filters, persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
-        """One channel."""
+        """Audio (batch, samples) to log magnitudes (batch, frames, 229, 1)."""
         with without_fp16(audio.device):
             mel = (self.stft(audio).abs() @ self.filters).float()
         return mel.clamp_min(1e-5).log().unsqueeze(-1)
@@ -66,7 +66,7 @@ class KeyFeatures(nn.Module):
             self.register_buffer(name, filters, persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
-        """Compressed power."""
+        """Audio (batch, samples) to compressed power (batch, frames, 88, channels)."""
         energy, short = power(self.stft(audio)), 16 * power(self.short_stft(audio))
         with without_fp16(audio.device):
             parts = [
@@ -86,7 +86,7 @@ def _harmonic_filters(multiples: tuple[float, ...], per_key: int, size: int, rat
 
 
 class Jepoo(Transcriber):
-    """The defaults are the paper's size.
+    """JEPOO's network, by default at the paper's size.
 
     `per_key` is ours: the layers read each key's harmonics in place of mel bands, and all keys
     share the recurrent layers, which makes a network that learns from minutes of music.
@@ -140,7 +140,7 @@ class Jepoo(Transcriber):
         return logits
 
     def predict(self, mixture: Tensor) -> Prediction:
-        """Offsets help through the fusion only."""
+        """Logits (batch, frames, 1, 2, 88) of pitch and onset. Offsets act through the fusion."""
         logits = self.heads(mixture)
         pair = [logits["pitch"], logits.get("onset", logits["pitch"])]
         return Prediction(mixture, torch.stack(pair, 2).unsqueeze(2))
@@ -158,7 +158,7 @@ class ReConv(Recomputable):
         self.dropout = nn.Dropout(dropout)
 
     def forward(self, x: Tensor) -> Tensor:
-        """On (batch, channels, frames, bins)."""
+        """Map (batch, inputs, frames, bins) to (batch, outputs, frames, bins)."""
         output: Tensor = self.dropout(self.recomputed(self._convolve, x))
         return output
 

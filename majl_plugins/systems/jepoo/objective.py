@@ -59,7 +59,7 @@ class JepooLoss(Objective):
         return list(self.children())
 
     def forward(self, batch: NoteExample[Tensor], progress: float) -> tuple[Tensor, Statistics]:
-        """Every task that the network has."""
+        """Join the losses of all the tasks that the network has."""
         targets = dict(zip(TASKS, batch.rolls[:, :, 0].unbind(2), strict=True))
         losses = {
             f"{task}_loss": focal_loss(

@@ -54,7 +54,7 @@ class ParetoWeights(nn.Module):
     def forward(
         self, losses: Sequence[Tensor], parameters: Iterable[Tensor]
     ) -> tuple[Tensor, Statistics]:
-        """Each loss is one number, which depends on some of `parameters`."""
+        """Join `losses`, each of which is one number that depends on some of `parameters`."""
         self.batches += 1
         scale = _FP16_SCALE if computes_in_fp16(self.solution.device) else 1
         with without_autocast(self.solution.device):

@@ -5,7 +5,7 @@ from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 @hookimpl
 def majl_pitch_estimators() -> dict[str, Factory]:
-    """The network, and its spectrum branch alone."""
+    """The fusion network, and its spectrum branch alone."""
     return {
         "melody_fusion": LazyFactory(f"{__name__}.network:MelodyFusion"),
         "spectrum_branch": LazyFactory(f"{__name__}.network:MelodyFusion", encoder=None),
@@ -14,7 +14,7 @@ def majl_pitch_estimators() -> dict[str, Factory]:
 
 @hookimpl
 def majl_encoders() -> dict[str, Factory]:
-    """What the pretrained branch can be built on."""
+    """The encoders that the fusion network's pretrained branch can be built on."""
     return {
         "crepe": LazyFactory(f"{__name__}.pretrained_branch:CrepeEncoder"),
         "dasheng": LazyFactory(f"{__name__}.pretrained_branch:DashengEncoder"),
@@ -23,5 +23,5 @@ def majl_encoders() -> dict[str, Factory]:
 
 @hookimpl
 def majl_objectives() -> dict[str, Factory]:
-    """Its loss."""
+    """The fusion network's self-consistency loss."""
     return {"self_consistency": LazyFactory(f"{__name__}.objective:SelfConsistency")}

@@ -28,7 +28,7 @@ class CrossAttention(nn.Module):
         self.feedforward = nn.Sequential(widen, nn.ReLU(), narrow)
 
     def forward(self, own: Tensor, other: Tensor) -> Tensor:
-        """Normalising after each residual sum."""
+        """Attend from `own` to `other`, then feed forward. Each residual sum is normalised."""
         x = self.first_norm(self.attention(own, other, other, need_weights=False)[0] + own)
         output: Tensor = self.second_norm(self.feedforward(x) + x)
         return output
@@ -42,7 +42,7 @@ class DecisionFusion(nn.Module):
         self.gate = nn.Linear(2 * width, width)
 
     def forward(self, spectrum: Tensor, pretrained: Tensor) -> Tensor:
-        """Both are (batch, frames, width)."""
+        """Mix the two branches' features, each (batch, frames, width), by the gate."""
         share: Tensor = self.gate(torch.cat([spectrum, pretrained], -1)).sigmoid()
         return share * spectrum + (1 - share) * pretrained
 

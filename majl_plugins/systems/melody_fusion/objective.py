@@ -29,7 +29,7 @@ class SelfConsistency(ClassObjective):
         self.temperature = temperature
 
     def terms(self, heads: dict[str, Tensor], targets: Tensor) -> dict[str, Tensor]:
-        """A network of one branch has only the first."""
+        """Each frame's `pitch_loss`, and each branch's losses if the network has two."""
         terms = {"pitch_loss": self.label_weight * softmax_bce(heads["pitch"], targets)}
         for name in (branch for branch in _BRANCHES if branch in heads):
             if self.branch_labels:

@@ -114,7 +114,7 @@ class Res2Block(nn.Module):
         self.attention = TimeFrequencyAttention(width)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The last group passes unchanged."""
+        """Map (batch, channels, frames, bins) to that shape. The last group passes unchanged."""
         *groups, last = self.widen(x).chunk(len(self.groups) + 1, 1)
         outputs: list[Tensor] = []
         for layer, group in zip(self.groups, groups, strict=True):
@@ -139,7 +139,7 @@ class TimeFrequencyAttention(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """Each gate reads the mean over the other axis."""
+        """Gate the frames and the bins. Each gate reads the mean over the other axis."""
         rows = x.permute(0, 2, 3, 1)
         time = self.along_time(rows.mean(2).transpose(1, 2)).transpose(1, 2).contiguous()
         frequency = self.along_frequency(rows.mean(1).transpose(1, 2)).transpose(1, 2).contiguous()
@@ -158,7 +158,7 @@ class SelectiveFusion(nn.Module):
         )
 
     def forward(self, features: list[Tensor]) -> Tensor:
-        """Each is (batch, channels, frames, bins)."""
+        """Fuse features, each (batch, channels, frames, bins), into one of that shape."""
         means = torch.cat([x.mean((2, 3)) for x in features], 1)
         weights = self.weigh(means).unflatten(1, (len(features), -1)).softmax(1)
         terms = [x * weights[:, index, :, None, None] for index, x in enumerate(features)]

@@ -5,11 +5,11 @@ from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 @hookimpl
 def majl_networks() -> dict[str, Factory]:
-    """The network."""
+    """The piano network."""
     return {"piano": LazyFactory(f"{__name__}.network:PianoNetwork")}
 
 
 @hookimpl
 def majl_objectives() -> dict[str, Factory]:
-    """Its loss."""
+    """The piano network's loss."""
     return {"piano": LazyFactory(f"{__name__}.objective:PianoLoss")}

@@ -84,7 +84,7 @@ def _bands(size: int, rate: int, per_semitone: int) -> Tensor:
 
 
 class PianoNetwork(Transcriber):
-    """Each of `blocks` names how many frames, and how many keys, it looks to either side.
+    """A piano transcriber. Each of `blocks` is its reach to either side, in frames and keys.
 
     There is no recurrence: on a CPU, convolutions in bfloat16 learn more in the same time.
     """

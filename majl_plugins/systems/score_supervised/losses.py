@@ -21,7 +21,7 @@ def class_weights(roll: Tensor, rates: Tensor) -> Tensor:
 
 
 def score_loss(logits: Tensor, roll: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-    """Eq. 1."""
+    """Eq. 1: the weighted binary cross-entropy of the logits against the piano roll."""
     return _by_frame(logits, roll, weights).mean()
 
 

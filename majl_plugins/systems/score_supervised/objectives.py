@@ -102,7 +102,7 @@ class ScoreSupervision(Objective):
         self._critic.requires_grad_(stage != 2)
 
     def parts(self) -> list[nn.Module]:
-        """The two networks."""
+        """The separator and the critic, whose gradients are clipped apart."""
         return [self.model.separator, self._critic]
 
     @torch.no_grad()
@@ -201,7 +201,7 @@ class StemSupervision(Objective):
         super().__init__(model)
 
     def forward(self, batch: NoteExample[Tensor], progress: float) -> tuple[Tensor, Statistics]:
-        """The mean over all bins."""
+        """The L1 distance from the stems' magnitudes, as a mean over all bins."""
         mixture = self.model.magnitude(batch.mixture)
         sources = self.model.masks(mixture) * mixture.unsqueeze(2)
         return (sources - self.model.magnitude(batch.stems).transpose(1, 2)).abs().mean(), {}

@@ -5,11 +5,11 @@ from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 @hookimpl
 def majl_networks() -> dict[str, Factory]:
-    """The network, in any of its topologies."""
+    """The stacked U-Nets, in any of their topologies."""
     return {"stacked_unet": LazyFactory(f"{__name__}.network:StackedUNet")}
 
 
 @hookimpl
 def majl_objectives() -> dict[str, Factory]:
-    """Its loss."""
+    """The loss of the stacked U-Nets, and of HS-Wp."""
     return {"salience": LazyFactory(f"{__name__}.objective:SalienceLoss")}

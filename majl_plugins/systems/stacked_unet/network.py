@@ -23,7 +23,7 @@ TOPOLOGIES = (*_CASCADES, "shared_encoder", "cross_stitch")
 
 
 class StackedUNet(SalienceModel):
-    """The defaults are the paper's size, and its best topology."""
+    """U-Nets joined as `topology` says. The defaults are the paper's size and best topology."""
 
     comb: Tensor
 
@@ -66,7 +66,7 @@ class StackedUNet(SalienceModel):
 
     @property
     def stems(self) -> tuple[str, ...]:
-        """None, unless a network estimates the source."""
+        """The stems' names. There are none unless a network estimates the source."""
         return VOICE_STEMS if "S" in self.order else ()
 
     def estimates(self, energy: Tensor, salience: Tensor | None = None) -> Estimates:

@@ -11,6 +11,7 @@ from majl_plugins.models.model_file import load_cascade
 from majl_plugins.nn.contracts import Statistics
 from majl_plugins.nn.joint import JointModel, reframe
 from majl_plugins.nn.model import Model
+from majl_plugins.systems.stacked_unet.network import StackedUNet
 from majl_plugins.systems.stacked_unet.salience import SalienceModel
 from majl_plugins.tasks.melody.examples import Example, pitch_targets
 from majl_plugins.training.contracts import Objective
@@ -45,7 +46,7 @@ class SalienceLoss(Objective):
         self.pitch_weight, self.blur_cents = pitch_weight, blur_cents
         self.every_stage, self.cross_entropy = every_stage, cross_entropy
         self._frozen: list[nn.Module] = []
-        if getattr(model, "topology", None) == "separately_trained":
+        if isinstance(model, StackedUNet) and model.topology == "separately_trained":
             self.stage_shares = (0.5, 0.5)
 
     def begin(self, stage: int, examples: Any) -> None:
@@ -55,14 +56,14 @@ class SalienceLoss(Objective):
             self._frozen = [self.model.get_submodule(f"networks.{2 - stage}").requires_grad_(False)]
 
     def train(self, mode: bool = True) -> Self:
-        """What is frozen keeps its statistics too."""
+        """Set the mode. The teacher and a frozen network stay in evaluation mode."""
         super().train(mode)
         for part in filter(None, (self.teacher, *self._frozen)):
             part.eval()
         return self
 
     def merit(self, scores: Mapping[str, float]) -> float:
-        """An untrained pitch network has no say."""
+        """Rank an epoch: by SDR alone in a stage that leaves the pitch network untrained."""
         return (
             scores.get("sdr", 0) if self.stage < len(self.stage_shares) else super().merit(scores)
         )

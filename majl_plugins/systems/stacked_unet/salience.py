@@ -32,7 +32,7 @@ class Decoder(nn.Module):
         self.layers, self.output = decoder_layers(width, depth, dropout, outputs, encoders)
 
     def forward(self, deepest: Tensor, skips: list[Tensor], frames: int) -> Tensor:
-        """`skips` are its own encoder's outputs."""
+        """Decode to maps. `skips` are the outputs of this decoder's own encoder."""
         maps: Tensor = self.output(decode(self.layers, deepest, skips))
         return maps[:, :, :frames]
 
@@ -50,7 +50,7 @@ class MapNet(nn.Module):
         return encode(self.encoder, torch.stack(maps, -1).permute(0, 3, 1, 2))
 
     def forward(self, *maps: Tensor) -> Tensor:
-        """To (batch, outputs, frames, bins)."""
+        """Maps (batch, frames, bins) to (batch, outputs, frames, bins)."""
         skips = self.encode(list(maps))
         outputs: Tensor = self.decoder(skips[-1], skips, maps[0].shape[1])
         return outputs
