@@ -12,6 +12,7 @@ from .core.tempo import TempoMap as TempoMap
 from .core.track import AudioSource as AudioSource
 from .core.track import Part as Part
 from .core.track import Splits as Splits
+from .core.track import Stem as Stem
 from .core.track import Track as Track
 from .data.loading import load_track as load_track
 from .data.sampling import TrainingData as TrainingData

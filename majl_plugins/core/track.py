@@ -32,17 +32,47 @@ class Part:
 
 
 @dataclass(frozen=True)
+class Stem:
+    """One named source of a track, from which the recipe key `targets` can choose.
+
+    Args:
+        name: What plays, such as `bass`, or the file's name without its extension.
+        audio: The signals that sum to it. Leave it empty if only its pitch is known.
+        pitch: Reads its pitch labels on demand.
+    """
+
+    name: str
+    audio: tuple[AudioSource, ...] = ()
+    pitch: Callable[[], PitchCurve] | None = None
+
+
+@dataclass(frozen=True)
 class Track:
     """One song or clip. Each audio field is a tuple of sources that are summed.
 
     Give `target` and `accompaniment` when there are stems: the mixture is then their sum. Give
     `mixture` when there are none, or with `target` alone, whose accompaniment is the difference.
     A track with only `accompaniment` is a backing track, which is used for remixing, and one with
-    only `target` is a voice alone.
-    `pitch` reads the target's labels on demand. `name` is unique in its dataset, `singer` groups
-    tracks for splitting, and `song` identifies a recording that other datasets may hold too.
-    `parts` holds the score of the `mixture`, for models that learn from notes. With `full_stems`,
-    the track is scored on the stems that a user gets: at its own rate, over all its channels.
+    only `target` is a source alone.
+
+    Args:
+        name: Unique in its dataset.
+        mixture: The whole song.
+        target: The source to learn.
+        accompaniment: All else that sounds.
+        pitch: Reads the target's pitch labels on demand.
+        singer: Groups tracks for splitting.
+        song: Identifies a recording that other datasets may hold too.
+        parts: The score of the `mixture`, for models that learn from notes.
+        full_stems: Score the stems that a user gets: at the song's own rate, over all its channels.
+        stems: Every named source, for recipes with the key `targets`. Without a `mixture`, they
+            are the whole song.
+        target_name: The name of the `target`. MAJL sets it when it chooses from `stems`.
+        pitched: False if the target has no pitch, as drums have none.
+
+    Example:
+        >>> Track("take", target=(AudioSource(Path("voice.wav")),)).is_solo
+        True
     """
 
     name: str
@@ -54,6 +84,9 @@ class Track:
     song: str = ""
     parts: tuple[Part, ...] = ()
     full_stems: bool = False
+    stems: tuple[Stem, ...] = ()
+    target_name: str = ""
+    pitched: bool = True
 
     @property
     def has_stems(self) -> bool:
@@ -77,8 +110,8 @@ class Track:
 
     @property
     def fully_labelled(self) -> bool:
-        """Whether both the isolated target and its pitch are known."""
-        return self.has_stems and self.has_pitch
+        """Whether the isolated target is known, and its pitch if it has one."""
+        return self.has_stems and (self.has_pitch or not self.pitched)
 
     @property
     def lacks_labels(self) -> bool:

@@ -1,5 +1,7 @@
 """Finding a dataset, opening it by its plugin name, and saying what is in it."""
 
+from majl_plugins.core.targets import Target
+from majl_plugins.data.targets import with_targets
 import logging
 import os
 from collections import Counter
@@ -16,7 +18,12 @@ from majl_plugins.plugins.registry import installed
 
 logger = logging.getLogger(__name__)
 
-GENERATED = ("generated", "bands", "soloists")
+GENERATED = ("generated", "bands", "band_stems", "soloists")
+# Their one target is a voice, and their backing tracks may hold any instrument.
+_SUNG = (
+    *("mir1k", "ikala", "mir_st500", "studio", "songs", "song_notes", "voices", "produced_voices"),
+    *("ssvd", "debian_music", "debian_songs", "bands"),
+)
 # Debian's music lies among all the system's other files.
 SYSTEM_FOLDER = Path("/usr/share")
 _KNOWN = {
@@ -111,9 +118,14 @@ def open_dataset(
     arguments: Mapping[str, Any],
     generate_in: Path | None = None,
     instruments: Sequence[str] | None = None,
+    targets: Sequence[Target] = (),
+    is_main: bool = True,
 ) -> Splits:
-    """Find the dataset's folder and list its tracks; `instruments` goes to readers that take it."""
-    survey = survey_dataset(name, folder, arguments, generate_in, instruments)
+    """Find the dataset's folder and list its tracks, with one for each song and target.
+
+    `instruments` and `targets` go to readers that take them.
+    """
+    survey = survey_dataset(name, folder, arguments, generate_in, instruments, targets, is_main)
     splits = survey.splits
     for path, how in survey.understood.items():
         logger.info("%s: %s.", path, how)
@@ -134,14 +146,21 @@ def survey_dataset(
     arguments: Mapping[str, Any],
     generate_in: Path | None = None,
     instruments: Sequence[str] | None = None,
+    targets: Sequence[Target] = (),
+    is_main: bool = True,
 ) -> Survey:
-    """The same, with its findings returned and not logged."""
-    arguments = {**installed().accepted("dataset", name, {"instruments": instruments}), **arguments}
+    """As `open_dataset`, with the findings returned and not logged."""
+    if targets and "target" in arguments:
+        raise MajlError("`targets` takes the place of `target` in dataset_args: remove the latter.")
+    offered = {"instruments": instruments, "targets": tuple(targets)}
+    arguments = {**installed().accepted("dataset", name, offered), **arguments}
     place = find_dataset(name, folder, generate_in)
     with reading_log.recording(place) as log:
         splits = installed().create("dataset", name, arguments, place)
     if not isinstance(splits, Splits):
         raise MajlError(f"The dataset '{name}' must return majl_plugins.Splits.")
+    if targets:
+        splits = with_targets(splits, targets, name, is_sung=name in _SUNG, is_main=is_main)
     tracks = [*splits.train, *splits.valid, *splits.test]
     names = Counter(track.name for track in tracks)
     if repeated := [track for track, count in names.items() if count > 1]:

@@ -25,7 +25,8 @@ def kind_of(track: Track) -> str:
     if not present:
         return "no labels"
     is_solo = track.has_stems and not track.accompaniment and track.mixture == track.target
-    return " and ".join(present) + " only" * (len(present) == 1) + " (solo)" * is_solo
+    kind = f"{present[0]} only" if len(present) == 1 else " and ".join(present)
+    return f"{kind} (solo)" if is_solo else kind
 
 
 def count_kinds(tracks: Sequence[Track]) -> str:
@@ -36,12 +37,15 @@ def count_kinds(tracks: Sequence[Track]) -> str:
 
 def some_of(names: Sequence[str], most: int = 20) -> str:
     """The first few names, and a count of the others."""
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
 def files_of(track: Track) -> list[Path]:
     """Its audio files, and the label files that its readers are bound to."""
     stems = [source for part in track.parts for source in part.audio]
+    if not track.mixture_sources:
+        stems += [source for stem in track.stems for source in stem.audio]
     audio = (*track.mixture, *track.target, *track.accompaniment, *stems)
     labels = (path for reader in _readers(track) for path in _bound_paths(reader))
     return [*(Path(source.path) for source in audio), *labels]

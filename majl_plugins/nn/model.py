@@ -1,5 +1,6 @@
 """The kinds of trainable, storable model, and what they have in common."""
 
+from majl_plugins.core.targets import checked_names
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -14,8 +15,6 @@ from majl_plugins.core.model_info import ArrayNetwork, MelodyInfo, ModelInfo, Tr
 from majl_plugins.nn.devices import has_fast_bf16
 from majl_plugins.nn.placement import torch_network
 from majl_plugins.storage.fingerprint import fingerprint_bytes
-
-_INSTRUMENT_NAME = re.compile(r"\w([\w .()+-]{0,58}[\w)])?")
 
 
 @dataclass(frozen=True)
@@ -123,12 +122,4 @@ def checked_instruments(names: Sequence[str]) -> tuple[str, ...]:
     """Refuse names that could not each be a file of their own."""
     if isinstance(names, str) or len(names) < 2:
         raise MajlError(f"Separating needs a list of two instruments or more, not {names!r}.")
-    for name in names:
-        if not isinstance(name, str) or not _INSTRUMENT_NAME.fullmatch(name):
-            raise MajlError(
-                f"The instrument name {name!r} cannot name a file. Use up to 60 letters, digits, "
-                "spaces and hyphens."
-            )
-    if len({name.casefold() for name in names}) < len(names):
-        raise MajlError(f"An instrument is named twice in {', '.join(names)}.")
-    return tuple(names)
+    return checked_names(names)

@@ -1,5 +1,6 @@
-"""Bach10: ten chorales for four instruments, with each one's notes and stem."""
+"""Bach10: ten chorales for four instruments, with each one's notes, pitch and stem."""
 
+from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from scipy.io import loadmat
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note
-from majl_plugins.core.track import AudioSource, Part, Splits, Track
+from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file, audio_files, label_file, subfolders
 
 # In the order of the labels' rows, each with its spelling in the file names.
@@ -36,10 +37,25 @@ def read_bach10(folder: Path) -> Splits:
             parts.append(Part(instrument, partial(_read_notes, labels, row), audio))
         stems = tuple(source for part in parts for source in part.audio)
         mixture = (AudioSource(found[name]),) if name in found else stems
-        splits[HELD_OUT.get(name[:2], "train")].append(Track(name, mixture, parts=tuple(parts)))
+        pitches = piece / f"{name}-GTF0s.mat"
+        named = tuple(
+            Stem(part.instrument, part.audio, partial(_read_pitch, pitches, row) if pitches.is_file() else None)
+            for row, part in enumerate(parts)
+        )
+        track = Track(name, mixture, parts=tuple(parts), stems=named)
+        splits[HELD_OUT.get(name[:2], "train")].append(track)
     if not any(splits.values()):
         raise MajlError(f"{folder}: holds no pieces, in folders such as 01-AchGottundHerr.")
     return Splits(splits["train"], splits["valid"], splits["test"])
+
+
+def _read_pitch(path: Path, row: int) -> PitchCurve:
+    """Fractional MIDI numbers, and 0 in a rest."""
+    try:
+        keys = np.asarray(loadmat(path)["GTF0s"][row], float)
+    except Exception as error:
+        raise MajlError(f"{path}: damaged, or not Bach10's pitches ({error}).") from error
+    return PitchCurve(FIRST_FRAME + FRAME_STEP * np.arange(len(keys)), midi_to_hz(keys))
 
 
 def _read_notes(path: Path, row: int) -> list[Note]:

@@ -1,11 +1,15 @@
-"""A song as a user describes it, in a folder or a manifest."""
+"""A song as a user describes it, in a folder or a manifest, and which file is its mixture."""
 
+import numpy as np
+from scipy.optimize import nnls
+from collections.abc import Sequence
+from majl_plugins.audio.reader import read_mono
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.track import AudioSource, Track
+from majl_plugins.core.track import AudioSource, Stem, Track
 from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import read_pitch_table
 
@@ -15,6 +19,11 @@ SPLITS = {
     **dict.fromkeys(("valid", "validation", "val", "dev"), "valid"),
     **dict.fromkeys(("test", "testing"), "test"),
 }
+
+_PROBE_RATE = 4000
+# As shares of energy. The error leaves room for a limiter and an equaliser on the mix.
+_AUDIBLE_SHARE, _INCLUDED_SHARE, _MOST_ERROR = 1e-5, 0.9, 0.12
+_LEAST_GAIN = 0.1
 
 
 @dataclass
@@ -29,9 +38,14 @@ class Song:
     pitch: Path | None = None
     singer: str = ""
     song: str = ""
+    stems: list[Stem] = field(default_factory=list)
 
     def track(self) -> Track:
         """Work out the missing signal: any two of the three give the third."""
+        if self.stems:
+            mixture = tuple(map(AudioSource, self.mixture))
+            song, stems = self.song or self.name, tuple(self.stems)
+            return Track(self.name, mixture, singer=self.singer, song=song, stems=stems)
         mixture, target, accompaniment = (
             tuple(map(AudioSource, paths))
             for paths in (self.mixture, self.target, self.accompaniment)
@@ -52,3 +66,30 @@ class Song:
         return Track(
             self.name, mixture, target, accompaniment, pitch, self.singer, self.song or self.name
         )
+
+
+def sum_of_the_others(paths: Sequence[Path]) -> Path | None:
+    """The file, if any, that is about the sum of all the others, each at a gain of its own."""
+    if len(paths) < 3:
+        return None
+    try:
+        signals = [read_mono([AudioSource(path)], _PROBE_RATE) for path in paths]
+    except MajlError:
+        # The check of the tracks names a bad file, along with every other one.
+        return None
+    table = np.zeros((len(paths), max(map(len, signals))))
+    for row, signal in zip(table, signals, strict=True):
+        row[: len(signal)] = signal
+    products, errors = table @ table.T, {}
+    energies = products.diagonal()
+    heard = np.flatnonzero(energies > _AUDIBLE_SHARE * energies.max())
+    for index in heard if len(heard) > 2 else ():
+        others = heard[heard != index]
+        shared = products[others, index]
+        gains = nnls(products[np.ix_(others, others)], shared)[0]
+        # A bus, such as all the drums, is the sum of only a few of the others.
+        included = energies[others][gains > _LEAST_GAIN * gains.max()]
+        if len(included) > 1 and included.sum() > _INCLUDED_SHARE * energies[others].sum():
+            errors[paths[index]] = 1 - gains @ shared / energies[index]
+    best = min(errors, key=errors.__getitem__, default=None)
+    return best if best and errors[best] < _MOST_ERROR else None

@@ -77,7 +77,7 @@ def _vocabulary(target: str) -> Vocabulary:
         "stem": ("(?!)", f"{_STEMS}|{others}" if is_voice else f"{_STEMS}|{others}|{_VOICE}"),
         "pitch": (
             "pitch|f0",
-            f"({own}|{_VOICE})?(pitch|f0|melody)(labels?|annotations?)?",
+            f"({own}|{_VOICE if is_voice else own})?(pitch|f0|melody)(labels?|annotations?)?",
             "labels?|annotations?",
         ),
         "name": ("name", "id"),
@@ -95,7 +95,7 @@ def _by_name(header: Row, target: str) -> list[Column]:
         unnumbered = [word for word in words if not word.isdigit()]
         core = [word for word in words if not re.fullmatch(_PLAIN_WORDS, word)]
         is_location = any(re.match("path|file|wav|audio", word) for word in words)
-        spellings = ["".join(words), "".join(unnumbered), "".join(core) or "file" * is_location]
+        spellings = ["".join(words), "".join(unnumbered), "".join(core) or ("file" if is_location else "")]
         found = name_columns(spellings, vocabulary, whole=True)
         column = next((column for column in found if column.role), found[0])
         # A longer name is a step less sure than the word that it holds.
@@ -172,7 +172,9 @@ def read_manifest(path: Path, target: str) -> list[Song]:
 def _report(path: Path, columns: list[Column]) -> None:
     used = [f"{column} as {column.role}" for column in columns if column.role not in ("", "unused")]
     ignored = [str(column) for column in columns if column.name and column.role in ("", "unused")]
-    how = f"a manifest, with {', '.join(used)}" + f"; not used: {', '.join(ignored)}" * any(ignored)
+    how = f"a manifest, with {', '.join(used)}"
+    if ignored:
+        how += f"; not used: {', '.join(ignored)}"
     reading_log.understood(path, how, notable=any(column.role == "unused" for column in columns))
 
 

@@ -1,7 +1,8 @@
-"""MedleyDB (Bittner et al. 2014): multitrack songs. The target is all of a song's voices."""
+"""MedleyDB (Bittner et al. 2014): multitrack songs. The usual target is all their voices."""
 
+from majl_plugins.core.targets import VOCALS, Target, is_voice
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
-from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.inventory import some_of
 from majl_plugins.data.readers.files import audio_file, subfolders
 from majl_plugins.data.splits import split_at_random, without_stems
@@ -75,9 +76,9 @@ _SPLITS = ("standard", "tonet", "random")
 
 
 def read_medleydb(
-    folder: Path, split: str = "standard", annotations: str | None = None, allow_bleed: bool = False
+    folder: Path, split: str = "standard", annotations: str | None = None, allow_bleed: bool = False, targets: Sequence[Target] = ()
 ) -> Splits:
-    """Songs with a voice. `annotations` is the `Annotations` folder, if it is kept elsewhere.
+    """Songs with a voice, or all for other `targets`. `annotations` is the `Annotations` folder.
 
     The standard split tests on the twelve songs customary in melody extraction; MAJL's is `random`.
     `tonet` has the same test songs, and beside them only the 35 that Jing et al. train on.
@@ -100,8 +101,9 @@ def read_medleydb(
     # Releases name the folders of the annotations differently, but not their files.
     found = [path for depth in ("*", "*/*", "*/*/*") for path in sorted(labels.glob(depth))]
     files = {path.name: path for path in found if "pyin" not in path.parent.name.lower()}
-    reading_log.pass_over(labels, "annotations other than the sung pitch")
-    read = [song for home in songs if (song := _track(home, folder, files))]
+    reading_log.pass_over(labels, "annotations other than the target's pitch")
+    needs_voice = all(is_voice(target.name) for target in targets)
+    read = [song for home in songs if (song := _track(home, folder, files, needs_voice))]
     tracks = [without_stems(t) if bleeds and not allow_bleed else t for t, bleeds in read]
     if bleeding := [track.name for track, bleeds in read if bleeds]:
         use = (
@@ -110,7 +112,7 @@ def read_medleydb(
         logger.warning(
             "%s: songs whose stems have bleed are %s: %s.", folder, use, some_of(bleeding)
         )
-    if tracks and not any(track.has_pitch for track in tracks):
+    if needs_voice and tracks and not any(track.has_pitch for track in tracks):
         logger.warning("%s: holds no pitch labels for any of the songs.", labels)
     if not tracks:
         wanted = "of the split `tonet`" if split == "tonet" else "with a voice"
@@ -137,8 +139,8 @@ def stem_instrument(metadata: Path, stem: str) -> str:
     return " and ".join(sorted(names))
 
 
-def _track(home: Path, folder: Path, labels: dict[str, Path]) -> tuple[Track, bool] | None:
-    """A song with a voice, and whether its stems have bleed."""
+def _track(home: Path, folder: Path, labels: dict[str, Path], needs_voice: bool) -> tuple[Track, bool] | None:
+    """A song, and whether its stems have bleed."""
     name = home.name
     path = home / f"{name}_METADATA.yaml"
     if not path.exists() and (folder / "Metadata" / path.name).exists():
@@ -156,7 +158,7 @@ def _track(home: Path, folder: Path, labels: dict[str, Path]) -> tuple[Track, bo
         raise MajlError(
             f"{path}: not MedleyDB metadata ({type(error).__name__}: {error})."
         ) from error
-    if not voices:
+    if needs_voice and not voices:
         reading_log.pass_over(home, "the song has no voice")
         return None
     voices.sort(key=lambda number: stems[number].get("component") != "melody")
@@ -170,7 +172,16 @@ def _track(home: Path, folder: Path, labels: dict[str, Path]) -> tuple[Track, bo
     pitch = _pitch(labels, name, voices, is_all_sung=bool(melodic) and melodic <= set(voices))
     reading_log.pass_over(home, "the mixture is the sum of the stems")
     singer = name.split("_")[0]
-    return Track(name, () if others else target, target, others, pitch, singer, name), bleeds
+    named = tuple(
+        Stem(
+            " ".join(sorted(_instruments(stem))),
+            (audio[number],),
+            partial(_stem_pitch, own) if (own := labels.get(f"{name}_STEM_{number:02d}.csv")) else None,
+        )
+        for number, stem in stems.items()
+    )
+    track = Track(name, () if others else target, target, others, pitch, singer, name)
+    return replace(track, stems=named, target_name=VOCALS), bleeds
 
 
 def _instruments(stem: dict[str, Any]) -> set[str]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file, visible
 from majl_plugins.labels import reading_log
 
@@ -49,9 +49,10 @@ def _songs(folder: Path, target: str) -> list[Track]:
             stems = {stem: AudioSource(path, stream=index) for index, stem in enumerate(_STEMS, 1)}
         else:
             continue
+        named = tuple(Stem(stem, (source,)) for stem, source in stems.items())
         name, voice = path.name.removesuffix(_SUFFIX), stems.pop(target)
         track = Track(
-            name, (), (voice,), tuple(stems.values()), singer=name.split(" - ")[0], song=name
+            name, (), (voice,), tuple(stems.values()), singer=name.split(" - ")[0], song=name, stems=named
         )
         tracks.setdefault(name, track)
     return list(tracks.values())

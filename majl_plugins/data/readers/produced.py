@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.track import AudioSource, Part, Splits, Track
+from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.bach10 import read_bach10
 from majl_plugins.data.readers.files import (
     audio_file,
@@ -57,9 +57,10 @@ def read_multitracks(folder: Path) -> Splits:
 
     def track(song: Path) -> Track:
         stems = {name: AudioSource(path) for name, path in audio_files(song).items()}
+        named = tuple(Stem(name, (source,)) for name, source in stems.items())
         voices = tuple(stems.pop(name) for name in _VOICES if name in stems)
         name = f"{song.parent.name}/{song.name}"
-        return Track(name, target=voices, accompaniment=tuple(stems.values()), full_stems=True)
+        return Track(name, (), voices, tuple(stems.values()), full_stems=True, stems=named)
 
     splits = [[track(song) for song in songs] for songs in _song_folders(folder)]
     return _found(folder, "song folders in train/, valid/ or test/", *splits)

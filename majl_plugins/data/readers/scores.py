@@ -1,13 +1,15 @@
 """Recordings with aligned MIDI files: a user's folder of them, Slakh2100 and BabySlakh."""
 
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.targets import Target
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.notes import NAMES, Note, instrument_of, programs_of
-from majl_plugins.core.track import AudioSource, Part, Splits, Track
+from majl_plugins.core.notes import NAMES, Note, instrument_of, notes_to_curve, programs_of
+from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_files, audio_under, label_file
 from majl_plugins.data.splits import split_by_folder
 from majl_plugins.labels import reading_log
@@ -18,6 +20,7 @@ _MIDI_SUFFIXES = (".mid", ".midi", ".MID", ".MIDI")
 
 # Acoustic piano, distorted guitar and electric bass, as in Hung et al. 2021.
 _PAPER_PROGRAMS = {"piano": (0, 1), "guitar": (29, 30), "bass": (33, 34, 35, 36, 37)}
+_CHORDAL = ("drums", "piano", "mallets", "organ", "guitar", "strings", "harp", "choir", "brass", "synth", "other")
 
 
 def read_scores(folder: Path, instruments: Sequence[str] | None = None) -> Splits:
@@ -72,19 +75,21 @@ def read_slakh(
     instruments: Sequence[str] = tuple(_PAPER_PROGRAMS),
     programs: Mapping[str, Sequence[int]] | None = None,
     bass_shift: int = -12,
+    targets: Sequence[Target] = (),
 ) -> Splits:
     """A mixture is the sum of the stems of `instruments`, which `programs` may redefine.
 
-    Slakh's basses sound `bass_shift` semitones from their MIDI notes.
+    Slakh's basses sound `bass_shift` semitones from their MIDI notes. With `targets`, the mixture
+    holds every stem.
     """
+    if targets:
+        return _slakh_stems(folder, bass_shift)
     known = {name: programs_of(name) for name in NAMES} | _PAPER_PROGRAMS | dict(programs or {})
     if unknown := [name for name in instruments if name not in known]:
         raise MajlError(f"{folder}: {unknown_name('instrument', unknown[0], known)}")
     names = {program: name for name in instruments for program in known[name]}
     tracks = []
-    for index in sorted(
-        [*folder.glob("Track*/metadata.yaml"), *folder.glob("*/Track*/metadata.yaml")]
-    ):
+    for index in _slakh_indexes(folder):
         song, stems, parts = index.parent, index.parent / "stems", []
         reading_log.pass_over(song, f"only the stems of {', '.join(instruments)} are mixed")
         # The metadata's flags can be wrong, so the files decide what was rendered.
@@ -101,6 +106,33 @@ def read_slakh(
     if not tracks:
         raise MajlError(f"{folder}: holds no Slakh track with any of {', '.join(instruments)}.")
     return split_by_folder(tracks)
+
+
+def _slakh_indexes(folder: Path) -> list[Path]:
+    return sorted([*folder.glob("Track*/metadata.yaml"), *folder.glob("*/Track*/metadata.yaml")])
+
+
+def _slakh_stems(folder: Path, bass_shift: int) -> Splits:
+    """Instruments that play one note at a time have their MIDI notes for pitch labels."""
+    tracks = []
+    for index in _slakh_indexes(folder):
+        song, programs, stems = index.parent, _programs(index), []
+        reading_log.pass_over(song, "the mixture is the sum of the stems")
+        for stem, path in (audio_files(song / "stems") if (song / "stems").is_dir() else {}).items():
+            name = instrument_of(programs[stem]) if stem in programs else "drums"
+            midi, shift = song / "MIDI" / f"{stem}.mid", bass_shift if name == "bass" else 0
+            has_pitch = name not in _CHORDAL and midi.is_file()
+            pitch = partial(_as_curve, midi, shift) if has_pitch else None
+            stems.append(Stem(name, (AudioSource(path),), pitch))
+        if stems and song.parent.name != "omitted":
+            tracks.append(Track(song.relative_to(folder).as_posix(), stems=tuple(stems)))
+    if not tracks:
+        raise MajlError(f"{folder}: holds no Slakh track with stems.")
+    return split_by_folder(tracks)
+
+
+def _as_curve(path: Path, semitones: int) -> PitchCurve:
+    return notes_to_curve(_shifted(path, semitones))
 
 
 def _programs(index: Path) -> dict[str, int]:
