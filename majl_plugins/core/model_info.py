@@ -1,13 +1,14 @@
 """What a model says of itself, whether PyTorch or ONNX Runtime computes it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 # From (channels, samples) at a level near 1 to the target (..., samples) and logits (frames, ...).
 ArrayNetwork = Callable[[Floats], tuple[Floats, Floats]]
 
-VOICE_STEMS = ("vocals", "accompaniment")
+VOICE_STEMS = (VOCALS, ACCOMPANIMENT)
 
 LOWEST_KEY, KEYS = 21, 88
 
@@ -74,6 +75,23 @@ class ModelInfo:
     def stems(self) -> tuple[str, ...]:
         """The names of the audio outputs."""
         return ()
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The names of the sources that it has learned one by one."""
+        return ()
+
+    @property
+    def members(self) -> "Sequence[MelodyInfo]":
+        """For a model of several targets, the model of each."""
+        return ()
+
+    def export_settings(self) -> dict[str, Any]:
+        """What an export has to remember of this kind of model, as JSON values."""
+        return {}
+
+    def restore(self, settings: Mapping[str, Any]) -> None:
+        """Take back what `export_settings` gave."""
 
     @property
     def all_stems(self) -> tuple[str, ...]:
@@ -142,6 +160,7 @@ class MelodyInfo(ModelInfo):
     """
 
     task_name = "melody"
+    target: str = VOCALS
     grid: PitchGrid
     gives_pitch: bool = True
     note_rules: NoteRules = NoteRules()
@@ -151,12 +170,65 @@ class MelodyInfo(ModelInfo):
     @property
     def stems(self) -> tuple[str, ...]:
         """The target, and the rest."""
-        return VOICE_STEMS
+        return self.target, ACCOMPANIMENT
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """Its one `target`."""
+        return (self.target,)
+
+    def export_settings(self) -> dict[str, Any]:
+        """The grid, and the rules that find the notes."""
+        grid = asdict(self.grid) if self.gives_pitch else None
+        return {"melody": {"grid": grid, "note_rules": asdict(self.note_rules)}}
+
+    def restore(self, settings: Mapping[str, Any]) -> None:
+        """Take back what `export_settings` gave."""
+        melody = settings["melody"]
+        self.gives_pitch, self.grid = bool(melody["grid"]), PitchGrid(**melody["grid"] or {})
+        self.note_rules = NoteRules(**melody["note_rules"])
 
     @property
     def usual_voicing_threshold(self) -> float:
-        """The grid's."""
+        """The activation from which the grid counts a frame as voiced."""
         return (self.grid if self.gives_pitch else PitchGrid()).voicing_threshold
+
+
+class SeveralInfo(ModelInfo):
+    """Several targets, each with a model of its own. The first one's clock stands for all."""
+
+    task_name = "sources"
+
+    def __init__(self, members: Sequence[MelodyInfo]) -> None:
+        super().__init__()
+        self._members = tuple(members)
+        self.sample_rate, self.hop = members[0].sample_rate, members[0].hop
+        # Only a model whose members are all exported can serve two songs at once.
+        self.graph = members[0].graph if all(member.graph for member in members) else None
+
+    @property
+    def members(self) -> Sequence[MelodyInfo]:
+        """The model of each target."""
+        return self._members
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The members' targets, in order."""
+        return tuple(member.target for member in self.members)
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """The targets, and what they leave."""
+        return (*self.targets, ACCOMPANIMENT) if self.members[0].stems else ()
+
+    @property
+    def audio_format(self) -> AudioFormat:
+        """What the first member hears."""
+        return self.members[0].audio_format
+
+    def fingerprint(self) -> str:
+        """The members' digests."""
+        return "+".join(member.fingerprint() for member in self.members)
 
 
 @dataclass(frozen=True)
@@ -188,6 +260,15 @@ class TranscriberInfo(ModelInfo):
     def task_name(self) -> str:  # type: ignore[override]
         """One that gives stems separates instruments too."""
         return "instruments" if self.stems else "notes"
+
+    def export_settings(self) -> dict[str, Any]:
+        """The rules that find the notes."""
+        return {"notes": {"rules": asdict(self.rules), "gives_notes": self.gives_notes}}
+
+    def restore(self, settings: Mapping[str, Any]) -> None:
+        """Take back what `export_settings` gave."""
+        self.rules = OnsetRules(**settings["notes"]["rules"])
+        self.gives_notes = settings["notes"]["gives_notes"]
 
 
 def without_octaves(semitones: _Intervals) -> _Intervals:

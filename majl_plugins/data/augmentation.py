@@ -29,6 +29,7 @@ class Augmentation:
     eq_share: Share = 0.0
     eq_db: Amount = 6.0
     reverb_share: Share = 0.0
+    rebalance_share: Share = 0.0
 
     plain_share: Share = 0.0
     transpose_share: Share = 0.0

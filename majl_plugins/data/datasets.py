@@ -1,7 +1,5 @@
 """Finding a dataset, opening it by its plugin name, and saying what is in it."""
 
-from majl_plugins.core.targets import Target
-from majl_plugins.data.targets import with_targets
 import logging
 import os
 from collections import Counter
@@ -11,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import Target
 from majl_plugins.core.track import Splits
 from majl_plugins.data.inventory import count_kinds, some_of, unused_files
+from majl_plugins.data.targets import with_targets
 from majl_plugins.labels import reading_log
 from majl_plugins.plugins.registry import installed
 

@@ -80,7 +80,8 @@ def chosen_split(splits: Splits, name: str) -> Sequence[Track]:
 
 def without_stems(track: Track) -> Track:
     """The same mixture, with its stems unknown."""
-    return replace(track, mixture=track.mixture_sources, target=(), accompaniment=())
+    named = tuple(replace(stem, audio=()) for stem in track.stems)
+    return replace(track, mixture=track.mixture_sources, target=(), accompaniment=(), stems=named)
 
 
 def hide_labels(tracks: Sequence[Track], labelled_singers: int) -> list[Track]:

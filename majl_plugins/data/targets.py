@@ -30,7 +30,9 @@ def with_targets(
 
     chosen = Splits(views(splits.train), views(splits.valid), views(splits.test), splits.note)
     for target in targets:
-        own = [t for t in (*chosen.train, *chosen.valid, *chosen.test) if t.target_name == target.name]
+        own = [
+            t for t in (*chosen.train, *chosen.valid, *chosen.test) if t.target_name == target.name
+        ]
         is_known = any(track.has_stems or track.has_pitch for track in own)
         if is_main and not is_known and any(t.stems or t.has_stems or t.has_pitch for t in tracks):
             names = sorted({stem.name for track in tracks for stem in track.stems}) or [VOCALS]

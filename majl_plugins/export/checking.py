@@ -102,7 +102,7 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
 
 
 def check_notes(original: NoteListener, exported: NoteListener) -> None:
-    """The same for a note network."""
+    """Raise unless an exported note network agrees with its original."""
     rng = np.random.default_rng(0)
     voice = rng.normal(0, 10, (333, BANDS)), rng.normal(60, 5, 333), rng.random(333)
     for expected, own in zip(original.hear(*voice), exported.hear(*voice), strict=True):

@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from onnx import ModelProto
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.export.checking import Difference, calibration_batches, check_export, check_notes
 from majl_plugins.export.optimizing import fused, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
-from majl_plugins.inference.exported import exported_model, settings_of
-from majl_plugins.nn.model import Model
+from majl_plugins.inference.exported import exported_model, settings_of, with_members
+from majl_plugins.nn.joint import SeveralTargets
+from majl_plugins.nn.model import MelodyModel, Model
 from majl_plugins.storage.atomic import write_bytes
 from majl_plugins.storage.onnx_file import is_onnx, onnx_bytes
 
@@ -34,6 +36,18 @@ def export_model(
     if not is_onnx(path):
         raise MajlError(f"{path}: the name must end in .onnx, by which --model knows it.")
     songs = [Path(song) for song in ([int8] if isinstance(int8, str | os.PathLike) else int8)]
+    members = model.members if isinstance(model, SeveralTargets) else [model]
+    exports = [_exported(member, path, songs) for member in members]
+    graph, settings, _ = exports[0]
+    if others := [onnx_bytes(*own[:2]) for own in exports[1:]]:
+        settings = with_members(settings, others)
+    write_bytes(path, onnx_bytes(graph, settings))
+    return Difference(*map(max, zip(*(own[2] for own in exports), strict=True)))
+
+
+def _exported(
+    model: Model, path: Path, songs: list[Path]
+) -> tuple[ModelProto, dict[str, Any], Difference]:
     with _naming_the_cause():
         _refuse_other_kinds(model)
     mixtures = calibration_batches(model, songs) if songs else []
@@ -41,18 +55,19 @@ def export_model(
         torch.manual_seed(0)
         model = copy.deepcopy(model).cpu().eval()
         model.eval_precision = "fp32"
-        graph, notes = model_graph(model), getattr(model, "note_network", None)
+        graph = model_graph(model)
+        notes: Any = model.note_network if isinstance(model, MelodyModel) else None
         settings = settings_of(model, notes and note_graph(notes).SerializeToString())
-        content = onnx_bytes(graph, settings)
-        exported: Any = exported_model(content, path)
+        exported: Any = exported_model(onnx_bytes(graph, settings), path)
         difference = check_export(model, exported, is_8_bit=False)
         if notes:
             check_notes(notes, exported.note_network)
         if mixtures:
-            content = onnx_bytes(fused(quantized(graph, mixtures)), settings)
-            difference = check_export(model, exported_model(content, path), is_8_bit=True)
-    write_bytes(path, content)
-    return difference
+            del graph.metadata_props[:]
+            graph = fused(quantized(graph, mixtures))
+            exported = exported_model(onnx_bytes(graph, settings), path)
+            difference = check_export(model, exported, is_8_bit=True)
+    return graph, settings, difference
 
 
 def _refuse_other_kinds(model: Model) -> None:
@@ -63,9 +78,11 @@ def _refuse_other_kinds(model: Model) -> None:
             "one of its halves cuts a song into chunks of its own or gives further stems, and an "
             "export is one graph for both halves."
         )
-    if type(getattr(model, "grid", PitchGrid())) is not PitchGrid:
+    if not isinstance(model, MelodyModel):
+        return
+    if model.gives_pitch and type(model.grid) is not PitchGrid:
         raise MajlError("its pitch grid is a class of its own, whose code a file cannot hold.")
-    if getattr(model, "oracle", None):
+    if model.oracle:
         raise MajlError("it is an oracle, which needs true labels beside the audio.")
 
 

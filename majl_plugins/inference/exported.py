@@ -3,26 +3,25 @@
 import base64
 import operator
 import os
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from threading import Semaphore
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.machine import CHUNKS_AT_ONCE
 from majl_plugins.core.model_info import (
     AudioFormat,
     MelodyInfo,
     ModelInfo,
-    NoteRules,
-    OnsetRules,
+    SeveralInfo,
     TranscriberInfo,
 )
+from majl_plugins.core.targets import VOCALS, checked_names, family_of, is_voice
+from majl_plugins.inference.task import task_of
 from majl_plugins.storage.onnx_file import MOST_BYTES, is_onnx, open_onnx, start_session
 
 if TYPE_CHECKING:
@@ -34,7 +33,10 @@ NAMED_MODELS = {
     "shipped": SHIPPED_MODEL,
     "karaoke": _FOLDER / "karaoke.safetensors",
     "piano": _FOLDER / "piano.safetensors",
+    "bass": _FOLDER / "bass.safetensors",
 }
+# The named model that gives each stem.
+SHIPPED_STEMS = {VOCALS: "shipped", "bass": "bass"}
 
 NOTE_INPUTS = ("bands_db", "pitch", "confidence")
 _HIGHEST_RATE = 192000
@@ -54,6 +56,18 @@ def model_path(source: str | os.PathLike[str] | None) -> Path:
     return path / "model.safetensors" if (path / "model.safetensors").is_file() else path
 
 
+def shipped_name(target: str) -> str | None:
+    """The named model that has learned a source of this kind, if there is one."""
+    name = SHIPPED_STEMS.get(VOCALS if is_voice(target) else family_of(target))
+    return name if name and NAMED_MODELS[name].is_file() else None
+
+
+def first_model(stems: Sequence[str]) -> str | None:
+    """The named model to start from for these stems, if it is not the usual one."""
+    names = [SHIPPED_STEMS[stem] for stem in stems if stem in SHIPPED_STEMS]
+    return None if VOCALS in stems else next(iter(names), None)
+
+
 def exported_path(source: str | os.PathLike[str] | None) -> Path | None:
     """The ONNX file that a path or a name stands for, if there is one."""
     path = model_path(source)
@@ -67,15 +81,18 @@ def settings_of(model: ModelInfo, note_graph: bytes | None) -> dict[str, Any]:
     """What an export has to remember of a model."""
     settings = {name: getattr(model, name) for name in _AS_THEY_ARE}
     settings |= {"audio": model.audio_format._asdict(), "exported_from": model.fingerprint()}
+    settings |= model.export_settings()
     if isinstance(model, MelodyInfo):
-        settings["melody"] = {
-            "grid": asdict(model.grid) if model.gives_pitch else None,
-            "note_rules": asdict(model.note_rules),
-            "note_network": note_graph and base64.b64encode(note_graph).decode(),
-        }
-    if isinstance(model, TranscriberInfo):
-        settings["notes"] = {"rules": asdict(model.rules), "gives_notes": model.gives_notes}
+        settings["melody"]["note_network"] = note_graph and base64.b64encode(note_graph).decode()
+    if names := task_of(model).exported_attributes:
+        settings["attributes"] = {name: getattr(model, name) for name in names}
     return settings
+
+
+def with_members(settings: dict[str, Any], others: Sequence[bytes]) -> dict[str, Any]:
+    """The first target's settings, with the whole exports of the other targets in them."""
+    members = [base64.b64encode(content).decode() for content in others]
+    return settings | {"format_version": 2, "members": members}
 
 
 class ExportedModel(ModelInfo):
@@ -101,6 +118,13 @@ class ExportedModel(ModelInfo):
         self.exported_from = settings["exported_from"]
         self._session, self.graph = session, self._run
         self._turns = Semaphore(CHUNKS_AT_ONCE)
+        self.restore(settings)
+        for name, value in settings.get("attributes", {}).items():
+            if name.startswith("_") or hasattr(ExportedModel, name):
+                raise ValueError(f"an attribute named {name!r}")
+            setattr(self, name, value)
+        # They name files.
+        checked_names((*self.stems, *(name for name in self.targets if name not in self.stems)))
 
     def _run(self, audio: Floats) -> tuple[Floats, Floats]:
         mixture = audio[None] if self.audio_format.channels else audio
@@ -112,17 +136,12 @@ class ExportedModel(ModelInfo):
 class _ExportedMelody(ExportedModel, MelodyInfo):
     def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
         super().__init__(session, settings)
-        melody = settings["melody"]
-        self.gives_pitch, self.grid = bool(melody["grid"]), PitchGrid(**melody["grid"] or {})
-        self.note_rules, notes = NoteRules(**melody["note_rules"]), melody["note_network"]
+        notes = settings["melody"]["note_network"]
         self.note_network = notes and _ExportedNotes(start_session(base64.b64decode(notes)))
 
 
 class _ExportedTranscriber(ExportedModel, TranscriberInfo):
-    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
-        super().__init__(session, settings)
-        self.rules = OnsetRules(**settings["notes"]["rules"])
-        self.gives_notes = settings["notes"]["gives_notes"]
+    pass
 
 
 class _ExportedNotes:
@@ -144,7 +163,7 @@ def _outputs(session: "InferenceSession", inputs: dict[str, Floats]) -> list[Flo
         raise MajlError(f"ONNX Runtime failed: {' '.join(str(error).split())[:300]}") from error
 
 
-def load_exported(path: str | os.PathLike[str] | None = None) -> ExportedModel:
+def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
     """Read a file that `majl export` wrote, the `piano` weights, or else the shipped ones."""
     file = exported_path(path)
     if file is None:
@@ -159,10 +178,16 @@ def load_exported(path: str | os.PathLike[str] | None = None) -> ExportedModel:
         raise MajlError(f"{file}: cannot be read: {error.strerror}.") from error
 
 
-def exported_model(content: bytes, path: Path) -> ExportedModel:
+def exported_model(content: bytes, path: Path) -> ModelInfo:
     """From the content of the file at `path`."""
     try:
         session, settings = open_onnx(content, path)
+        if "members" in settings:
+            others = [exported_model(base64.b64decode(own), path) for own in settings["members"]]
+            members = [_ExportedMelody(session, settings), *others]
+            if not all(isinstance(member, MelodyInfo) for member in members):
+                raise ValueError("a member that is no single target")
+            return SeveralInfo(cast("list[MelodyInfo]", members))
         if "melody" in settings:
             return _ExportedMelody(session, settings)
         return (_ExportedTranscriber if "notes" in settings else ExportedModel)(session, settings)

@@ -1,10 +1,13 @@
 """What users can choose when separating."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from majl_plugins.audio.writer import FORMATS, MP3_BITRATES
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.key import Key
+from majl_plugins.core.targets import checked_names
 from majl_plugins.core.tempo import Metre
 from majl_plugins.inference.passes import MOST_PASSES
 
@@ -24,6 +27,7 @@ class Options:
     """The flags of `majl separate`. The first four shape the pitch, and the rest the files.
 
     `notes_only` is what `majl transcribe` sets. `bitrate` is an MP3's, in kb/s.
+    `stems` names the sources to give, and `task` holds the options that a plugin's task declares.
     Left out, `voicing_threshold` is the model's own: 0.5, except for some pretrained estimators.
     `tuning` is the Hz of A. Left out, it and `bpm` are found from the song.
     So are `metre` (such as "6/8"), `downbeat` (the seconds at which any one bar starts), `swing`
@@ -49,6 +53,8 @@ class Options:
     grid: int = 16
     step_ms: float | None = None
     quality: str = "fast"
+    stems: Sequence[str] = ()
+    task: Mapping[str, Any] = field(default_factory=dict, hash=False)
     score: bool = False
     metre: str | None = None
     downbeat: float | None = None
@@ -56,6 +62,11 @@ class Options:
     key: str | None = None
 
     def __post_init__(self) -> None:
+        given = self.stems.split(",") if isinstance(self.stems, str) else self.stems or ()
+        object.__setattr__(self, "stems", checked_names([name.strip() for name in given]))
+        object.__setattr__(self, "task", dict(self.task or {}))
+        if self.stems and self.all_stems:
+            raise MajlError("--stems and --all-stems exclude each other.")
         if self.format not in FORMATS:
             raise unknown_name("format", self.format, FORMATS)
         if self.quality not in PASSES:

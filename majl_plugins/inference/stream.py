@@ -20,10 +20,11 @@ from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.tempo import TempoMap
 from majl_plugins.inference.channels import channel_map
+from majl_plugins.inference.chunking import Chunking
 from majl_plugins.inference.chunks import resampler, stream_model
-from majl_plugins.inference.exported import load_exported
+from majl_plugins.inference.exported import first_model, load_exported
 from majl_plugins.inference.options import PASSES, Options
-from majl_plugins.inference.task import Transcription, task_of
+from majl_plugins.inference.task import Decoder, Transcription, task_of
 
 logger = logging.getLogger(__name__)
 
@@ -38,35 +39,125 @@ def stems_wanted(model: ModelInfo, options: Options) -> tuple[str, ...]:
     return model.all_stems if options.all_stems else model.stems
 
 
+def model_for(model: ModelInfo, options: Options) -> ModelInfo:
+    """The model that gives the stems that the options name, and only those."""
+    if not options.stems or tuple(options.stems) == model.targets:
+        return model
+    return task_of(model).for_stems(options.stems)
+
+
 class SongStream:
-    """Holds about one chunk of audio at a time, whatever the song's length."""
+    """Holds about one chunk of audio at a time, whatever the song's length.
+
+    A `chunking` takes the place of the model's own.
+    """
 
     def __init__(
-        self, model: ModelInfo, rate: int, channels: int, options: Options, layout: Layout = ()
+        self,
+        model: ModelInfo,
+        rate: int,
+        channels: int,
+        options: Options,
+        layout: Layout = (),
+        chunking: Chunking | None = None,
     ) -> None:
         try:
             check_limits(rate, channels)
         except DecodingError as error:
             raise MajlError(str(error)) from error
-        layout, stems = layout or usual_layout(channels), len(stems_wanted(model, options)[:-1])
-        self._model, self._rate, self._all_stems = model, rate, options.all_stems and stems > 0
+        layout, members = layout or usual_layout(channels), model.members or [model]
         self._decoder, self._quantizes = task_of(model).decoder(options), options.quantize
-        self._passes = PASSES[options.quality] if stems else 1
-        self._channels = channel_map(model, rate, layout, stems)
-        self._unanswered = _Queue(channels)
-        self._unwritten = _Queue(channels)
+        self._lanes = [
+            _Lane(member, rate, layout, options, self._decoder.of_member(index), chunking)
+            for index, member in enumerate(members)
+        ]
 
     def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, list[Floats]]]:
         """Yield the mixture and its stems, each (samples, channels), to the input's length.
 
         The last stem is left out: it is what remains of the mixture.
         """
+        if len(self._lanes) == 1:
+            return self._lanes[0].stems(blocks)
+        copies = _copies(blocks, len(self._lanes))
+        return _in_step([lane.stems(own) for lane, own in zip(self._lanes, copies, strict=True)])
+
+    def transcription(self, name: str = "The audio") -> Transcription:
+        """After `stems`: what else the song held. A warning calls it `name`."""
+        found = self._decoder.finish()
+        if self._quantizes and found.tempo is None and found.notes:
+            logger.warning("%s: no clear beat, so the notes were not quantized. Give --bpm.", name)
+        return found
+
+
+def _copies(blocks: Iterable[Floats], count: int) -> list[Iterator[Floats]]:
+    """As `itertools.tee`, which would hold on to dozens of blocks."""
+    source, queues = iter(blocks), [deque[Floats]() for _ in range(count)]
+
+    def copy(own: deque[Floats]) -> Iterator[Floats]:
+        while True:
+            if not own:
+                if (block := next(source, None)) is None:
+                    return
+                for queue in queues:
+                    queue.append(block)
+            yield own.popleft()
+
+    return [copy(queue) for queue in queues]
+
+
+def _in_step(
+    lanes: list[Iterator[tuple[Floats, list[Floats]]]],
+) -> Iterator[tuple[Floats, list[Floats]]]:
+    """The lane that lags goes next, so that none has to wait long for the others."""
+    held: list[list[_Queue]] = [[] for _ in lanes]
+    given, running = [0] * len(lanes), list(range(len(lanes)))
+    while running:
+        index = min(running, key=given.__getitem__)
+        if (piece := next(lanes[index], None)) is None:
+            running.remove(index)
+            continue
+        signals = [piece[0], *piece[1]]
+        held[index] = held[index] or [_Queue(signal.shape[1]) for signal in signals]
+        for queue, signal in zip(held[index], signals, strict=True):
+            queue.push(signal)
+        given[index] += len(piece[0])
+        if all(held) and (count := min(len(own[0]) for own in held)):
+            ready = [[queue.pop(count) for queue in own] for own in held]
+            yield ready[0][0], [stem for own in ready for stem in own[1:]]
+
+
+class _Lane:
+    """One model's way through a song: to its rate and channels, through it, and back."""
+
+    def __init__(
+        self,
+        model: ModelInfo,
+        rate: int,
+        layout: Layout,
+        options: Options,
+        decoder: Decoder,
+        chunking: Chunking | None,
+    ) -> None:
+        stems = len(stems_wanted(model, options)[:-1])
+        self._model, self._rate, self._all_stems = model, rate, options.all_stems and stems > 0
+        self._decoder, self._chunking = decoder, chunking
+        self._passes = PASSES[options.quality] if stems else 1
+        self._channels = channel_map(model, rate, layout, stems)
+        self._unanswered = _Queue(len(layout))
+        self._unwritten = _Queue(len(layout))
+
+    def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, list[Floats]]]:
         count = self._channels.channels_out
         restore = resampler(self._model.audio_format.rate, self._rate, count)
         spare = np.zeros((0, count), np.float32)
         heard = map(self._announced, self._for_model(blocks))
         for piece in stream_model(
-            self._model, heard, all_stems=self._all_stems, passes=self._passes
+            self._model,
+            heard,
+            all_stems=self._all_stems,
+            passes=self._passes,
+            chunking=self._chunking,
         ):
             if not (np.isfinite(piece.target).all() and np.isfinite(piece.activations).all()):
                 raise MajlError("the model's output is not finite.")
@@ -79,13 +170,6 @@ class SongStream:
         missing = len(self._unanswered)
         rest = np.concatenate([spare, restore(spare[:0], True)])[:missing]
         yield self._upmix(np.pad(rest, ((0, missing - len(rest)), (0, 0))), is_last=True)
-
-    def transcription(self, name: str = "The audio") -> Transcription:
-        """After `stems`: what else the song held. A warning calls it `name`."""
-        found = self._decoder.finish()
-        if self._quantizes and found.tempo is None and found.notes:
-            logger.warning("%s: no clear beat, so the notes were not quantized. Give --bpm.", name)
-        return found
 
     def _announced(self, block: Floats) -> Floats:
         self._decoder.add_mixture(block)
@@ -165,7 +249,8 @@ def separate(
     if not (np.abs(samples) < LARGEST_SAMPLE).all():
         raise MajlError("The audio has NaN or infinite samples.")
     table = samples.reshape(len(samples), -1)
-    model, options = model or load_exported(), options or Options()
+    options = options or Options()
+    model = model_for(model or load_exported(first_model(options.stems)), options)
     task_of(model).check_options(options)
     options = options.with_usual_threshold(model.usual_voicing_threshold)
     stream = SongStream(model, rate, table.shape[1], options)

@@ -1,5 +1,6 @@
 """The contract between the engine and a kind of output."""
 
+import json
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.key import Key
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
@@ -80,6 +81,10 @@ class Decoder:
     def add(self, target: Floats, activations: Floats) -> None:
         """Take the next samples of the target, and the sigmoid of their logits (frames, ...)."""
 
+    def of_member(self, index: int) -> "Decoder":
+        """The decoder that hears one of the model's `members`."""
+        return self
+
     def finish(self) -> Transcription:
         """What the whole song held."""
         return Transcription()
@@ -93,6 +98,8 @@ class Task:
     `validates_on_extras`, the validation tracks of a run's extra datasets count too.
     A model whose validation score is under its entry in `learned_above` has hardly learned.
     `unused_keys` are the keys of a recipe, such as `augmentation.pan_share`, that do nothing here.
+    `own_options` maps the names of the task's own options to their defaults; see `option`.
+    `exported_attributes` names attributes of the model, with JSON values, that an export keeps.
     """
 
     units: Mapping[str, str] = {}
@@ -100,6 +107,8 @@ class Task:
     validates_on_extras: bool = False
     learned_above: Mapping[str, float] = {}
     unused_keys: Sequence[str] = ()
+    own_options: Mapping[str, Any] = {}
+    exported_attributes: Sequence[str] = ()
 
     def __init__(self, model: ModelInfo) -> None:
         self.model = model
@@ -136,6 +145,11 @@ class Task:
 
     def check_options(self, options: Options) -> None:
         """Refuse what the model cannot give, before any song is read."""
+        refuse_unknown(
+            f"option of the task '{self.model.task_name}':", options.task, self.own_options
+        )
+        for name in options.task:
+            self.option(options, name)
         if options.notes_only and not self.output_names(options):
             raise MajlError("This model only separates, and gives no notes: use majl separate.")
         if options.all_stems and self.model.all_stems == self.model.stems:
@@ -149,6 +163,31 @@ class Task:
                 if name in FILE_OPTIONS:
                     raise MajlError(problem)
                 logger.warning("%s It has no effect here.", problem)
+
+    def option(self, options: Options, name: str) -> Any:
+        """One of `own_options`, as `--option NAME=VALUE` or `Options.task` has set it.
+
+        Text is read as the type of the default.
+        """
+        default = self.own_options[name]
+        value, kind = options.task.get(name, default), type(default)
+        if default is None or isinstance(value, kind):
+            return value
+        try:
+            parsed = (
+                json.loads(value.lower() if kind is bool else value)
+                if isinstance(value, str)
+                else value
+            )
+        except ValueError:
+            parsed = value
+        if type(parsed) is not kind and (kind, type(parsed)) != (float, int):
+            raise MajlError(f"The option {name} must be like {default!r}, not {value!r}.")
+        return kind(parsed)
+
+    def for_stems(self, names: Sequence[str]) -> ModelInfo:
+        """The model that gives these stems, for `--stems`."""
+        raise MajlError("--stems is for models of named targets. This one gives all that it has.")
 
     def decoder(self, options: Options) -> Decoder:
         """A new one for each song."""

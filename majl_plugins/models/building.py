@@ -2,18 +2,23 @@
 
 import inspect
 import json
+import math
 from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import VOCALS, Target, parse_targets
 from majl_plugins.models.limits import check_clocks, check_settings
 from majl_plugins.nn.contracts import PitchEstimator, Separator
-from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.plugins.hooks import Factory
 from majl_plugins.plugins.registry import installed
+
+# Networks pool their bins.
+_BIN_MULTIPLE = 4
 
 
 def build_model(spec: ModelSpec) -> JointModel:
@@ -22,15 +27,38 @@ def build_model(spec: ModelSpec) -> JointModel:
     separator, separator_args = _build(
         "separator", spec.separator, spec.separator_args, (Separator,)
     )
-    estimator, estimator_args = _build(
-        "pitch estimator", spec.estimator, spec.estimator_args, (PitchEstimator,)
+    estimator, estimator_args = (
+        _build("pitch estimator", spec.estimator, spec.estimator_args, (PitchEstimator,))
+        if spec.estimator
+        else (NoPitch(spec.sample_rate, spec.hop), {})
     )
     model = JointModel(separator, estimator, spec.sample_rate, spec.hop)
     model.spec = replace(spec, separator_args=separator_args, estimator_args=estimator_args)
+    if spec.target is not None:
+        model.target = parse_targets([spec.target])[0].name
     if spec.note_network is not None:
         add_note_network(model, spec.note_network)
     check_clocks(model)
     return model
+
+
+def spec_for(spec: ModelSpec, target: Target, follows_range: bool) -> ModelSpec:
+    """The spec for that target. If it `follows_range`, the pitch grid spans the target's.
+
+    That needs an estimator with the arguments `lowest_hz` and `bins`, neither of them given.
+    """
+    spec = replace(spec, target=None if target.name == VOCALS else target.name)
+    if target.pitch_range is None:
+        return replace(spec, estimator="", estimator_args={}, note_network=None)
+    keys = installed().accepted("pitch estimator", spec.estimator, {"lowest_hz": 1, "bins": 1})
+    if not follows_range or len(keys) < 2 or keys.keys() & spec.estimator_args.keys():
+        return spec
+    lowest, highest = target.pitch_range
+    step = build_half("pitch estimator", spec.estimator, spec.estimator_args)[0].grid.cents_per_bin
+    bins = _BIN_MULTIPLE * math.ceil(
+        (1200 * math.log2(highest / lowest) / step + 1) / _BIN_MULTIPLE
+    )
+    return replace(spec, estimator_args=spec.estimator_args | {"lowest_hz": lowest, "bins": bins})
 
 
 def add_note_network(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
@@ -47,7 +75,7 @@ def add_note_network(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
 
 
 def build_network(spec: NetworkSpec) -> Model:
-    """The same for a model that is one plugin."""
+    """A model that is one plugin, with fresh weights and its defaults spelt out."""
     check_settings(vars(spec))
     model: Model
     model, arguments = _build("network", spec.network, spec.network_args, (Model,))

@@ -7,28 +7,36 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path
 from majl_plugins.models.building import build_model, build_network
 from majl_plugins.models.limits import BuildBudget, ModelLimitError
 from majl_plugins.models.tensor_file import read_tensors, write_tensors
-from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.joint import JointModel, SeveralTargets
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.storage.onnx_file import is_onnx
 
-# Version 2 added networks, and 3 a cascade's note network. A model is written in the oldest
-# version that holds it, so that older releases read it.
-FORMAT_VERSION = 3
+# Version 2 added networks, 3 a cascade's note network, and 4 named targets. A model is written in
+# the oldest version that holds it, so that older releases read it.
+FORMAT_VERSION = 4
+_SINCE_VERSION = {"network": 2, "note_network": 3, "target": 4, "targets": 4}
 _KIND = "model"
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model that was built by plugin name or loaded from a file."""
+    stored = _described(model, path)
+    version = max(_SINCE_VERSION.get(key, 1) for key in stored)
+    write_tensors(Path(path), _KIND, version, model.state_dict(), {"model": stored})
+
+
+def _described(model: Model, path: str | os.PathLike[str]) -> dict[str, Any]:
+    if isinstance(model, SeveralTargets):
+        return {"targets": [_described(member, path) for member in model.members]}
     if model.spec is None:
         raise MajlError(f"{path}: only a model built from registered plugins can be saved.")
-    stored = {key: value for key, value in asdict(model.spec).items() if value is not None}
-    version = 3 if "note_network" in stored else 2 if "network" in stored else 1
-    write_tensors(Path(path), _KIND, version, model.state_dict(), {"model": stored})
+    return {key: value for key, value in asdict(model.spec).items() if value is not None}
 
 
 def load_model(
@@ -51,6 +59,8 @@ def load_model(
         with installed().lend({dotted_name(item): item for item in classes}), BuildBudget(tensors):
             if "network" in stored:
                 model = build_network(NetworkSpec(**stored))
+            elif "targets" in stored:
+                model = SeveralTargets([build_model(ModelSpec(**own)) for own in stored["targets"]])
             else:
                 model = build_model(ModelSpec(**stored))
         whole_numbers = isinstance(model.hop, int) and isinstance(model.sample_rate, int)
@@ -67,9 +77,17 @@ def load_model(
     return model.eval()
 
 
-def load_cascade(path: str | os.PathLike[str] | None, purpose: str) -> JointModel:
-    """Load a model that has to be a separator and an estimator in cascade."""
+def load_cascade(
+    path: str | os.PathLike[str] | None, purpose: str, target: str | None = None
+) -> JointModel:
+    """Load a separator and an estimator in cascade: of a model with several, the `target`'s."""
     model = load_model(path)
+    if isinstance(model, SeveralTargets):
+        if (name := target or VOCALS) not in model.targets:
+            raise MajlError(
+                f"{path}: has the targets {', '.join(model.targets)}, but {purpose} needs '{name}'."
+            )
+        return model.members[model.targets.index(name)]
     if isinstance(model.spec, NetworkSpec):
         raise MajlError(
             f"{path}: holds the network '{model.spec.network}', but {purpose} needs a separator "

@@ -1,6 +1,8 @@
 """A separator and a pitch estimator in cascade, on one clock."""
 
 import math
+from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -8,11 +10,12 @@ from torch import Tensor, nn
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.model_info import VOICE_STEMS, AudioFormat
+from majl_plugins.core.model_info import AudioFormat, SeveralInfo
+from majl_plugins.core.targets import ACCOMPANIMENT, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import has_fast_bf16, without_autocast
-from majl_plugins.nn.model import MelodyModel, Prediction
+from majl_plugins.nn.model import MelodyModel, Model, Prediction
 from majl_plugins.nn.placement import device_of, explaining_lack_of_memory, in_eval_precision
 
 _LEVEL_FLOOR = 1e-8
@@ -22,6 +25,21 @@ def level_of(audio: Tensor) -> Tensor:
     """RMS of each of a batch's signals, floored and shaped so that they divide by it safely."""
     axes = tuple(range(1, audio.ndim))
     return audio.float().square().mean(axes, keepdim=True).sqrt().clamp_min(_LEVEL_FLOOR)
+
+
+class NoPitch(PitchEstimator):
+    """Stands in for the estimator of a target that has no pitch. Every frame is unvoiced."""
+
+    grid = PitchGrid(bins=1)
+    supports_bf16 = True
+
+    def __init__(self, sample_rate: int, hop: int) -> None:
+        super().__init__()
+        self.sample_rate, self.hop = sample_rate, hop
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """Logits far below any threshold."""
+        return nn.functional.pad(audio, (0, 1))[:, :: self.hop, None] * 0 - 20
 
 
 class JointModel(MelodyModel):
@@ -48,6 +66,7 @@ class JointModel(MelodyModel):
         self.estimator = estimator
         self.sample_rate = sample_rate
         self.hop = hop
+        self.gives_pitch = not isinstance(estimator, NoPitch)
 
     @property
     def grid(self) -> PitchGrid:  # type: ignore[override]
@@ -57,7 +76,7 @@ class JointModel(MelodyModel):
     @property
     def stems(self) -> tuple[str, ...]:
         """None, if the separator only stands in for one."""
-        return VOICE_STEMS if self.separator.separates else ()
+        return (self.target, ACCOMPANIMENT) if self.separator.separates else ()
 
     @property
     def all_stems(self) -> tuple[str, ...]:
@@ -178,6 +197,45 @@ class JointModel(MelodyModel):
         # Its peaks are drawn, and too narrow to survive a blend of two frames.
         nearest = (torch.arange(frames, device=output.device) * stride).round().long()
         return output[:, nearest.clamp_max(output.shape[1] - 1)]
+
+
+class SeveralTargets(SeveralInfo, Model):
+    """A joint model for each target. `predict` stacks their waveforms and joins their bins."""
+
+    def __init__(self, members: Sequence[JointModel]) -> None:
+        super().__init__(members)
+        checked_names([member.target for member in members])
+        self.cascades = nn.ModuleList(members)
+
+    @property
+    def members(self) -> Sequence[JointModel]:
+        """The joint model of each target."""
+        return cast("list[JointModel]", list(self.cascades))
+
+    @property
+    def eval_precision(self) -> str:
+        """That of all members."""
+        return self.members[0].eval_precision
+
+    @eval_precision.setter
+    def eval_precision(self, name: str) -> None:
+        for member in self.members:
+            member.eval_precision = name
+
+    def prefers_bf16(self, device: torch.device) -> bool:
+        """Whether all members do."""
+        return all(member.prefers_bf16(device) for member in self.members)
+
+    def predict(self, mixture: Tensor) -> Prediction:
+        """Targets (batch, targets, ..., samples), and logits (batch, frames, all their bins)."""
+        targets, logits = zip(*(member.predict(mixture) for member in self.members), strict=True)
+        return Prediction(torch.stack(targets, 1), torch.cat(logits, -1))
+
+    def forward(self, mixture: Tensor) -> Prediction:
+        """As `predict`, on audio at any level."""
+        level = level_of(mixture)
+        targets, logits = self.predict(mixture / level)
+        return Prediction(targets * level.unsqueeze(1), logits)
 
 
 def run_separator(

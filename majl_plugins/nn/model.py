@@ -1,8 +1,6 @@
 """The kinds of trainable, storable model, and what they have in common."""
 
-from majl_plugins.core.targets import checked_names
 import json
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -12,6 +10,7 @@ from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import ArrayNetwork, MelodyInfo, ModelInfo, TranscriberInfo
+from majl_plugins.core.targets import checked_names
 from majl_plugins.nn.devices import has_fast_bf16
 from majl_plugins.nn.placement import torch_network
 from majl_plugins.storage.fingerprint import fingerprint_bytes
@@ -22,6 +21,7 @@ class ModelSpec:
     """Everything but the weights: plugin names, their arguments and the audio settings.
 
     `note_network` holds that network's arguments. Without one, rules find the notes.
+    The `target` is the vocals unless it is named. One with no pitch has an empty `estimator`.
     """
 
     separator: str
@@ -31,6 +31,7 @@ class ModelSpec:
     sample_rate: int = 16000
     hop: int = 320
     note_network: dict[str, Any] | None = None
+    target: str | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,9 @@ class Model(ModelInfo, nn.Module):
 
     def _as_bytes(self) -> Iterator[bytes]:
         described = asdict(self.spec) if self.spec else [type(m).__name__ for m in self.modules()]
+        if isinstance(self.spec, ModelSpec) and self.spec.target is None:
+            # Stored digests are older than this field.
+            described = {key: value for key, value in asdict(self.spec).items() if key != "target"}
         yield json.dumps(described, sort_keys=True, default=str).encode()
         for name, value in sorted(self.state_dict().items()):
             yield name.encode()

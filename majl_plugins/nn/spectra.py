@@ -9,14 +9,26 @@ from majl_plugins.nn.devices import without_autocast
 
 
 class Stft(nn.Module):
-    """In float32, with a Hann window or its `root`. The ends are padded with zeros or reflected."""
+    """In float32, with a Hann window or its `root`. The ends are padded with zeros or reflected.
+
+    A window of a shorter `span` is padded to `size`, which gives more bins but no longer frames.
+    """
 
     window: Tensor
 
-    def __init__(self, size: int, hop: int, reflect: bool = False, root: bool = False) -> None:
+    def __init__(
+        self,
+        size: int,
+        hop: int,
+        reflect: bool = False,
+        root: bool = False,
+        span: int | None = None,
+    ) -> None:
         super().__init__()
         self.size, self.hop, self.reflect = size, hop, reflect
-        window = torch.hann_window(size)
+        window = nn.functional.pad(
+            torch.hann_window(span or size), [(size - (span or size)) // 2] * 2
+        )
         self.register_buffer("window", window.sqrt() if root else window, persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ def majl_separators() -> dict[str, Factory]:
     """List the built-in separators."""
     return {
         "compact": LazyFactory(f"{_SEPARATORS}.compact:CompactSeparator"),
+        "compact_low": LazyFactory(f"{_SEPARATORS}.compact:LowSeparator"),
         "compact_stereo": LazyFactory(f"{_SEPARATORS}.stereo:StereoSeparator"),
         "spleeter": LazyFactory(f"{_ADAPTERS}.spleeter:Spleeter"),
         "htdemucs": LazyFactory(_HTDEMUCS),
@@ -65,6 +66,7 @@ def majl_pitch_estimators() -> dict[str, Factory]:
     """List the built-in pitch estimators."""
     return {
         "compact": LazyFactory(f"{_ESTIMATORS}.compact:CompactEstimator"),
+        "compact_low": LazyFactory(f"{_ESTIMATORS}.compact:LowEstimator"),
         "crepe": LazyFactory(_CREPE),
         "crepe_small": LazyFactory(_CREPE, capacity=2, dropout=0.0),
         "crepe_full": LazyFactory(_TRAINED_CREPE),
@@ -85,6 +87,7 @@ def majl_datasets() -> dict[str, Factory]:
         "adc2004": LazyFactory(f"{_READERS}.melody_sets:read_melody_set"),
         "bach10": LazyFactory(f"{_READERS}.bach10:read_bach10"),
         "bach10_solos": LazyFactory(f"{_READERS}.produced:read_bach10_solos"),
+        "band_stems": LazyFactory("majl_plugins.data.synthesis.bands:read_band_stems"),
         "bands": LazyFactory("majl_plugins.data.synthesis.bands:read_bands"),
         "custom": LazyFactory(f"{_READERS}.custom:read_custom"),
         "debian_music": LazyFactory(f"{_READERS}.produced:read_debian_music"),

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import is_voice
 from majl_plugins.core.track import Splits, Track
 from majl_plugins.data.datasets import GENERATED, beside, open_dataset
 from majl_plugins.data.sampling import check_sampling
@@ -69,6 +70,12 @@ class Corpus:
 def gather_corpus(settings: Settings) -> Corpus:
     """Open the main dataset and the extra ones, which add training tracks and test sets."""
     main = _open(settings, settings.dataset, settings.data_folder, settings.dataset_args)
+    if (named := settings.dataset_args.get("target")) and not is_voice(str(named)):
+        logger.warning(
+            "With `target` in dataset_args, the model writes '%s' as vocals.wav. To keep its name "
+            "and give it a pitch range of its own, set the key `targets: %s` instead.",
+            *(named, named),
+        )
     train, withheld = list(main.train), {}
     if settings.labelled_singers is not None:
         train = hide_labels(main.train, settings.labelled_singers)
@@ -110,7 +117,8 @@ def gather_corpus(settings: Settings) -> Corpus:
 
 def _open(settings: Settings, name: str, folder: str | None, arguments: dict[str, Any]) -> Splits:
     output = Path(settings.output_folder)
-    opener = partial(open_dataset, name, folder, arguments, output, settings.instruments)
+    chosen = settings.instruments, settings.named_targets, name == settings.dataset
+    opener = partial(open_dataset, name, folder, arguments, output, *chosen)
     # A dataset may write its files on first use, which only one process should do.
     opened: list[Splits] = []
     distributed.on_main(lambda: opened.append(opener()))
@@ -144,7 +152,7 @@ def _few(tracks: Sequence[Track]) -> list[Track]:
     seen: Counter[object] = Counter()
     kept = []
     for track in tracks:
-        kind = (track.name.rpartition("/")[0], track.has_stems, track.has_pitch)
+        kind = (track.name.rpartition("/")[0], track.target_name, track.has_stems, track.has_pitch)
         seen[kind] += 1
         if seen[kind] <= _DEBUG_TRACKS:
             kept.append(track)

@@ -7,17 +7,24 @@ import speechbrain
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import AudioFormat
+from majl_plugins.core.targets import Target, is_voice
 from majl_plugins.inference.task import task_of
-from majl_plugins.models.building import build_network
+from majl_plugins.models.building import build_network, spec_for
 from majl_plugins.models.pretrained import start_model
-from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.joint import JointModel, SeveralTargets
 from majl_plugins.nn.model import MelodyModel, Model, NetworkSpec
 from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.plugins.registry import installed
 from majl_plugins.training.config.settings import DEFAULT_OBJECTIVE, Settings
 from majl_plugins.training.contracts import Objective
 
-_CASCADE_KEYS = ("separator_from", "estimator_from", "freeze_separator", "freeze_estimator")
+_CASCADE_KEYS = (
+    "targets",
+    "separator_from",
+    "estimator_from",
+    "freeze_separator",
+    "freeze_estimator",
+)
 
 
 class ObjectiveTraits(NamedTuple):
@@ -48,7 +55,7 @@ def build_objective(settings: Settings, model: Model | None = None) -> Objective
     """The objective in its starting state, around `model` or else a new one."""
     speechbrain.utils.seed.seed_everything(settings.seed, verbose=False)
     if model is None:
-        model = _network(settings, settings.network) if settings.network else _cascade(settings)
+        model = _network(settings, settings.network) if settings.network else _cascades(settings)
     name = settings.objective or DEFAULT_OBJECTIVE
     offered = installed().accepted("objective", name, {"recipe_settings": settings})
     objective = installed().create("objective", name, offered | settings.objective_args, model)
@@ -62,15 +69,26 @@ def build_objective(settings: Settings, model: Model | None = None) -> Objective
     return objective
 
 
-def _cascade(settings: Settings) -> JointModel:
-    sources = settings.separator_from, settings.estimator_from, settings.encoder_from
-    model = start_model(settings.model_spec, *sources)
+def _cascades(settings: Settings) -> Model:
+    members = [_cascade(settings, target) for target in settings.named_targets or [None]]
+    model = members[0] if len(members) == 1 else SeveralTargets(members)
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise MajlError("Nothing is left to train: both halves are frozen or have no weights.")
+    return model
+
+
+def _cascade(settings: Settings, target: Target | None) -> JointModel:
+    spec, estimator_from = settings.model_spec, settings.estimator_from
+    if target is not None:
+        # A trained estimator keeps its grid, and a voice has the estimator's usual one.
+        has_range = target.name in settings.pitch_ranges or not is_voice(target.name)
+        spec = spec_for(spec, target, has_range and estimator_from in (None, "random"))
+        estimator_from = estimator_from if spec.estimator else None
+    model = start_model(spec, settings.separator_from, estimator_from, settings.encoder_from)
     if settings.freeze_separator:
         model.separator.requires_grad_(False)
     if settings.freeze_estimator:
         model.estimator.requires_grad_(False)
-    if not any(parameter.requires_grad for parameter in model.parameters()):
-        raise MajlError("Nothing is left to train: both halves are frozen or have no weights.")
     return model
 
 

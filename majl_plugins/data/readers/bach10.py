@@ -1,6 +1,5 @@
 """Bach10: ten chorales for four instruments, with each one's notes, pitch and stem."""
 
-from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from scipy.io import loadmat
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note
+from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
 from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file, audio_files, label_file, subfolders
 
@@ -39,7 +39,11 @@ def read_bach10(folder: Path) -> Splits:
         mixture = (AudioSource(found[name]),) if name in found else stems
         pitches = piece / f"{name}-GTF0s.mat"
         named = tuple(
-            Stem(part.instrument, part.audio, partial(_read_pitch, pitches, row) if pitches.is_file() else None)
+            Stem(
+                part.instrument,
+                part.audio,
+                partial(_read_pitch, pitches, row) if pitches.is_file() else None,
+            )
             for row, part in enumerate(parts)
         )
         track = Track(name, mixture, parts=tuple(parts), stems=named)

@@ -1,22 +1,28 @@
 """A user's own songs, from a folder or a CSV manifest, with any mix of labels."""
 
-from functools import partial
-from majl_plugins.core.targets import ACCOMPANIMENT, Target
-from majl_plugins.data.targets import stems_of
 import logging
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import ACCOMPANIMENT, Target
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.inventory import files_of, some_of
-from majl_plugins.data.readers.custom_songs import LABEL_SUFFIXES, SPLITS, Song, sum_of_the_others
+from majl_plugins.data.readers.custom_songs import (
+    LABEL_SUFFIXES,
+    SPLITS,
+    Song,
+    are_equally_long,
+    sum_of_the_others,
+)
 from majl_plugins.data.readers.files import audio_files, is_loop, subfolders, visible
 from majl_plugins.data.readers.manifest import read_manifest
 from majl_plugins.data.splits import split_at_random
+from majl_plugins.data.targets import stems_of
 from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import holds_labels, read_pitch_table
 
@@ -80,9 +86,7 @@ def _song_in(home: Path, stems: dict[str, Path], target: str, split: str) -> Son
     def take(*names: str) -> list[Path]:
         return [stems.pop(name) for name in names if name in stems][:1]
 
-    song = Song(
-        home.name, split, take(*_MIXTURES), take(target, "target"), take("accompaniment")
-    )
+    song = Song(home.name, split, take(*_MIXTURES), take(target, "target"), take("accompaniment"))
     if song.target and not song.accompaniment:
         whole = None if song.mixture else sum_of_the_others([*song.target, *stems.values()])
         song.mixture = [whole] if whole and whole not in song.target else song.mixture
@@ -100,13 +104,15 @@ def _song_in(home: Path, stems: dict[str, Path], target: str, split: str) -> Son
 def _are_stems(files: dict[str, Path], targets: Sequence[Target]) -> bool:
     """Whether a folder's own files are one song's exports: some are targets, and some are not."""
     owners = {tuple(t.matches(name, path.name) for t in targets) for name, path in files.items()}
-    return len(owners) > 1
+    return len(owners) > 1 and are_equally_long(list(files.values()))
 
 
 def _named_song(home: Path, files: dict[str, Path], targets: Sequence[Target], split: str) -> Song:
     """Every file is a stem under its own name, but for the mixture."""
     whole = next((path for name, path in files.items() if name.lower() in _MIXTURES), None)
     whole = whole or sum_of_the_others(list(files.values()))
+    if len(files) == 1 and not any(t.matches(n, p.name) for t in targets for n, p in files.items()):
+        whole = next((path for name, path in files.items() if name.lower() != ACCOMPANIMENT), None)
     labels, pitched = _label_files(home), [target for target in targets if target.pitch_range]
     stems = [Stem(name, (AudioSource(path),)) for name, path in files.items() if path != whole]
     is_complete = any(all(not stems_of(target, [stem]) for target in targets) for stem in stems)
@@ -126,7 +132,9 @@ def _named_rows(manifest: Path, targets: Sequence[Target]) -> list[Song]:
     """Each target has a column of its name, and may have one such as `bass_pitch`."""
     songs = []
     for rows in zip(*(read_manifest(manifest, target.name) for target in targets), strict=True):
-        labels = [row.pitch for row, t in zip(rows, targets, strict=True) if row.pitch and t.pitch_range]
+        labels = [
+            row.pitch for row, t in zip(rows, targets, strict=True) if row.pitch and t.pitch_range
+        ]
         if len(set(labels)) < len(labels):
             raise MajlError(
                 f"{manifest}: say whose pitch {labels[0].name} is, in a column such as "
@@ -135,7 +143,11 @@ def _named_rows(manifest: Path, targets: Sequence[Target]) -> list[Song]:
         own = {path for row in rows for path in row.target}
         rest = dict.fromkeys(path for row in rows for path in row.accompaniment if path not in own)
         stems = [
-            Stem(target.name, tuple(map(AudioSource, row.target)), row.pitch and partial(read_pitch_table, row.pitch))
+            Stem(
+                target.name,
+                tuple(map(AudioSource, row.target)),
+                row.pitch and partial(read_pitch_table, row.pitch),
+            )
             for row, target in zip(rows, targets, strict=True)
         ]
         stems.append(Stem(ACCOMPANIMENT, tuple(map(AudioSource, rest))))
@@ -177,7 +189,11 @@ def _choose(labels: dict[str, list[Path]], names: list[str]) -> Path | None:
 
 
 def read_custom(
-    folder: Path, target: str = "vocals", valid_share: float = 0.1, test_share: float = 0.1, targets: Sequence[Target] = ()
+    folder: Path,
+    target: str = "vocals",
+    valid_share: float = 0.1,
+    test_share: float = 0.1,
+    targets: Sequence[Target] = (),
 ) -> Splits:
     """`folder` may be the manifest itself. `target` names the stem's file or column.
 

@@ -1,13 +1,15 @@
 """A song as a user describes it, in a folder or a manifest, and which file is its mixture."""
 
-import numpy as np
-from scipy.optimize import nnls
 from collections.abc import Sequence
-from majl_plugins.audio.reader import read_mono
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+from scipy.optimize import nnls
+
+from majl_plugins.audio.reader import AudioReader, read_mono
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource, Stem, Track
 from majl_plugins.labels import reading_log
@@ -20,7 +22,7 @@ SPLITS = {
     **dict.fromkeys(("test", "testing"), "test"),
 }
 
-_PROBE_RATE = 4000
+_PROBE_RATE, _SLACK_SECONDS = 4000, 0.25
 # As shares of energy. The error leaves room for a limiter and an equaliser on the mix.
 _AUDIBLE_SHARE, _INCLUDED_SHARE, _MOST_ERROR = 1e-5, 0.9, 0.12
 _LEAST_GAIN = 0.1
@@ -66,6 +68,15 @@ class Song:
         return Track(
             self.name, mixture, target, accompaniment, pitch, self.singer, self.song or self.name
         )
+
+
+def are_equally_long(paths: Sequence[Path]) -> bool:
+    """Whether the files' headers give one length, as a song's exported tracks have."""
+    seconds = []
+    for path in paths:
+        with suppress(MajlError), AudioReader(path, quiet=True) as reader:
+            seconds.append(reader.frames / reader.rate)
+    return bool(seconds) and max(seconds) - min(seconds) < _SLACK_SECONDS
 
 
 def sum_of_the_others(paths: Sequence[Path]) -> Path | None:

@@ -95,7 +95,11 @@ def _by_name(header: Row, target: str) -> list[Column]:
         unnumbered = [word for word in words if not word.isdigit()]
         core = [word for word in words if not re.fullmatch(_PLAIN_WORDS, word)]
         is_location = any(re.match("path|file|wav|audio", word) for word in words)
-        spellings = ["".join(words), "".join(unnumbered), "".join(core) or ("file" if is_location else "")]
+        spellings = [
+            "".join(words),
+            "".join(unnumbered),
+            "".join(core) or ("file" if is_location else ""),
+        ]
         found = name_columns(spellings, vocabulary, whole=True)
         column = next((column for column in found if column.role), found[0])
         # A longer name is a step less sure than the word that it holds.

@@ -1,6 +1,5 @@
 """MedleyDB (Bittner et al. 2014): multitrack songs. The usual target is all their voices."""
 
-from majl_plugins.core.targets import VOCALS, Target, is_voice
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,6 +11,7 @@ import numpy as np
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.targets import VOCALS, Target, is_voice
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.inventory import some_of
 from majl_plugins.data.readers.files import audio_file, subfolders
@@ -76,7 +76,11 @@ _SPLITS = ("standard", "tonet", "random")
 
 
 def read_medleydb(
-    folder: Path, split: str = "standard", annotations: str | None = None, allow_bleed: bool = False, targets: Sequence[Target] = ()
+    folder: Path,
+    split: str = "standard",
+    annotations: str | None = None,
+    allow_bleed: bool = False,
+    targets: Sequence[Target] = (),
 ) -> Splits:
     """Songs with a voice, or all for other `targets`. `annotations` is the `Annotations` folder.
 
@@ -139,7 +143,9 @@ def stem_instrument(metadata: Path, stem: str) -> str:
     return " and ".join(sorted(names))
 
 
-def _track(home: Path, folder: Path, labels: dict[str, Path], needs_voice: bool) -> tuple[Track, bool] | None:
+def _track(
+    home: Path, folder: Path, labels: dict[str, Path], needs_voice: bool
+) -> tuple[Track, bool] | None:
     """A song, and whether its stems have bleed."""
     name = home.name
     path = home / f"{name}_METADATA.yaml"
@@ -176,7 +182,9 @@ def _track(home: Path, folder: Path, labels: dict[str, Path], needs_voice: bool)
         Stem(
             " ".join(sorted(_instruments(stem))),
             (audio[number],),
-            partial(_stem_pitch, own) if (own := labels.get(f"{name}_STEM_{number:02d}.csv")) else None,
+            partial(_stem_pitch, own)
+            if (own := labels.get(f"{name}_STEM_{number:02d}.csv"))
+            else None,
         )
         for number, stem in stems.items()
     )

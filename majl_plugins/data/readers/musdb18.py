@@ -52,7 +52,13 @@ def _songs(folder: Path, target: str) -> list[Track]:
         named = tuple(Stem(stem, (source,)) for stem, source in stems.items())
         name, voice = path.name.removesuffix(_SUFFIX), stems.pop(target)
         track = Track(
-            name, (), (voice,), tuple(stems.values()), singer=name.split(" - ")[0], song=name, stems=named
+            name,
+            (),
+            (voice,),
+            tuple(stems.values()),
+            singer=name.split(" - ")[0],
+            song=name,
+            stems=named,
         )
         tracks.setdefault(name, track)
     return list(tracks.values())

@@ -1,7 +1,5 @@
 """Recordings with aligned MIDI files: a user's folder of them, Slakh2100 and BabySlakh."""
 
-from majl_plugins.core.pitch_curve import PitchCurve
-from majl_plugins.core.targets import Target
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -9,6 +7,8 @@ from pathlib import Path
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.notes import NAMES, Note, instrument_of, notes_to_curve, programs_of
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.targets import Target
 from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_files, audio_under, label_file
 from majl_plugins.data.splits import split_by_folder
@@ -20,7 +20,19 @@ _MIDI_SUFFIXES = (".mid", ".midi", ".MID", ".MIDI")
 
 # Acoustic piano, distorted guitar and electric bass, as in Hung et al. 2021.
 _PAPER_PROGRAMS = {"piano": (0, 1), "guitar": (29, 30), "bass": (33, 34, 35, 36, 37)}
-_CHORDAL = ("drums", "piano", "mallets", "organ", "guitar", "strings", "harp", "choir", "brass", "synth", "other")
+_CHORDAL = (
+    "drums",
+    "piano",
+    "mallets",
+    "organ",
+    "guitar",
+    "strings",
+    "harp",
+    "choir",
+    "brass",
+    "synth",
+    "other",
+)
 
 
 def read_scores(folder: Path, instruments: Sequence[str] | None = None) -> Splits:
@@ -118,7 +130,9 @@ def _slakh_stems(folder: Path, bass_shift: int) -> Splits:
     for index in _slakh_indexes(folder):
         song, programs, stems = index.parent, _programs(index), []
         reading_log.pass_over(song, "the mixture is the sum of the stems")
-        for stem, path in (audio_files(song / "stems") if (song / "stems").is_dir() else {}).items():
+        for stem, path in (
+            audio_files(song / "stems") if (song / "stems").is_dir() else {}
+        ).items():
             name = instrument_of(programs[stem]) if stem in programs else "drums"
             midi, shift = song / "MIDI" / f"{stem}.mid", bass_shift if name == "bass" else 0
             has_pitch = name not in _CHORDAL and midi.is_file()

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,12 +15,15 @@ from tqdm import tqdm
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.core.notes import Note, notes_to_curve
+from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.augmentation import random_eq, transform
 from majl_plugins.data.synthesis.arrangement import PROGRAMS, WRITERS, Event, Song, solo
 from majl_plugins.data.synthesis.sound_fonts import Timed, midi_file, play
 from majl_plugins.data.vocal_effects import panned, reverb
-from majl_plugins.storage.atomic import atomic_path
+from majl_plugins.labels.note_table import format_note_table, read_note_table
+from majl_plugins.storage.atomic import atomic_path, write_bytes
 
 DEBIAN_FONTS = ("/usr/share/sounds/sf2/FluidR3_GM.sf2", "/usr/share/sounds/sf2/TimGM6mb.sf2")
 _RATE, _RENDER_RATE, _FULL_RATE = 16000, 32000, 44100
@@ -53,45 +57,103 @@ def read_soloists(folder: Path, songs: int = 400, fonts: Sequence[str] = DEBIAN_
     return _rendered(folder / "solo", songs, fonts, _soloists, _FULL_RATE)
 
 
+def read_band_stems(folder: Path, songs: int = 600, fonts: Sequence[str] = DEBIAN_FONTS) -> Splits:
+    """Six-second songs in 16 kHz mono, with a stem for each part and the bass's exact notes."""
+    paths = [folder / f"stems_{index:05d}.flac" for index in range(songs)]
+    for start, batch in _missing(paths, fonts):
+        rng, basses = np.random.default_rng([start, 1]), dict[Song, list[Event]]()
+        drawn = [Song.draw(rng, _SONG_SECONDS) for _ in batch]
+        stems = np.zeros((len(batch), len(_MIX), _SONG_SECONDS * _RATE), np.float32)
+        for slot, part, take in _takes(rng, drawn, fonts, False, basses):
+            stems[slot, list(_MIX).index(part)] = take
+        for path, song, audio in zip(batch, drawn, stems, strict=True):
+            notes = [
+                Note(event.start, min(event.start + event.length, _SONG_SECONDS), event.pitch)
+                for event in basses.get(song, ())
+                if event.start < _SONG_SECONDS
+            ]
+            if notes:
+                write_bytes(path.with_suffix(".csv"), format_note_table({"": notes}).encode())
+            _write(path, audio, _RATE)
+
+    def track(path: Path) -> Track:
+        notes = path.with_suffix(".csv")
+        stems = [Stem(part, (AudioSource(path, row),)) for row, part in enumerate(_MIX)]
+        bass = stems.pop(list(_MIX).index("bass"))
+        if notes.exists():
+            stems.append(replace(bass, pitch=partial(_bass_pitch, notes)))
+        backing = tuple(source for stem in stems for source in stem.audio)
+        return Track(path.stem, accompaniment=backing, stems=tuple(stems))
+
+    return Splits([track(path) for path in paths])
+
+
+def _bass_pitch(notes: Path) -> PitchCurve:
+    return notes_to_curve(read_note_table(notes))
+
+
 def _rendered(stem: Path, songs: int, fonts: Sequence[str], render: Renderer, rate: int) -> Splits:
-    """Render what is missing, many songs a call, because loading a sound font is slow."""
     paths = [stem.with_name(f"{stem.name}_{index:05d}.flac") for index in range(songs)]
-    starts = range(0, songs, _SONGS_PER_BATCH)
-    batches = {start: paths[start : start + _SONGS_PER_BATCH] for start in starts}
-    missing = [start for start, batch in batches.items() if not all(map(Path.exists, batch))]
+    for start, batch in _missing(paths, fonts):
+        mixes = render(np.random.default_rng(start), len(batch), fonts)
+        for path, mix in zip(batch, mixes, strict=True):
+            _write(path, mix, rate)
+    return Splits([Track(path.stem, accompaniment=(AudioSource(path),)) for path in paths])
+
+
+def _missing(paths: list[Path], fonts: Sequence[str]) -> Iterable[tuple[int, list[Path]]]:
+    """What has to be rendered, many songs a call, because loading a sound font is slow."""
+    starts = range(0, len(paths), _SONGS_PER_BATCH)
+    batches = [(start, paths[start : start + _SONGS_PER_BATCH]) for start in starts]
+    missing = [(start, batch) for start, batch in batches if not all(map(Path.exists, batch))]
     if missing and not (shutil.which("fluidsynth") and all(Path(font).is_file() for font in fonts)):
         raise MajlError(
             f"Rendering bands needs the fluidsynth program and {', '.join(fonts)}. "
             "On Debian: apt-get install fluidsynth fluid-soundfont-gm timgm6mb-soundfont"
         )
-    for start in tqdm(missing, "Rendering bands", disable=not missing):
-        mixes = render(np.random.default_rng(start), len(batches[start]), fonts)
-        for path, mix in zip(batches[start], mixes, strict=True):
-            with atomic_path(path) as temporary:
-                soundfile.write(temporary, 0.9 * mix.T / max(np.abs(mix).max(), 1e-9), rate)
-    return Splits([Track(path.stem, accompaniment=(AudioSource(path),)) for path in paths])
+    return tqdm(missing, "Rendering bands", disable=not missing)
+
+
+def _write(path: Path, audio: Floats, rate: int) -> None:
+    with atomic_path(path) as temporary:
+        soundfile.write(temporary, 0.9 * audio.T / max(np.abs(audio).max(), 1e-9), rate)
 
 
 def _bands(rng: np.random.Generator, count: int, fonts: Sequence[str], stereo: bool) -> Floats:
     songs = [Song.draw(rng, _SONG_SECONDS) for _ in range(count)]
-    rate, render_rate = (_FULL_RATE, _FULL_RATE) if stereo else (_RATE, _RENDER_RATE)
+    rate = _FULL_RATE if stereo else _RATE
     mixes = np.zeros((count, 1 + stereo, _SONG_SECONDS * rate), np.float32)
+    for slot, _, take in _takes(rng, songs, fonts, stereo, {}):
+        mixes[slot] += take
+    return mixes
+
+
+def _takes(
+    rng: np.random.Generator,
+    songs: list[Song],
+    fonts: Sequence[str],
+    stereo: bool,
+    basses: dict[Song, list[Event]],
+) -> Iterator[tuple[int, str, Floats]]:
+    """Each song's number, a part, and its sound. The bass's notes are noted in `basses`."""
+    rate, render_rate = (_FULL_RATE, _FULL_RATE) if stereo else (_RATE, _RENDER_RATE)
+    is_silent = np.ones(len(songs), bool)
     for part, (share, mean_db) in _MIX.items():
         playing = rng.random(len(songs)) < share
         if part == "lead":
-            playing |= ~mixes.any((1, 2))
-        slots = np.flatnonzero(playing)
+            playing |= is_silent
+        slots, is_silent = np.flatnonzero(playing), is_silent & ~playing
         # The first font is the richer one, so it plays more often.
         font = fonts[0] if rng.random() < 0.5 else fonts[int(rng.integers(len(fonts)))]
-        score = _score(rng, partial(_part, part), [songs[slot] for slot in slots], part == "drums")
+        write = partial(_part, part, basses if part == "bass" else {})
+        score = _score(rng, write, [songs[slot] for slot in slots], part == "drums")
         for slot, take in zip(slots, _play(score, font, len(slots), render_rate), strict=True):
             if rng.random() < _DRIVEN_SHARE.get(part, 0):
                 take = _overdrive(rng, take, render_rate)
             take = take if stereo else soxr.resample(take, render_rate, rate)
             take = transform(take, len(take), random_eq(rng, len(take), 7))
             take = _in_a_room(rng, take, part) if stereo else take
-            mixes[slot] += _levelled(take) * 10 ** ((mean_db + rng.uniform(-6, 4)) / 20)
-    return mixes
+            yield slot, part, _levelled(take) * 10 ** ((mean_db + rng.uniform(-6, 4)) / 20)
 
 
 def _soloists(rng: np.random.Generator, count: int, fonts: Sequence[str]) -> Iterator[Floats]:
@@ -108,9 +170,12 @@ def _in_a_room(rng: np.random.Generator, take: Floats, part: str) -> Floats:
     return placed + tail
 
 
-def _part(part: str, rng: np.random.Generator, song: Song) -> Iterator[Timed]:
+def _part(
+    part: str, played: dict[Song, list[Event]], rng: np.random.Generator, song: Song
+) -> Iterator[Timed]:
     yield 0.0, mido.Message("program_change", program=int(rng.choice(PROGRAMS[part])))
     for event in WRITERS[part](rng, song):
+        played.setdefault(song, []).append(event)
         yield from _messages(rng, event)
 
 

@@ -23,12 +23,13 @@ class CompactEstimator(PitchEstimator):
     """
 
     supports_bf16 = True
+    window_span: int | None = None
     sampler: Tensor
 
     def __init__(self, width: int = 16, lowest_hz: float = 49.0, bins: int = 192) -> None:
         super().__init__()
         self.grid = PitchGrid(lowest_hz, 100 / 3, bins)
-        self.stft = Stft(_FFT_SIZE, self.hop)
+        self.stft = Stft(_FFT_SIZE, self.hop, span=self.window_span)
         hz = torch.outer(self.grid.frequencies(), torch.tensor(_MULTIPLES)).flatten()
         sampler = interpolation_matrix(hz, _FFT_SIZE, self.sample_rate)
         self.register_buffer("sampler", sampler, persistent=False)
@@ -55,3 +56,12 @@ class CompactEstimator(PitchEstimator):
         # Logits leave in float32, as their steps in bfloat16 would be coarse.
         logits: Tensor = self.output(x.relu_()).squeeze(-1).float() + context[..., :1]
         return logits
+
+
+class LowEstimator(CompactEstimator):
+    """`compact` for a bass. It hears up to 2 kHz, in windows of 128 ms."""
+
+    sample_rate, hop, window_span = 4000, 80, 512
+
+    def __init__(self, width: int = 16, lowest_hz: float = 27.5, bins: int = 156) -> None:
+        super().__init__(width, lowest_hz, bins)

@@ -28,6 +28,7 @@ class CompactSeparator(Separator):
 
     supports_bf16 = True
     fft_size, hop = 2 * LOW_BINS, 320
+    window_span: int | None = None
     extra_positions = 0
     steady_advance: Tensor
 
@@ -51,7 +52,7 @@ class CompactSeparator(Separator):
         if len(widths) < 2 or positions % 2 ** (len(widths) - 1):
             raise ValueError(f"widths needs two levels or more, and must halve {positions} evenly")
 
-        self.stft = Stft(self.fft_size, self.hop)
+        self.stft = Stft(self.fft_size, self.hop, span=self.window_span)
         angle = torch.arange(LOW_BINS) * self.hop % self.fft_size * (2 * math.pi / self.fft_size)
         self.register_buffer(
             "steady_advance", torch.stack([angle.cos(), -angle.sin()], -1), persistent=False
@@ -145,6 +146,21 @@ class CompactSeparator(Separator):
     def _bottom(self, x: Tensor) -> Tensor:
         in_context: Tensor = self.along_time(x)
         return in_context
+
+
+class LowSeparator(CompactSeparator):
+    """`compact` for a bass. It hears up to 2 kHz, in bins of 4 Hz and windows of 128 ms."""
+
+    sample_rate, hop, window_span = 4000, 80, 512
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (32, 48, 64),
+        bands: Sequence[Sequence[int]] = ((64, 2), (64, 4), (128, 8), (256, 32)),
+        lstm_size: int = 64,
+        passes: int = 1,
+    ) -> None:
+        super().__init__(widths, bands, lstm_size, passes)
 
 
 def real_mask(logits: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
-from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.joint import JointModel, SeveralTargets
 from majl_plugins.nn.model import Model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.confidence import is_trusted
@@ -172,14 +172,58 @@ class JointObjective(Objective):
         return activations
 
 
-def joint_objective(model: Model, recipe_settings: MajlSettings) -> JointObjective:
+class SeveralObjective(Objective):
+    """A `JointObjective` for each target, so each has its own weighting and its own cases."""
+
+    takes_channels = True
+
+    def __init__(self, model: SeveralTargets, settings: MajlSettings) -> None:
+        super().__init__(model)
+        self._each = [_for_one(member, settings) for member in model.members]
+        self.weightings = nn.ModuleList(objective.weighting for objective in self._each)
+
+    def run_class(self) -> "type[Run] | None":
+        """That of one target."""
+        return self._each[0].run_class()
+
+    def parts(self) -> list[nn.Module]:
+        """Each target's halves and weighting."""
+        return [part for objective in self._each for part in objective.parts()]
+
+    def train(self, mode: bool = True) -> Self:
+        """Each target treats its frozen halves as it would alone."""
+        super().train(mode)
+        for objective in self._each:
+            objective.train(mode)
+        return self
+
+    def forward(self, batch: Example[Tensor], progress: float) -> tuple[Tensor, Statistics]:
+        """The sum of the losses, and each target's statistics, as in `pitch_loss/bass`."""
+        losses, statistics = [], {}
+        for index, objective in enumerate(self._each):
+            loss, own = objective(Example(*(values[:, index] for values in batch)), progress)
+            losses.append(loss)
+            statistics |= {f"{name}/{objective.model.target}": own[name] for name in own}
+        return torch.stack(losses).sum(), statistics
+
+
+def joint_objective(model: Model, recipe_settings: MajlSettings) -> Objective:
     """With the weighting that the recipe names as its `method`."""
-    settings = recipe_settings
+    if isinstance(model, SeveralTargets):
+        return SeveralObjective(model, recipe_settings)
     if not isinstance(model, JointModel):
         raise MajlError(
-            f"The network '{settings.network}' needs an `objective`; see `majl plugins`."
+            f"The network '{recipe_settings.network}' needs an `objective`; see `majl plugins`."
         )
-    weighting = installed().create("weighting", settings.method, settings.method_args, model.grid)
+    return _for_one(model, recipe_settings)
+
+
+def _for_one(model: JointModel, settings: MajlSettings) -> JointObjective:
+    # Without a pitch there are no two losses to weigh.
+    method, arguments = (
+        (settings.method, settings.method_args) if model.gives_pitch else ("naive", {})
+    )
+    weighting = installed().create("weighting", method, arguments, model.grid)
     if not isinstance(weighting, Weighting):
-        raise MajlError(f"The weighting '{settings.method}' must subclass majl_plugins.Weighting.")
+        raise MajlError(f"The weighting '{method}' must subclass majl_plugins.Weighting.")
     return JointObjective(model, weighting, settings)

@@ -7,25 +7,21 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.grid import is_correct
+from majl_plugins.core.grid import PitchGrid, is_correct
 from majl_plugins.core.model_info import AudioFormat
+from majl_plugins.core.targets import is_voice
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track, with_length
 from majl_plugins.data.prepared import FrameLabels
 from majl_plugins.evaluation.metrics import separation_scores
 from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.stream import separate
-from majl_plugins.models.model_file import load_cascade
-from majl_plugins.models.pretrained import trained_half
-from majl_plugins.models.published import PUBLISHED
 from majl_plugins.models.tensor_file import read_tensors, write_tensors
-from majl_plugins.nn.contracts import Separator
-from majl_plugins.nn.joint import JointModel, run_separator
-from majl_plugins.plugins.registry import installed
+from majl_plugins.nn.joint import JointModel
 from majl_plugins.systems.majl.confidence import (
     Calibration,
     frame_confidence,
@@ -37,55 +33,8 @@ from majl_plugins.tasks.melody.scoring import load_for, on_clock, run_on_stem
 # Version 2 added targets with channels. Mono ones are still written as version 1.
 FORMAT_VERSION = 2
 _KIND = "pseudo-label"
-
-
-class MeanSeparator(Separator):
-    """The mean of several separators' estimates. Unlike networks make unlike errors."""
-
-    def __init__(self, members: Sequence[Separator]) -> None:
-        super().__init__()
-        self.members = nn.ModuleList(members)
-        self.sample_rate = max(member.sample_rate for member in members)
-        self.channels = max(member.channels for member in members)
-        self._separators = list(members)
-
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target."""
-        audio = mixture.reshape(len(mixture), self.channels, -1)
-        estimates = [run_separator(part, audio, self.sample_rate) for part in self._separators]
-        return torch.stack(estimates).mean(0).view_as(mixture)
-
-
-def build_teacher(sources: Sequence[str], fallback: str, sample_rate: int, hop: int) -> JointModel:
-    """Each source is a model, or the name of a separator that comes with its weights.
-
-    The estimator is that of the first model among them, or else that of `fallback`.
-    """
-    separators, estimators = [], []
-    for source in sources or [fallback]:
-        if source in installed().entries["separator"] and not Path(source).is_file():
-            separators.append(_pretrained(source))
-        else:
-            model = load_cascade(source, "a teacher")
-            separators.append(model.separator)
-            estimators.append(model.estimator)
-    estimator = estimators[0] if estimators else load_cascade(fallback, "a teacher").estimator
-    separator = separators[0] if len(separators) == 1 else MeanSeparator(separators)
-    return JointModel(separator, estimator, sample_rate, hop).eval()
-
-
-def _pretrained(name: str) -> Separator:
-    separator: Separator
-    if name in PUBLISHED["separator"] and not PUBLISHED["separator"][name].wanted:
-        separator, _ = trained_half("separator", name)
-        return separator
-    separator = installed().create("separator", name, {})
-    if not separator.pretrained:
-        raise MajlError(
-            f"The teacher '{name}' has no trained weights of its own. Give a model file that holds "
-            "it, or a trained separator such as spleeter."
-        )
-    return separator
+# Of a stem's usual level: 32 and 20 dB under it.
+_FAINT_SHARE, _LOUD_SHARE = 0.025, 0.1
 
 
 def label_path(folder: Path, track: Track) -> Path:
@@ -122,9 +71,8 @@ def write_pseudo_labels(
     if student != model.audio_format:
         mixture = load_track(track, student.rate, student.channels).mixture
         if student.channels and not track.has_stems:
-            target = separate(mixture, student.rate, model, Options(quality=quality)).stems[
-                "vocals"
-            ]
+            found = separate(mixture, student.rate, model, Options(quality=quality))
+            target = found.stems[model.target]
         else:
             target = with_length(on_clock(model, target), len(mixture))
         frames = torch.arange(len(mixture) // student.hop + 1)
@@ -134,12 +82,35 @@ def write_pseudo_labels(
         tensors["confidence"] = calibration.confidence(activations, track.has_stems)
     if not track.has_pitch:
         tensors["hz"] = model.grid.decode(activations)[0]
+        if loaded.target is not None and model.gives_pitch and not is_voice(model.target):
+            levels = _frame_levels(loaded.target, model.audio_format.hop, len(activations))
+            tensors["hz"], tensors["confidence"] = by_level(
+                tensors["hz"], tensors["confidence"], levels
+            )
     if not track.has_stems:
         tensors["target"] = torch.from_numpy(target)
     details = {"track": track.name, "sample_rate": student.rate, "hop": student.hop}
     details["made_from"] = dict(origin or {})
     version = FORMAT_VERSION if student.channels else 1
     write_tensors(label_path(folder, track), _KIND, version, tensors, details)
+
+
+def by_level(hz: Tensor, confidence: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """An instrument's clean stem has a pitch where it sounds, and none where it only hums.
+
+    So a loud frame that the teacher calls unvoiced is not trusted, and a faint one is unvoiced.
+    """
+    usual = levels.quantile(0.95)
+    is_faint, is_loud = levels <= _FAINT_SHARE * usual, levels > _LOUD_SHARE * usual
+    confidence = torch.where(is_faint, 1.0, confidence * ~(is_loud & (hz == 0)))
+    return hz * ~is_faint, confidence
+
+
+def _frame_levels(stem: Floats, hop: int, frames: int) -> Tensor:
+    energy = np.square(stem).reshape(len(stem), -1).mean(1)
+    padded = np.pad(energy, (hop, (frames + 1) * hop))
+    halves = padded[: (frames + 1) * hop].reshape(-1, hop).mean(1)
+    return torch.from_numpy(np.sqrt((halves[:-1] + halves[1:]) / 2))
 
 
 def read_pseudo_labels(folder: Path, track: Track) -> dict[str, Tensor]:
@@ -162,12 +133,19 @@ def fill_from_pseudo_labels(
 
 
 def measure_pseudo_labels(
-    track: Track, whole: Track | None, folder: Path, student: AudioFormat, threshold: float
+    track: Track,
+    whole: Track | None,
+    folder: Path,
+    student: AudioFormat,
+    threshold: float,
+    grid: PitchGrid,
 ) -> dict[str, float]:
-    """The share of frames kept and, given the `whole` track, how good the labels are."""
+    """The frames kept, those off the student's `grid` and, given the `whole` track, the errors."""
     labels = read_pseudo_labels(folder, track)
     kept = is_trusted(labels["confidence"], threshold)
     measures: dict[str, float] = {"frames": len(kept), "kept": int(kept.sum())}
+    if "hz" in labels:
+        measures["off_grid"] = int((~grid.covers(labels["hz"])).sum())
     if whole is None:
         return measures
     rate, hop, channels = student
@@ -192,6 +170,8 @@ def quality_report(measures: Sequence[dict[str, float]]) -> dict[str, float]:
     ):
         if count := sum(track.get(total, 0) for track in measures):
             report[name] = 100 * sum(track.get(part, 0) for track in measures) / count
+    if off_grid := sum(track.get("off_grid", 0) for track in measures):
+        report["labels_off_grid"] = off_grid
     if ratios := [track["sdr"] for track in measures if "sdr" in track]:
         report["vocals_sdr"] = float(np.mean(ratios))
     return report

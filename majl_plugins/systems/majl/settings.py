@@ -21,7 +21,9 @@ class MajlSettings(Settings):
     positive_weight: Amount = 1.0
     blur_cents: Amount = 0.0
 
-    teacher: Text | list[Text] | None = field(default=None, metadata={"weights": True})
+    teacher: Text | list[Text] | dict[Text, Text | list[Text]] | None = field(
+        default=None, metadata={"weights": True}
+    )
     teacher_quality: Literal["fast", "best"] = "fast"
     skip_stage1: StrictBool = False
     use_pseudo_labels: StrictBool = True

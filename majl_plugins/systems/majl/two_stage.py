@@ -1,10 +1,14 @@
 """MAJL's stages: train on full labels, label the rest, then train again from scratch on all."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import cast
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, refuse_unknown
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice, parse_targets
 from majl_plugins.core.track import Track
 from majl_plugins.models.pretrained import is_model_file, weights_fingerprint
 from majl_plugins.nn.joint import JointModel
@@ -12,7 +16,6 @@ from majl_plugins.nn.model import Model
 from majl_plugins.storage.atomic import write_json
 from majl_plugins.systems.majl.confidence import calibrate
 from majl_plugins.systems.majl.pseudo_labels import (
-    build_teacher,
     fill_from_pseudo_labels,
     is_labelled,
     measure_pseudo_labels,
@@ -20,6 +23,7 @@ from majl_plugins.systems.majl.pseudo_labels import (
     write_pseudo_labels,
 )
 from majl_plugins.systems.majl.settings import MajlSettings
+from majl_plugins.systems.majl.teachers import build_teacher, describe_teacher, is_voice_model
 from majl_plugins.tasks.melody.examples import melody_examples
 from majl_plugins.training import distributed
 from majl_plugins.training.contracts import Objective
@@ -46,10 +50,14 @@ class TwoStageRun(Run):
         """Those that this run's labels allow, with equal shares."""
         if not self.settings.use_pseudo_labels:
             return {"stage1": 1.0}
-        has_full_labels = any(track.fully_labelled for track in self.corpus.train)
+        full = [track for track in self.corpus.train if track.fully_labelled]
+        has_full_labels = all(self._of(target, full) for target in self._targets)
         is_skipped = self.settings.skip_stage1 and self.corpus.incomplete
-        names = ["stage1"] * (has_full_labels and not is_skipped)
-        names += ["stage2"] * bool(self.corpus.incomplete)
+        names = ["stage1"] if has_full_labels and not is_skipped else []
+        if self.corpus.incomplete:
+            names.append("stage2")
+        if not names:
+            raise MajlError("One of the targets is in no training track.")
         return dict.fromkeys(names, 1 / len(names))
 
     def check(self, model: Model) -> None:
@@ -58,17 +66,21 @@ class TwoStageRun(Run):
         has_labels = any(track.has_stems or track.has_pitch for track in self.corpus.train)
         if not (has_labels or self.settings.use_pseudo_labels):
             raise MajlError("use_pseudo_labels is off, and no training track has a label.")
-        if self.settings.teacher or "stage1" not in self.stages:
-            self._teacher()
+        names, teacher = [target.name for target in self._targets], self.settings.teacher
+        refuse_unknown("target of a teacher:", teacher if isinstance(teacher, dict) else (), names)
+        for target in self._targets if teacher or "stage1" not in self.stages else ():
+            self._check_teacher(target)
 
     def training_set(self, stage: str, model: Model) -> TrainingSet:
         """Stage II adds the pseudo-labelled tracks. Without it, each true label is learned."""
         if not self.settings.use_pseudo_labels:
             useful = [t for t in self.corpus.train if t.has_stems or t.has_pitch or t.is_backing]
-            return melody_examples(replace(self.data, tracks=useful), model.hop)
+            return melody_examples(
+                replace(self.data, tracks=useful), model.hop, targets=model.targets
+            )
         tracks = self.corpus.labelled if stage == "stage1" else self.corpus.train
         fill = partial(fill_from_pseudo_labels, self.folder / "pseudo_labels")
-        return melody_examples(replace(self.data, tracks=tracks), model.hop, fill)
+        return melody_examples(replace(self.data, tracks=tracks), model.hop, fill, model.targets)
 
     def objective(self, stage: str) -> Objective:
         """Both stages start from the same state."""
@@ -85,7 +97,12 @@ class TwoStageRun(Run):
         """Say which stage is left out, too."""
         super().announce()
         if "stage1" not in self.stages:
-            teacher = " and ".join(self._teachers) or "the shipped singing-voice model"
+            teachers = [
+                describe_teacher(self._teachers(target), target)
+                for target in self._targets
+                if self._of(target, self.corpus.incomplete)
+            ]
+            teacher = " and ".join(dict.fromkeys(teachers))
             reason = (
                 "skip_stage1 is set" if self.settings.skip_stage1 else "No track has both labels"
             )
@@ -103,15 +120,34 @@ class TwoStageRun(Run):
         """Write and measure Stage II's pseudo-labels."""
         if stage != "stage2":
             return
-        settings, tracks = self.settings, self.corpus.incomplete
-        folder, teacher, calibration = self.folder / "pseudo_labels", self._teacher(), None
-        logger.info("Pseudo-labelling %d tracks.", len(tracks))
-        if settings.calibrate_confidence:
-            calibration = distributed.on_main(lambda: calibrate(teacher, self.corpus.valid))
-        audio = self.traits.audio
+        folder, model = self.folder / "pseudo_labels", self.objective(stage).model
+        logger.info("Pseudo-labelling %d tracks.", len(self.corpus.incomplete))
+        students = cast("Sequence[JointModel]", model.members or [model])
+        reports = {
+            target.name: self._label(target, tracks, student.grid)
+            for target, student in zip(self._targets, students, strict=True)
+            if (tracks := self._of(target, self.corpus.incomplete))
+        }
+        report = {
+            key if len(students) == 1 else f"{key}/{name}": value
+            for name, own in reports.items()
+            for key, value in own.items()
+        }
+        distributed.on_main(lambda: write_json(folder / "report.json", report))
+        summary = ", ".join(f"{key} {value:.4g}" for key, value in report.items())
+        logger.info("Pseudo-labels: %s", summary)
+
+    def _label(self, target: Target, tracks: list[Track], grid: PitchGrid) -> dict[str, float]:
+        settings, audio, folder = self.settings, self.traits.audio, self.folder / "pseudo_labels"
+        teacher, calibration = self._teacher(target), None
+        if settings.calibrate_confidence and target.pitch_range:
+            valid = self._of(target, self.corpus.valid)
+            calibration = distributed.on_main(lambda: calibrate(teacher, valid))
         # Once Stage II has begun it keeps its labels, even if a release brings another teacher.
-        has_begun = any((self.folder / stage).glob("checkpoints/CKPT*"))
+        has_begun = any((self.folder / "stage2").glob("checkpoints/CKPT*"))
         made_by, quality = weights_fingerprint(teacher), settings.teacher_quality
+        if not any(True for _ in teacher.estimator.parameters()):
+            made_by += f" {type(teacher.estimator).__name__}"
 
         def label(pair: tuple[Track, str]) -> None:
             track, origin = pair[0], {"audio": pair[1], "teacher": made_by}
@@ -123,27 +159,64 @@ class TwoStageRun(Run):
 
         def measure(track: Track) -> dict[str, float]:
             whole, threshold = self.corpus.withheld.get(track.name), settings.confidence_threshold
-            return measure_pseudo_labels(track, whole, folder, audio, threshold)
+            return measure_pseudo_labels(track, whole, folder, audio, threshold, grid)
 
         report = quality_report(distributed.share(measure, tracks))
-        distributed.on_main(lambda: write_json(folder / "report.json", report))
-        summary = ", ".join(f"{key} {value:.4g}" for key, value in report.items())
-        logger.info("Pseudo-labels: %s", summary)
+        if count := report.get("labels_off_grid"):
+            logger.warning(
+                "%d of the teacher's labels for '%s' lie outside the pitch grid of %.0f to %.0f "
+                "Hz, and are not trained on. pitch_ranges widens it.",
+                *(count, target.name, grid.lowest_hz, grid.highest_hz),
+            )
+        return report
 
-    @property
-    def _teachers(self) -> list[str]:
+    @cached_property
+    def _targets(self) -> Sequence[Target]:
+        """An instrument that is named only in `dataset_args` is labelled as that instrument."""
+        named = str(self.settings.dataset_args.get("target", ""))
+        is_instrument = family_of(named) and not is_voice(named)
+        return self.settings.named_targets or parse_targets([named if is_instrument else VOCALS])
+
+    def _of(self, target: Target, tracks: Sequence[Track]) -> list[Track]:
+        return [track for track in tracks if track.target_name in ("", target.name)]
+
+    def _teachers(self, target: Target) -> list[str]:
+        """Among several targets, a voice model labels the voices unless it is named for another."""
         teacher = self.settings.teacher
-        return [teacher] if isinstance(teacher, str) else teacher or []
+        given = teacher.get(target.name) if isinstance(teacher, dict) else teacher
+        sources = [given] if isinstance(given, str) else given or []
+        if isinstance(teacher, dict) or len(self._targets) == 1 or is_voice(target.name):
+            return sources
+        return [source for source in sources if not is_voice_model(source)]
 
-    def _teacher(self) -> JointModel:
-        """The model that writes the pseudo-labels, on this run's clock."""
-        own = self.folder / "stage1" / MODEL
-        start, fallback = self.settings.estimator_from, "shipped"
+    def _teacher(self, target: Target) -> JointModel:
+        """The model that writes the target's pseudo-labels, on this run's clock."""
+        settings, own, sources = (
+            self.settings,
+            self.folder / "stage1" / MODEL,
+            self._teachers(target),
+        )
+        start, fallback = settings.estimator_from, None
         if "stage1" in self.stages and own.exists():
             fallback = str(own)
-        elif self._teachers and start and is_model_file(start):
-            fallback = start
-        teacher = build_teacher(
-            self._teachers, fallback, self.settings.sample_rate, self.settings.hop
-        )
+        elif sources and start and is_model_file(start):
+            fallback = start if is_voice(target.name) or not is_voice_model(start) else None
+        teacher = build_teacher(sources, fallback, settings.sample_rate, settings.hop, target)
         return self.placed(teacher)
+
+    def _check_teacher(self, target: Target) -> None:
+        tracks = self._of(target, self.corpus.incomplete)
+        if not (self._teachers(target) or tracks):
+            return
+        needs_stems = any(not track.has_stems for track in tracks) and "stage1" not in self.stages
+        if not self._teacher(target).stems and needs_stems:
+            raise MajlError(
+                f"No teacher can separate '{target.name}' in the tracks that lack its stem. Name "
+                "one as `teacher`, or give some tracks both labels, or set use_pseudo_labels: false."
+            )
+        if not is_voice(target.name):
+            for source in filter(is_voice_model, self._teachers(target)):
+                logger.warning(
+                    "The teacher '%s' has learned only voices, and may mislabel '%s'.",
+                    *(source, target.name),
+                )

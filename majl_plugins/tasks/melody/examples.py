@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 
 from majl_plugins.audio.reader import stored_format
 from majl_plugins.core.arrays import Floats
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.pitch_curve import PitchCurve
@@ -98,7 +99,13 @@ class Examples(Dataset[Example[Floats]]):
         target, render = track.target(start, count), self._cutter.render
         if self._is_remixed(rng, track, pools):
             return self._remix(rng, target / track.target_level, labels, pools.backings)
-        return render(target, None), render(track.accompaniment(start, count), None), labels
+        backing = track.accompaniment(start, count)
+        if happens(rng, self._settings.rebalance_share):
+            stems = target / track.target_level, backing / track.accompaniment_level
+            return *self._balanced(
+                rng, *(render(s, self._cutter.response(rng)) for s in stems)
+            ), labels
+        return render(target, None), render(backing, None), labels
 
     def _solo(self, rng: np.random.Generator) -> Stems:
         """A dry voice from the datasets that `sampling.solos` names, with nothing else."""
@@ -233,7 +240,9 @@ def check_tracks(tracks: Sequence[Track], rate: int, grid: PitchGrid) -> None:
 def leave_unlabelled(track: Track, target: Floats, hz: Floats) -> tuple[Floats, FrameLabels]:
     """A label that the track lacks has confidence 0."""
     sure = np.ones(len(hz))
-    return target, FrameLabels(hz, sure * track.has_stems, sure * track.has_pitch)
+    return target, FrameLabels(
+        hz, sure * track.has_stems, sure * (track.has_pitch or not track.pitched)
+    )
 
 
 def prepare_track(
@@ -258,12 +267,41 @@ def prepare_track(
     )
 
 
+class ExamplesByTarget(Dataset[Example[Floats]]):
+    """An example for each target, stacked along a new first axis."""
+
+    def __init__(self, sets: Sequence[Examples]) -> None:
+        self._sets = sets
+
+    def __getitem__(self, key: tuple[int, ...]) -> Example[Floats]:
+        drawn = [examples[(*key, index)] for index, examples in enumerate(self._sets)]
+        return Example(*map(np.stack, zip(*drawn, strict=True)))
+
+
 def melody_examples(
-    data: TrainingData, hop: int, fill: LabelFiller = leave_unlabelled
+    data: TrainingData, hop: int, fill: LabelFiller = leave_unlabelled, targets: Sequence[str] = ()
+) -> tuple[Examples | ExamplesByTarget, list[int]]:
+    """The training set, and the lengths of its voices on a clock with `hop` samples a frame.
+
+    With several `targets`, the lengths are those of the one that has the most audio.
+    """
+    written = data.prepare(data.tracks, partial(prepare_track, audio=data.audio, fill=fill))
+    pairs = list(zip(data.tracks, written, strict=True))
+    if len(targets) < 2:
+        return _examples(data, pairs, hop)
+    groups = [[pair for pair in pairs if pair[0].target_name == name] for name in targets]
+    for name, group in zip(targets, groups, strict=True):
+        if not any(prepared.has_target for _, prepared in group):
+            raise MajlError(f"No training track has the target '{name}'.")
+    sets, lengths = zip(*(_examples(data, group, hop) for group in groups), strict=True)
+    return ExamplesByTarget(sets), max(lengths, key=sum)
+
+
+def _examples(
+    data: TrainingData, pairs: Sequence[tuple[Track, PreparedTrack]], hop: int
 ) -> tuple[Examples, list[int]]:
-    """The training set, and the lengths of its voices on a clock with `hop` samples a frame."""
-    audio, datasets = data.audio, [data.datasets[track.name] for track in data.tracks]
-    prepared = data.prepare(data.tracks, partial(prepare_track, audio=audio, fill=fill))
+    audio, datasets = data.audio, [data.datasets[track.name] for track, _ in pairs]
+    prepared = [written for _, written in pairs]
     lengths = [track.samples * hop // audio.hop for track in prepared if track.has_target]
     pools = Pools.of(prepared, datasets, data.sampling)
     plain = [t for t, name in zip(prepared, datasets, strict=True) if name == data.dataset]

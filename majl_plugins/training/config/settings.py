@@ -20,6 +20,7 @@ from pydantic import (
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.quantities import Amount, Count, PositiveAmount, PositiveCount, Share, Text
+from majl_plugins.core.targets import VOCALS, Target, parse_targets
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.sampling import Sampling
 from majl_plugins.nn.model import ModelSpec
@@ -109,6 +110,11 @@ class Settings:
     seed: Count = 1
     output_folder: Text = "results/majl"
 
+    targets: Text | list[Text] | dict[Text, Text | list[Text] | None] | None = None
+    pitch_ranges: Annotated[dict[Text, list[float] | None], _NULL_IS_EMPTY] = field(
+        default_factory=dict
+    )
+
     dataset: Text = "mir1k"
     data_folder: Text | None = None
     dataset_args: Arguments = field(default_factory=dict)
@@ -162,7 +168,15 @@ class Settings:
     @property
     def model_spec(self) -> ModelSpec:
         """The model that these settings name."""
-        return ModelSpec(**{item.name: getattr(self, item.name) for item in fields(ModelSpec)})
+        keys = [item.name for item in fields(ModelSpec) if item.name != "target"]
+        return ModelSpec(**{key: getattr(self, key) for key in keys})
+
+    @property
+    def named_targets(self) -> tuple[Target, ...]:
+        """None for a recipe that leaves the target to its datasets."""
+        return parse_targets(
+            self.targets or (VOCALS if self.pitch_ranges else None), self.pitch_ranges
+        )
 
     @property
     def segment_frames(self) -> int:

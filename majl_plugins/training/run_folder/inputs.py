@@ -112,7 +112,8 @@ def _weight_files(settings: Settings) -> dict[str, Path]:
         if key.endswith("_from"):
             sources[key.removesuffix("_from")] = value
         else:
-            names = value if isinstance(value, list) else [value]
+            groups = list(value.values()) if isinstance(value, dict) else [value]
+            names = [name for own in groups for name in (own if isinstance(own, list) else [own])]
             sources |= {f"{key} {number}": name for number, name in enumerate(names, 1)}
     files = {f"the weights of {key}": model_path(name) for key, name in sources.items() if name}
     return {

@@ -1,0 +1,131 @@
+"""Who labels a target: a trained model, a separator, or any pitch estimator for a clean stem."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import Target, is_voice
+from majl_plugins.inference.exported import shipped_name
+from majl_plugins.models.model_file import load_cascade, load_model
+from majl_plugins.models.pretrained import trained_half
+from majl_plugins.models.published import PUBLISHED
+from majl_plugins.models.separators.identity import NoSeparator
+from majl_plugins.nn.contracts import PitchEstimator, Separator
+from majl_plugins.nn.joint import JointModel, NoPitch, run_separator
+from majl_plugins.plugins.registry import installed
+
+logger = logging.getLogger(__name__)
+
+# It needs no training, so it knows any source that has one pitch at a time.
+_ANY_SOURCE = "pyin"
+_PERIODS_PER_FRAME = 3
+
+
+class MeanSeparator(Separator):
+    """The mean of several separators' estimates. Unlike networks make unlike errors."""
+
+    def __init__(self, members: Sequence[Separator]) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+        self.sample_rate = max(member.sample_rate for member in members)
+        self.channels = max(member.channels for member in members)
+        self._separators = list(members)
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate the target."""
+        audio = mixture.reshape(len(mixture), self.channels, -1)
+        estimates = [run_separator(part, audio, self.sample_rate) for part in self._separators]
+        return torch.stack(estimates).mean(0).view_as(mixture)
+
+
+def build_teacher(
+    sources: Sequence[str], fallback: str | None, sample_rate: int, hop: int, target: Target
+) -> JointModel:
+    """Each source is a model, or the name of a separator or an estimator that needs no training.
+
+    The estimator is the first one named, or else the first model's. A half that no source gives
+    is that of the model `fallback`, or of the shipped model for this target.
+    """
+    separators, named, of_models = [], [], []
+    for source in sources:
+        if kind := _plugin_kind(source):
+            (separators if kind == "separator" else named).append(_half(kind, source, target))
+        else:
+            model = _model(source, target)
+            separators.append(model.separator)
+            of_models.append(model.estimator)
+    if len(named) > 1:
+        raise MajlError(f"teacher: name one pitch estimator for '{target.name}', not {len(named)}.")
+    estimators = [*named, *of_models] if target.pitch_range else [NoPitch(sample_rate, hop)]
+    fallback = fallback or shipped_name(target.name)
+    if fallback and not (separators and estimators):
+        model = _model(fallback, target)
+        separators, estimators = separators or [model.separator], estimators or [model.estimator]
+    if not estimators:
+        estimators = [_half("estimator", _ANY_SOURCE, target)]
+    separator = (
+        MeanSeparator(separators) if len(separators) > 1 else next(iter(separators), NoSeparator())
+    )
+    teacher = JointModel(separator, estimators[0], sample_rate, hop)
+    teacher.target = target.name
+    return teacher.eval()
+
+
+def describe_teacher(sources: Sequence[str], target: Target) -> str:
+    """In words, for a run whose Stage I does not make the teacher."""
+    name = shipped_name(target.name)
+    usual = f"the shipped {'singing-voice' if is_voice(target.name) else name} model"
+    return " and ".join(sources) or (usual if name else _ANY_SOURCE)
+
+
+def is_voice_model(source: str) -> bool:
+    """Whether a source is a model that has learned only voices."""
+    return not _plugin_kind(source) and all(map(is_voice, load_model(source).targets))
+
+
+def _plugin_kind(source: str) -> str | None:
+    kinds = {"separator": "separator", "pitch estimator": "estimator"}
+    found = (half for kind, half in kinds.items() if source in installed().entries[kind])
+    return None if Path(source).is_file() else next(found, None)
+
+
+def _model(source: str, target: Target) -> JointModel:
+    return load_cascade(source, "a teacher", target.name)
+
+
+def _half(half: str, name: str, target: Target) -> Any:
+    if half == "separator":
+        return _separator(name, target)
+    arguments = {}
+    if target.pitch_range and not is_voice(target.name):
+        lowest, highest = target.pitch_range
+        size = 2 ** math.ceil(math.log2(_PERIODS_PER_FRAME * PitchEstimator.sample_rate / lowest))
+        offered = {"fmin": lowest, "fmax": highest, "frame_length": size}
+        arguments = installed().accepted("pitch estimator", name, offered)
+    return trained_half(
+        "estimator", "crepe_full" if name == "crepe" else name, arguments=arguments
+    )[0]
+
+
+def _separator(name: str, target: Target) -> Separator:
+    arguments = {}
+    if not is_voice(target.name):
+        arguments = installed().accepted("separator", name, {"target": target.name})
+    separator: Separator
+    if name in PUBLISHED["separator"] and not PUBLISHED["separator"][name].wanted:
+        if not (arguments or is_voice(target.name)):
+            raise MajlError(f"The teacher '{name}' separates only voices, not '{target.name}'.")
+        return trained_half("separator", name, arguments=arguments)[0]
+    separator = installed().create("separator", name, arguments)
+    if not separator.pretrained:
+        raise MajlError(
+            f"The teacher '{name}' has no trained weights of its own. Give a model file that holds "
+            "it, or a trained separator such as spleeter."
+        )
+    return separator
