@@ -37,8 +37,8 @@ def with_targets(
         if is_main and not is_known and any(t.stems or t.has_stems or t.has_pitch for t in tracks):
             names = sorted({stem.name for track in tracks for stem in track.stems}) or [VOCALS]
             raise MajlError(
-                f"The dataset '{dataset}' has no stem for the target '{target.name}'. Its stems are "
-                f"{some_of(names)}. A pattern says which are meant: "
+                f"The dataset '{dataset}' has no stem for the target '{target.name}'. Its stems "
+                f"are {some_of(names)}. A pattern says which are meant: "
                 f"targets: {{{target.name}: '*part of the name*'}}"
             )
         if target.pitch_range is None and any(

@@ -9,12 +9,13 @@ from threading import Event
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import ModelInfo
-from majl_plugins.inference.exported import load_exported
+from majl_plugins.inference.exported import first_model, load_exported
 from majl_plugins.inference.inputs import as_file, find_songs, is_piped, label, song_folders
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.side_by_side import in_order, network_workers
 from majl_plugins.inference.song_files import separate_file
 from majl_plugins.inference.song_folder import FolderUpdate, Request
+from majl_plugins.inference.stream import model_for
 from majl_plugins.inference.task import task_of
 from majl_plugins.storage.atomic import atomic_folder, clear_leftovers
 
@@ -45,7 +46,8 @@ def separate_files(
     A song that fails does not stop the others: look at each outcome's `error`. Damage that was
     skipped, and files that were passed over, are logged as warnings.
     """
-    model, options = model or load_exported(), options or Options()
+    options = options or Options()
+    model = model_for(model or load_exported(first_model(options.stems)), options)
     task_of(model).check_options(options)
     options = options.with_usual_threshold(model.usual_voicing_threshold)
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs

@@ -218,12 +218,21 @@ class _Queue:
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """Float32 stems in the input's shape, which add up to it, with the melody.
+    """What `separate` found in a song. What a model does not give is None or empty.
 
-    What a model does not give is None or empty. `stems` and `parts` hold the audio and the notes
-    by instrument, and `pitches` all voices' Hz (frames, 4) when the options ask for them.
-    `extras` holds whatever else the model's task found. The notes' pitches count from an A of
-    `tuning` Hz, and `tempo` is None for a song without a clear beat.
+    Args:
+        vocals: The stem of that name, in float32 and in the input's shape.
+        accompaniment: What the named stems leave of the input.
+        pitch: The curve of the first source that has one.
+        notes: All notes, by onset. Their pitches count from an A of `tuning` Hz.
+        stems: Every stem by name. They add up to the input.
+        parts: The notes by source. The name is empty if there is only one.
+        pitches: With `polyphonic`, all voices' Hz, shaped (frames, 4).
+        extras: Whatever else the model's task found.
+        tuning: The Hz of A.
+        tempo: The beats and bars, or None for a song without a clear beat.
+        key: The song's key.
+        curves: The pitch curve of each source that has one, by name.
     """
 
     vocals: Floats | None
@@ -237,12 +246,28 @@ class Separation:
     tuning: float = 440.0
     tempo: TempoMap | None = None
     key: Key | None = None
+    curves: dict[str, PitchCurve] = field(default_factory=dict)
 
 
 def separate(
     audio: ArrayLike, rate: int, model: ModelInfo | None = None, options: Options | None = None
 ) -> Separation:
-    """Separate (samples,) or (samples, channels) at `rate` Hz, with `model` or the shipped one."""
+    """Separate audio that is in memory, and find its pitch and notes.
+
+    Args:
+        audio: Samples, shaped (samples,) or (samples, channels), at any level.
+        rate: Their rate in Hz.
+        model: The model, or None for the shipped weights.
+        options: What to find, as the flags of `majl separate` say it.
+
+    Returns:
+        The stems, curves and notes.
+
+    Example:
+        >>> found = separate(np.zeros(8000), 16000)
+        >>> list(found.stems), found.notes
+        (['vocals', 'accompaniment'], [])
+    """
     samples = np.array(audio, np.float32)
     if samples.ndim not in (1, 2) or not samples.size or samples[0].size > MOST_CHANNELS:
         raise MajlError(f"Audio must be (samples,) or (samples, channels), not {samples.shape}.")
@@ -271,4 +296,5 @@ def separate(
         found.tuning,
         found.tempo,
         found.key,
+        found.curves or dict(zip(model.targets, filter(None, [found.curve]), strict=False)),
     )

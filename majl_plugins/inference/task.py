@@ -39,6 +39,7 @@ class Transcription:
     `parts` are notes by instrument, whose name is empty if there is only one. `pitches` are all
     voices' Hz (frames, 4). `extras` holds anything else, under names of the task's choosing.
     The notes' pitches count from an A of `tuning` Hz. The song lasts `seconds`, if that is not 0.
+    With several sources, `curves` has the pitch of each by name, and `curve` is the first one.
     `tempo` is None without a clear beat, and `key` without notes.
     """
 
@@ -50,6 +51,7 @@ class Transcription:
     tempo: TempoMap | None = None
     seconds: float = 0.0
     key: Key | None = None
+    curves: dict[str, PitchCurve] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[Note]:
@@ -69,7 +71,11 @@ class Transcription:
         sure = None if curve.confidence is None else np.interp(position, frames, curve.confidence)
         nearest = np.ceil(position - 0.5).astype(int)
         pitches = None if self.pitches is None else self.pitches[nearest]
-        return replace(self, curve=PitchCurve(times, hz, sure), pitches=pitches)
+        curves = {
+            name: replace(self, curve=own, curves={}).at_step(step_ms).curve or own
+            for name, own in self.curves.items()
+        }
+        return replace(self, curve=PitchCurve(times, hz, sure), pitches=pitches, curves=curves)
 
 
 class Decoder:

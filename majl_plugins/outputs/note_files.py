@@ -18,7 +18,8 @@ def write_note_files(
 ) -> None:
     """A part without a name is called `source`, such as `vocals`, on its track and its staff."""
     parts = {name or source: notes for name, notes in found.parts.items()}
-    bends = {source: found.curve} if options.pitch_bends and found.curve else {}
+    curves = found.curves or ({source: found.curve} if found.curve else {})
+    bends = curves if options.pitch_bends else {}
     midi = midi_bytes(parts, found.tempo, found.tuning, found.key, bends)
     (folder / "notes.mid").write_bytes(midi)
     (folder / "notes.csv").write_bytes(format_note_table(found.parts, found.tuning).encode())

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +11,21 @@ from matplotlib.figure import Figure
 
 from majl_plugins.audio.reader import AudioReader, downmix
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.notes import Note
-from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
+from majl_plugins.core.pitch_curve import hz_to_midi, midi_to_hz
 from majl_plugins.inference.chunks import resampler
+from majl_plugins.inference.task import Transcription
 
 _RATE, _WINDOW, _HOP = 8000, 1024, 160
 _ROW_SECONDS, _MOST_ROWS = 30, 12
 _COLUMNS_PER_ROW = 1500
 _RANGE_DB = 55
+# For each source: its curve, and its notes.
+_COLOURS = (
+    ("#00e5ff", "#ffb000"),
+    ("#7dff6b", "#2e9e4f"),
+    ("#ff8ad8", "#c2408f"),
+    ("#fff176", "#6f8cff"),
+)
 _PITCH_NAMES = {0: "C", 4: "E", 7: "G"}
 
 
@@ -31,13 +38,18 @@ def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
     return picture.getvalue()
 
 
-def draw_melody(source: Path, curve: PitchCurve, notes: Sequence[Note], tuning: float) -> bytes:
+def draw_melody(source: Path, found: Transcription) -> bytes:
     """A PNG. Time wraps into rows of up to half a minute, or longer ones past six minutes."""
-    seconds = max(float(curve.times[-1]), 0.1)
+    assert found.curve is not None
+    curves, seconds = found.curves or {"": found.curve}, max(float(found.curve.times[-1]), 0.1)
     rows = min(math.ceil(seconds / _ROW_SECONDS), _MOST_ROWS)
-    span, stretch = seconds / rows, tuning / 440
-    pitch = np.where(curve.frequencies > 0, hz_to_midi(curve.frequencies / stretch), np.nan)
-    low, high = np.nanpercentile(pitch, [0.5, 99.5]) if curve.frequencies.any() else (48, 72)
+    span, stretch = seconds / rows, found.tuning / 440
+    pitches = {
+        name: np.where(curve.frequencies > 0, hz_to_midi(curve.frequencies / stretch), np.nan)
+        for name, curve in curves.items()
+    }
+    heard = [np.nanpercentile(own, [0.5, 99.5]) for own in pitches.values() if (own > 0).any()]
+    low, high = (np.min(heard), np.max(heard)) if heard else (48, 72)
     keys = np.arange(max(low - 6, 12), min(high + 13, 106), 0.2)
     pooling = math.ceil(span * _RATE / _HOP / _COLUMNS_PER_ROW)
     image = _spectrogram(source, midi_to_hz(keys) * stretch, pooling)
@@ -59,25 +71,29 @@ def draw_melody(source: Path, curve: PitchCurve, notes: Sequence[Note], tuning: 
             vmin=brightest - _RANGE_DB,
             vmax=brightest + 12,
         )
-        shown = [note for note in notes if note.offset > start and note.onset < end]
-        axes.barh(
-            [round(note.pitch) for note in shown],
-            [note.offset - note.onset for note in shown],
-            1,
-            [note.onset for note in shown],
-            color="#ffb00066",
-            edgecolor="#ffb000",
-            label="Notes",
-        )
-        inside = (curve.times >= start) & (curve.times <= end)
-        axes.plot(curve.times[inside], pitch[inside], color="#00e5ff", linewidth=1.2, label="Pitch")
+        for (name, curve), (line, bar) in zip(curves.items(), cycle(_COLOURS), strict=False):
+            notes = found.parts.get(name, [])
+            shown = [note for note in notes if note.offset > start and note.onset < end]
+            axes.barh(
+                [round(note.pitch) for note in shown],
+                [note.offset - note.onset for note in shown],
+                1,
+                [note.onset for note in shown],
+                color=f"{bar}66",
+                edgecolor=bar,
+                label=f"Notes {name}".strip(),
+            )
+            inside, label = (curve.times >= start) & (curve.times <= end), f"Pitch {name}".strip()
+            axes.plot(curve.times[inside], pitches[name][inside], line, linewidth=1.2, label=label)
         ticks = [
             key for key in range(math.ceil(keys[0]), int(keys[-1])) if key % 12 in _PITCH_NAMES
         ]
         axes.set_yticks(ticks, [_tick_label(key, stretch) for key in ticks], fontsize=8)
         axes.set(xlim=(start, end), ylim=(keys[0], keys[-1]))
     axes.set_xlabel("Time (s)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower right", ncols=2)
+    legend = figure.legend(*axes.get_legend_handles_labels(), loc="outside lower right", ncols=8)
+    for label in legend.get_texts():
+        label.set_parse_math(False)
     figure.suptitle(source.name.encode(errors="replace").decode(), parse_math=False)
     return png_bytes(figure, 110)
 

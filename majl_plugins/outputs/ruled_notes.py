@@ -27,13 +27,17 @@ class LoudnessMeter:
     Frame i is centred on sample `i * hop`, like the model's. The hop may be fractional.
     """
 
-    def __init__(self, rate: int, hop: float, bands: int = 0) -> None:
+    def __init__(self, rate: int, hop: float, bands: int = 0, is_sung: bool = True) -> None:
         self._hop = hop
-        window = np.hanning(max(round(_WINDOW_SECONDS * rate), math.ceil(hop)))
+        # Two periods of a bass's lowest note need a longer window, and it has no vowels to favour.
+        seconds, outside = (
+            (_WINDOW_SECONDS, _WEIGHT_OUTSIDE) if is_sung else (2 * _WINDOW_SECONDS, 1)
+        )
+        window = np.hanning(max(round(seconds * rate), math.ceil(hop)))
         # A size with a large prime factor would be several times slower.
         self._window = np.pad(window, (0, -len(window) % 512)).astype(np.float32)
         hz = np.fft.rfftfreq(len(self._window), 1 / rate)
-        vowels = np.where((hz >= _VOWEL_BAND_HZ[0]) & (hz < _VOWEL_BAND_HZ[1]), 1, _WEIGHT_OUTSIDE)
+        vowels = np.where((hz >= _VOWEL_BAND_HZ[0]) & (hz < _VOWEL_BAND_HZ[1]), 1, outside)
         self._weights = np.column_stack([vowels, _mel_filters(hz, bands)]).astype(np.float32)
         self._waiting = np.zeros(len(window) // 2, np.float32)
         self._offset = 0.0

@@ -212,7 +212,7 @@ class TwoStageRun(Run):
         if not self._teacher(target).stems and needs_stems:
             raise MajlError(
                 f"No teacher can separate '{target.name}' in the tracks that lack its stem. Name "
-                "one as `teacher`, or give some tracks both labels, or set use_pseudo_labels: false."
+                "a `teacher`, give some tracks both labels, or set use_pseudo_labels: false."
             )
         if not is_voice(target.name):
             for source in filter(is_voice_model, self._teachers(target)):

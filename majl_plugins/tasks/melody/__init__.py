@@ -5,5 +5,8 @@ from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 @hookimpl
 def majl_tasks() -> dict[str, Factory]:
-    """The task of a `MelodyModel`."""
-    return {"melody": LazyFactory(f"{__name__}.task:MelodyTask")}
+    """The task of a `MelodyModel`, and that of a model with several targets."""
+    return {
+        "melody": LazyFactory(f"{__name__}.task:MelodyTask"),
+        "sources": LazyFactory(f"{__name__}.several:SeveralTask"),
+    }

@@ -138,10 +138,10 @@ def score_melody(model: MelodyInfo, track: Track, bss_eval: bool) -> dict[str, f
 
 
 def _score_full_stems(model: MelodyInfo, track: Track, bss_eval: bool) -> dict[str, float]:
-    """The vocals that a user gets: at the song's own rate, over all its channels."""
+    """The stem that a user gets: at the song's own rate, over all its channels."""
     rate, channels = stored_format(track.mixture_sources)
     song = load_track(track, rate, channels)
-    vocals = separate(song.mixture, rate, model).vocals
-    assert song.target is not None and vocals is not None
-    scores = separation_scores(song.mixture, song.target, vocals)
-    return scores | (bss_eval_scores(song.mixture, song.target, vocals, rate) if bss_eval else {})
+    stem = separate(song.mixture, rate, model).stems[model.stems[0]]
+    assert song.target is not None
+    scores = separation_scores(song.mixture, song.target, stem)
+    return scores | (bss_eval_scores(song.mixture, song.target, stem, rate) if bss_eval else {})

@@ -9,8 +9,9 @@ import numpy as np
 
 from majl_plugins.core.arrays import Floats, folded
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import BANDS, MelodyInfo
+from majl_plugins.core.model_info import BANDS, MelodyInfo, ModelInfo
 from majl_plugins.core.pitch_curve import hz_to_midi, semitones_from_440
+from majl_plugins.core.targets import VOCALS, is_voice
 from majl_plugins.core.track import Track
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.stream import stems_wanted
@@ -30,10 +31,12 @@ from majl_plugins.outputs.report.page import write_report
 from majl_plugins.outputs.rhythm.fitting import FittingDecoder, SongAwareDecoder
 from majl_plugins.outputs.ruled_notes import LoudnessMeter, decode_notes
 from majl_plugins.tasks import POINTS_PER_DB
+from majl_plugins.tasks.melody.stems import choose_stems
 
 if TYPE_CHECKING:
+    from torch.utils.data import Dataset
+
     from majl_plugins.data.sampling import TrainingData
-    from majl_plugins.tasks.melody.examples import Examples
 
 _MEDIANS = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
 
@@ -46,7 +49,9 @@ class MelodyDecoder(SongAwareDecoder):
         self._network, self._step = model.note_network, model.hop / model.sample_rate
         self._tracker = PitchTracker(model.grid, self._step, options)
         rate, bands = model.audio_format.rate, 0 if self._network is None else BANDS
-        self._meter = LoudnessMeter(rate, rate * model.hop / model.sample_rate, bands)
+        self._meter = LoudnessMeter(
+            rate, rate * model.hop / model.sample_rate, bands, is_voice(model.target)
+        )
         self._pitches: list[Floats] = [np.zeros((0, MOST_VOICES))]
 
     def add(self, target: Floats, activations: Floats) -> None:
@@ -79,10 +84,11 @@ class MelodyDecoder(SongAwareDecoder):
         return Transcription({"": notes}, curve, pitches, {"loudness": voice.loudness_db})
 
 
-def melody_file_names(options: Options) -> list[str]:
-    """What `write_melody` makes."""
+def melody_file_names(options: Options, several: Sequence[str] = ()) -> list[str]:
+    """What `write_melody` makes, for one source or for `several` that have a pitch."""
+    tables = [f"{name}.f0.csv" for name in several] or ["f0.csv"]
     wanted = {
-        "f0.csv": not options.notes_only,
+        **dict.fromkeys(tables, not options.notes_only),
         "multi_f0.csv": options.polyphonic,
         **dict.fromkeys(note_file_names(options), True),
         "plot.png": options.plot,
@@ -92,21 +98,27 @@ def melody_file_names(options: Options) -> list[str]:
 
 
 def write_melody(
-    found: Transcription, folder: Path, song: Path, stems: tuple[str, ...], options: Options
+    found: Transcription,
+    folder: Path,
+    song: Path,
+    stems: tuple[str, ...],
+    options: Options,
+    source: str = VOCALS,
 ) -> None:
     """The report plays the `stems` that are in the folder."""
-    curve, notes, stepped = found.curve, found.notes, found.at_step(options.step_ms)
-    assert curve is not None and stepped.curve is not None
-    if not options.notes_only:
-        (folder / "f0.csv").write_bytes(format_pitch_table(stepped.curve).encode())
+    stepped = found.at_step(options.step_ms)
+    assert stepped.curve is not None
+    tables = {f"{name}.f0.csv": own for name, own in stepped.curves.items()}
+    for name, curve in () if options.notes_only else (tables or {"f0.csv": stepped.curve}).items():
+        (folder / name).write_bytes(format_pitch_table(curve).encode())
     if stepped.pitches is not None:
         table = format_multi_pitch_table(stepped.curve.times, stepped.pitches)
         (folder / "multi_f0.csv").write_bytes(table.encode())
-    write_note_files(found, folder, song, options, "vocals")
+    write_note_files(found, folder, song, options, source)
     if options.plot:
         from majl_plugins.outputs.plot import draw_melody
 
-        (folder / "plot.png").write_bytes(draw_melody(song, curve, notes, found.tuning))
+        (folder / "plot.png").write_bytes(draw_melody(song, found))
     if options.report:
         write_report(found, folder, song, stems, options.format)
 
@@ -122,6 +134,7 @@ class MelodyTask(Task):
     )
     learned_above = MappingProxyType({"gnsdr": 1, "rpa": 30, "note_f1": 20})
     unused_keys = ("instruments",)
+    exported_attributes = ("target",)
 
     def __init__(self, model: MelodyInfo) -> None:
         super().__init__(model)
@@ -137,7 +150,7 @@ class MelodyTask(Task):
         if not data.fills_labels and not any(t.has_stems or t.has_pitch for t in data.tracks):
             raise MajlError(f"The dataset '{data.dataset}' has no stems or pitch labels.")
 
-    def examples(self, data: "TrainingData") -> "tuple[Examples, Sequence[int]]":
+    def examples(self, data: "TrainingData") -> "tuple[Dataset[Any], Sequence[int]]":
         """A label that a track lacks has confidence 0."""
         from majl_plugins.tasks.melody.examples import melody_examples
 
@@ -150,7 +163,7 @@ class MelodyTask(Task):
         return has_labels_for(self.model, track)
 
     def score(self, track: Track, final: bool) -> dict[str, float]:
-        """BSS Eval is the slow one."""
+        """Every score that the labels allow. BSS Eval is slow, and waits for the `final` test."""
         from majl_plugins.tasks.melody.scoring import score_melody
 
         return score_melody(self.model, track, bss_eval=final)
@@ -180,18 +193,24 @@ class MelodyTask(Task):
         super().check_options(options)
 
     def decoder(self, options: Options) -> Decoder:
-        """For the curve and its notes."""
+        """It finds the curve and its notes."""
         model = self.model
         if not model.gives_pitch:
             return Decoder()
         inner, rate = MelodyDecoder(model, options), model.audio_format.rate
-        return FittingDecoder(inner, rate, options, melody=True, separates_voice=bool(model.stems))
+        is_sung = bool(model.stems) and is_voice(model.target)
+        return FittingDecoder(inner, rate, options, melody=True, separates_voice=is_sung)
+
+    def for_stems(self, names: Sequence[str]) -> ModelInfo:
+        """The model's own target, further stems of its separator, and else the shipped ones."""
+        return choose_stems([self.model], names)
 
     def output_names(self, options: Options) -> list[str]:
-        """None without a pitch."""
+        """A model without a pitch writes only stems."""
         return melody_file_names(options) if self.model.gives_pitch else []
 
     def write(self, found: Transcription, folder: Path, song: Path, options: Options) -> None:
         """The curve and the notes."""
         if self.model.gives_pitch:
-            write_melody(found, folder, song, stems_wanted(self.model, options), options)
+            stems = stems_wanted(self.model, options)
+            write_melody(found, folder, song, stems, options, self.model.target)
