@@ -19,7 +19,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         metavar="FILE",
-        help="a model file, an ONNX export, karaoke or piano (default: the shipped weights)",
+        help="a model file, an ONNX export, bass, piano or karaoke (default: the shipped weights)",
     )
     parser.add_argument(
         "--device",
@@ -31,6 +31,34 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="default: auto, which is bf16 where the model and the device suit it, and else fp32",
     )
+
+
+def add_stems_argument(parser: argparse.ArgumentParser) -> None:
+    """Add `--stems`."""
+    parser.add_argument(
+        "--stems",
+        metavar="NAMES",
+        default="",
+        help="the sources to give, such as bass or vocals,bass (default: the model's own)",
+    )
+
+
+def add_targets_argument(parser: argparse.ArgumentParser) -> None:
+    """Add `--targets`, as the recipe key of that name."""
+    parser.add_argument(
+        "--targets",
+        type=lambda text: yaml_mapping(text) if ":" in text else text.strip("[]"),
+        metavar="YAML",
+        help="names such as bass,vocals, or patterns of files such as \"{bass: '*bass*'}\"",
+    )
+
+
+def task_option(text: str) -> tuple[str, str]:
+    """An argument type: `NAME=VALUE`."""
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("expected NAME=VALUE")
+    return name.strip(), value
 
 
 def add_runtime_argument(parser: argparse.ArgumentParser) -> None:
@@ -69,8 +97,13 @@ def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
 def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
     """The model that those arguments name, in the runtime that suits them."""
     from majl_plugins.core.errors import MajlError
-    from majl_plugins.inference.exported import exported_path, load_exported
+    from majl_plugins.inference.exported import exported_path, first_model, load_exported
+    from majl_plugins.inference.options import Options
 
+    if arguments.model is None and (stems := vars(arguments).get("stems")):
+        arguments = argparse.Namespace(
+            **vars(arguments) | {"model": first_model(Options(stems=stems).stems)}
+        )
     needs = [name for name, value in _halves(arguments).items() if value]
     needs += ["device"] * (arguments.device not in (None, "cpu"))
     needs += ["precision"] * (arguments.precision != "auto")

@@ -8,6 +8,8 @@ from majl_plugins.cli.arguments import (
     add_half_arguments,
     add_model_arguments,
     add_runtime_argument,
+    add_stems_argument,
+    add_targets_argument,
     chosen_model,
 )
 
@@ -22,6 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     add_runtime_argument(parser)
     add_half_arguments(parser)
+    add_stems_argument(parser)
+    add_targets_argument(parser)
     add = parser.add_argument
     add(
         "--full-stems",
@@ -35,10 +39,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Print the summary."""
     from majl_plugins.evaluation.scoring import evaluate, format_scores
+    from majl_plugins.inference.options import Options
+    from majl_plugins.inference.stream import model_for
     from majl_plugins.inference.task import task_of
     from majl_plugins.storage.atomic import write_json
 
-    model = chosen_model(arguments)
+    model = model_for(chosen_model(arguments), Options(stems=arguments.stems))
     scores = evaluate(
         arguments.dataset,
         arguments.data_folder,
@@ -47,6 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
         dataset_args=arguments.dataset_args,
         progress=True,
         full_stems=arguments.full_stems,
+        targets=arguments.targets,
     )
     summary = format_scores(scores["summary"], task_of(model).units)
     print(f"{len(scores['clips'])} clips: {summary}")

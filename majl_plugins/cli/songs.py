@@ -10,7 +10,9 @@ from majl_plugins.cli.arguments import (
     add_half_arguments,
     add_model_arguments,
     add_runtime_argument,
+    add_stems_argument,
     chosen_model,
+    task_option,
 )
 from majl_plugins.cli.console import (
     printable,
@@ -47,6 +49,15 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
         "--grid", type=int, default=16, metavar="N", help="4, 8, 16 (default), 32; triplets: 12, 24"
     )
     add("--report", action="store_true", help="write report.html, a player with a piano roll")
+    add(
+        "--option",
+        dest="task",
+        action="append",
+        type=task_option,
+        metavar="NAME=VALUE",
+        help="an option that a plugin's task declares",
+    )
+    add_stems_argument(parser)
     add("-q", "--quiet", action="store_true", help="no progress bar, and no line for each song")
     parser.set_defaults(run=run, after_song=None)
 
@@ -153,7 +164,7 @@ def _point_to_piano(arguments: argparse.Namespace, outcome: "Outcome") -> None:
     from majl_plugins.audio.reader import AudioReader
     from majl_plugins.labels.midi import read_midi_notes
 
-    if arguments.model is not None:
+    if arguments.model is not None or arguments.stems:
         return
     sung = sum(note.offset - note.onset for note in read_midi_notes(outcome.folder / "notes.mid"))
     seconds = 0.0

@@ -51,6 +51,18 @@ def files_of(track: Track) -> list[Path]:
     return [*(Path(source.path) for source in audio), *labels]
 
 
+def roles_of(track: Track) -> dict[str, list[Path]]:
+    """The track's files, under the name of its target, `accompaniment`, `mixture` and `pitch`."""
+    audio = {
+        track.target_name or "target": track.target,
+        "accompaniment": track.accompaniment,
+        "mixture": track.mixture,
+    }
+    roles = {role: [Path(source.path) for source in own] for role, own in audio.items()}
+    roles["pitch"] = _bound_paths(track.pitch)
+    return {role: list(dict.fromkeys(paths)) for role, paths in roles.items() if paths}
+
+
 def unused_files(folder: Path, tracks: Sequence[Track], log: ReadingLog) -> dict[str, list[Path]]:
     """By the reason, with paths from `folder`. Hidden files are nobody's data.
 

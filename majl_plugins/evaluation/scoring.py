@@ -7,8 +7,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.errors import MajlError, refuse_unknown
+from majl_plugins.core.model_info import MelodyInfo, ModelInfo
+from majl_plugins.core.targets import VOCALS, Target, TargetsKey, parse_targets
 from majl_plugins.core.track import Track
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.splits import chosen_split
@@ -40,6 +41,19 @@ def format_scores(summary: Mapping[str, float], units: Mapping[str, str]) -> str
     return ", ".join(parts) or "no labelled clips to score"
 
 
+def targets_of(model: ModelInfo, patterns: TargetsKey | None = None) -> tuple[Target, ...]:
+    """The targets to read a dataset for. `patterns` may say which files hold them."""
+    given = {target.name: target.patterns for target in parse_targets(patterns)}
+    refuse_unknown("target of the model:", given, model.targets)
+    if not given and model.targets in ((), (VOCALS,)):
+        return ()
+    members = [member for member in model.members or [model] if isinstance(member, MelodyInfo)]
+    ranges = {
+        m.target: (m.grid.lowest_hz, m.grid.highest_hz) if m.gives_pitch else None for m in members
+    }
+    return tuple(Target(name, given.get(name, ()), span) for name, span in ranges.items())
+
+
 def evaluate(
     dataset: str,
     data_folder: str | os.PathLike[str] | None = None,
@@ -49,6 +63,7 @@ def evaluate(
     dataset_args: Mapping[str, Any] | None = None,
     progress: bool = False,
     full_stems: bool = False,
+    targets: TargetsKey | None = None,
 ) -> dict[str, Any]:
     """Return the `summary`, the scores of all `clips`, and any `note` on the split.
 
@@ -60,6 +75,7 @@ def evaluate(
         os.fspath(data_folder) if data_folder else None,
         dataset_args or {},
         instruments=model.instruments,
+        targets=targets_of(model, targets),
     )
     tracks = list(filter(task_of(model).can_score, chosen_split(splits, split)))
     if not tracks:

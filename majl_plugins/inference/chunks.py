@@ -110,13 +110,16 @@ def _in_turn(
     model: ModelInfo, signal: Iterable[Floats], all_stems: bool, passes: int
 ) -> Iterator[Piece[Floats]]:
     """Neither half hears the other's overlaps, so each gives what it would give alone."""
-    follower, target = PitchFollower(model), None
-    for mixture, stems in separate_in_turn(model, signal, all_stems, passes):
+    follower, pieces = PitchFollower(model), separate_in_turn(model, signal, all_stems, passes)
+    piece = next(pieces, None)
+    while piece is not None:
+        (mixture, stems), piece = piece, next(pieces, None)
+        activations = follower.add(mixture, stems[0])
+        if piece is None:
+            activations = np.concatenate([activations, follower.finish()])
         target = stems if all_stems else stems[0]
-        target = _time_first(target if model.audio_format.channels else target[..., 0, :])
-        yield Piece(target, follower.add(mixture, stems[0]))
-    if target is not None:
-        yield Piece(target[:0], follower.finish())
+        target = target if model.audio_format.channels or all_stems else target[0]
+        yield Piece(_time_first(target), activations)
 
 
 def separate_in_turn(

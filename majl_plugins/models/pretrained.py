@@ -57,7 +57,11 @@ def start_model(
             arguments, weights[half] = start[0], start[1:]
             changes[f"{half}_args"] = arguments | getattr(spec, f"{half}_args")
     spec = replace(spec, **changes)
-    model = build_model(spec) if estimator_from else _with_encoder(spec, encoder_from)
+    model = (
+        build_model(spec)
+        if estimator_from or not spec.estimator
+        else _with_encoder(spec, encoder_from)
+    )
     for half, (state, origin) in weights.items():
         _fill(getattr(model, half), state, origin, half, getattr(spec, half))
     if (source := sources["estimator"]) and spec.note_network is None and is_model_file(source):

@@ -90,7 +90,7 @@ def _song_in(home: Path, stems: dict[str, Path], target: str, split: str) -> Son
     if song.target and not song.accompaniment:
         whole = None if song.mixture else sum_of_the_others([*song.target, *stems.values()])
         song.mixture = [whole] if whole and whole not in song.target else song.mixture
-        song.accompaniment = [path for path in stems.values() if path != whole]
+        song.accompaniment = [path for path in stems.values() if path not in song.mixture]
     elif stems and not song.target:
         raise MajlError(
             f"{home}: holds {next(iter(stems.values())).name} but no '{target}' stem. "
