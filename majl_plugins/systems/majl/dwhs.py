@@ -152,12 +152,21 @@ class DynamicWeightModule(nn.Module):
 
 
 class DynamicWeights(NaiveJoint):
-    """Eq. 14 and 15. For the first `warmup` share of a stage, it is the naive sum instead.
+    """The method `dwhs`: the two losses under the paper's learned weights (eq. 14 and 15).
 
-    The defaults are the paper's method. No weight exceeds `cap`, and `correct` is the `Judge`'s.
-    `per_segment` gives all frames of a segment their mean weight, and `normalise` scales each
-    task's weights to a mean of 1 over the batch. `fixed` replaces the module by the weights that
-    its loss drives it towards.
+    The defaults are the paper's method.
+
+    Args:
+        grid: The estimator's pitch grid.
+        hidden: The width of the module that learns the weights.
+        tolerance_cents: How near its label a right pitch must be.
+        warmup: The share of a stage, from 0 to 1, for which the loss is the plain sum instead.
+        per_segment: Whether all frames of a segment get their mean weight.
+        normalise: Whether each task's weights are scaled to a mean of 1 over the batch.
+        fixed: Whether the weights that the module's loss drives it towards replace the module.
+        cap: The largest weight, above 1.
+        correct: With `voicing`, a right estimate has the label's voicing and its pitch. With
+            `pitch`, the strongest pitch counts however weak it is.
     """
 
     def __init__(

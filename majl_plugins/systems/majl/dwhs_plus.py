@@ -1,7 +1,9 @@
 """Our weights on hard samples: by the size of the error, and none on labels in doubt."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.errors import MajlError
@@ -14,6 +16,10 @@ _SCALE = 0.7
 # A segment stops gaining weight when its error is 30 dB below the mixture.
 _LEAST_ERROR = 0.001
 _DOUBT_REACH_FRAMES = 12
+# A right estimator agrees with about 0.75 of the voiced labels when a fifth of them are wrong.
+_LEAST_AGREEMENT = 0.6
+_LEAST_SURENESS = 0.9
+_RECORD_BATCHES = 25
 
 
 def contradicts(grid: PitchGrid, activations: Tensor, label_hz: Tensor) -> Tensor:
@@ -43,12 +49,63 @@ def relative_error(squared_error: Tensor, counted: Tensor) -> Tensor:
     return _SCALE * squared_error / mean.clamp_min(_LEAST_ERROR).sqrt()
 
 
-class DynamicWeightsPlus(Weighting):
-    """`error_weights` replaces eq. 1 by `relative_error`.
+class TrackRecord(nn.Module):
+    """How the estimator has lately fared against voiced labels, and so when to believe it.
 
-    From `doubt_from` of a stage on, a pitch label is left out where the estimate from the true
-    source contradicts `doubt_share` of the labels around it. `case_weights` adds the paper's
-    weights on top, with their `hidden`, `tolerance_cents`, `warmup`, `cap` and `correct`.
+    One that is still learning is wrong where it is unsure. One that meets a wrong label is as sure
+    there as anywhere else.
+    """
+
+    # Fading sums over recent batches: voiced labels, those agreed with, and the peaks at those.
+    sums: Tensor
+
+    def __init__(self, grid: PitchGrid) -> None:
+        super().__init__()
+        self.grid = grid
+        self.register_buffer("sums", torch.zeros(3))
+
+    @property
+    def agreement(self) -> Tensor:
+        """The share of recent voiced labels at which the strongest pitch was the label's."""
+        return self.sums[1] / self.sums[0].clamp_min(1e-6)
+
+    def forward(self, activations: Tensor, label_hz: Tensor, trusted: Tensor) -> Tensor:
+        """Add a batch to the record, and mark the frames at which a contradiction is credible."""
+        hz, peak = self.grid.decode(activations, threshold=0)
+        peak, voiced = peak.float().nan_to_num(), trusted & (label_hz > 0)
+        agreed = voiced & is_correct(hz, label_hz)
+        if self.training:
+            batch = torch.stack([voiced.sum(), agreed.sum(), (peak * agreed).sum()])
+            self.sums.mul_(1 - 1 / _RECORD_BATCHES).add_(batch)
+        usual_peak = self.sums[2] / self.sums[1].clamp_min(1e-6)
+        is_sure = peak >= (_LEAST_SURENESS * usual_peak).clamp_min(0.5)
+        return trusted & is_sure & (self.agreement >= _LEAST_AGREEMENT)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Checkpoints from before there was a record go on with an empty one.
+        state.setdefault(f"{prefix}sums", self.sums)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class DynamicWeightsPlus(Weighting):
+    """The method `dwhs_plus`: large errors count more, and pitch labels in doubt are left out.
+
+    A label is in doubt where the estimate from the true source contradicts many labels around it.
+    A contradiction counts only while the estimator agrees with most labels, and only where it is
+    about as sure as when it agrees.
+
+    Args:
+        grid: The estimator's pitch grid.
+        error_weights: Whether each segment's RMS error replaces eq. 1's absolute error.
+        doubt_from: None to go by that evidence. A share of the stage, from 0 to 1, makes every
+            contradiction count from then on, however poor the estimator is; 1 turns doubt off.
+        doubt_share: The share of the labels within 12 frames that must be contradicted.
+        case_weights: Whether the weights of `DynamicWeights` multiply ours.
+        hidden: The width of the module that learns those weights.
+        tolerance_cents: How near its label a pitch must be for the paper's cases.
+        warmup: The share of a stage before the paper's weights act.
+        cap: The largest of the paper's weights, above 1.
+        correct: `voicing` or `pitch`: what a right estimate has to share with its label.
     """
 
     judges_from = 0.0
@@ -57,7 +114,7 @@ class DynamicWeightsPlus(Weighting):
         self,
         grid: PitchGrid,
         error_weights: bool = True,
-        doubt_from: float = 0.15,
+        doubt_from: float | None = None,
         doubt_share: float = 0.3,
         case_weights: bool = False,
         hidden: int = 32,
@@ -68,7 +125,8 @@ class DynamicWeightsPlus(Weighting):
     ) -> None:
         super().__init__(grid)
         self.error_weights, self.judge = error_weights, Judge(grid, float(tolerance_cents), correct)
-        self.doubt_from, self.doubt_share = float(doubt_from), float(doubt_share)
+        self.doubt_from = None if doubt_from is None else float(doubt_from)
+        self.doubt_share, self.record = float(doubt_share), TrackRecord(grid)
         self.paper: DynamicWeights | None = None
         if case_weights:
             self.paper = DynamicWeights(
@@ -78,23 +136,27 @@ class DynamicWeightsPlus(Weighting):
             raise ValueError("cap bounds the paper's weights, so it needs case_weights: true.")
 
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
-        """The logged weights are relative to the naive method's losses."""
+        """The cases' logged weights are the paper's alone. Doubt is logged as `doubted_share`."""
         separation, clean = step.separation_loss, step.clean_activations()
         if self.error_weights:
             if step.squared_error is None:
                 raise MajlError("dwhs_plus needs a training step with `squared_error`.")
             separation = relative_error(step.squared_error(), separation > 0)
-        verdicts = self.judge(step, clean)
-        doubted = torch.zeros_like(step.trusted)
-        if step.progress >= self.doubt_from:
-            disagreement = local_share(contradicts(self.grid, clean, step.hz), _DOUBT_REACH_FRAMES)
-            doubted = disagreement >= self.doubt_share
-        pitch_weights, total = (~doubted).float(), torch.zeros((), device=clean.device)
+        verdicts, doubted = self.judge(step, clean), self._doubted(step, clean)
+        by_case = pitch_by_case = torch.ones_like(step.hz)
+        total = torch.zeros((), device=clean.device)
         if self.paper is not None and step.progress >= self.paper.warmup:
             by_case, pitch_by_case, total = self.paper.weigh(step, verdicts)
-            separation, pitch_weights = separation * by_case, pitch_weights * pitch_by_case
-        total = total + separation.mean() + (pitch_weights * step.pitch_loss).mean()
+        total = total + (separation * by_case).mean()
+        total = total + (~doubted * pitch_by_case * step.pitch_loss).mean()
+        doubt = {"doubted_share": doubted, "label_agreement": self.record.agreement}
+        return total, case_statistics(verdicts.cases, by_case, pitch_by_case) | doubt
 
-        separation_weights = (separation / step.separation_loss.clamp_min(1e-9)).detach()
-        statistics = case_statistics(verdicts.cases, separation_weights, pitch_weights)
-        return total, statistics | {"doubted_share": doubted}
+    def _doubted(self, step: TrainingStep, clean: Tensor) -> Tensor:
+        is_credible = self.record(clean, step.hz, step.trusted)
+        contradicted = contradicts(self.grid, clean, step.hz)
+        if self.doubt_from is None:
+            contradicted &= is_credible
+        elif step.progress < self.doubt_from:
+            return torch.zeros_like(step.trusted)
+        return local_share(contradicted, _DOUBT_REACH_FRAMES) >= self.doubt_share

@@ -38,7 +38,52 @@ def test_a_run_of_wrong_labels_is_left_out_and_scattered_hard_frames_are_kept():
     # Eight of the 25 frames around a frame have to be wrong.
     assert logged["doubted_share"].nonzero().tolist() == [[0, frame] for frame in range(35, 65)]
     assert total.item() == pytest.approx(0.7 + 170 / 200)
-    assert not method(step(hz, heard, progress=0.1))[1]["doubted_share"].any()
+    assert logged["label_agreement"].item() == pytest.approx(170 / 200)
+
+
+def doubted(method, wrong, peak=1.0, progress=1.0):
+    """Of 100 labels at 200 Hz, the estimator hears the first `wrong` an octave low, at `peak`."""
+    hz, sureness = torch.full((1, 100), 200.0), torch.full((1, 100, 1), 0.8)
+    heard = hz.clone()
+    heard[0, :wrong], sureness[0, :wrong] = 100, peak
+    return int(method(step(hz, heard, progress, sureness))[1]["doubted_share"].sum())
+
+
+@pytest.mark.parametrize("progress", [0.0, 0.99])
+def test_doubt_goes_by_evidence_and_not_by_the_clock(progress):
+    # A run of wrong labels takes the five frames after it along.
+    assert doubted(DynamicWeightsPlus(GRID), 39, progress=progress) == 44
+    assert doubted(DynamicWeightsPlus(GRID), 41, progress=progress) == 0
+    # Where it agrees its peak is 0.8, so a contradiction needs 0.72.
+    assert doubted(DynamicWeightsPlus(GRID), 20, 0.73, progress) == 25
+    assert doubted(DynamicWeightsPlus(GRID), 20, 0.71, progress) == 0
+
+
+def test_a_good_record_outlasts_a_bad_batch_and_a_checkpoint():
+    first, second = DynamicWeightsPlus(GRID), DynamicWeightsPlus(GRID)
+    assert [doubted(first, 0), doubted(first, 0)] == [0, 0]
+    second.load_state_dict(first.state_dict())
+    # It has agreed with 96 + 92.16 of 100 + 96 + 92.16 labels, and then with 180.6 of 376.6.
+    assert [doubted(second, 100), doubted(second, 100)] == [100, 0]
+    assert second.record.agreement.item() == pytest.approx(180.63 / 376.63, abs=1e-4)
+    DynamicWeightsPlus(GRID).load_state_dict({})
+
+
+def test_doubt_from_keeps_the_rule_of_the_clock():
+    method = DynamicWeightsPlus(GRID, doubt_from=0.15)
+    assert [doubted(method, 60, 0.1, progress) for progress in (0.1, 0.2)] == [0, 65]
+
+
+def test_the_papers_weights_are_logged_without_doubts_zeros():
+    heard = torch.full((1, 100), 200.0)
+    hz = heard.clone()
+    hz[0, :20] = 100
+    method = DynamicWeightsPlus(GRID, case_weights=True)
+    method.paper.module.forward = lambda *_: (tensor([1.25, 1.5]).expand(1, 100, 2), 0)
+    logged = method(step(hz, heard))[1]
+    assert logged["doubted_share"].sum() == 25
+    assert logged["case4_pitch_weight"].tolist() == [1.5] * 20
+    assert logged["case4_separation_weight"].tolist() == [1.25] * 20
 
 
 def test_an_unsure_model_doubts_nothing():
