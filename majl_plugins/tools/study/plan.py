@@ -1,100 +1,99 @@
-"""Which runs a study makes."""
+"""A plan: the arms of a study, and how their settings are laid over a recipe."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from majl_plugins.core.errors import MajlError, refuse_unknown
-from majl_plugins.tools.study.runs import Trial
+from pydantic import ConfigDict, with_config
+
+from majl_plugins.core.errors import MajlError, refuse_unknown, require
+from majl_plugins.core.quantities import Count, PositiveCount
 from majl_plugins.training.config.layers import read_mapping
-from majl_plugins.training.config.settings import Settings
-from majl_plugins.training.stages import MODEL
+from majl_plugins.training.config.objects import tag_of, to_plain
+from majl_plugins.training.config.settings import checked
 
-PARTS = ("methods", "few_labels", "wrong_labels", "thresholds")
-THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.9)
-FEW_LABELS = "few_labels"
-WRONG_LABELS = "wrong_labels_"
-_METHODS = ("pipeline", "naive", "dwhs")
-_LABELLED_SINGERS, _CORRUPTED_SHARE = 3, 0.2
+_STAGE_ENDINGS = [f"_stage{number}" for number in range(1, 10)]
 
 
-def check_arm_name(name: object, path: Path) -> None:
-    """It becomes part of a folder's name."""
-    if not isinstance(name, str) or not name.replace("-", "_").isidentifier():
-        raise MajlError(f"{path}: the name {name!r} must be letters, digits and _.")
+@with_config(ConfigDict(extra="forbid"))
+@dataclass(frozen=True)
+class Choice:
+    """Some `arms` of another `plan`, whose file lies beside this one."""
+
+    plan: str
+    arms: list[str]
 
 
 @dataclass(frozen=True)
+class Directions:
+    """The keys of an arm that are the study's, and no recipe's; see docs/evaluation.md."""
+
+    recipe: str | None = None
+    best_of: Choice | None = None
+    last_stage: PositiveCount | None = None
+    copies: list[str] = field(default_factory=list)
+
+
+@with_config(ConfigDict(extra="forbid"))
+@dataclass(frozen=True)
 class Plan:
-    """A YAML file with the user's `overrides`, and the `settings` that they give."""
+    """`arms` maps names to overrides, and `gains_over` a baseline to what is compared with it."""
 
-    hparams: str
-    overrides: Mapping[str, Any]
-    settings: Settings
-    seeds: Sequence[int]
+    split: Literal["valid", "test"]
+    seeds: list[Count]
+    arms: dict[str, dict[str, Any]]
+    shared: dict[str, Any] = field(default_factory=dict)
+    also_score: list[str] = field(default_factory=list)
+    gains_over: dict[str, list[str]] = field(default_factory=dict)
+    scores: list[str] = field(default_factory=list)
 
-    @property
-    def folder(self) -> Path:
-        """The study's output folder."""
-        return Path(self.settings.output_folder)
 
-    @property
-    def methods(self) -> list[str]:
-        """The paper's three, and the recipe's own if it is another."""
-        return list(dict.fromkeys([*_METHODS, self.settings.method]))
+def read_plan(path: Path) -> Plan:
+    """The file's content, checked as far as it can be without a recipe."""
+    return checked_plan(read_mapping(path), path)
 
-    def main_trials(self, parts: Iterable[str]) -> list[Trial]:
-        """The arms that are scored on the test data, seed after seed."""
-        refuse_unknown("part", parts, PARTS)
-        arms: dict[str, dict[str, Any]] = {}
-        if "methods" in parts or "wrong_labels" in parts:
-            arms |= {method: {"method": method} for method in self.methods}
-        if "few_labels" in parts:
-            arms[FEW_LABELS] = self._few_labels
-        if "wrong_labels" in parts:
-            share = self.settings.corrupted_share or _CORRUPTED_SHARE
-            for method in self.methods[1:]:
-                arms[WRONG_LABELS + method] = {"method": method, "corrupted_share": share}
-        return [self.trial(arm, seed, arms[arm]) for seed in self.seeds for arm in arms]
 
-    def threshold_trials(self) -> dict[float, Trial]:
-        """Stage II at each threshold, the recipe's own first, from the first seed's Stage I."""
-        own, seed = self.settings.confidence_threshold, self.seeds[0]
-        others = {
-            value: self.trial(
-                f"threshold_{value}", seed, self._few_labels | {"confidence_threshold": value}
-            )
-            for value in THRESHOLDS
-            if value != own
-        }
-        return {own: self.trial(FEW_LABELS, seed, self._few_labels), **others}
+def checked_plan(document: Mapping[str, Any], path: Path) -> Plan:
+    """A plan from its keys. Errors name `path`."""
+    try:
+        plan: Plan = checked(Plan, document)
+        require(plan.arms and plan.seeds, "a plan needs at least one arm and one seed.")
+        rows = [name + stage for name in plan.arms for stage in ("", *_STAGE_ENDINGS)]
+        for baseline, others in plan.gains_over.items():
+            refuse_unknown("arm", [baseline, *others], rows)
+        for name, arm in plan.arms.items():
+            # It becomes part of a folder's name.
+            is_plain = name.replace("-", "_").isidentifier()
+            require(is_plain, f"the name {name!r} must be letters, digits and _.")
+            own = {"seed", "output_folder"} & {*arm, *plan.shared}
+            require(not own, f"the study sets each run's {' and '.join(sorted(own))} itself.")
+    except MajlError as error:
+        raise MajlError(f"{path}: {error}") from error
+    return plan
 
-    def variant_trials(self, path: Path) -> list[Trial]:
-        """A YAML file maps names to overrides. A `teacher` may name an earlier variant."""
-        variants = read_mapping(path)
-        if not variants or not all(isinstance(changes, Mapping) for changes in variants.values()):
-            raise MajlError(
-                f"{path}: expected lines such as `warm: {{method_args: {{warmup: 0.5}}}}`."
-            )
-        trials: dict[tuple[str, int], Trial] = {}
-        for seed in self.seeds:
-            for name, changes in variants.items():
-                check_arm_name(name, path)
-                if teacher := trials.get((str(changes.get("teacher")), seed)):
-                    changes = {**changes, "teacher": str(teacher.folder / MODEL)}
-                trials[name, seed] = self.trial(name, seed, changes)
-        return list(trials.values())
 
-    @property
-    def _few_labels(self) -> dict[str, Any]:
-        return {"labelled_singers": self.settings.labelled_singers or _LABELLED_SINGERS}
+def split_arm(arm: Mapping[str, Any]) -> tuple[Directions, dict[str, Any]]:
+    """What an arm tells the study, and what it changes in the recipe."""
+    own = {key: arm[key] for key in Directions.__annotations__ if key in arm}
+    return checked(Directions, own), {key: arm[key] for key in arm if key not in own}
 
-    def trial(self, arm: str, seed: int, changes: Mapping[str, Any]) -> Trial:
-        """One run, with `changes` on top of the user's overrides."""
-        overrides = {**self.overrides, "labelled_singers": None, "corrupted_share": 0.0}
-        if changes.get("method", self.settings.method) != self.settings.method:
-            # One method's arguments mean nothing to another.
-            overrides["method_args"] = None
-        folder = self.folder / "runs" / f"{arm}-{seed}"
-        return Trial(arm, seed, self.hparams, overrides | dict(changes), folder)
+
+def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Overrides, each layer on top of those before, as flags lie on top of a recipe.
+
+    A mapping adds to a mapping, and anything else replaces. A layer that names another method,
+    network or dataset than those before also drops the arguments that they gave it.
+    """
+    result: dict[str, Any] = {}
+    for layer in layers:
+        for key in layer.keys() & result.keys():
+            if to_plain(layer[key]) != to_plain(result[key]):
+                result.pop(f"{key}_args", None)
+        for key, value in layer.items():
+            if isinstance(result.get(key), dict) and isinstance(value, dict) and not tag_of(value):
+                result[key].update(value)
+            else:
+                result[key] = deepcopy(value)
+    return result

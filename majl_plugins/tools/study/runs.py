@@ -13,38 +13,63 @@ from typing import Any
 import torch
 from filelock import FileLock, Timeout
 
+from majl_plugins.core.errors import require
 from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.track import Track
 from majl_plugins.data.prepared import PreparedTrack
 from majl_plugins.data.sampling import TrackWriter
 from majl_plugins.nn.model import Model
 from majl_plugins.storage.atomic import atomic_folder, read_json
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.hparams import Hparams, load_hparams
 from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.experiment import Experiment
 from majl_plugins.training.recipe import run_recipe_file
 from majl_plugins.training.stages import TrackProcessor, write_scratch_files
 
 _LABELLING_KEYS = {"teacher", "calibrate_confidence"}
 _STAGE2_KEYS = {"confidence_threshold", "augmentation.remix_separated_share"}
-_DATA_KEYS = ("dataset", "data_folder", "dataset_args", "extra_datasets", "corrupted_share")
+_DATA_KEYS = (
+    *("dataset", "data_folder", "dataset_args", "extra_datasets", "corrupted_share"),
+    *("network", "objective", "sample_rate", "hop"),
+)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One run of an arm of a study: a YAML file with overrides, and the folder that it fills."""
+    """One run of an arm of a study: a YAML file with overrides, and the folder that it fills.
+
+    It `needs` some other trials to have finished, and `copies` stage folders of theirs.
+    """
 
     arm: str
     seed: int
     hparams: str
     overrides: Mapping[str, Any]
     folder: Path
+    last_stage: int | None = None
+    needs: Sequence["Trial"] = ()
+    copies: Sequence[Path] = ()
 
     @property
     def all_overrides(self) -> dict[str, Any]:
         """With the seed and the folder."""
         return {**self.overrides, "seed": self.seed, "output_folder": str(self.folder)}
 
+    def load(self) -> Hparams:
+        """The recipe as this run has it."""
+        return load_hparams(self.hparams, self.all_overrides, run_options.NAMES)
 
-_Then = Callable[[Trial], None] | None
+    def take_steps(self, experiment: Experiment) -> None:
+        """Train whatever is not copied."""
+        experiment.prepare()
+        for stage in self.copies:
+            require(stage.is_dir(), f"{stage}: there is no such stage to copy.")
+            _borrow(stage, self.folder / stage.name)
+        experiment.train(self.last_stage)
+
+
+_Then = Callable[[Trial], None]
 
 
 class SharedTrackProcessor(TrackProcessor):
@@ -68,7 +93,9 @@ class SharedTrackProcessor(TrackProcessor):
         for finished in sorted(folder.parent.glob("*/stage2/scores.json")):
             other = read_json(finished.parents[1] / "run.json")["settings"]
             changed = {key for key in own.keys() & other.keys() if own[key] != other[key]}
-            for name, free in (("stage1", _LABELLING_KEYS), ("pseudo_labels", set())):
+            # Stage I never meets the tracks whose labels are hidden.
+            hidden = {"other_labels", "data"} if "other_labels" in changed else set()
+            for name, free in (("stage1", _LABELLING_KEYS | hidden), ("pseudo_labels", set())):
                 if changed <= _STAGE2_KEYS | free:
                     _borrow(finished.parents[1] / name, folder / name)
 
@@ -88,7 +115,7 @@ class SharedTrackProcessor(TrackProcessor):
         return {"test": {}, "clips": []}
 
 
-def run_trials(trials: Sequence[Trial], jobs: int = 1, then: _Then = None) -> None:
+def run_trials(trials: Sequence[Trial], jobs: int, then: _Then) -> None:
     """Run or resume every trial, in `jobs` processes that share the cores.
 
     Commands that are started on the same folder share the trials among them too.
@@ -113,16 +140,16 @@ def _work(trials: Sequence[Trial], threads: int, then: _Then) -> None:
 
 
 def _run(trial: Trial, processor: TrackProcessor, then: _Then, wait: bool) -> bool:
-    """False if another process has the trial, or is still training its teacher."""
-    teacher = Path(trial.overrides.get("teacher") or "")
+    """False if another process has the trial, or has yet to finish one that it needs."""
     try:
-        if teacher.parent.parent == trial.folder.parent:
-            with _lock(teacher.parent, wait):
-                pass
+        for needed in trial.needs:
+            with _lock(needed.folder, wait):
+                if not (wait or (needed.folder / "results.json").exists()):
+                    return False
         with _lock(trial.folder, wait):
-            run_recipe_file(trial.hparams, trial.all_overrides, processor, may_extend=False)
-            if then:
-                then(trial)
+            recipe = trial.hparams, trial.all_overrides
+            run_recipe_file(*recipe, processor, steps=trial.take_steps, may_extend=False)
+            then(trial)
     except Timeout:
         return False
     return True
@@ -133,7 +160,7 @@ def _lock(folder: Path, wait: bool) -> FileLock:
 
 
 def _data_key(settings: Settings) -> str:
-    return repr([getattr(settings, name) for name in (*_DATA_KEYS, "sample_rate", "hop")])
+    return repr([getattr(settings, name) for name in _DATA_KEYS])
 
 
 def _borrow(source: Path, target: Path) -> None:

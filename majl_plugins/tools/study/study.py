@@ -1,114 +1,320 @@
-"""The study from start to end: run what is missing, then sum it up."""
+"""The one way to run a table of trainings: train what a plan's table lacks, then sum it up."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+import json
+import logging
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.errors import MajlError
-from majl_plugins.storage.atomic import write_bytes, write_json
-from majl_plugins.tools.study import figures, measuring
-from majl_plugins.tools.study.plan import FEW_LABELS, PARTS, WRONG_LABELS, Plan
-from majl_plugins.tools.study.planned import PlannedStudy
+import numpy as np
+
+from majl_plugins.core.errors import MajlError, refuse_unknown, require
+from majl_plugins.storage.atomic import read_json
+from majl_plugins.tasks import POINTS_PER_DB
+from majl_plugins.tools.study import measuring, results, summary
+from majl_plugins.tools.study.plan import Choice, Plan, merged, read_plan, split_arm
+from majl_plugins.tools.study.results import MAIN, Record, rows_in
 from majl_plugins.tools.study.runs import Trial, run_trials
-from majl_plugins.tools.study.statistics import Row, format_table, paired_gain, summarise_methods
 from majl_plugins.training.config import run_options
-from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.config.hparams import Hparams, load_hparams
+from majl_plugins.training.config.layers import read_files
+from majl_plugins.training.config.objects import to_plain
+from majl_plugins.training.corpus import gather_corpus
 from majl_plugins.training.recipe import dry_run
+from majl_plugins.training.run_folder.folder import read_history
+from majl_plugins.training.run_folder.resuming import changed_keys
+from majl_plugins.training.stages import MODEL
 
-_SEEDS = (1, 2, 3)
+logger = logging.getLogger(__name__)
+
+# Stands for the folder of the runs in a recorded path, so that a table holds on any machine.
+_RUNS = "<runs>"
 
 
-def run_study(
-    hparams: str,
-    overrides: Mapping[str, Any],
-    seeds: Sequence[int] | None = None,
-    parts: Sequence[str] = PARTS,
-    variants: Path | None = None,
-    jobs: int = 1,
-    plan: Path | None = None,
-    records: Path | None = None,
-) -> str:
-    """Write the results to the recipe's output folder, and return their tables as Markdown.
+@dataclass(frozen=True)
+class Request:
+    """The command line: a recipe with `overrides`, and the options of `majl study`."""
 
-    With `variants`, only those run, and they are scored on the validation tracks alone.
-    With a `plan`, only its arms run, unless the folder `records` has their results already.
+    hparams: str
+    overrides: Mapping[str, Any]
+    seeds: Sequence[int] | None = None
+    arms: Sequence[str] | None = None
+    records: Path | None = None
+    jobs: int = 1
+    overwrite: bool = False
+
+    @property
+    def recipe(self) -> Hparams:
+        """With the overrides."""
+        return load_hparams(self.hparams, self.overrides, run_options.NAMES)
+
+    @cached_property
+    def folder(self) -> Path:
+        """The output folder."""
+        return Path(self.recipe.settings.output_folder).expanduser()
+
+    def refuse_foreign(self, folder: Path, names: Iterable[str]) -> None:
+        """Before anything trains, for the files that `publish` will be given."""
+        if not self.overwrite:
+            summary.refuse_foreign(folder, names)
+
+    def publish(self, folder: Path, files: Mapping[str, Any]) -> None:
+        """Write files in place of the study's own."""
+        summary.publish(folder, files, overwrite=self.overwrite)
+
+
+def run_plan(request: Request, path: Path) -> str:
+    """Run the plan in that file, and return its summary."""
+    study = Study(request, read_plan(path), path, request.folder / path.stem)
+    pictures = {arm: f"weights-{arm}.png" for arm in study.arms}
+    request.refuse_foreign(study.folder, ["study.json", *pictures.values()])
+    records, text = study.run()
+    files: dict[str, Any] = {"study.json": rows_in(records)}
+    for arm, name in pictures.items():
+        if curves := study.weight_curves(arm):
+            files[name] = summary.draw_weights(curves)
+    request.publish(study.folder, files)
+    return text
+
+
+@dataclass(frozen=True)
+class Study:
+    """A `plan` on the recipe of a `request`. Its runs go to `folder`, and `path` names it.
+
+    It `is_written` by the user, or made from flags. The plans that are `waiting` for it have a
+    `best_of` that leads here.
     """
-    loaded = load_hparams(hparams, overrides, run_options.NAMES)
-    settings = loaded.settings
-    if settings.objective or settings.max_minutes or not settings.max_steps:
-        raise MajlError(
-            "A study compares MAJL's methods at equal steps: it needs max_steps, and neither "
-            "max_minutes nor an objective."
-        )
-    base = Plan(hparams, overrides, settings, seeds or _SEEDS)
-    with loaded.offering_classes():
-        if plan is not None:
-            return PlannedStudy(base, plan, records or base.folder / "records").run(seeds, jobs)
-        if variants is not None:
-            return _try_variants(base, variants, jobs)
-        return _compare(base, parts, jobs)
 
+    request: Request
+    plan: Plan
+    path: Path
+    folder: Path
+    is_written: bool = True
+    waiting: tuple[Path, ...] = ()
+    _data: dict[str, str | None] = field(default_factory=dict, init=False)
 
-def _compare(plan: Plan, parts: Sequence[str], jobs: int) -> str:
-    trials = plan.main_trials(parts)
-    sweep = plan.threshold_trials() if "thresholds" in parts else {}
-    run_trials([*trials, *(trial for trial in sweep.values() if trial not in trials)], jobs)
+    @property
+    def seeds(self) -> list[int]:
+        """The request's, or else the plan's."""
+        return list(dict.fromkeys(self.request.seeds or self.plan.seeds))
 
-    rows = [row for trial in trials for row in measuring.rows_of(trial, "test")]
-    summary: dict[str, Any] = {"means": summarise_methods(rows), "gains": _gains(plan, rows)}
-    if weighted := [trial.folder / "stage1/curve.json" for trial in trials if trial.arm == "dwhs"]:
-        figures.draw_weights(
-            list(map(measuring.read_records, weighted)), plan.folder / "weights.png"
-        )
-        naive = next(trial for trial in trials if trial.arm == "naive")
-        balance = partial(measuring.loss_balance, naive)
-        summary["loss_balance"] = measuring.remembered(naive.folder / "balance.json", balance)
-    if sweep:
-        summary |= _sweep(sweep, plan.folder)
-    tables = (
-        format_table(summary["means"], "Test: mean ± deviation", signed=False),
-        format_table(summary["gains"], "Paired gain [95% interval]", signed=True),
-    )
-    write_json(plan.folder / "study.json", rows)
-    write_json(plan.folder / "summary.json", summary)
-    write_bytes(plan.folder / "summary.md", "\n\n".join([*tables, ""]).encode())
-    return "\n\n".join(tables)
+    @property
+    def arms(self) -> list[str]:
+        """Those that the request asks for, in the plan's order."""
+        refuse_unknown("arm", self.request.arms or (), self.plan.arms)
+        return [arm for arm in self.plan.arms if arm in (self.request.arms or self.plan.arms)]
 
+    @property
+    def table(self) -> Path:
+        """The table of results."""
+        home = self.request.records or self.request.folder / "records"
+        return home / self.path.stem / "results.csv"
 
-def _try_variants(plan: Plan, path: Path, jobs: int) -> str:
-    trials = plan.variant_trials(path)
-    for trial in trials:
+    def run(self) -> tuple[list[Record], str]:
+        """Train what the table lacks. Return every run's record, and the summary as Markdown."""
+        trials = [self.trial(arm, seed) for seed in self.seeds for arm in self.arms]
+        self.request.refuse_foreign(self.table.parent, [summary.SUMMARY])
+        self._warn_of_overruled_flags()
+        found = self._found(trials)
+        if missing := [trial for trial in trials if trial.folder not in found]:
+            self._check(missing)
+            run_trials(_with_needs(missing), self.request.jobs, self._record)
+            found |= self._found(missing)
+        records = [found[trial.folder] for trial in trials]
+        text = self._summary(records)
+        self.request.publish(self.table.parent, {summary.SUMMARY: f"{text}\n".encode()})
+        return records, text
+
+    def trial(self, arm: str, seed: int) -> Trial:
+        """The command line lies over `shared`, and the arm over both."""
+        with self._naming(arm):
+            layers = self.plan.shared, self.request.overrides, self._changes(arm)
+            directions, overrides = split_arm(merged(*layers))
+            earlier = list(self.plan.arms)[: list(self.plan.arms).index(arm)]
+            stages = [name.partition("/")[::2] for name in directions.copies]
+            refuse_unknown("earlier arm", [name for name, _ in stages], earlier)
+            recipe = self._recipe(directions.recipe)
+        teacher = overrides.get("teacher")
+        teachers = teacher if isinstance(teacher, list) else [teacher]
+        named = [*teachers, *(name for name, _ in stages)]
+        needs = {name: self.trial(name, seed) for name in earlier if name in named}
+        if any(name in earlier for name in teachers):
+            files = [str(needs[t].folder / MODEL) if t in earlier else t for t in teachers]
+            overrides["teacher"] = files if isinstance(teacher, list) else files[0]
+        copies = [needs[name].folder / stage for name, stage in stages]
+        folder, last = self.folder / "runs" / f"{arm}-{seed}", directions.last_stage
+        return Trial(arm, seed, recipe, overrides, folder, last, list(needs.values()), copies)
+
+    def weight_curves(self, arm: str) -> list[list[dict[str, float]]]:
+        """The last stage's statistics over training, for the arm's runs here that have cases."""
+        runs = (self.folder / "runs" / f"{arm}-{seed}" for seed in self.seeds)
+        stages = (max(run.glob("stage*/curve.json"), default=None) for run in runs)
+        curves = [read_history(path.parent, path.name) for path in stages if path]
+        return [curve for curve in curves if any("case1_share" in point for point in curve)]
+
+    @contextmanager
+    def _naming(self, arm: str) -> Iterator[None]:
         try:
-            dry_run(measuring.settings_of(trial))
+            yield
         except MajlError as error:
-            raise MajlError(f"{path}, variant {trial.arm}: {error}") from error
-    run_trials(trials, jobs)
-    rows = [row for trial in trials for row in measuring.rows_of(trial, "valid")]
-    write_json(plan.folder / "variants.json", rows)
-    return format_table(summarise_methods(rows), "Validation: mean ± deviation", signed=False)
+            raise MajlError(f"{self.path}, arm {arm}: {error}") from error
+
+    def _recipe(self, name: str | None) -> str:
+        """An arm's own lies beside the plan, beside the request's recipe, or in the package."""
+        if name is None:
+            return self.request.hparams
+        homes = self.path.parent, read_files(self.request.hparams)[-1][0].parent
+        return next((str(home / name) for home in homes if (home / name).is_file()), name)
+
+    def _changes(self, arm: str) -> dict[str, Any]:
+        """The arm's own, over those of the arm that its `best_of` chooses."""
+        own = self.plan.arms[arm]
+        return merged(self._winners[arm][1] if arm in self._winners else {}, own)
+
+    @cached_property
+    def _winners(self) -> dict[str, tuple[str, dict[str, Any]]]:
+        choices = {arm: split_arm(own)[0].best_of for arm, own in self.plan.arms.items()}
+        return {arm: self._choose(choice) for arm, choice in choices.items() if choice}
+
+    def _choose(self, choice: Choice) -> tuple[str, dict[str, Any]]:
+        """By the measure that picks a stage's best epoch, as a mean over the other plan's seeds."""
+        path, waiting = self.path.parent / choice.plan, (*self.waiting, self.path.resolve())
+        require(path.resolve() not in waiting, f"best_of leads back to {path}.")
+        request = replace(self.request, seeds=None, arms=choice.arms)
+        other = Study(request, read_plan(path), path, request.folder / path.stem, waiting=waiting)
+        is_fair = other.plan.split == "valid" and choice.arms
+        require(is_fair, "best_of needs arms of a plan that is scored on validation data.")
+        trials = [other.trial(arm, seed) for arm in other.arms for seed in other.seeds]
+        found, merits = other._found(trials), dict[str, list[float]]()
+        for trial in trials:
+            problem = f"run {path} first: {other.table} lacks {trial.folder.name}."
+            require(trial.folder in found, problem)
+            row = rows_in([found[trial.folder]])[-1]
+            merit = row.get("sdr", 0) + row.get("oa", 0) / POINTS_PER_DB
+            merits.setdefault(trial.arm, []).append(merit)
+        best = max(choice.arms, key=lambda arm: float(np.mean(merits[arm])))
+        return best, other._changes(best)
+
+    def _warn_of_overruled_flags(self) -> None:
+        flags, changes = self.request.overrides, {arm: self._changes(arm) for arm in self.arms}
+        for key in flags if self.is_written else ():
+            if arms := [
+                arm
+                for arm, own in changes.items()
+                if to_plain(merged(own, flags).get(key)) != to_plain(merged(flags, own).get(key))
+            ]:
+                logger.warning("--%s gives way to what these arms set: %s.", key, ", ".join(arms))
+
+    def _data_here(self, trial: Trial) -> str | None:
+        """The fingerprint of the arm's tracks. A finished table can be read without them."""
+        if trial.arm not in self._data:
+            self._data[trial.arm] = None
+            with suppress(MajlError):
+                self._data[trial.arm] = gather_corpus(trial.load().settings).fingerprint()
+        return self._data[trial.arm]
+
+    def _found(self, trials: Sequence[Trial]) -> dict[Path, Record]:
+        """The trials' records. Those from other tracks count only where they fill a whole seed."""
+        for trial in trials:
+            self._take_over_first_version(trial)
+        table, sets = results.read_table(self.table), {MAIN, *self.plan.also_score}
+        here, elsewhere = dict[Path, Record](), dict[Path, Record]()
+        for trial in trials:
+            for record in table:
+                is_whole = sets <= {result.scored_on for result in record.results}
+                if record.key[:3] == (trial.arm, trial.seed, self.plan.split):
+                    self._refuse_other_settings(trial, record, self.table)
+                    if is_whole:
+                        home = here if record.data == self._data_here(trial) else elsewhere
+                        home[trial.folder] = record
+        for seed in {trial.seed for trial in trials}:
+            runs = {trial.folder for trial in trials if trial.seed == seed}
+            if runs <= elsewhere.keys() and not runs & here.keys():
+                here |= {folder: elsewhere[folder] for folder in runs}
+            elif runs & elsewhere.keys() - here.keys():
+                logger.warning("Seed %d was begun on other tracks, so it starts again here.", seed)
+        return here
+
+    def _take_over_first_version(self, trial: Trial) -> None:
+        """Add the run's JSON record to the table, once. The file stays."""
+        path = self.table.with_name(f"{trial.folder.name}.json")
+        if not path.exists():
+            return
+        record = results.read_first_version(path, trial.arm, trial.seed)
+        if record.key in [other.key for other in results.read_table(self.table)]:
+            return
+        settings = dict(record.settings or {})
+        self._refuse_other_settings(trial, record, path)
+        if settings["method"] == "dwhs_plus" and "doubt_from" not in (
+            settings["method_args"] or ()
+        ):
+            logger.warning("%s: this run had doubt_from 0.15, the default of its time.", path)
+        results.append(self.table, replace(record, settings=self._portable(trial, settings)))
+
+    def _refuse_other_settings(self, trial: Trial, record: Record, path: Path) -> None:
+        if record.settings is None:
+            return
+        text = json.dumps({**record.settings, "data": ""}).replace(_RUNS, self._runs_in_json)
+        with self._naming(trial.arm):
+            changed = changed_keys({"settings": json.loads(text)}, trial.load(), "")
+        require(
+            not changed,
+            f"{path}: records {trial.folder.name} with another {', '.join(changed)}. Choose "
+            "another --records folder and --output_folder, or delete the record and its run.",
+        )
+
+    def _portable(self, trial: Trial, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that differ from the keys' defaults, with no path to this machine's runs."""
+        keys = changed_keys({"settings": {"data": ""}}, trial.load(), "")
+        text = json.dumps({key: settings[key] for key in keys if key in settings})
+        return dict(json.loads(text.replace(self._runs_in_json, _RUNS)))
+
+    @property
+    def _runs_in_json(self) -> str:
+        return json.dumps(str(self.folder / "runs"))[1:-1]
+
+    def _check(self, trials: Sequence[Trial]) -> None:
+        """A bad setting or a missing dataset stops the study before any run trains."""
+        for arm, trial in {trial.arm: trial for trial in trials}.items():
+            with self._naming(arm), (hparams := trial.load()).offering_classes():
+                dry_run(hparams.settings, run_options.complete_run_options(hparams.run_options))
+                if self._data_here(trial) is None:
+                    gather_corpus(hparams.settings)
+        with tempfile.TemporaryDirectory(prefix="majl-study-") as scratch:
+            for name in self.plan.also_score:
+                measuring.tracks_named(name, self.plan.split, hparams.settings, Path(scratch))
+
+    def _record(self, trial: Trial) -> None:
+        """Score a finished run and add it to the table, unless another process has done so."""
+        settings, names = read_json(trial.folder / "run.json")["settings"], self.plan.also_score
+        key = trial.arm, trial.seed, self.plan.split, settings["data"]
+        for old in results.read_table(self.table):
+            if old.key == key and {MAIN, *names} <= {row.scored_on for row in old.results}:
+                return
+        scores = measuring.measure(trial, self.plan.split, [MAIN, *names])
+        results.append(self.table, Record(*key, self._portable(trial, settings), scores))
+
+    def _summary(self, records: Sequence[Record]) -> str:
+        parts = [f"Seeds: {', '.join(map(str, self.seeds))}."]
+        parts += [f"`{arm}` takes the settings of `{x[0]}`." for arm, x in self._winners.items()]
+        if other := {r.seed: 0 for r in records if r.data != self._data[r.arm]}:
+            seeds = ", ".join(map(str, other))
+            parts.append(f"Measured on tracks that are not known to be those here: seeds {seeds}.")
+        first = {**self.plan.shared, **self.request.overrides}.get("dataset")
+        for name in (MAIN, *self.plan.also_score):
+            rows = rows_in(records, name)
+            figures = summary.means_and_gains(rows, self.plan.gains_over, self.plan.scores)
+            title = (first or self.request.recipe.settings.dataset) if name == MAIN else name
+            title = title.replace("/", ", ") if "/" in name else f"{title}, {self.plan.split}"
+            parts += summary.format_tables(figures, title)
+        return "\n\n".join(parts)
 
 
-def _gains(plan: Plan, rows: Sequence[Row]) -> dict[str, Any]:
-    weighted, spoilt = plan.methods[2:], f"{WRONG_LABELS}naive"
-    pairs = [
-        ("naive", "pipeline"),
-        *((method, "naive") for method in weighted),
-        (f"{FEW_LABELS}_stage2", f"{FEW_LABELS}_stage1"),
-        (spoilt, "naive"),
-        *((WRONG_LABELS + method, spoilt) for method in weighted),
-    ]
-    return {f"{a} over {b}": gain for a, b in pairs if (gain := paired_gain(rows, a, b))}
-
-
-def _sweep(trials: Mapping[float, Trial], folder: Path) -> dict[str, Any]:
-    first = next(iter(trials.values()))
-    measure = partial(measuring.label_quality, first, trials)
-    quality = measuring.remembered(first.folder / "label_quality.json", measure)
-    sweep = [
-        measuring.rows_of(trials[threshold], "valid")[-1]
-        | {"threshold": threshold, **quality["thresholds"].get(str(threshold), {})}
-        for threshold in sorted(trials)
-    ]
-    figures.draw_thresholds(sweep, measuring.rows_of(first, "valid")[0], folder / "thresholds.png")
-    return {"thresholds": sweep, "confidence_auc": quality.get("auc")}
+def _with_needs(trials: Sequence[Trial]) -> list[Trial]:
+    """Each after those that it needs. A teacher whose run is not here has to train again."""
+    ordered = (item for trial in trials for item in (*_with_needs(trial.needs), trial))
+    return list({trial.folder: trial for trial in ordered}.values())

@@ -1,0 +1,48 @@
+"""Rows of text as a table for the terminal, Markdown or LaTeX. Users' text stays text in each."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from majl_plugins.core.text import one_line
+
+Cells = Sequence[str]
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"},
+}
+
+
+def text_table(header: Cells, rows: Sequence[Cells]) -> str:
+    """Columns lined up with spaces."""
+    lines = [list(map(one_line, row)) for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def markdown_table(header: Cells, rows: Sequence[Cells]) -> str:
+    """As GitHub reads it."""
+
+    def line(cells: Cells) -> str:
+        escaped = (re.sub(r"[\\|<`*]|(?<=\])\(", r"\\\g<0>", one_line(cell)) for cell in cells)
+        return f"| {' | '.join(escaped)} |"
+
+    return "\n".join([line(header), f"|{'---|' * len(header)}", *map(line, rows)])
+
+
+def latex_table(header: Cells, rows: Sequence[Cells]) -> str:
+    """A `tabular` that needs no package."""
+
+    def line(cells: Cells) -> str:
+        escaped = (one_line(cell).translate(str.maketrans(_LATEX)) for cell in cells)
+        return " & ".join(re.sub(r"(?<!\w)-(?=\d)", "$-$", cell) for cell in escaped) + r" \\"
+
+    start = rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}"
+    return "\n".join([start, line(header), r"\hline", *map(line, rows), r"\end{tabular}"])
+
+
+TABLES: dict[str, Callable[[Cells, Sequence[Cells]], str]] = {
+    "text": text_table,
+    "markdown": markdown_table,
+    "latex": latex_table,
+}

@@ -1,0 +1,134 @@
+"""A study's table of results, from which it goes on without its run folders."""
+
+import csv
+import io
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from majl_plugins.core.errors import MajlError, require
+from majl_plugins.core.text import cell_text, table_cell
+from majl_plugins.labels.text_table import parse_number, read_rows
+from majl_plugins.storage.atomic import folder_lock, read_json, write_bytes
+from majl_plugins.storage.versions import check_version
+
+# Version 1 was a JSON file for each run.
+FORMAT_VERSION = 2
+MAIN = "main"
+_BEFORE = ("arm", "seed", "split", "stage", "scored_on", "steps")
+_AFTER = ("format", "data", "settings")
+_TIGHT = (",", ":")
+
+Row = dict[str, Any]
+
+
+class Result(NamedTuple):
+    """One stage's scores on one set of tracks."""
+
+    stage: int
+    scored_on: str
+    steps: int
+    scores: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Record:
+    """A finished run. `data` is the fingerprint of its tracks, or empty if that is not known.
+
+    `settings` are those that differ from the keys' defaults, or None if they are not known.
+    """
+
+    arm: str
+    seed: int
+    split: str
+    data: str
+    settings: Mapping[str, Any] | None
+    results: list[Result]
+
+    @property
+    def key(self) -> tuple[str, int, str, str]:
+        """What a table holds only once."""
+        return self.arm, self.seed, self.split, self.data
+
+
+def rows_in(records: Sequence[Record], scored_on: str = MAIN) -> list[Row]:
+    """The scores on one set of tracks. The `method` is the arm, with the stage if it has more."""
+    rows = []
+    for record in records:
+        own = [result for result in record.results if result.scored_on == scored_on]
+        for stage, _, steps, scores in own:
+            method = record.arm if len(own) == 1 else f"{record.arm}_stage{stage}"
+            rows.append({"method": method, "seed": record.seed, "steps": steps, **scores})
+    return rows
+
+
+def read_table(path: Path) -> list[Record]:
+    """Its records, oldest first. There are none before the file exists."""
+    if not path.exists():
+        return []
+    rows = read_rows(path, numeric=False)
+    while rows and not {*_BEFORE, *_AFTER} <= set(rows[0].fields):
+        del rows[0]
+    require(rows, f"{path}: not a study's table of results. Choose another --records folder.")
+    header, records = rows[0].fields, dict[object, Record]()
+    for line, fields in rows[1:]:
+        try:
+            if any(fields[len(header) :]):
+                raise ValueError("it has more cells than the header")
+            cells = dict(zip(header, [*map(cell_text, fields), *[""] * len(header)], strict=False))
+            check_version(path, int(cells["format"]), FORMAT_VERSION)
+            settings = dict(json.loads(cells["settings"])) if cells["settings"] else None
+            run = cells["arm"], int(cells["seed"]), cells["split"], cells["data"]
+            results = records.setdefault(run, Record(*run, settings, [])).results
+            result = _result_in(cells)
+            if any(result[:2] == other[:2] for other in results):
+                raise ValueError("an earlier row has the same run")
+            results.append(result)
+        except (ValueError, TypeError) as error:
+            raise MajlError(f"{path}, line {line}: {error}.") from error
+    return list(records.values())
+
+
+def _result_in(cells: Mapping[str, str]) -> Result:
+    scores = {}
+    for name, cell in cells.items():
+        if cell and name not in (*_BEFORE, *_AFTER):
+            if (number := parse_number(cell)) is None:
+                raise ValueError(f"{name} must be a number, not {cell!r}")
+            scores[name] = number
+    return Result(int(cells["stage"]), cells["scored_on"], int(cells["steps"]), scores)
+
+
+def append(path: Path, record: Record) -> None:
+    """Add a run's rows at the end, in place of any earlier ones of the same run."""
+    with folder_lock(path):
+        records = [*(old for old in read_table(path) if old.key != record.key), record]
+        names = list({name: 0 for old in records for row in old.results for name in row.scores})
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow([*_BEFORE, *map(table_cell, names), *_AFTER])
+        for run in records:
+            settings = "" if run.settings is None else json.dumps(run.settings, separators=_TIGHT)
+            for stage, scored_on, steps, scores in run.results:
+                figures = [round(scores[name], 3) if name in scores else "" for name in names]
+                where = table_cell(run.arm), run.seed, run.split, stage, table_cell(scored_on)
+                writer.writerow([*where, steps, *figures, FORMAT_VERSION, run.data, settings])
+        write_bytes(path, text.getvalue().encode())
+
+
+def read_first_version(path: Path, arm: str, seed: int) -> Record:
+    """The file `ARM-SEED.json` that held one run."""
+    old = read_json(path)
+    check_version(path, old.get("format_version"), 1)
+    try:
+        results = []
+        for scored_on, rows in old["rows"].items():
+            for row in rows:
+                stage = row["method"].removeprefix(arm).removeprefix("_stage") or 1
+                scores = {k: float(row[k]) for k in row if k not in ("method", "seed", "steps")}
+                results.append(Result(int(stage), scored_on, row["steps"], scores))
+        settings = dict(old["settings"])
+        return Record(arm, seed, old["split"], settings.pop("data"), settings, results)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise MajlError(f"{path}: damaged: it is no record of a run ({error!r}).") from error
