@@ -1,5 +1,6 @@
 """Dividing tracks into training, validation and test sets, and hiding or spoiling their labels."""
 
+import hashlib
 import random
 import zlib
 from collections.abc import Collection, Sequence
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import Splits, Track
@@ -106,6 +108,33 @@ def hide_labels(tracks: Sequence[Track], labelled_singers: int) -> list[Track]:
         return without_stems(track)
 
     return [hidden(track) for track in tracks]
+
+
+def keep_minutes(tracks: Sequence[Track], minutes: float, others: str) -> list[Track]:
+    """Keep both labels for whole tracks of about that length; the rest keep only `others`.
+
+    That is `stems`, `pitch` or `none`. The order of choice depends on the names alone, so a larger
+    number of minutes keeps all that a smaller one does.
+    """
+    labelled = [track for track in tracks if track.fully_labelled]
+    labelled.sort(key=lambda track: hashlib.sha256(ascii(track.name).encode()).digest())
+    seconds = 0.0
+    while labelled and seconds < 60 * minutes:
+        source = labelled.pop().target[0]
+        with AudioReader(source.path, source.stream, quiet=True) as reader:
+            seconds += (reader.frames or sum(map(len, reader.blocks()))) / reader.rate
+    if not labelled:
+        raise MajlError(
+            f"labelled_minutes is {minutes:g}, which leaves no label to hide: the fully labelled "
+            f"training tracks last {seconds / 60:.3g} minutes."
+        )
+    rest = {track.name for track in labelled}
+
+    def hidden(track: Track) -> Track:
+        track = track if others == "pitch" else replace(track, pitch=None)
+        return track if others == "stems" else without_stems(track)
+
+    return [hidden(track) if track.name in rest else track for track in tracks]
 
 
 class PlantedError(NamedTuple):

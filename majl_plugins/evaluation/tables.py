@@ -1,7 +1,7 @@
 """Rows of text as a table for the terminal, Markdown or LaTeX. Users' text stays text in each."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from majl_plugins.core.text import one_line
 
@@ -28,6 +28,13 @@ def markdown_table(header: Cells, rows: Sequence[Cells]) -> str:
         return f"| {' | '.join(escaped)} |"
 
     return "\n".join([line(header), f"|{'---|' * len(header)}", *map(line, rows)])
+
+
+def figure_table(title: str, rows: Mapping[str, Mapping[str, float]]) -> str:
+    """Markdown, with a column for each name that any row has a figure for."""
+    names = list({name: 0 for row in rows.values() for name in row})
+    cells = [[f"{row[name]:.2f}" if name in row else "" for name in names] for row in rows.values()]
+    return markdown_table([title, *names], [[a, *b] for a, b in zip(rows, cells, strict=True)])
 
 
 def latex_table(header: Cells, rows: Sequence[Cells]) -> str:

@@ -68,6 +68,16 @@ def refuse_foreign(folder: Path, names: Iterable[str], ours: Collection[str], ad
         )
 
 
+def is_drawn(path: Path, *sizes: tuple[int, int]) -> bool:
+    """For a picture from before the ledger: a PNG as Matplotlib saved it, in one of those sizes."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        head = file.read(64)
+    size = int.from_bytes(head[16:20]), int.from_bytes(head[20:24])
+    return head.startswith(b"\x89PNG") and b"Software\0Matplotlib" in head and size in sizes
+
+
 def _ledger(folder: Path) -> dict[str, Seal]:
     """Empty if it is missing or damaged: nothing is then proved."""
     path = folder / LEDGER_NAME

@@ -15,7 +15,7 @@ from majl_plugins.core.targets import is_voice
 from majl_plugins.core.track import Splits, Track
 from majl_plugins.data.datasets import GENERATED, beside, open_dataset
 from majl_plugins.data.sampling import check_sampling
-from majl_plugins.data.splits import hide_labels, with_errors
+from majl_plugins.data.splits import hide_labels, keep_minutes, with_errors
 from majl_plugins.training import distributed
 from majl_plugins.training.config.settings import Settings
 
@@ -76,11 +76,15 @@ def gather_corpus(settings: Settings) -> Corpus:
             "and give it a pitch range of its own, set the key `targets: %s` instead.",
             *(named, named),
         )
-    train, withheld = list(main.train), {}
+    train = list(main.train)
     if settings.labelled_singers is not None:
-        train = hide_labels(main.train, settings.labelled_singers)
-        pairs = zip(main.train, train, strict=True)
-        withheld = {whole.name: whole for whole, hidden in pairs if hidden is not whole}
+        train = hide_labels(train, settings.labelled_singers)
+    if settings.labelled_minutes is not None:
+        train = keep_minutes(train, settings.labelled_minutes, settings.other_labels)
+    elif settings.other_labels != Settings.other_labels:
+        raise MajlError("other_labels needs labelled_minutes.")
+    pairs = zip(main.train, train, strict=True)
+    withheld = {whole.name: whole for whole, hidden in pairs if hidden is not whole}
     train = [with_errors(track, settings.corrupted_share) for track in train]
     if name := settings.validate_on:
         main = replace(
@@ -88,6 +92,9 @@ def gather_corpus(settings: Settings) -> Corpus:
         )
     other_tests, other_valid = {}, list[Track]()
     datasets = {track.name: settings.dataset for track in train}
+    if settings.labelled_minutes is not None:
+        # A name of their own lets `sampling` say how often they are drawn.
+        datasets |= dict.fromkeys(withheld, "rest")
     for name, arguments in _extra_datasets(settings).items():
         folder = arguments.pop("folder", None) or beside(name, settings.data_folder)
         extra = _open(settings, name, folder, arguments)

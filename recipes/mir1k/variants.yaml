@@ -1,5 +1,6 @@
 # What was tried on the validation singers.
-#   majl study hparams/study.yaml --variants recipes/mir1k/variants.yaml --seeds 11
+#   majl study hparams/study.yaml --variants recipes/mir1k/variants.yaml --seeds 11 --records recipes/mir1k/plans
+# doubt_from keeps the rule that these rows were measured with.
 pipeline: {method: pipeline}
 naive: {method: naive}
 
@@ -9,18 +10,19 @@ dwhs_per_segment: {method: dwhs, method_args: {per_segment: true}}
 dwhs_normalised: {method: dwhs, method_args: {normalise: true}}
 dwhs_25_cents: {method: dwhs, method_args: {tolerance_cents: 25}}
 
-dwhs_plus: {method: dwhs_plus}
+dwhs_plus: {method: dwhs_plus, method_args: {doubt_from: 0.15}}
 wrong_naive: {method: naive, corrupted_share: 0.2}
-wrong_plus: {method: dwhs_plus, corrupted_share: 0.2}
-plus_with_case_weights: {method: dwhs_plus, method_args: {case_weights: true}}
+wrong_plus: {method: dwhs_plus, method_args: {doubt_from: 0.15}, corrupted_share: 0.2}
+plus_with_case_weights: {method: dwhs_plus, method_args: {doubt_from: 0.15, case_weights: true}}
 plus_spectrum_branch:
+  method_args: {doubt_from: 0.15}
   estimator: spectrum_branch
   estimator_args:
     {width: 16, scale: 2, stem_blocks: 1, mish: false, bins_per_octave: 32, hop: 320, patch_frames: 50, pooled: true}
 
 naive_2500_steps: {method: naive, max_steps: 2500, steps_per_epoch: 2500}
 dwhs_2500_steps: {method: dwhs, max_steps: 2500, steps_per_epoch: 2500}
-plus_2500_steps: {method: dwhs_plus, max_steps: 2500, steps_per_epoch: 2500}
+plus_2500_steps: {method: dwhs_plus, method_args: {doubt_from: 0.15}, max_steps: 2500, steps_per_epoch: 2500}
 
 few_naive: {method: naive, labelled_singers: 3}
 few_remixed: {method: naive, labelled_singers: 3, augmentation: {remix_separated_share: 1.0}}

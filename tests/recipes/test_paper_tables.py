@@ -1,5 +1,6 @@
-"""The scripts in recipes/papers, for one step on generated data."""
+"""The plans in recipes/papers and their measuring scripts, for one step on generated data."""
 
+import ast
 import importlib
 import json
 import runpy
@@ -36,12 +37,16 @@ from majl_plugins import (
     Transcriber,
     evaluate,
     load_model,
+    train,
 )
+from majl_plugins.cli.main import main
+from majl_plugins.tools.study.plan import read_plan
+from majl_plugins.tools.study.results import read_table
+from majl_plugins.tools.study.study import Request, Study
 from majl_plugins.training import experiment
-from majl_plugins.training.config import run_options
-from majl_plugins.training.config.hparams import load_hparams
 
-FOLDER = ROOT / "recipes/papers"
+PLANS, FOLDER = ROOT / "recipes/papers", ROOT / "recipes/benchmarks"
+ONE_STEP = BRIEF | {"max_steps": 1, "output_folder": "out"}
 JEPOO = {"network_args": {"shared_widths": [4], "stack_widths": [4], "lstm_size": 4}}
 
 
@@ -55,15 +60,27 @@ def _in_the_data_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def script(monkeypatch):
-    def run(name, *words, **settings):
-        words = [*words, "--size", "cpu", "-o", "out", *flags(BRIEF | {"max_steps": 1} | settings)]
+def script(monkeypatch, capsys):
+    """The figures that a script prints, by the first cell of their row."""
+
+    def run(name, *words):
+        capsys.readouterr()
         monkeypatch.setattr(sys, "argv", [name, *words])
-        with pytest.raises(SystemExit) as stop:
+        with pytest.raises(SystemExit, match="0"):
             runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
-        return stop.value.code
+        lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
+        return {row[0]: row[1:] for row in (line[2:-2].split(" | ") for line in lines)}
 
     return run
+
+
+def study(recipe, plan, **settings):
+    return main(["study", recipe, *flags(ONE_STEP | {"plan": PLANS / f"{plan}.yaml"} | settings)])
+
+
+def scores_in(folder, plan):
+    table = read_table(folder / "out/records" / plan / "results.csv")
+    return {(run.arm, row.scored_on): row.scores for run in table for row in run.results}
 
 
 def read(name):
@@ -76,61 +93,62 @@ def make_medleydb(folder, songs):
         add_medleydb_song(folder / "MedleyDB", song, ["piano", "female singer"], [2])
 
 
-def test_every_row_of_majls_table_has_the_same_split(tmp_path):
-    table = importlib.import_module("majl_table2")
-    runs, methods = table.TableRuns(tmp_path, "paper", {}), []
-    for row in table.ROWS:
-        recipe, own = table.recipe_of(runs, row, "medleydb", "random")
-        settings = load_hparams(recipe, own, run_options.NAMES).settings
+def test_scripts_that_people_copy_import_only_public_names():
+    for path in (*PLANS.glob("*.py"), *ROOT.glob("recipes/mir1k/*.py")):
+        nodes = ast.walk(ast.parse(path.read_text()))
+        imports = [ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]
+        assert not [line for line in imports if "majl_plugins." in line], path
+
+
+@pytest.mark.parametrize(("size", "baselines"), [("paper", "paper"), ("small", ".")])
+def test_every_row_of_majls_table_has_the_same_split_and_size(tmp_path, size, baselines):
+    path, request = (
+        PLANS / "majl_table2.yaml",
+        Request(f"{size}/resunet_crepe", {"dataset": "medleydb"}),
+    )
+    table, methods = Study(request, read_plan(path), path, tmp_path), []
+    for row in table.arms:
+        hparams = table.trial(row, 1).load()
+        settings = hparams.settings
         assert (settings.dataset, settings.dataset_args) == ("medleydb", {"split": "random"})
+        assert (hparams.recipe.rpartition("/")[0] or ".") == (
+            baselines if settings.objective else size
+        )
         methods += [] if settings.objective else [(settings.method, len(settings.extra_datasets))]
     assert methods == [*[("pipeline", 0)] * 4, ("dwhs", 0), ("dwhs", 1), ("dwhs", 1), ("dwhs", 2)]
 
 
-def test_majls_table_scores_its_rows_on_the_same_clips(script, mir1k, tmp_path, capsys):
-    make_medleydb(tmp_path, ["Creepoid_OldTree", "A_B", "C_D"])
-    assert script("majl_table2", "--rows", "cnn_raw", "jdc") == 0
-    table = read("table2_random_split")
-    for dataset in ("mir1k", "medleydb"):
-        model = load_model(f"out/{dataset}-random/jdc")
-        again = evaluate(dataset, None, model, dataset_args={"split": "random"})
-        assert table["rows"]["jdc"][f"{dataset} rca"] == pytest.approx(again["summary"]["rca"])
-        other = read(f"{dataset}-random/cnn_raw/stage1/scores")["clips"]
-        assert [clip["name"] for clip in other] == [clip["name"] for clip in again["clips"]]
-        assert again["note"] in table["notes"]
-    assert "| mir1k rpa | mir1k rca | medleydb rpa | medleydb rca |" in capsys.readouterr().out
+def test_majls_table_scores_a_row_as_evaluate_does(mir1k, tmp_path, capsys):
+    assert study("small/resunet_crepe", "majl_table2", arms=["jdc", "majl_both"]) == 1
+    assert "MUSDB18-HQ is in neither" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert study("small/resunet_crepe", "majl_table2", arms="jdc") == 0
+    model = load_model("out/majl_table2/runs/jdc-1")
+    again = evaluate("mir1k", None, model, dataset_args={"split": "random"})
+    found = scores_in(tmp_path, "majl_table2")["jdc", "main"]
+    assert found == pytest.approx(again["summary"], abs=0.001)
+    assert again["note"] in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    ("words", "message"),
-    [
-        (["--rows", "jdc", "majl_both"], "MUSDB18-HQ is in neither"),
-        (["--rows", "majl_stage1", "--method", "naive"], "the table sets it to dwhs"),
-        (["--rows", "jdc", "--dataset_args", "{split: none}"], "--dataset_args cannot be changed"),
-        (["--data_folder", "MIR-1K"], "--data_folder is not for a table"),
-    ],
-)
-def test_a_table_refuses_before_it_trains(script, mir1k, tmp_path, capsys, words, message):
-    assert script("majl_table2", "--datasets", "mir1k", *words) == 1
-    assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
-
-
-def test_jing_trains_on_two_datasets_and_scores_three(script, tmp_path, capsys):
+def test_jing_trains_on_two_datasets_and_scores_three(tmp_path, capsys):
     make_mir1k(tmp_path / "MIR-1K", ("bug", "ariel"))
     make_medleydb(tmp_path, ["Creepoid_OldTree", "Wolf_DieBekherte", "MusicDelta_Rock", "A_B"])
     for clip in ("ADC2004/pop1", "MIREX05/train01"):
         write_audio(tmp_path / f"{clip}.wav", tone(220, 1))
         write_text(tmp_path / f"{clip}REF.txt", pitch_rows(220, 0.5) + "0.5,0\n1,0\n")
-    assert script("jing_tables", "--rows", "spectrum_based", estimator_args=FUSION) == 0
+    assert study("melody_fusion", "jing_tables", arms="spectrum_based", estimator_args=FUSION) == 0
     # Both of MIR-1K's clips, and of MedleyDB the listed song that does not validate.
     assert "training on 3 tracks" in capsys.readouterr().out
-    row, model = read("tables2to4")["rows"]["spectrum_based"], load_model("out/spectrum_based")
-    assert len(row) == 18 and model.spec.estimator_args["encoder"] is None
-    for name in ("adc2004", "mirex05", "medleydb"):
-        assert row[f"{name} oa"] == pytest.approx(evaluate(name, None, model)["summary"]["oa"])
+    rows, model = (
+        scores_in(tmp_path, "jing_tables"),
+        load_model("out/jing_tables/runs/spectrum_based-1"),
+    )
+    assert model.spec.estimator_args["encoder"] is None
+    for name, dataset in (("adc2004", "adc2004"), ("mirex05", "mirex05"), ("main", "medleydb")):
+        again = evaluate(dataset, None, model)["summary"]["oa"]
+        assert rows["spectrum_based", name]["oa"] == pytest.approx(again, abs=0.001)
 
 
-def test_jansson_scores_every_clip_of_ikala(script, tmp_path):
+def test_jansson_scores_every_clip_of_ikala(tmp_path):
     make_mir1k(tmp_path / "MIR-1K", ("amy", "bug"))
     for song, voiced in enumerate((0, 31, 31, 31)):
         stereo = np.stack([tone(330, 1), tone(220, 1)], 1)
@@ -138,23 +156,23 @@ def test_jansson_scores_every_clip_of_ikala(script, tmp_path):
         write_text(
             tmp_path / f"iKala/PitchLabel/{song}_verse.pv", "57\n" * voiced + "0\n" * (31 - voiced)
         )
-    words = "--rows", "pitch_only", "--dataset", "mir1k", "--teacher", "karaoke"
-    assert script("jansson_table2", *words, **UNET) == 0
+    own = {"arms": "pitch_only", "dataset": "mir1k", "objective_args": {"teacher": "karaoke"}}
+    assert study("stacked_unet", "jansson_table2", **own, **UNET) == 0
     # After one step it hears no voice, which is right in one of the four clips.
-    expected = {"ikala oa": pytest.approx(25, abs=3), "ikala rpa": 0}
-    assert read("table2_mir1k_to_ikala")["rows"] == {"pitch_only": expected}
+    found = scores_in(tmp_path, "jansson_table2")["pitch_only", "ikala/all"]
+    assert (found["oa"], found["rpa"]) == (pytest.approx(25, abs=3), 0)
 
 
 def test_hungs_fine_tunings_share_their_start(script, tmp_path, capsys):
     make_duos(tmp_path / "scores")
-    assert script("hung_table2", "--dataset", "scores", network_args=TCN) == 0
+    assert study("score_supervised", "hung_table2", dataset="scores", network_args=TCN) == 0
     assert capsys.readouterr().out.count("Stage II is already complete") == 2
-    rows = read("table2_scores")["rows"]
-    assert list(rows) == ["pre_train", "fine_tune", "fine_tune_aml", "fine_tune_atl"]
-    assert all(len(row) == 4 and "isolated bassoon" in row for row in rows.values())
-    losses = [read(f"scores/{row}/stage3/history")[0]["train"] for row in list(rows)[1:]]
+    runs = [f"hung_table2/runs/fine_tune{ending}-1" for ending in ("", "_aml", "_atl")]
+    losses = [read(f"{run}/stage3/history")[0]["train"] for run in runs]
     adversarial = [[name.split("_")[1] for name in x if "adversarial" in name] for x in losses]
     assert adversarial == [[], ["mixture"], ["transcription"]]
+    header, row = script("hung_table2", "scores", f"out/{runs[0]}/stage1").values()
+    assert len(row) == 4 and "isolated bassoon" in header
 
 
 class HighNoteModel(Transcriber):
@@ -185,19 +203,20 @@ def test_hungs_accuracy_is_by_instrument_on_the_mixture_and_on_its_stem(tmp_path
     assert scores == pytest.approx(expected)
 
 
-def test_jepoo_is_scored_in_noise_and_in_proportions(script, tmp_path):
+def test_jepoo_is_scored_in_noise_in_proportions_and_by_instrument(script, tmp_path):
     make_maps(tmp_path / "MAPS")
-    make_stem_synth(tmp_path, ["violin"])
-    assert script("jepoo_mixed", **JEPOO) == 0
-    noise, mixed = (read(f"{name}_mdb_stem_synth")["rows"] for name in ("table3", "figure4"))
-    solos = read("maps+mdb_stem_synth/results")["other_test_sets"]["stage1"]
-    assert list(noise) == ["SNR inf", "SNR 50"] and list(solos) == ["mdb_stem_synth"]
-    assert noise["SNR inf"] == {key: solos["mdb_stem_synth"][key] for key in ("vfa", "frame_f1")}
-    assert list(mixed) == [f"{percent}% piano" for percent in (0, 25, 50, 75, 100)]
+    make_stem_synth(tmp_path, ["violin", "flute"])
+    data = {"extra_datasets": {"mdb_stem_synth": None}}
+    solos = train("paper/jepoo", **ONE_STEP, **JEPOO, **data)["other_test_sets"]["stage1"]
+    rows = script("jepoo_tables", "mixed", "out")
+    assert list(rows)[1:3] == ["SNR inf", "SNR 50"]
+    assert rows["SNR inf"] == [f"{solos['mdb_stem_synth'][key]:.2f}" for key in ("vfa", "frame_f1")]
+    assert list(rows)[4:] == [f"{percent}% piano" for percent in (0, 25, 50, 75, 100)]
+    assert list(script("jepoo_tables", "instruments", "out"))[1:] == ["flute", "violin", "variance"]
 
 
 def test_jepoos_noise_has_its_level_and_reaches_the_model(tmp_path):
-    mixed, audio = importlib.import_module("jepoo_mixed"), np.pad(tone(220, 1), (0, 16000))
+    mixed, audio = importlib.import_module("jepoo_tables"), np.pad(tone(220, 1), (0, 16000))
     noise = mixed.with_noise(audio, 50, 0) - audio
     assert 20 * np.log10(audio.std() / noise.std()) == pytest.approx(50, abs=0.1)
     source = AudioSource(write_audio(tmp_path / "a.wav", audio))
@@ -211,17 +230,9 @@ def test_jepoos_scores_are_mixed_and_grouped():
     def scores(value, **more):
         return dict.fromkeys(("frame_f1", "onset_f1", "offset_f1"), value) | more
 
-    mixed = importlib.import_module("jepoo_mixed").proportions(scores(80), scores(40))
+    mixed = importlib.import_module("jepoo_tables").proportions(scores(80), scores(40))
     assert [row["onset_f1"] for row in mixed.values()] == [40, 50, 60, 70, 80]
     clips = [scores(90, name="a"), scores(50, name="b"), scores(70, name="c")]
     played = {"a": "oboe", "b": "tuba", "c": "oboe"}
-    rows = importlib.import_module("jepoo_instruments").by_instrument(clips, played)
+    rows = importlib.import_module("jepoo_tables").by_instrument(clips, played)
     assert rows == {"oboe": scores(80), "tuba": scores(50), "variance": scores(225)}
-
-
-def test_jepoo_is_scored_on_each_instrument(script, tmp_path):
-    make_stem_synth(tmp_path, ["violin", "flute"])
-    assert script("jepoo_instruments", **JEPOO) == 0
-    figure = read("figure5")
-    assert list(figure["rows"]) == ["flute", "violin", "variance"]
-    assert "other stems of a test song" in figure["notes"][0]

@@ -1,4 +1,6 @@
+import csv
 import json
+import pickle
 import re
 import shutil
 
@@ -9,22 +11,26 @@ from helpers import QUICK, ROOT, flags, write_text
 from safetensors.torch import load_file
 from scipy.stats import ttest_rel
 
-from majl_plugins import train
+from majl_plugins import MajlError, train
 from majl_plugins.cli.main import main
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.readers.mir1k import read_mir1k
 from majl_plugins.systems.majl.dwhs import DEFAULT_CAP
-from majl_plugins.tools.study import figures, measuring
-from majl_plugins.tools.study.hard_cases import hard_tracks
-from majl_plugins.tools.study.plan_file import read_plan
-from majl_plugins.tools.study.statistics import paired_gain
+from majl_plugins.tools.study import parts, results, summary
+from majl_plugins.tools.study.measuring import hard_tracks
+from majl_plugins.tools.study.plan import merged, read_plan
+from majl_plugins.training import experiment
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.config import run_options
-from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.config.hparams import load_hparams, parse_overrides
+from majl_plugins.training.config.objects import to_plain
+from majl_plugins.training.corpus import gather_corpus
 
 
 @pytest.fixture
-def study(mir1k, tmp_path):
+def study(mir1k, tmp_path, monkeypatch):
+    # Drawing would take most of the time.
+    monkeypatch.setattr(experiment, "draw_curves", lambda *_: None)
     settings = QUICK | {"max_steps": 2, "data_folder": mir1k, "output_folder": tmp_path / "study"}
     return lambda *words: main(["study", "study.yaml", *flags(settings), *map(str, words)])
 
@@ -37,42 +43,44 @@ def test_intervals_pair_the_seeds():
     own, other = [9.4, 8.1, 7.3], [9.0, 8.0, 7.0]
     rows = [{"method": "a", "seed": seed, "sdr": value} for seed, value in enumerate(own)]
     rows += [{"method": "b", "seed": seed, "sdr": other[seed]} for seed in (2, 0, 1)]
-    gain = paired_gain(rows, "a", "b")["sdr"]
+    gain = summary.means_and_gains(rows, {"b": ["a"]})["gains"]["a over b"]["sdr"]
     interval = gain["mean"] - gain["margin"], gain["mean"] + gain["margin"]
     assert interval == pytest.approx(tuple(ttest_rel(own, other).confidence_interval()))
 
 
 def test_a_whole_study_equals_lone_runs_and_resumes(study, mir1k, tmp_path, monkeypatch):
-    monkeypatch.setattr(measuring, "_GRADIENT_BATCHES", 2)
+    monkeypatch.setattr(parts, "_GRADIENT_BATCHES", 2)
     folder = tmp_path / "study"
-    assert study("--seeds", "[1, 2]", "--labelled_singers", 2) == 0
-    rows, summary = read(folder / "study.json"), read(folder / "summary.json")
+    assert study("--seeds", 2, "--labelled_singers", 2) == 0
+    rows, figures = read(folder / "study.json"), read(folder / "summary.json")
     methods = ["pipeline", "naive", "dwhs", "dwhs_plus", "few_labels_stage1", "few_labels_stage2"]
     methods += [f"wrong_labels_{method}" for method in methods[1:4]]
     assert [(r["method"], r["seed"], r["steps"]) for r in rows] == [
-        (m, s, 2) for s in (1, 2) for m in methods
+        (m, s, 2) for s in (2,) for m in methods
     ]
-    assert [point["threshold"] for point in summary["thresholds"]] == [0.5, 0.6, 0.7, 0.8, 0.9]
-    assert (
-        summary["thresholds"][0]["kept"] == 100
-        and summary["gains"]["dwhs over naive"]["sdr"]["margin"] is not None
-    )
+    assert [point["threshold"] for point in figures["thresholds"]] == [0.5, 0.6, 0.7, 0.8, 0.9]
+    assert figures["thresholds"][0]["kept"] == 100 and figures["loss_balance"]
+    gain = figures["gains"]["dwhs over naive"]["sdr"]["mean"]
+    assert gain == pytest.approx(rows[2]["sdr"] - rows[1]["sdr"])
     assert all((folder / name).stat().st_size for name in ("weights.png", "thresholds.png"))
 
     for run, changes in (
-        ("threshold_0.9-1", {"labelled_singers": 2, "confidence_threshold": 0.9}),
+        ("threshold_0.9-2", {"seed": 2, "labelled_singers": 2, "confidence_threshold": 0.9}),
         ("wrong_labels_naive-2", {"method": "naive", "seed": 2, "corrupted_share": 0.2}),
     ):
         place = {"data_folder": mir1k, "output_folder": tmp_path / run, "max_steps": 2}
-        results = train("study.yaml", **QUICK | place | changes)
+        alone = train("study.yaml", **QUICK | place | changes)
         lone, shared = (
             load_file(home / run / "model.safetensors") for home in (tmp_path, folder / "runs")
         )
         assert all(torch.equal(lone[name], shared[name]) for name in lone)
-    assert rows[-3]["sdr"] == pytest.approx(results["stage1"]["sdr"], abs=0.001)
+    assert rows[-3]["sdr"] == pytest.approx(alone["stage1"]["sdr"], abs=0.001)
 
+    # As a release left the folder: with no table, and no ledger of its files.
+    shutil.rmtree(folder / "records")
+    (folder / ".majl-files.json").unlink()
     monkeypatch.setattr(JointBrain, "fit", None)
-    assert study("--seeds", "[1, 2]", "--labelled_singers", 2) == 0
+    assert study("--seeds", 2, "--labelled_singers", 2) == 0
     assert read(folder / "study.json") == rows
 
 
@@ -91,13 +99,15 @@ def test_variants_meet_validation_data_only_in_two_processes(study, tmp_path):
         runs / "first-7/model.safetensors"
     )
     assert not any(read(path)["test"] for path in runs.glob("*/*/scores.json"))
-    assert not list(runs.glob("*/*/test.json"))
+    table = results.read_table(tmp_path / "study/records/variants/results.csv")
+    teachers = {record.arm: record.settings.get("teacher") for record in table}
+    assert teachers == {"first": None, "again": "<runs>/first-7/model.safetensors", "warm": None}
 
 
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("b: {method: naiv}", "variants.yaml, variant b: Unknown weighting 'naiv'"),
+        ("b: {method: naiv}", "variants.yaml, arm b: Unknown weighting 'naiv'"),
         ("a: {method: dwhs}", 'duplicate key "a"'),
         ("b: naive", "variants.yaml: expected lines such as"),
     ],
@@ -114,7 +124,8 @@ def test_a_bad_variant_stops_the_study_before_any_trains(study, tmp_path, capsys
         (["--max_minutes", 1], "equal steps"),
         (["--parts", "method"], "Did you mean 'methods'"),
         (["--seeds", "1,2"], "must be a list"),
-        (["--records", "kept"], "--records needs --plan"),
+        (["--records"], "--records needs a path"),
+        (["--arms", "naiv"], "Did you mean 'naive'"),
         (["--plan", "a.yaml", "--parts", "methods"], "neither --variants nor --parts"),
         (["--jobs", 0], "whole number from 1"),
         (["--variants", "missing.yaml"], "missing.yaml: cannot be read"),
@@ -143,32 +154,137 @@ arms:
 """
 
 
-def test_a_plan_goes_on_from_its_records_alone(study, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(figures, "draw_weights", lambda *_: None)
+def test_a_plan_goes_on_from_its_table_alone(study, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(summary, "draw_weights", lambda _: b"")
     kept = tmp_path / "kept"
     trial, final = (
         ("--plan", write_text(tmp_path / f"{name}.yaml", text), "--records", kept)
         for name, text in (("trial", TRIAL), ("final", FINAL))
     )
     assert study(*final) == 1 and "trial.yaml first" in capsys.readouterr().err
-    assert study(*trial) == 0
-    assert not list(tmp_path.glob("study/trial/runs/*/*/test.json"))
-    low, high = (read(kept / f"trial/{arm}-3.json") for arm in ("low", "high"))
-    assert high["settings"]["method_args"] == {"hidden": 4, "cap": 9}
-    assert high["rows"]["quiet_voice"][0]["sdr"] < high["rows"]["main"][0]["sdr"]
-
+    assert study(*trial, "--arms", "low") == 0
     shutil.rmtree(tmp_path / "study")
-    high["rows"]["main"][0]["sdr"] = low["rows"]["main"][0]["sdr"] + 50
-    write_text(kept / "trial/high-3.json", json.dumps(high))
+    assert study(*trial) == 0
+    assert [path.name for path in tmp_path.glob("study/trial/runs/*-3")] == ["high-3"]
+    assert sorted(path.name for path in (kept / "trial").iterdir()) == ["results.csv", "summary.md"]
+    table = kept / "trial/results.csv"
+    low, _, high, quiet = rows = list(csv.DictReader(table.read_text().splitlines()))
+    assert json.loads(high["settings"])["method_args"] == {"hidden": 4, "cap": 9}
+    assert quiet["scored_on"] == "quiet_voice" and float(quiet["sdr"]) < float(high["sdr"])
+
+    # As a spreadsheet saves it in Germany.
+    shutil.rmtree(tmp_path / "study")
+    high["sdr"] = f"{float(low['sdr']) + 50:.3f}".replace(".", ",")
+    with table.open("w", encoding="utf-8-sig", newline="") as file:
+        csv.writer(file, delimiter=";").writerows([low, *(row.values() for row in rows)])
     assert study(*trial) == 0 and not (tmp_path / "study/trial/runs").exists()
     assert "| high over low | +50.00 |" in (kept / "trial/summary.md").read_text()
     assert study(*trial, "--blur_cents", 5) == 1
-    assert "low-3.json: records a run with another blur_cents" in capsys.readouterr().err
+    assert "records low-3 with another blur_cents" in capsys.readouterr().err
 
     assert study(*final) == 0
-    chosen = read(kept / "final/best-4.json")
-    assert chosen["settings"]["method_args"] == {"cap": 9, "correct": "pitch"}
-    assert list(tmp_path.glob("study/final/runs/*/*/test.json"))
+    (chosen,) = results.read_table(kept / "final/results.csv")
+    assert (chosen.split, chosen.settings["method_args"]) == (
+        "test",
+        {"cap": 9, "correct": "pitch"},
+    )
+
+
+PAIR = "split: valid\nseeds: [3]\narms: {a: {method: naive}, b: {method: pipeline}}"
+
+
+def test_a_first_version_record_opens_and_a_seed_never_mixes_two_sets_of_tracks(
+    study, tmp_path, caplog
+):
+    plan = "--plan", write_text(tmp_path / "pair.yaml", PAIR), "--records", tmp_path / "kept"
+    assert study(*plan[:2], "--arms", "a") == 0
+    settings = read(tmp_path / "study/pair/runs/a-3/run.json")["settings"]
+    rows = {"main": [{"method": "a", "seed": 3, "steps": 2, "sdr": 77.0}]}
+    record = {"format_version": 1, "split": "valid", "rows": rows, "curve": []}
+    record["settings"] = settings | {"data": "9 tracks, 0123456789ab"}
+    old = write_text(tmp_path / "kept/pair/a-3.json", json.dumps(record))
+    assert study(*plan, "--arms", "a") == 0 and read(old) == record
+    assert read(tmp_path / "study/pair/study.json") == rows["main"]
+    assert study(*plan, "--method", "naive") == 0
+    assert "Seed 3 was begun on other tracks" in caplog.text
+    assert "--method gives way to what these arms set: b." in caplog.text
+    assert all(row["sdr"] < 70 for row in read(tmp_path / "study/pair/study.json"))
+    assert [r.arm for r in results.read_table(old.with_name("results.csv"))] == ["a", "a", "b"]
+
+
+@pytest.mark.parametrize(
+    "name", ["records/pair/summary.md", "pair/study.json", "pair/weights-a.png"]
+)
+def test_a_users_file_in_the_way_stops_the_study_before_it_trains(study, tmp_path, capsys, name):
+    own = write_text(tmp_path / "study" / name, "[]")
+    assert study("--plan", write_text(tmp_path / "pair.yaml", PAIR)) == 1
+    assert "did not write" in capsys.readouterr().err and own.read_text() == "[]"
+    assert not (tmp_path / "study/pair/runs").exists()
+
+
+def test_an_edited_summary_is_kept_unless_overwritten(study, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_text(tmp_path / "pair.yaml", PAIR)
+    plan = "--plan", "~/pair.yaml", "--records", "~/kept", "--arms", "a"
+    assert study(*plan) == 0
+    path = tmp_path / "kept/pair/summary.md"
+    text = path.read_text()
+    write_text(path, f"{text}So a wins.")
+    assert study(*plan) == 1 and path.read_text().endswith("wins.")
+    assert study(*plan, "--overwrite") == 0 and path.read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("7.5", "good", "line 2: sdr must be a number"),
+        ("b,1", "a,1", "line 3: an earlier row has the same run"),
+        (",2,d,", ",3,d,", "format version 3 is newer"),
+        ("scored_on", "notes", "not a study's table"),
+    ],
+)
+def test_a_bad_table_is_refused_and_kept(tmp_path, old, new, message):
+    path, scores = tmp_path / "results.csv", [results.Result(1, "main", 5, {"sdr": 7.5})]
+    for arm in "ab":
+        results.append(path, record := results.Record(arm, 1, "test", "d", {"lr": 1}, scores))
+    assert results.read_table(path)[1] == record
+    write_text(path, text := path.read_text().replace(old, new))
+    with pytest.raises(MajlError, match=message):
+        results.append(path, record)
+    assert path.read_text() == text
+
+
+def test_layers_merge_by_one_rule():
+    below = {"method": "dwhs", "method_args": {"cap": 3, "hidden": 4}, "teacher": ["a"]}
+    above = {"method_args": {"cap": 5}, "teacher": ["b"]}
+    assert merged(below, above) == below | above | {"method_args": {"cap": 5, "hidden": 4}}
+    assert merged(below, {"method": "dwhs"}) == below and below["method_args"]["cap"] == 3
+    assert merged(below, {"method": "naive"}) == {"method": "naive", "teacher": ["a"]}
+    first, second, third = (
+        parse_overrides(["--opt_class", text])
+        for text in ("!name:A {x: 1}", "{y: 2}", "!name:B {}")
+    )
+    # A trial goes to another process by pickle.
+    both = pickle.loads(pickle.dumps(merged(first, second)))
+    assert to_plain(both) == {"opt_class": {"!name:A": {"x": 1, "y": 2}}}
+    assert to_plain(merged(first, third)) == {"opt_class": {"!name:B": {}}}
+
+
+@pytest.mark.parametrize(
+    ("others", "labels"), [("stems", (1, 0)), ("pitch", (0, 1)), ("none", (0, 0))]
+)
+def test_labelled_minutes_keeps_whole_clips_and_more_keeps_the_same_ones(mir1k, others, labels):
+    def corpus(seconds):
+        keys = {"data_folder": mir1k, "labelled_minutes": seconds / 60, "other_labels": others}
+        return gather_corpus(load_hparams("study.yaml", keys, run_options.NAMES).settings)
+
+    one, three = corpus(0.9), corpus(2.1)
+    assert (len(one.labelled), len(three.labelled)) == (1, 3)
+    assert one.labelled[0].name in [track.name for track in three.labelled]
+    assert [(t.has_stems, t.has_pitch) for t in one.incomplete] == [labels] * 3
+    assert sorted(one.datasets.values()) == ["mir1k", "rest", "rest", "rest"]
+    with pytest.raises(MajlError, match="leaves no label to hide"):
+        corpus(5)
 
 
 @pytest.mark.parametrize(
@@ -176,6 +292,8 @@ def test_a_plan_goes_on_from_its_records_alone(study, tmp_path, capsys, monkeypa
     [
         ("cap: 9", "cap: 0", "trial.yaml, arm high: .*cap must be"),
         ("[high]", "[hihg]", "trial.yaml: .*Did you mean 'high'"),
+        ("method_args: {cap: 9}", "seed: 4", "sets each run's seed itself"),
+        ("method_args: {cap: 9}", "copies: [high/stage1]", "arm high: Unknown earlier arm"),
         ("split: valid", "split: train", "trial.yaml: split must be"),
         ("method_args: {cap: 9}", "best_of: {plan: final.yaml, arms: [best]}", "validation data"),
         ("method_args: {cap: 9}", "best_of: {plan: trial.yaml, arms: [low]}", "leads back"),
@@ -187,17 +305,20 @@ def test_a_bad_plan_stops_before_any_run_trains(study, tmp_path, capsys, old, ne
     assert re.search(message, capsys.readouterr().err) and not (tmp_path / "study").exists()
 
 
-def test_the_committed_plans_are_valid_and_name_each_arms_method():
-    plans = [read_plan(path) for path in ROOT.glob("recipes/mir1k/plans/*.yaml")]
-    arms = [plan.shared | arm for plan in plans for arm in plan.arms.values()]
+def test_the_committed_plans_are_valid_and_those_of_methods_name_each_arms():
+    plans = {path.stem: read_plan(path) for path in ROOT.glob("recipes/mir1k/plans/*.yaml")}
+    of_recipes = ("never_harms", "scarce_labels", "systems")
+    arms = [p.shared | a for n, p in plans.items() if n not in of_recipes for a in p.arms.values()]
     assert arms and all("method" in arm for arm in arms)
 
 
-def test_the_main_recipe_has_the_form_that_the_study_measured():
-    measured = read(ROOT / "recipes/mir1k/plans/plus/late_pitch_cap_2-11.json")["settings"]
+def test_the_main_recipe_has_the_papers_weights_in_the_form_that_the_study_measured():
+    table = results.read_table(ROOT / "recipes/mir1k/plans/plus/results.csv")
+    measured = next(record.settings for record in table if record.arm == "late_pitch_cap_2")
     settings = load_hparams("majl.yaml", {}, run_options.NAMES).settings
     assert settings.method == measured["method"]
-    assert {"cap": DEFAULT_CAP, **settings.method_args} == measured["method_args"]
+    then = {"cap": DEFAULT_CAP, "doubt_from": 0.15}
+    assert then | settings.method_args == measured["method_args"]
 
 
 def test_hard_cases_change_the_voice_as_they_say(mir1k, tmp_path):

@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 VALID_SINGERS = ("bug", "tammy")
 TEST_SINGERS = ("ariel", "khair")
 # Training songs, each with the held-out song that is sung over the same backing track.
-# recipes/mir1k/shared_backings.py finds them.
+# recipes/benchmarks/shared_backings.py finds them.
 _SHARED_BACKINGS = {"bobon_3": "tammy_1", "leon_1": "tammy_1", "leon_3": "khair_5"}
 _SPLITS = ("singer", "singer_and_backing", "random", "none")
 

@@ -61,7 +61,7 @@ class NotesTask(Task):
         from majl_plugins.data.augmentation import Augmentation
 
         idle = [key.name for key in fields(Augmentation) if key.name not in _EFFECTS]
-        general = "sampling", "labelled_singers", "corrupted_share"
+        general = "sampling", "labelled_singers", "labelled_minutes", "corrupted_share"
         return (*general, *(f"augmentation.{name}" for name in idle))
 
     def check_data(self, data: TrainingData, tracks: Sequence[Track]) -> None:

@@ -132,7 +132,8 @@ def _sweep(study: Study, few_labels: dict[str, Any], own: float) -> tuple[dict[s
 
 
 def _majl_settings(trial: Trial) -> MajlSettings:
-    assert isinstance(settings := trial.load().settings, MajlSettings)
+    settings = trial.load().settings
+    assert isinstance(settings, MajlSettings)
     return settings
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from majl_plugins.core.errors import MajlError, refuse_unknown, require
+from majl_plugins.core.text import one_line
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.tasks import POINTS_PER_DB
 from majl_plugins.tools.study import measuring, results, summary
@@ -96,6 +97,7 @@ class Study:
     is_written: bool = True
     waiting: tuple[Path, ...] = ()
     _data: dict[str, str | None] = field(default_factory=dict, init=False)
+    _notes: set[str] = field(default_factory=set, init=False)
 
     @property
     def seeds(self) -> list[int]:
@@ -214,7 +216,9 @@ class Study:
         if trial.arm not in self._data:
             self._data[trial.arm] = None
             with suppress(MajlError):
-                self._data[trial.arm] = gather_corpus(trial.load().settings).fingerprint()
+                corpus = gather_corpus(trial.load().settings)
+                self._data[trial.arm] = corpus.fingerprint()
+                self._notes.add(corpus.note)
         return self._data[trial.arm]
 
     def _found(self, trials: Sequence[Trial]) -> dict[Path, Record]:
@@ -301,9 +305,13 @@ class Study:
     def _summary(self, records: Sequence[Record]) -> str:
         parts = [f"Seeds: {', '.join(map(str, self.seeds))}."]
         parts += [f"`{arm}` takes the settings of `{x[0]}`." for arm, x in self._winners.items()]
-        if other := {r.seed: 0 for r in records if r.data != self._data[r.arm]}:
-            seeds = ", ".join(map(str, other))
-            parts.append(f"Measured on tracks that are not known to be those here: seeds {seeds}.")
+        if any(record.settings is None for record in records):
+            parts.append(
+                "Note: the table lacks some runs' settings and tracks, so they are unchecked."
+            )
+        for data in {r.data: 0 for r in records if r.data and r.data != self._data[r.arm]}:
+            parts.append(f"Note: measured on other tracks than those here ({one_line(data)}).")
+        parts += [f"Note: {one_line(note)}" for note in sorted(self._notes) if note]
         first = {**self.plan.shared, **self.request.overrides}.get("dataset")
         for name in (MAIN, *self.plan.also_score):
             rows = rows_in(records, name)

@@ -19,7 +19,7 @@ from majl_plugins.tools.study.results import Row
 
 SUMMARY = "summary.md"
 _USUAL_SCORES = ("sdr", "rpa", "oa")
-_SUMMARY_LINE = re.compile(r"|\|.*\||Seeds: .*|Measured on .*|`.*` takes the settings of `.*`\.")
+_SUMMARY_LINE = re.compile(r"|\|.*\||(Seeds|Note): .*|`.*` takes the settings of `.*`\.")
 _CASES = {
     1: "1: both right",
     2: "2: only the separated voice right",

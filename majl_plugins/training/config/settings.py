@@ -119,6 +119,8 @@ class Settings:
     data_folder: Text | None = None
     dataset_args: Arguments = field(default_factory=dict)
     labelled_singers: PositiveCount | None = None
+    labelled_minutes: PositiveAmount | None = None
+    other_labels: Literal["stems", "pitch", "none"] = "stems"
     extra_datasets: Arguments = field(default_factory=dict)
     musdb18_folder: Text | None = None
     mir_st500_folder: Text | None = None

@@ -1,7 +1,8 @@
 # dwhs_plus without and with the paper's weights. See docs/method.md.
 split: valid
 seeds: [11, 12]
-shared: {method: dwhs_plus}
+# doubt_from keeps the rule that these rows were measured with.
+shared: {method: dwhs_plus, method_args: {doubt_from: 0.15}}
 arms:
   weights_off: {method_args: {case_weights: false}}
   cap_2: {method_args: {case_weights: true, cap: 2}}

@@ -17,6 +17,8 @@ arms:
   default:
     best_of: {plan: plus.yaml, arms: [cap_2, pitch_cap_2, late_pitch_cap_2]}
     method: dwhs_plus
+    # The rule of doubt that these rows were measured with.
+    method_args: {doubt_from: 0.15}
 also_score: [studio]
 gains_over:
   naive: [dwhs_stage1, default]

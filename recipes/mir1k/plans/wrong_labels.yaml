@@ -1,7 +1,8 @@
 # Whether the paper's weights cost dwhs_plus its robustness to wrong labels. See docs/method.md.
 split: valid
 seeds: [11, 12]
-shared: {method: dwhs_plus}
+# doubt_from keeps the rule that these rows were measured with.
+shared: {method: dwhs_plus, method_args: {doubt_from: 0.15}}
 arms:
   weights_off: {method_args: {case_weights: false}, corrupted_share: 0.2}
   weights_on:
