@@ -44,6 +44,11 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
     add("--fmax", type=float, metavar="HZ", help="the highest pitch to report")
     add("--tuning", type=float, metavar="HZ", help="of A, such as 432 (default: the song's own)")
     add("--bpm", type=float, help="one tempo for notes.mid (default: the song's tempo map)")
+    add("--metre", "--meter", metavar="N/D", help="such as 3/4 or 6/8 (default: the song's own)")
+    add("--downbeat", type=float, metavar="SECONDS", help="the time at which any one bar starts")
+    add("--swing", action=argparse.BooleanOptionalAction, help="whether the eighth notes swing")
+    add("--key", help="such as G, Eb or F#m (default: the song's own)")
+    add("--score", action="store_true", help="write score.musicxml, which MuseScore opens")
     add("--quantize", action="store_true", help="snap the notes to the grid")
     add(
         "--grid", type=int, default=16, metavar="N", help="4, 8, 16 (default), 32; triplets: 12, 24"

@@ -21,8 +21,9 @@ _FIRST_PROGRAMS = {
     **{71: "clarinet", 72: "flute", 80: "synth", 104: "other"},
 }
 NAMES = sorted(set(_FIRST_PROGRAMS.values()))
+VOICE_PROGRAM = 53
 # Sources that those names lack, or whose usual sound is not the first of its name.
-_SOURCE_PROGRAMS = dict.fromkeys(("vocals", "vocal", "voice", "singer"), 53) | {
+_SOURCE_PROGRAMS = dict.fromkeys(("vocals", "vocal", "voice", "singer"), VOICE_PROGRAM) | {
     "bass": 33,
     "saxophone": 65,
     "sax": 65,

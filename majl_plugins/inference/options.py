@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 from typing import Any
 
 from majl_plugins.audio.writer import FORMATS, MP3_BITRATES
@@ -100,6 +101,8 @@ class Options:
             )
 
     def _check_notation(self) -> None:
+        if self.score and not find_spec("music21"):
+            raise MajlError("--score needs music21, from the extra `score`: pip install music21")
         if self.key is not None:
             Key.named(self.key)
         if self.metre is not None and Metre.named(self.metre).beat_quarters != 1 and self.swing:

@@ -32,6 +32,18 @@ logger = logging.getLogger(__name__)
 _BLOCK_FRAMES = 1 << 16
 
 
+def warn_of_no_beat(name: str, options: Options) -> None:
+    """Say which of the options go unheeded for lack of one."""
+    given = [flag for flag in ("metre", "downbeat", "swing") if getattr(options, flag) is not None]
+    losses = [f"notes.mid ignores --{flag}" for flag in given]
+    if options.quantize:
+        losses.append("the notes were not quantized")
+    if options.score:
+        losses.append("the score counts 120 beats a minute")
+    if losses:
+        logger.warning("%s: no clear beat, so %s. Give --bpm.", name, " and ".join(losses))
+
+
 def stems_wanted(model: ModelInfo, options: Options) -> tuple[str, ...]:
     """The names of the stems that are to be made."""
     if options.notes_only:
@@ -66,7 +78,7 @@ class SongStream:
         except DecodingError as error:
             raise MajlError(str(error)) from error
         layout, members = layout or usual_layout(channels), model.members or [model]
-        self._decoder, self._quantizes = task_of(model).decoder(options), options.quantize
+        self._decoder, self._options = task_of(model).decoder(options), options
         self._lanes = [
             _Lane(member, rate, layout, options, self._decoder.of_member(index), chunking)
             for index, member in enumerate(members)
@@ -85,8 +97,8 @@ class SongStream:
     def transcription(self, name: str = "The audio") -> Transcription:
         """After `stems`: what else the song held. A warning calls it `name`."""
         found = self._decoder.finish()
-        if self._quantizes and found.tempo is None and found.notes:
-            logger.warning("%s: no clear beat, so the notes were not quantized. Give --bpm.", name)
+        if found.tempo is None and found.notes:
+            warn_of_no_beat(name, self._options)
         return found
 
 

@@ -2,15 +2,23 @@
 
 from pathlib import Path
 
+import numpy as np
+
+from majl_plugins.audio.tags import read_tags
+from majl_plugins.core.key import Key
+from majl_plugins.core.notes import Note
+from majl_plugins.core.tempo import Metre, TempoMap
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Transcription
 from majl_plugins.labels.midi import midi_bytes
 from majl_plugins.labels.note_table import format_note_table
+from majl_plugins.outputs.rhythm.fitting import steps_per_beat
 
 
 def note_file_names(options: Options) -> list[str]:
     """What `write_note_files` makes."""
-    return ["notes.mid", "notes.csv"]
+    names = ["notes.mid", "notes.csv"]
+    return [*names, "score.musicxml"] if options.score else names
 
 
 def write_note_files(
@@ -23,3 +31,24 @@ def write_note_files(
     midi = midi_bytes(parts, found.tempo, found.tuning, found.key, bends)
     (folder / "notes.mid").write_bytes(midi)
     (folder / "notes.csv").write_bytes(format_note_table(found.parts, found.tuning).encode())
+    if options.score:
+        (folder / "score.musicxml").write_bytes(_score(parts or {source: []}, found, song, options))
+
+
+def _score(
+    parts: dict[str, list[Note]], found: Transcription, song: Path, options: Options
+) -> bytes:
+    from majl_plugins.outputs.score.musicxml import musicxml_bytes
+
+    tags, tempo = read_tags(song, song.name), found.tempo
+    steps = steps_per_beat(options.grid, tempo) if tempo and options.quantize else None
+    title, artist = str(tags.get("title") or song.stem), str(tags.get("artist") or "")
+    tempo = tempo or _without_beat(found.notes, Metre.named(options.metre or "4/4"))
+    return musicxml_bytes(parts, tempo, found.key or Key(), title, artist, steps)
+
+
+def _without_beat(notes: list[Note], metre: Metre) -> TempoMap:
+    """120 beats a minute, whose bars count from the first note."""
+    first = max(notes[0].onset if notes else 0, 1e-3)
+    beats = np.array([0, first, first + 0.5])
+    return TempoMap(beats, (0, 1, 1 + metre.beats), metre.beat_quarters)

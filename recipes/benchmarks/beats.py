@@ -1,8 +1,11 @@
-"""Beats and bars against scores, beside librosa's tracker. No model runs.
+"""Beats and bars against labels.
 
+    python recipes/benchmarks/beats.py --clips Beats
     python recipes/benchmarks/beats.py --midi OPENMSX_FOLDER --bach10 Bach10
 
-The MIDI files are rendered by FluidSynth. Settings were chosen on every second one, and on Bach10.
+Clips lie beside `.beats` files of times and places in the bar. They are transcribed, and scored by
+`notes.mid`. The others need no model, and are set beside librosa's tracker. FluidSynth renders the
+MIDI files. Settings were chosen on every second clip and MIDI file, from the first, and on Bach10.
 """
 
 import argparse
@@ -11,16 +14,16 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import librosa
 import mir_eval
 import numpy as np
 import soxr
-from pretty_midi import PrettyMIDI
+from pretty_midi import Lyric, PrettyMIDI
 
-from majl_plugins import AudioSource
+from majl_plugins import AudioSource, Options, load_exported, separate_files
 from majl_plugins.audio.reader import read_mono
 from majl_plugins.core.arrays import Floats
 from majl_plugins.data.readers.files import audio_files
+from majl_plugins.outputs.rhythm.bars import Given
 from majl_plugins.outputs.rhythm.fitting import SongMeter
 from majl_plugins.outputs.rhythm.spectra import RATE
 
@@ -71,12 +74,15 @@ def scores(truth: Floats, found: Floats, end: float) -> tuple[float, float]:
 
 def report(title: str, pieces: Iterable[Piece]) -> None:
     """librosa's beats run late, so it is scored at the advance that suits it best."""
+    import librosa
+
     ours, theirs, our_bars = [], [], []
     for audio, beats, bars in pieces:
         end = min(beats[-1], len(audio) / RATE) + 0.07
         meter = SongMeter(RATE)
         meter.add(audio)
-        tempo, none = meter.finish()[1], np.zeros(0)
+        meter.finish()
+        tempo, none = meter.tempo(Given()), np.zeros(0)
         ours.append(scores(beats, tempo.beats[1:] if tempo else none, end))
         if bars is not None:
             our_bars.append(scores(bars, tempo.to_seconds(tempo.bars[1:]) if tempo else none, end))
@@ -87,11 +93,45 @@ def report(title: str, pieces: Iterable[Piece]) -> None:
     print(f"F1 of bars {np.mean(our_bars, 0)[0]:.0f}" if our_bars else "no bars labelled")
 
 
+def clip_scores(labels: Floats, midi: PrettyMIDI) -> list[float]:
+    """F1 of the beats and of the bar starts, from 5 s to the last label."""
+    end = labels[-1, 0] + 0.07
+    # pretty_midi counts beats only as far as the last event.
+    midi.lyrics.append(Lyric("", end + 1))
+    pairs = (labels[:, 0], midi.get_beats()), (labels[labels[:, 1] == 1, 0], midi.get_downbeats())
+    return [
+        100 * mir_eval.beat.f_measure(*(mir_eval.beat.trim_beats(t[t < end]) for t in pair))
+        for pair in pairs
+    ]
+
+
+def report_clips(folder: Path) -> None:
+    """For each half of the clips, and for all."""
+    paths, rows = sorted(audio_files(folder).values()), []
+    with tempfile.TemporaryDirectory() as output:
+        model, options = load_exported(), Options(notes_only=True)
+        for outcome in sorted(
+            separate_files(paths, output, model, options), key=lambda o: o.source
+        ):
+            midi = PrettyMIDI(str(outcome.folder / "notes.mid"))
+            rows.append(clip_scores(np.loadtxt(outcome.source.with_suffix(".beats")), midi))
+    for title, part in {
+        "used for settings": rows[::2],
+        "held out": rows[1::2],
+        "all": rows,
+    }.items():
+        beats, bars = np.mean(part, 0)
+        print(f"{len(part)} clips, {title}: F1 of beats {beats:.1f}, of bar starts {bars:.1f}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--clips", type=Path)
     parser.add_argument("--midi", type=Path)
     parser.add_argument("--bach10", type=Path)
     arguments = parser.parse_args()
+    if arguments.clips:
+        report_clips(arguments.clips)
     if arguments.midi:
         paths = sorted(arguments.midi.glob("*.mid"))
         report("Rendered, used for settings", map(rendered, paths[::2]))

@@ -78,7 +78,7 @@ def flat_singers(model: ModelInfo, data: Path) -> None:
         flat = soxr.resample(voice, 1000, 1000 * 2 ** (FLAT_CENTS / 1200))[: len(band)]
         meter = SongMeter(model.audio_format.rate)
         meter.add(band)
-        errors.append(abs(1200 * np.log2(heard(model, band + flat).tuning / meter.finish()[0])))
+        errors.append(abs(1200 * np.log2(heard(model, band + flat).tuning / meter.finish())))
     print(
         f"{len(errors)} flat singers move it by {np.mean(errors):.1f} cents, or {max(errors):.1f}"
     )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pretty_midi import PrettyMIDI
 
-from majl_plugins import Note, PitchCurve, TempoMap
+from majl_plugins import Key, Note, PitchCurve, TempoMap
 from majl_plugins.labels.midi import midi_bytes
 
 
@@ -60,3 +60,28 @@ def test_the_file_states_a_tuning_that_can_be_heard(tuning, values):
     """432 Hz is 31.77 cents flat: 8192 * (1 - 0.3177) = 43 * 128 + 86."""
     found = events(midi_bytes({"": [Note(0, 1, 60)]}, tuning=tuning), ("control_change",))
     assert [message.value for _, message in found] == values
+
+
+@pytest.mark.parametrize("lead_in", [0.01, 0.2, 0.37, 0.6, 0.79])
+@pytest.mark.parametrize(("quarters", "signature"), [(1, (2, 4)), (1.5, (6, 8)), (2, (2, 2))])
+def test_the_file_opens_at_the_song_s_tempo_whatever_its_lead_in(lead_in, quarters, signature):
+    tempo = TempoMap(np.append(0, lead_in + 0.6 * np.arange(9)), (0, 2, 4), quarters)
+    content = midi_bytes({"": [Note(0.005, 0.1, 60), Note(3, 90, 62)]}, tempo)
+    midi = PrettyMIDI(io.BytesIO(content))
+    assert midi.get_tempo_changes()[1][[0, -1]] == pytest.approx(100 * quarters)
+    last = midi.time_signature_changes[-1]
+    assert (last.numerator, last.denominator) == signature
+    assert max(change.denominator for change in midi.time_signature_changes) <= 16
+    assert midi.get_downbeats()[1:3] == pytest.approx(lead_in + np.array([0.6, 1.8]), abs=0.001)
+    times = [time for note in midi.instruments[0].notes for time in (note.start, note.end)]
+    assert times == pytest.approx([0.005, 0.1, 3, 90], abs=0.001)
+
+
+def test_tracks_have_their_names_programs_and_the_key():
+    """General MIDI counts from 1: Voice Oohs 54, Electric Bass 34, Violin 41, Clarinet 72."""
+    programs = {"lead_vocals": 54, "bass": 34, "Violin II": 41, "bass clarinet": 72, "二胡": 1}
+    content = midi_bytes({name: [Note(0, 1, 60)] for name in programs}, key=Key.named("F#m"))
+    conductor, *tracks = mido.MidiFile(file=io.BytesIO(content), charset="utf-8").tracks
+    assert [m.key for m in conductor if m.type == "key_signature"] == ["F#m"]
+    found = {t.name: m.program + 1 for t in tracks for m in t if m.type == "program_change"}
+    assert found == programs

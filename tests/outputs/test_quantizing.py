@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import Note, TempoMap
-from majl_plugins.outputs.rhythm.fitting import quantize
+from majl_plugins.outputs.rhythm.fitting import quantize, steps_per_beat
 
 SLOWING = TempoMap(np.array([0, 0.4, 0.8, 1.6]))
 
@@ -35,3 +35,22 @@ def test_any_notes_land_on_the_grid_without_overlap(spans):
     steps = SLOWING.to_beats(found[:, :2]) * 4
     assert steps == pytest.approx(steps.round())
     assert (np.diff(steps.round()) >= 1).all() and (np.diff(steps.round().ravel()) >= 0).all()
+
+
+@pytest.mark.parametrize(
+    ("feel", "grid", "expected"),
+    [
+        ({}, 8, [0.3, 0.6, 0.9]),
+        ({"swing": True}, 8, [0.4, 0.6, 1.0]),
+        ({"swing": True}, 16, [0.2, 0.4, 1.0]),
+        ({"swing": True}, 12, [0.2, 0.4, 1.0]),
+        ({"beat_quarters": 1.5}, 8, [0.2, 0.4, 1.0]),
+        ({"beat_quarters": 1.5}, 16, [0.2, 0.4, 1.0]),
+        ({}, 16, [0.15, 0.45, 1.05]),
+    ],
+)
+def test_the_grid_follows_swing_and_six_eight(feel, grid, expected):
+    tempo = TempoMap(np.array([0, 0.6, 1.2]), **feel)
+    notes = [Note(onset, onset + 0.1, 60) for onset in (0.21, 0.39, 1.02)]
+    found = quantize(notes, tempo, steps_per_beat(grid, tempo), one_voice=True)
+    assert [note.onset for note in found] == pytest.approx(expected)

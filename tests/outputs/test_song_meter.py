@@ -9,17 +9,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from media import band
 
-from majl_plugins import AudioSource
+from majl_plugins import AudioSource, Key, MajlError, Note
 from majl_plugins.audio.reader import read_mono
+from majl_plugins.core.tempo import Metre
+from majl_plugins.outputs.rhythm.bars import Given
 from majl_plugins.outputs.rhythm.fitting import SongMeter
 
 STEADY = 0.9 + np.arange(32) * 60 / 97
 
 
-def measure(mixture, voice=None, bpm=None, rate=16000):
+def measure(mixture, voice=None, rate=16000, melody=(), **given):
     meter = SongMeter(rate)
     meter.add(mixture, voice)
-    return meter.finish(bpm)
+    return meter.finish(), meter.tempo(Given(**given), melody)
 
 
 def distances(times, found):
@@ -71,6 +73,96 @@ def test_a_changing_tempo_is_followed(tempos):
     assert np.ptp(tempo.to_beats(beats)) == pytest.approx(len(beats) - 1, abs=1.1)
 
 
+def with_hits(audio, times, level=0.04, hz=None):
+    """With a cymbal at each time, or a kick drum of that pitch."""
+    clock = np.arange(2400) / 16000
+    noise = np.diff(np.random.default_rng(1).normal(size=2401))
+    hit = (
+        np.sin(2 * np.pi * hz * clock) * np.exp(-30 * clock) if hz else noise * np.exp(-80 * clock)
+    )
+    for time in np.ravel(times):
+        audio[round(16000 * time) :][:2400] += level * hit
+    return audio
+
+
+def divided(bpm, parts, beats_per_bar=4):
+    beats = 0.9 + np.arange(24) * 60 / bpm
+    hits = beats[:, None] + np.array(parts) * 60 / bpm
+    return beats, with_hits(band(beats, beats_per_bar=beats_per_bar), hits, 0.015)
+
+
+@pytest.mark.parametrize(
+    ("bpm", "parts", "length", "metre", "swing"),
+    [
+        (100, [1 / 2], 4, "4/4", False),
+        (100, [3 / 4], 4, "4/4", False),
+        (100, [2 / 3], 4, "4/4", True),
+        (132, [0.62], 3, "3/4", True),
+        (58, [1 / 3, 2 / 3], 2, "6/8", False),
+        (104, [1 / 3, 2 / 3], 2, "6/8", False),
+        (72, [1 / 3, 2 / 3], 3, "9/8", False),
+    ],
+)
+def test_the_metre_and_swing_follow_how_the_beat_divides(bpm, parts, length, metre, swing):
+    beats, audio = divided(bpm, parts, length)
+    tempo = measure(audio)[1]
+    assert (str(tempo.metre), tempo.swing, round(tempo.bpm)) == (metre, swing, bpm)
+    assert distances(beats[::length], tempo.to_seconds(tempo.bars)).max() < 0.015
+
+
+def test_a_voice_can_swing_over_a_band_that_only_marks_the_beat():
+    melody = [Note(beat + part * 60 / 97, beat + 0.6, 60) for beat in STEADY for part in (0, 2 / 3)]
+    assert measure(band(STEADY), melody=melody)[1].swing
+    assert not measure(band(STEADY), melody=melody, swing=False)[1].swing
+    assert not measure(band(STEADY))[1].swing and measure(band(STEADY), swing=True)[1].swing
+
+
+@pytest.mark.parametrize("bpm", [None, 97])
+def test_the_beat_is_on_the_kick_though_louder_chords_come_between(bpm):
+    times = np.arange(3200) / 16000
+    chord = np.sin(2 * np.pi * np.array([[392], [494], [587], [784]]) * times).sum(0)
+    audio = with_hits(np.zeros(16000 * 22), STEADY, 0.3, hz=55)
+    for time in STEADY + 30 / 97:
+        audio[round(16000 * time) :][:3200] += 0.1 * chord * np.exp(-20 * times)
+    tempo = measure(with_hits(audio, STEADY + 30 / 97, 0.1), bpm=bpm)[1]
+    assert round(tempo.bpm) == 97 and distances(STEADY, tempo.beats).max() < 0.02
+
+
+@pytest.mark.parametrize(("bpm", "error"), [(None, 0.06), (97, 0)])
+@pytest.mark.parametrize("beat", [9, 6.5])
+def test_a_given_downbeat_and_metre_overrule_the_chords(beat, bpm, error):
+    period, audio = 60 / 97, with_hits(band(STEADY), STEADY + 30 / 97, 0.015)
+    start = 0.9 + beat * period
+    tempo = measure(audio, bpm=bpm, metre=Metre.named("5/4"), downbeat=start + error)[1]
+    lines = start + 5 * period * np.arange(-1, 5)
+    assert distances(lines, tempo.to_seconds(tempo.bars)).max() < 0.015
+    assert set(np.diff(tempo.bars[1:])) == {5}
+
+
+def test_a_downbeat_after_the_end_is_refused():
+    with pytest.raises(MajlError, match=r"--downbeat 90 is after the end, 3\.0 s"):
+        measure(np.zeros(48000), downbeat=90)
+
+
+@pytest.mark.parametrize(
+    ("keys", "name"), [([3, 7, 10, 8, 5, 3, 2, 0, 10, 3], "Eb"), ([6, 9, 1, 2, 11, 8, 5, 6], "F#m")]
+)
+def test_the_key_of_a_lone_voice_is_that_of_its_notes(keys, name):
+    meter, voice = SongMeter(16000), tone(220, 1)
+    meter.add(voice, voice)
+    meter.finish()
+    assert meter.key([Note(n, n + 1, 60 + key) for n, key in enumerate(keys)]) == Key.named(name)
+    assert meter.key([]) is None
+
+
+@pytest.mark.parametrize(("shift", "name"), [(0, "C"), (-1, "Db")])
+def test_the_band_tells_the_key_where_the_notes_do_not(shift, name):
+    meter = SongMeter(16000)
+    meter.add(sum(tone(440 * 2 ** ((key - 69) / 12), 2) for key in (48, 60, 64, 67)))
+    meter.finish()
+    assert meter.key([Note(0, 1, 67 - shift)], shift) == Key.named(name)
+
+
 def test_a_given_tempo_is_exact_and_falls_on_the_song_s_pulse_or_else_on_zero():
     double = measure(band(STEADY), bpm=194)[1]
     assert double.bpm == pytest.approx(194) and distances(STEADY, double.beats).max() < 0.01
@@ -92,7 +184,7 @@ def test_blocks_of_any_size_give_one_result(cuts):
     audio, meter = np.repeat(band(STEADY[:12], 436), 2), SongMeter(32000)
     for block in np.split(audio, sorted(cuts)):
         meter.add(block)
-    (tuning, tempo), whole = meter.finish(), measure(audio, rate=32000)
+    tuning, tempo, whole = meter.finish(), meter.tempo(Given()), measure(audio, rate=32000)
     assert tuning == whole[0] == pytest.approx(436, abs=0.4)
     assert tempo.beats == pytest.approx(whole[1].beats)
 

@@ -1,19 +1,28 @@
-"""From onset strength to beats (Ellis 2007), and on to a tempo map with a lead-in and bars."""
+"""From onset strength to beats (Ellis 2007), on as few tempos as will hold them."""
 
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.tempo import TempoMap
-from majl_plugins.outputs.rhythm.spectra import CHROMA_RATE, FRAME_RATE
+from majl_plugins.core.tempo import Metre
+from majl_plugins.outputs.rhythm.spectra import FRAME_RATE
 
 _TEMPOS = np.geomspace(50, 220, 150)
 _PERIODS = 60 * FRAME_RATE / _TEMPOS
 _USUAL_BPM, _SPREAD_OCTAVES = 115, 0.9
 _WINDOW, _STEP = 10 * FRAME_RATE, FRAME_RATE
-# A beat also repeats at these multiples of its period.
-_MULTIPLES = (0.5, 1, 2, 4)
+# A beat also repeats at these multiples of its period, and at a half or a third of it.
+_MULTIPLES = (1, 2, 4)
+# A quicker pulse that divides in three is more often a syncopation over sixteenth notes.
+_FASTEST_DOTTED = 90
+# How much the bass's accent adds to the whole's: to follow beats, and to tell them from off-beats.
+_BASS_WEIGHT, _BASS_FOR_PHASE = 0.3, 1.2
+# Off-beats are beats if they have this share of the beats' accent, up to this tempo.
+_EQUAL_SHARE, _FASTEST_DOUBLED = 0.5, 170
+_EMPTY_SHARE = 0.1
+# In accent: by how much the bass and the treble each take turns under a backbeat.
+_LEAST_BACKBEAT = 0.4
 # In correlation times seconds: to move the tempo by an octave, and at most for any jump.
 _COST_PER_OCTAVE, _COST_OF_ANY_JUMP = 8.0, 4.0
 # A loose chain of beats follows rubato, but syncopation too, so it must gather clearly more.
@@ -21,6 +30,8 @@ _TIGHT, _LOOSE, _LOOSE_OVER_TIGHT = 400, 100, 1.08
 # Correlations under the first are no pulse. Chance adds the second over the root of the seconds.
 _LEAST_PULSE, _CHANCE_PULSE = 0.05, 0.3
 _LEAST_SECONDS = 4
+# How far a time that a user has read off a player may be from its beat.
+_ROUGH_SECONDS = 0.1
 
 # A song has one tempo if this share of its beats lies within so many seconds of it.
 _STEADY_SHARE, _ON_GRID = 0.8, 0.035
@@ -28,12 +39,14 @@ _STEADY_SHARE, _ON_GRID = 0.8, 0.035
 _TOLERANCE = 0.015
 # The search for one tempo grows with the square of the beats, and no single song has more.
 _MOST_STEADY_BEATS = 5000
-_SHORTEST_LEAD_IN = 0.2
-_BASS_WEIGHT = 0.5
-# In standard deviations of a beat's evidence for starting a bar.
-_COST_OF_ODD_BAR = 10.0
-# Three beats to a bar must gather this many times the evidence of four.
-_THREE_OVER_FOUR = 1.25
+
+
+class Accents(NamedTuple):
+    """Per frame: how sharply the `whole` sound rises, and its `bass` and its `treble` alone."""
+
+    whole: Floats
+    bass: Floats
+    treble: Floats
 
 
 def accents(strength: Floats) -> Floats:
@@ -43,35 +56,115 @@ def accents(strength: Floats) -> Floats:
     return (rise / np.sqrt(power + 0.02 * power.mean() + 1e-30)).astype(np.float32)
 
 
-def track_beats(accent: Floats) -> Floats:
-    """The beats' seconds, or none where nothing repeats clearly."""
+def track_beats(heard: Accents, metre: Metre | None = None) -> Floats:
+    """The beats' seconds, or none where nothing repeats clearly. They suit a given `metre`."""
+    accent = heard.whole
     if len(accent) < _LEAST_SECONDS * FRAME_RATE:
         return np.zeros(0)
-    periods, pulse = _local_periods(accent)
+    is_compound = metre is not None and metre.is_compound
+    periods, pulse = _local_periods(accent, 3 if is_compound else 2)
     if pulse < _LEAST_PULSE + _CHANCE_PULSE / np.sqrt(len(accent) / FRAME_RATE):
         return np.zeros(0)
+    with_bass = accent + _BASS_WEIGHT * heard.bass
+    beats = _chain(with_bass, periods)
+    if _has_empty_beats(beats, accent):
+        beats = _chain(with_bass, periods * 2)
+    elif (is_compound or metre is None) and _is_dotted(beats, accent):
+        beats = _chain(with_bass, periods * 3 / 2)
+    elif not is_compound and _hides_beats(beats, heard):
+        beats = _chain(with_bass, periods / 2)
+    return _in_phase(beats, heard)
+
+
+def _has_empty_beats(beats: Floats, accent: Floats) -> bool:
+    """Whether next to nothing sounds on every second beat, as in 6/8 at twice its tempo."""
+    strengths = peak_near(_blurred(accent), beats)
+    weak, strong = sorted(strengths[first::2].mean() for first in (0, 1))
+    return bool(weak < _EMPTY_SHARE * strong and 30 / np.median(np.diff(beats)) >= _TEMPOS[0])
+
+
+def _is_dotted(beats: Floats, accent: Floats) -> bool:
+    """Whether the half beats repeat in threes and sixes, as the eighth notes of 6/8 do."""
+    if 60 / np.median(np.diff(beats)) > 3 / 2 * _FASTEST_DOTTED:
+        return False
+    halves = peak_near(accent, np.column_stack([beats, later_by(beats, 1 / 2)]).ravel())
+    halves = halves - halves.mean()
+    repeats = np.correlate(np.pad(halves, (0, 8)), halves) / (halves @ halves + 1e-9)
+    return bool(min(repeats[[3, 6]]) > max(repeats[[2, 4, 8]]))
+
+
+def _hides_beats(beats: Floats, heard: Accents) -> bool:
+    """Whether a slow pulse's off-beats are nearly as strong, with no backbeat to deny them."""
+    if 2 * 60 / np.median(np.diff(beats)) > _FASTEST_DOUBLED:
+        return False
+    turns = (-1) ** np.arange(len(beats))
+    bass, treble = (np.cov(peak_near(row, beats), turns)[0, 1] for row in heard[1:])
+    if bass * treble < 0 and min(abs(bass), abs(treble)) > _LEAST_BACKBEAT:
+        return False
+    blurred = _blurred(heard.whole)
+    return _accent_at(blurred, beats, 1 / 2) > _EQUAL_SHARE * _accent_at(blurred, beats, 0)
+
+
+def _in_phase(beats: Floats, heard: Accents) -> Floats:
+    """Chords on the off-beat draw the chain there. The bass and the kick stay on the beat."""
+    weight = _blurred(heard.whole + _BASS_FOR_PHASE * heard.bass)
+    on, first, half, second = (_accent_at(weight, beats, part) for part in (0, 1 / 3, 1 / 2, 2 / 3))
+    # Swing is long, then short. The reverse means that the chain lies on the swung notes.
+    if first > _EQUAL_SHARE * on and first > 2 * max(half, second):
+        return later_by(beats, 1 / 3)
+    return later_by(beats, 1 / 2) if half > on else beats
+
+
+def later_by(beats: Floats, part: float) -> Floats:
+    """Each beat, moved by this part of the way to the next."""
+    gaps = np.diff(beats)
+    return beats + part * np.append(gaps, gaps[-1])
+
+
+def _accent_at(accent: Floats, beats: Floats, part: float) -> float:
+    return float(peak_near(accent, later_by(beats, part)).mean())
+
+
+def _chain(accent: Floats, periods: Floats) -> Floats:
     blurred = _blurred(accent)
     tight, loose = (_best_chain(blurred, periods, tightness) for tightness in (_TIGHT, _LOOSE))
     is_free = blurred[loose].sum() > _LOOSE_OVER_TIGHT * blurred[tight].sum()
     return (loose if is_free else tight) / FRAME_RATE
 
 
-def steady_beats(accent: Floats, bpm: float) -> Floats:
-    """Beats at exactly this tempo: on the song's pulse if it has this one, and else from 0 s."""
+def steady_beats(heard: Accents, bpm: float, through: float | None = None) -> Floats:
+    """Beats at exactly this tempo: `through` that second, on the song's pulse, or from 0 s."""
+    accent = heard.whole
     period, seconds = 60 / bpm, len(accent) / FRAME_RATE
     grid = np.arange(int(seconds / period) + 2) * period
+    if through is not None:
+        return grid + through % period
     phases, blurred = np.arange(0, period, 0.5 / FRAME_RATE), _blurred(accent)
     times = np.arange(len(accent)) / FRAME_RATE
     fits = np.array([np.interp(grid + phase, times, blurred, right=0).mean() for phase in phases])
     is_clear = seconds >= _LEAST_SECONDS and fits.max() > 3.5 * blurred.std() / np.sqrt(len(grid))
-    return grid + phases[fits.argmax()] * is_clear
+    return _in_phase(grid + phases[fits.argmax()], heard) if is_clear else grid
 
 
-def _local_periods(accent: Floats) -> tuple[Floats, float]:
+def moved_to(beats: Floats, second: float, accent: Floats) -> Floats:
+    """With a beat near that time. It is taken for a rough one, and the accents place the beat."""
+    nearest = int(np.abs(beats[:-1] - second).argmin())
+    gap = beats[nearest + 1] - beats[nearest]
+    part, slack = (second - beats[nearest]) / gap, min(_ROUGH_SECONDS / gap, 1 / 5)
+    if abs(part - round(part)) <= slack:
+        return beats
+    parts = (part + np.linspace(-slack, slack, 21)) % 1
+    frames = np.arange(len(accent)) / FRAME_RATE
+    fits = [np.interp(later_by(beats, tried), frames, accent).mean() for tried in parts]
+    return later_by(beats, parts[np.argmax(fits)])
+
+
+def _local_periods(accent: Floats, division: int) -> tuple[Floats, float]:
     """The frames to a beat in each second, and how well the song repeats at them."""
     starts = np.arange(0, len(accent), _STEP) - _WINDOW // 2
     starts = starts.clip(0, max(len(accent) - _WINDOW, 0))
-    repeats = np.array([_repetition(accent[start : start + _WINDOW]) for start in starts])
+    lags = np.outer([1 / division, *_MULTIPLES], _PERIODS)
+    repeats = np.array([_repetition(accent[start : start + _WINDOW], lags) for start in starts])
     prior = np.exp(-0.5 * (np.log2(_TEMPOS / _USUAL_BPM) / _SPREAD_OCTAVES) ** 2)
     octaves = np.abs(np.log2(_TEMPOS[:, None] / _TEMPOS))
     path = best_path(repeats * prior, np.minimum(_COST_PER_OCTAVE * octaves, _COST_OF_ANY_JUMP))
@@ -79,11 +172,10 @@ def _local_periods(accent: Floats) -> tuple[Floats, float]:
     return _PERIODS[path], float(along.sum() / max(repeats.any(1).sum(), 1))
 
 
-def _repetition(window: Floats) -> Floats:
-    """For each tempo, the mean autocorrelation at its multiples."""
+def _repetition(window: Floats, lags: Floats) -> Floats:
+    """For each tempo, the mean autocorrelation at `lags` (multiples, tempos)."""
     spectrum = np.fft.rfft(_blurred(window), 2 * _WINDOW)
     correlation = np.fft.irfft(np.abs(spectrum) ** 2)[:_WINDOW]
-    lags = np.outer(_MULTIPLES, _PERIODS)
     found = np.interp(lags, np.arange(_WINDOW), correlation / (correlation[0] + 1e-9))
     return found.mean(0).astype(np.float32)
 
@@ -136,7 +228,7 @@ def _moving_mean(values: Floats, width: int) -> Floats:
 
 def evened(beats: Floats, accent: Floats) -> Floats:
     """The beats, moved onto as few steady tempos as will hold them."""
-    heard = np.flatnonzero(_peak_near(accent, beats) > 1)
+    heard = np.flatnonzero(peak_near(accent, beats) > 1)
     if len(heard) < 4:
         return beats
     # Silence before and after the music says nothing of its tempo.
@@ -155,17 +247,6 @@ def evened(beats: Floats, accent: Floats) -> Floats:
     ending = _straightened(beats[last:])[1:] if len(beats) - last > 5 else beats[:0]
     steady = np.polyval(line, np.arange(numbers[first], numbers[last] + 1))
     return np.concatenate([opening, steady, ending])
-
-
-def tempo_map(beats: Floats, seconds: float, bass: Floats, chroma: Floats) -> TempoMap:
-    """Carry the beats on to both ends of the song, and group them into bars."""
-    first, last = beats[1] - beats[0], beats[-1] - beats[-2]
-    before = beats[0] - first * np.arange(int(beats[0] / first) + 1, 0, -1)
-    after = beats[-1] + last * np.arange(1, int(max(seconds - beats[-1], 0) / last) + 3)
-    beats = np.concatenate([before, beats, after])
-    # A beat just after 0 s moves there: a lead-in so short is a tempo that DAWs refuse.
-    beats = np.append(0, beats[beats >= min(_SHORTEST_LEAD_IN, first / 2)])
-    return TempoMap(beats, _bars(_bar_evidence(beats, bass, chroma)))
 
 
 def _nearest_grid(beats: Floats) -> tuple[float, float]:
@@ -206,42 +287,12 @@ def _corners(times: Floats) -> list[int]:
     return corners
 
 
-def _bar_evidence(beats: Floats, bass: Floats, chroma: Floats) -> Floats:
-    """A bar tends to start with a change of harmony, and with a bass note or drum."""
-    edges = np.rint(beats * CHROMA_RATE).astype(int).clip(0, len(chroma))
-    within = np.array([chroma[start:end].sum(0) for start, end in pairwise([*edges, len(chroma)])])
-    padded = np.pad(_unit(within), ((2, 1), (0, 0)))
-    earlier, later = _unit(padded[:-3] + padded[1:-2]), _unit(padded[2:-1] + padded[3:])
-    change = np.linalg.norm(later - earlier, axis=1) * (earlier.any(1) & later.any(1))
-    return _standardised(change) + _BASS_WEIGHT * _standardised(_peak_near(bass, beats))
-
-
-def _bars(evidence: Floats) -> tuple[int, ...]:
-    """Bars of three or of four, with an odd one wherever the count clearly moves."""
-    (in_three, threes), (in_four, fours) = (_count(evidence, length) for length in (3, 4))
-    is_three = in_three > _THREE_OVER_FOUR * in_four and in_three > in_four + _COST_OF_ODD_BAR / 2
-    starts, length = (threes, 3) if is_three else (fours, 4)
-    starts = sorted({0, *starts})
-    return (*starts, starts[-1] + length)
-
-
-def _count(evidence: Floats, length: int) -> tuple[float, list[int]]:
-    """The evidence that the best bars of this length gather, and their first beats."""
-    places = np.arange(length)
-    costs = _COST_OF_ODD_BAR * (places[:, None] != (places + 1) % length)
-    path = best_path(evidence[:, None] * (places == 0), costs)
-    starts = np.flatnonzero(path == 0)
-    return float(evidence[starts].sum() - costs[path[1:], path[:-1]].sum()), starts.tolist()
-
-
-def _peak_near(values: Floats, times: Floats) -> Floats:
+def peak_near(values: Floats, times: Floats) -> Floats:
+    """The highest of the frames within 30 ms of each time."""
     frames = np.rint(times * FRAME_RATE).astype(int)[:, None] + np.arange(-3, 4)
     return values[frames.clip(0, len(values) - 1)].max(1)
 
 
-def _unit(rows: Floats) -> Floats:
-    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
-
-
-def _standardised(values: Floats) -> Floats:
+def standardised(values: Floats) -> Floats:
+    """In standard deviations from their mean, and at most three."""
     return ((values - values.mean()) / (values.std() + 1e-9)).clip(-3, 3)

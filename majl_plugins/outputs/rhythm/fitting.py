@@ -1,4 +1,4 @@
-"""Fitting the notes of any decoder to their song's tuning, tempo and grid."""
+"""Fitting the notes of any decoder to their song's tuning, tempo, key and grid."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,15 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 import soxr
+from numpy.typing import ArrayLike
 
 from majl_plugins.audio.reader import downmix
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.notes import Note
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.key import Key
+from majl_plugins.core.notes import Note, key_of
 from majl_plugins.core.pitch_curve import semitones_from_440
-from majl_plugins.core.tempo import TempoMap
+from majl_plugins.core.tempo import Metre, TempoMap
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Decoder, Transcription
-from majl_plugins.outputs.rhythm.beats import accents, evened, steady_beats, tempo_map, track_beats
+from majl_plugins.outputs.rhythm.bars import Given, tempo_map
+from majl_plugins.outputs.rhythm.beats import (
+    Accents,
+    accents,
+    evened,
+    moved_to,
+    standardised,
+    steady_beats,
+    track_beats,
+)
 from majl_plugins.outputs.rhythm.spectra import RATE, OnsetMeter, PartialMeter
 
 # The voice is turned down by 30 dB: a band then decides, and a lone voice still does.
@@ -22,12 +34,20 @@ _VOICE_REMOVED = 0.97
 # A song is a cappella if that leaves less than this share of its energy.
 _A_CAPPELLA_SHARE = 0.05
 
+# How often each pitch class from the tonic up is heard, in major and in minor (Temperley 2007).
+_KEY_PROFILES = {
+    False: (0.748, 0.06, 0.488, 0.082, 0.67, 0.46, 0.096, 0.715, 0.104, 0.366, 0.057, 0.4),
+    True: (0.712, 0.084, 0.474, 0.618, 0.049, 0.46, 0.105, 0.747, 0.404, 0.067, 0.133, 0.33),
+}
+# So many notes count half as much as the band. Each counts for its seconds, up to the second.
+_NOTES_FOR_KEY, _LONGEST_FOR_KEY = 20, 1.0
+
 # In steps: how late a note may start because its own step is taken.
 _LONGEST_DELAY = 1.5
 
 
 class SongMeter:
-    """Keeps about 5 MB for an hour of audio."""
+    """Keeps about 6 MB for an hour of audio."""
 
     def __init__(self, rate: int) -> None:
         self._rate, self._samples = rate, 0
@@ -53,16 +73,44 @@ class SongMeter:
         self._band_energy += float(np.square(band).sum())
         self._measure(band, False)
 
-    def finish(self, bpm: float | None = None) -> tuple[float, TempoMap | None]:
-        """The Hz of A, and the tempo map: at `bpm` if given, and else None without a clear beat."""
+    def finish(self) -> float:
+        """The Hz of A. After this, it can tell the tempo and the key."""
         self._measure(np.zeros(0), True)
-        tuning = self._partials.tuning(not self.has_band)
-        accent, bass = map(accents, self._onsets.strengths())
-        beats = steady_beats(accent, bpm) if bpm else track_beats(accent)
-        if len(beats) < 2:
-            return tuning, None
-        beats = beats if bpm else evened(beats, accent)
-        return tuning, tempo_map(beats, self.seconds, bass, self._partials.chroma())
+        return self._partials.tuning(not self.has_band)
+
+    def tempo(self, given: Given, melody: Sequence[Note] = ()) -> TempoMap | None:
+        """None without a clear beat or a given tempo. The `melody` helps to tell 6/8 and swing."""
+        if given.downbeat is not None and given.downbeat > self.seconds:
+            raise MajlError(
+                f"--downbeat {given.downbeat:g} is after the end, {self.seconds:.1f} s."
+            )
+        heard = Accents(*map(accents, self._onsets.strengths()))
+        if given.bpm:
+            beats = steady_beats(heard, given.bpm, given.downbeat)
+        elif len(beats := track_beats(heard, given.metre)) < 2:
+            return None
+        else:
+            beats = evened(beats, heard.whole)
+            if given.downbeat is not None:
+                beats = moved_to(beats, given.downbeat, heard.whole)
+        onsets = np.array([note.onset for note in melody])
+        return tempo_map(beats, self.seconds, heard, self._partials.chroma(), onsets, given)
+
+    def key(self, notes: Sequence[Note], shift: int = 0) -> Key | None:
+        """The key that best fits the `notes` and the band, which sounds `shift` keys above them."""
+        if not notes:
+            return None
+        lengths = np.minimum([note.offset - note.onset for note in notes], _LONGEST_FOR_KEY)
+        sung = np.bincount([key_of(note) % 12 for note in notes], lengths, 12)
+        band = np.roll(self._partials.chroma().sum((0, 1)), -shift) if self.has_band else sung
+        trust = len(notes) / (len(notes) + _NOTES_FOR_KEY)
+        heard = trust * standardised(sung) + standardised(band / (band.max() or 1))
+        fits = {
+            Key.on(tonic, minor): standardised(np.roll(profile, tonic)) @ heard
+            for minor, profile in _KEY_PROFILES.items()
+            for tonic in range(12)
+        }
+        return max(fits, key=lambda key: fits[key])
 
     def _measure(self, samples: Floats, is_last: bool) -> None:
         samples = np.ascontiguousarray(samples, np.float32)
@@ -72,18 +120,41 @@ class SongMeter:
         self._partials.add(samples, is_last)
 
 
-def quantize(
-    notes: Sequence[Note], tempo: TempoMap, steps_per_beat: int, *, one_voice: bool
-) -> list[Note]:
-    """Each note lasts a step or more, and overlaps no other in its voice, or else on its key."""
+def swung(beats: ArrayLike) -> Floats:
+    """When written positions are played in swing: a beat's half comes at two thirds."""
+    whole, part = np.divmod(beats, 1)
+    return np.asarray(whole + np.interp(part, [0, 1 / 2, 1], [0, 2 / 3, 1]))
+
+
+def straight(beats: ArrayLike) -> Floats:
+    """Where times that are played in swing are written."""
+    whole, part = np.divmod(beats, 1)
+    return np.asarray(whole + np.interp(part, [0, 2 / 3, 1], [0, 1 / 2, 1]))
+
+
+def steps_per_beat(grid: int, tempo: TempoMap) -> int:
+    """For a `grid` of that note value. Beats of three eighth notes need no triplets."""
+    if tempo.metre.is_compound:
+        return {4: 1, 8: 3, 12: 3, 16: 6, 24: 6, 32: 12}[int(grid)]
+    return max(int(grid * tempo.beat_quarters / 4), 1 if grid % 3 else 3)
+
+
+def quantize(notes: Sequence[Note], tempo: TempoMap, steps: int, *, one_voice: bool) -> list[Note]:
+    """Onto so many `steps` in a beat, which swing with the song unless they are triplets.
+
+    Each note lasts a step or more, and overlaps no other in its voice, or else on its key.
+    """
     lanes: dict[int, list[Note]] = defaultdict(list)
+    swings = tempo.swing and steps % 3 > 0
     for note in sorted(notes):
-        onset, offset = (tempo.to_beats(note[:2]) * steps_per_beat).tolist()
+        beats = tempo.to_beats(note[:2])
+        onset, offset = ((straight(beats) if swings else beats) * steps).tolist()
         lanes[0 if one_voice else round(note.pitch)].append(Note(onset, offset, *note[2:]))
     snapped = []
     for lane in lanes.values():
         for first, last, note in _steps(lane):
-            onset, offset = tempo.to_seconds([first / steps_per_beat, last / steps_per_beat])
+            beats = np.array([first, last]) / steps
+            onset, offset = tempo.to_seconds(swung(beats) if swings else beats)
             snapped.append(Note(float(onset), float(offset), *note[2:]))
     return sorted(snapped)
 
@@ -139,22 +210,31 @@ class FittingDecoder(Decoder):
             self._meter.add(mixture, _mono(target))
 
     def finish(self) -> Transcription:
-        """The inner decoder's, with the tuning and the tempo map, and its notes fitted to them."""
-        inner, options = self._inner, self._options
-        tuning, tempo = self._meter.finish(options.bpm)
-        tuning = float(options.tuning or tuning)
+        """The inner decoder's, with the tuning, tempo map and key, and its notes fitted to them."""
+        inner, options, meter = self._inner, self._options, self._meter
+        heard_tuning = meter.finish()
+        tuning = float(options.tuning or heard_tuning)
         if isinstance(inner, SongAwareDecoder):
-            inner.tuning, inner.has_band = tuning, self._meter.has_band
+            inner.tuning, inner.has_band = tuning, meter.has_band
         found, shift = inner.finish(), semitones_from_440(tuning)
         if not self._melody:
             shift = round(shift) if options.tuning else 0
-        parts = {}
-        for name, notes in found.parts.items():
-            parts[name] = [note._replace(pitch=note.pitch - shift) for note in notes]
-            if options.quantize and tempo:
-                steps = int(options.grid) // 4
-                parts[name] = quantize(parts[name], tempo, steps, one_voice=self._melody)
-        return replace(found, parts=parts, tuning=tuning, tempo=tempo, seconds=self._meter.seconds)
+        parts = {
+            name: [note._replace(pitch=note.pitch - shift) for note in notes]
+            for name, notes in found.parts.items()
+        }
+        notes = [note for own in parts.values() for note in own]
+        metre = None if options.metre is None else Metre.named(options.metre)
+        given = Given(options.bpm, metre, options.downbeat, options.swing)
+        tempo = meter.tempo(given, max(parts.values(), key=len, default=[]) if self._melody else [])
+        key = meter.key(notes, round(shift)) if options.key is None else Key.named(options.key)
+        if options.quantize and tempo:
+            steps = steps_per_beat(options.grid, tempo)
+            for name, own in parts.items():
+                parts[name] = quantize(own, tempo, steps, one_voice=self._melody)
+        return replace(
+            found, parts=parts, tuning=tuning, tempo=tempo, seconds=meter.seconds, key=key
+        )
 
 
 def _mono(samples: Floats) -> Floats:

@@ -11,7 +11,8 @@ FRAME_RATE = 100
 _ONSET_SIZE = 512
 # Single bins at the bottom, widening to a sixth of an octave.
 _BAND_STARTS = np.unique(np.geomspace(1, _ONSET_SIZE // 2, 48, endpoint=False).astype(int))
-_BASS_BANDS = 4
+# Up to 150 Hz, and from 500 Hz.
+_BASS, _TREBLE = slice(4), slice(12, None)
 _LAG_FRAMES = 2
 
 CHROMA_RATE = 10
@@ -20,6 +21,8 @@ _LOWEST_BIN, _HIGHEST_BIN = (hz * _PARTIAL_SIZE // RATE for hz in (70, 2000))
 # A peak counts as far as it stands above the mean of this many bins either side.
 _REACH = 8
 _BLUR_CENTS = 8
+# As a MIDI pitch. Under it, a bass that walks or alternates would hide the changes of chord.
+_LOWEST_CHORD_NOTE = 54.5
 # How closely the peaks must agree, from 0 to 1, before a tuning is believed. Noise, or a band and
 # a voice at odds, stay under the first, and a lone singer who drifts under the second.
 _LEAST_AGREEMENT, _LEAST_AGREEMENT_ALONE = 0.18, 0.3
@@ -39,7 +42,7 @@ class SpectrumStream:
     def add(self, samples: Floats, is_last: bool) -> Floats:
         """The magnitudes (frames, bins) that these samples complete."""
         size = len(self._window)
-        padding = np.zeros(size // 2 * is_last, np.float32)
+        padding = np.zeros(size // 2 if is_last else 0, np.float32)
         audio = np.concatenate([self._waiting, samples, padding], dtype=np.float32)
         count = max((len(audio) - size) // self._hop + 1, 0)
         self._waiting = audio[count * self._hop :]
@@ -63,10 +66,12 @@ class OnsetMeter:
         levels = np.concatenate([self._earlier, np.sqrt(np.add.reduceat(spectra, _BAND_STARTS, 1))])
         self._earlier = levels[-_LAG_FRAMES:]
         rises = np.maximum(levels[_LAG_FRAMES:] - levels[:-_LAG_FRAMES], 0)
-        self._strengths.append(np.stack([rises.sum(1), rises[:, :_BASS_BANDS].sum(1)]))
+        self._strengths.append(
+            np.stack([rises[:, part].sum(1) for part in (slice(None), _BASS, _TREBLE)])
+        )
 
     def strengths(self) -> Floats:
-        """(2, frames): over all bands, and in the bass."""
+        """(3, frames): over all bands, in the bass and in the treble."""
         return np.concatenate(self._strengths, 1)
 
 
@@ -85,15 +90,16 @@ class PartialMeter:
         frames, pitches, weights = _peaks(spectra)
         self._cents += np.bincount(np.rint(100 * pitches).astype(int) % 100, weights, 100)
         self._sounding_frames += len(np.unique(frames))
-        chroma = np.zeros((len(spectra), 12), np.float32)
+        chroma = np.zeros((len(spectra), 2, 12), np.float32)
         below, share = pitches.astype(int), pitches % 1
-        np.add.at(chroma, (frames, below % 12), weights * (1 - share))
-        np.add.at(chroma, (frames, (below + 1) % 12), weights * share)
-        self._chroma.append(chroma)
+        register = (pitches >= _LOWEST_CHORD_NOTE).astype(int)
+        np.add.at(chroma, (frames, register, below % 12), weights * (1 - share))
+        np.add.at(chroma, (frames, register, (below + 1) % 12), weights * share)
+        self._chroma.append(chroma.clip(max=np.finfo(np.float16).max).astype(np.float16))
 
     def chroma(self) -> Floats:
-        """The strength of each pitch class (frames, 12)."""
-        return np.concatenate(self._chroma)
+        """The strength of each pitch class (frames, 2, 12), in the bass and above it."""
+        return np.concatenate(self._chroma, dtype=np.float32)
 
     def tuning(self, is_lone_voice: bool) -> float:
         """The Hz of A within a quarter tone of 440, or 440 if the song has no clear tuning."""

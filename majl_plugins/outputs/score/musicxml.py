@@ -1,0 +1,184 @@
+"""A score in MusicXML, through music21, which adds the beams and the accidentals."""
+
+import re
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from itertools import pairwise
+from xml.etree import ElementTree
+
+import numpy as np
+from music21 import (
+    bar,
+    chord,
+    clef,
+    duration,
+    expressions,
+    instrument,
+    key,
+    layout,
+    metadata,
+    meter,
+    note,
+    pitch,
+    stream,
+    tempo,
+    tie,
+)
+from music21.musicxml.m21ToXml import ScoreExporter
+
+from majl_plugins.core.key import Key
+from majl_plugins.core.notes import VOICE_PROGRAM, Note, instrument_of, key_of, program_for
+from majl_plugins.core.tempo import TempoMap
+from majl_plugins.outputs.score.note_values import (
+    Bar,
+    Chord,
+    Symbol,
+    bars_around,
+    chords,
+    place_onsets,
+    symbols,
+)
+
+_MIDDLE_C = 60
+# Each clef with the MIDI pitch that it suits best.
+_VOICE_CLEFS = {clef.TrebleClef: 67, clef.Treble8vbClef: 57, clef.BassClef: 50}
+_OTHER_CLEFS = {clef.TrebleClef: 70, clef.BassClef: 50, clef.Bass8vbClef: 38}
+_HAND_CLEFS = (clef.TrebleClef, clef.BassClef)
+_NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def musicxml_bytes(
+    parts: Mapping[str, Sequence[Note]],
+    beats: TempoMap,
+    song_key: Key,
+    title: str,
+    artist: str = "",
+    steps: int | None = None,
+) -> bytes:
+    """A staff for each part, and two for a piano. Quantized notes have `steps` in a beat."""
+    staves = {name: _staves(name, notes, beats, steps) for name, notes in parts.items()}
+    bars = bars_around([staff for own in staves.values() for staff in own], beats)
+    score = stream.Score([metadata.Metadata(title=_text(title), composer=_text(artist))])
+    for number, (name, own) in enumerate(staves.items(), 1):
+        clefs = _HAND_CLEFS if len(own) == 2 else [_clef_for(name, own[0])]
+        written = [stream.PartStaff() if len(own) == 2 else stream.Part() for _ in own]
+        for part, staff, sign in zip(written, own, clefs, strict=True):
+            part.insert(0, _instrument(name, number))
+            _fill(part, staff, bars, song_key, sign())
+            score.insert(0, part)
+        if len(written) == 2:
+            score.insert(0, layout.StaffGroup(written, symbol="brace", barTogether=True))
+    _mark_tempo(score.parts[0].getElementsByClass(stream.Measure)[0], beats)
+    exporter = ScoreExporter(score, makeNotation=False)
+    root = exporter.parse()
+    _tidy(root)
+    return exporter.xmlHeader() + ElementTree.tostring(root, "unicode").encode()
+
+
+def _staves(
+    name: str, notes: Sequence[Note], beats: TempoMap, steps: int | None
+) -> list[list[Chord]]:
+    """A keyboard's notes are parted at middle C. So are chords whose instrument is unknown."""
+    placed = place_onsets(notes, beats, steps)
+    has_chords = any(len(group) > 2 for group in placed.values())
+    if not (re.search("piano|organ|harp|keys", name.lower()) or (has_chords and not name)):
+        return [chords(placed, beats)]
+    hands: list[dict[Fraction, list[Note]]] = [{}, {}]
+    for start, group in placed.items():
+        for each in group:
+            hands[key_of(each) < _MIDDLE_C].setdefault(start, []).append(each)
+    return [chords(hand, beats) for hand in hands]
+
+
+def _clef_for(name: str, staff: Sequence[Chord]) -> type[clef.Clef]:
+    program = program_for(name)
+    keys = [midi for each in staff for midi in each.keys]
+    if not keys:
+        return clef.BassClef if instrument_of(program) == "bass" else clef.TrebleClef
+    middle = np.quantile(keys, [0.1, 0.5, 0.9]).mean()
+    clefs = _VOICE_CLEFS if program == VOICE_PROGRAM else _OTHER_CLEFS
+    return min(clefs, key=lambda sign: abs(clefs[sign] - middle))
+
+
+def _instrument(name: str, number: int) -> instrument.Instrument:
+    player, label = instrument.Instrument(), _text(name).replace("_", " ")
+    player.partName = player.instrumentName = label[:1].upper() + label[1:] or "Notes"
+    player.partId, player.instrumentId = f"P{number}", f"I{number}"
+    player.midiProgram = program_for(name)
+    return player
+
+
+def _fill(
+    part: stream.Part, staff: Sequence[Chord], bars: Sequence[Bar], song_key: Key, sign: clef.Clef
+) -> None:
+    rising = {a for a, b in pairwise(staff) if b.keys == (a.keys[0] + 1,)}
+    signature = key.KeySignature(song_key.sharps).asKey("minor" if song_key.minor else "major")
+    has_pickup, earlier = bars[0].first > bars[0].start, None
+    for index, (each, values) in enumerate(zip(bars, symbols(staff, bars), strict=True)):
+        measure = stream.Measure(number=index if has_pickup else index + 1)
+        quarters = Fraction(each.metre.beat_quarters)
+        if index == 0:
+            measure.append([sign, signature])
+            measure.paddingLeft = (each.first - each.start) * quarters
+            if has_pickup:
+                measure.showNumber = stream.enums.ShowNumber.NEVER
+        if each.metre != earlier:
+            measure.append(meter.TimeSignature(str(each.metre)))
+        for value in values:
+            written = _written(value, quarters, song_key, value.chord in rising)
+            if isinstance(written, note.Rest):
+                written.fullMeasure = (value.start, value.end) == (each.start, each.end)
+            measure.append(written)
+        part.append(measure)
+        earlier = each.metre
+    measure.rightBarline = bar.Barline("final")
+    part.makeAccidentals(
+        inPlace=True, cautionaryPitchClass=False, cautionaryNotImmediateRepeat=False
+    )
+    stream.makeNotation.makeBeams(part, inPlace=True, setStemDirections=False)
+
+
+def _written(value: Symbol, quarters: Fraction, song_key: Key, rising: bool) -> note.GeneralNote:
+    length = (value.end - value.start) * quarters
+    lasts = duration.Duration(length * Fraction(3, 2) if value.in_triplet else length)
+    if value.in_triplet:
+        triplet = duration.Tuplet(3, 2, duration.Duration(quarters / 2))
+        triplet.type = "start" if value.start % 1 == 0 else "stop" if value.end % 1 == 0 else None
+        lasts.appendTuplet(triplet)
+    if not value.chord.keys:
+        return note.Rest(duration=lasts)
+    pitches = []
+    for midi in value.chord.keys:
+        letter, sharps, octave = song_key.spell(midi, rising and len(value.chord.keys) == 1)
+        pitches.append(pitch.Pitch(step=letter, accidental=sharps or None, octave=octave))
+    written = chord.Chord(pitches) if len(pitches) > 1 else note.Note(pitches[0])
+    written.duration = lasts
+    is_first, is_last = value.start == value.chord.start, value.end == value.chord.end
+    if not (is_first and is_last):
+        written.tie = tie.Tie("start" if is_first else "stop" if is_last else "continue")
+    return written
+
+
+def _mark_tempo(measure: stream.Measure, beats: TempoMap) -> None:
+    mark = tempo.MetronomeMark(number=round(beats.bpm), referent=beats.beat_quarters)
+    mark.placement = "above"
+    measure.insert(0, mark)
+    if beats.swing:
+        words = expressions.TextExpression("Swing")
+        words.placement = "above"
+        measure.insert(0, words)
+
+
+def _tidy(root: ElementTree.Element) -> None:
+    """Drop what music21 makes up: a second title, an empty composer, and today's date."""
+    for parent in list(root.iter()):
+        for child in list(parent):
+            is_empty = child.tag == "creator" and not child.text
+            if is_empty or child.tag in ("movement-title", "encoding-date"):
+                parent.remove(child)
+    ElementTree.indent(root)
+
+
+def _text(words: str) -> str:
+    """Without the characters that no XML file can hold."""
+    return _NOT_XML.sub(" ", words).strip()
