@@ -19,6 +19,8 @@ Tags = dict[str, Any]
 _LEFT_OUT = re.compile(r"rg_|r128_|acoustid_|encoder$|art$")
 # The most that a FLAC file's block can hold.
 MOST_PICTURE_BYTES = 16_000_000
+# A FLAC file's block holds a long text twice over.
+_MOST_TEXT_BYTES = 4_000_000
 _FFMPEG_TEXTS = {
     **{name: name for name in ("title", "artist", "album", "genre", "composer", "copyright")},
     **{"album_artist": "albumartist", "comment": "comments", "lyrics": "lyrics"},
@@ -29,6 +31,12 @@ _FFMPEG_NUMBERS = {
     "disc": ("disc", "disctotal"),
     "date": ("year", "month", "day"),
 }
+
+
+class _Several(str):
+    """A tag that a file has more than once. As text, its `values` are joined."""
+
+    values: list[str]
 
 
 def read_tags(path: Path, name: str) -> Tags:
@@ -46,6 +54,11 @@ def read_tags(path: Path, name: str) -> Tags:
     kept = [picture for picture in pictures if _can_be_kept(picture)]
     if len(kept) < len(pictures):
         logger.warning("%s: a cover that is no picture, or is over 16 MB, was left out.", name)
+    sizes = {field: len(str(value).encode(errors="replace")) for field, value in tags.items()}
+    while sum(sizes.values()) > _MOST_TEXT_BYTES:
+        largest = max(sizes, key=sizes.__getitem__)
+        del sizes[largest], tags[largest]
+        logger.warning("%s: the tag '%s' was left out: tags may take 4 MB.", name, largest)
     return tags | ({"images": kept} if kept else {})
 
 
@@ -63,6 +76,11 @@ def write_tags(file: BinaryIO, tags: Tags) -> None:
                 setattr(media, field, tags[field])
             except (ValueError, TypeError, OverflowError):
                 logger.warning("The tag '%s' is not valid, and was left out.", field)
+        for field, value in tags.items():
+            # ID3v2.3 can hold a tag only once.
+            if isinstance(value, _Several) and media.type == "flac":
+                for key in _keys(media, field):
+                    media.mgfile[key] = value.values
         file.seek(0)
         media.save()
     except mediafile.UnreadableFileError as error:
@@ -80,11 +98,31 @@ def _library_tags(path: Path) -> Tags:
         with path.open("rb") as file:
             media = mediafile.MediaFile(file)
             fields = (field for field in media.fields() if not _LEFT_OUT.match(field))
-            tags = {field: getattr(media, field) for field in fields}
+            tags = {field: _value(media, field) for field in fields}
     except Exception:
         # An unknown format or a damaged tag can fail anywhere in the library. FFmpeg tries next.
         return {}
     return {field: value for field, value in tags.items() if value not in (None, "", [])}
+
+
+def _value(media: Any, field: str) -> Any:
+    """The library gives only the first of a repeated tag, such as two artists."""
+    first = getattr(media, field)
+    if isinstance(first, str):
+        for key in _keys(media, field):
+            stored = media.mgfile.get(key) or []
+            # ID3 keeps the values in a frame's `text`.
+            values = stored if isinstance(stored, list) else getattr(stored, "text", [])
+            if isinstance(values, list) and len(values) > 1 and str(values[0]) == first:
+                several = _Several("; ".join(map(str, values)))
+                several.values = list(map(str, values))
+                return several
+    return first
+
+
+def _keys(media: Any, field: str) -> list[str]:
+    """What this file's format calls a field."""
+    return [style.key for style in vars(type(media))[field].styles(media.mgfile)]
 
 
 def _container_tags(path: Path, seeks: bool) -> Tags:

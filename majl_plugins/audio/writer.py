@@ -24,13 +24,16 @@ from majl_plugins.core.errors import MajlError
 
 _LARGEST_RIFF_BYTES = 0xFFFFFFFF
 _SEE_DS64 = 0xFFFFFFFF
-_FLOAT, _EXTENSIBLE = 3, 0xFFFE
-_FLOAT_GUID = bytes.fromhex("0300000000001000800000aa00389b71")
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+# It follows the codec's number.
+_GUID_ENDING = bytes.fromhex("000000001000800000aa00389b71")
 
 Append = Callable[[Floats], None]
 
 # Float WAV never clips, and holds 24-bit samples exactly.
 FORMATS = ("wav", "flac", "mp3")
+# The bits that a sample may have. The last is the default, and 32 bits are a float.
+DEPTHS = {"wav": (16, 24, 32), "flac": (16, 24)}
 # The kilobits a second that LAME can write at each sample rate.
 MP3_BITRATES = {
     **dict.fromkeys((8000, 11025, 12000), LOW_RATE_KBPS[1:9]),
@@ -44,31 +47,37 @@ _FULL_SCALE = 1 - 2.0**-23
 class WavWriter:
     """Appends to an open file, whose header is right only after `finish`."""
 
-    def __init__(self, file: BinaryIO, rate: int, layout: Layout) -> None:
-        self._file, self._rate, self._layout = file, rate, layout
+    def __init__(self, file: BinaryIO, rate: int, layout: Layout, depth: int = 32) -> None:
+        self._file, self._rate, self._layout, self._depth = file, rate, layout, depth
         self._frames = 0
         file.write(self._header(0))
 
     def append(self, block: Floats) -> None:
         """Write (frames, channels)."""
-        self._file.write(block.astype("<f4", copy=False).tobytes())
+        if self._depth == 32:
+            self._file.write(np.ascontiguousarray(block, "<f4").data)
+        else:
+            octets = _whole_numbers(block, self._depth).reshape(-1, 1).view(np.uint8)
+            self._file.write(octets[:, -self._depth // 8 :].tobytes())
         self._frames += len(block)
 
     def finish(self, last_chunks: bytes = b"") -> None:
         """Add any chunks that follow the audio, and fill the sizes in."""
-        self._file.write(last_chunks)
+        # Every chunk starts at an even byte.
+        self._file.write(bytes(self._file.tell() % 2) + last_chunks)
         size = self._file.tell() - 8
         self._file.seek(0)
         self._file.write(self._header(size))
 
     def _header(self, size: int) -> bytes:
-        channels = len(self._layout)
-        audio_bytes, is_huge = 4 * channels * self._frames, size > _LARGEST_RIFF_BYTES
-        codec, extension = _FLOAT, b""
+        channels, depth = len(self._layout), self._depth
+        frame_bytes = depth // 8 * channels
+        audio_bytes, is_huge = frame_bytes * self._frames, size > _LARGEST_RIFF_BYTES
+        codec, extension = _FLOAT if depth == 32 else _PCM, b""
         if channels > 2:
+            extension = struct.pack("<HIH", depth, channel_mask(self._layout), codec) + _GUID_ENDING
             codec = _EXTENSIBLE
-            extension = struct.pack("<HI", 32, channel_mask(self._layout)) + _FLOAT_GUID
-        fields = codec, channels, self._rate, 4 * channels * self._rate, 4 * channels, 32
+        fields = codec, channels, self._rate, frame_bytes * self._rate, frame_bytes, depth
         sizes = struct.pack("<QQQI", size, audio_bytes, self._frames, 0)
         return b"".join(
             [
@@ -82,6 +91,12 @@ class WavWriter:
                 struct.pack("<4sI", b"data", _SEE_DS64 if is_huge else audio_bytes),
             ]
         )
+
+
+def _whole_numbers(block: Floats, depth: int) -> np.ndarray:
+    """Samples rounded to `depth` bits, which are the highest of 32."""
+    scale = 2 ** (depth - 1)
+    return np.rint(block * scale).clip(-scale, scale - 1).astype("<i4", order="C") << (32 - depth)
 
 
 def _chunk(name: bytes, content: bytes) -> bytes:
@@ -105,6 +120,11 @@ def check_format(
         )
 
 
+def can_clip(audio_format: str, depth: int | None) -> bool:
+    """Whether samples end at full scale, as they do in all but float WAV."""
+    return audio_format != "wav" or depth not in (None, 32)
+
+
 def within_full_scale(stem: Floats, mixture: Floats) -> Floats:
     """Move what would clip in either stem to the other one, so that they still add up."""
     lowest = np.clip(mixture - _FULL_SCALE, -_FULL_SCALE, _FULL_SCALE)
@@ -120,16 +140,19 @@ def audio_writer(
     layout: Layout | None = None,
     tags: Tags | None = None,
     bitrate: int | None = None,
+    depth: int | None = None,
 ) -> Iterator[Append]:
     """Yield a function that appends blocks; a failure raises `OSError`.
 
-    The suffix chooses the format. An MP3's `bitrate` in kb/s is by default the highest.
+    The suffix chooses the format. `depth` and an MP3's `bitrate` in kb/s default to the highest.
     """
     layout, tags = layout or usual_layout(channels), tags or {}
     if path.suffix == ".mp3":
         writer = _mp3_writer(path, rate, channels, tags, bitrate or MP3_BITRATES[rate][-1])
+    elif path.suffix == ".wav":
+        writer = _wav_writer(path, rate, layout, tags, depth or 32)
     else:
-        writer = (_wav_writer if path.suffix == ".wav" else _flac_writer)(path, rate, layout, tags)
+        writer = _flac_writer(path, rate, layout, tags, depth or 24)
     try:
         with writer as append:
             yield append
@@ -142,7 +165,7 @@ def audio_writer(
 
 
 @contextmanager
-def _wav_writer(path: Path, rate: int, layout: Layout, tags: Tags) -> Iterator[Append]:
+def _wav_writer(path: Path, rate: int, layout: Layout, tags: Tags, depth: int) -> Iterator[Append]:
     # The tag library knows no RF64, so it tags an empty file, whose new chunk is then copied.
     empty = io.BytesIO()
     WavWriter(empty, rate, layout).finish()
@@ -150,21 +173,21 @@ def _wav_writer(path: Path, rate: int, layout: Layout, tags: Tags) -> Iterator[A
     if tags:
         write_tags(empty, tags)
     with path.open("wb") as file:
-        writer = WavWriter(file, rate, layout)
+        writer = WavWriter(file, rate, layout, depth)
         yield writer.append
         writer.finish(empty.getvalue()[untagged:])
 
 
 @contextmanager
-def _flac_writer(path: Path, rate: int, layout: Layout, tags: Tags) -> Iterator[Append]:
+def _flac_writer(path: Path, rate: int, layout: Layout, tags: Tags, depth: int) -> Iterator[Append]:
     def append(block: Floats) -> None:
         try:
-            file.write(block.clip(-1, _FULL_SCALE))
+            file.write(block.clip(-1, _FULL_SCALE) if depth == 24 else _whole_numbers(block, depth))
         except AssertionError as error:
             raise _failure(path) from error
 
     name = str(path) if os.name == "nt" else os.fsencode(path)
-    with soundfile.SoundFile(name, "w", rate, len(layout), "PCM_24", format="flac") as file:
+    with soundfile.SoundFile(name, "w", rate, len(layout), f"PCM_{depth}", format="flac") as file:
         yield append
     if len(layout) > 2:
         _name_flac_channels(path, layout)

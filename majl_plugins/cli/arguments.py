@@ -116,15 +116,19 @@ def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
 
 
 def chosen_torch_model(arguments: argparse.Namespace) -> "Model":
-    """The same in PyTorch, on its device."""
+    """That model in PyTorch, on its device. The processes of `--jobs` take the GPUs in turn."""
     with quick_imports():
-        from majl_plugins.core.machine import reuse_freed_memory
+        import torch
+
+        from majl_plugins.core.machine import WORKER_VARIABLE, reuse_freed_memory
         from majl_plugins.models.pretrained import load_pair
         from majl_plugins.nn import devices
         from majl_plugins.nn.placement import check_precision
 
     reuse_freed_memory()
     device = devices.choose_device(arguments.device)
+    if str(device) == "cuda" and (worker := os.environ.get(WORKER_VARIABLE, "")).isdecimal():
+        device = devices.choose_device(f"cuda:{int(worker) % torch.cuda.device_count()}")
     check_precision(arguments.precision, device)
     model = load_pair(model=arguments.model, **_halves(arguments))
     model.eval_precision = arguments.precision

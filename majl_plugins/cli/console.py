@@ -1,5 +1,6 @@
 """What all commands share: a quick start, and a message and exit code in place of a traceback."""
 
+import errno
 import gc
 import io
 import logging
@@ -8,11 +9,12 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from importlib.util import find_spec
+from typing import Any, TextIO, cast
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.text import printable
+from majl_plugins.core.text import one_line, printable
 
 _FULL = "For the full one, run `pip install .` in MAJL's folder."
 
@@ -24,6 +26,45 @@ def run_command(command: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    with ExitStack() as stack:
+        for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
+            if stream is not None:
+                lasting = stack.enter_context(redirect(cast(TextIO, _Lasting(stream))))
+                stack.callback(lasting.flush)
+        return _exit_code(command)
+
+
+class _Lasting:
+    """A stream whose reader may go away, as `head` does, without ending the command."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._outlasting_the_reader():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._outlasting_the_reader():
+            self._stream.flush()
+
+    @contextmanager
+    def _outlasting_the_reader(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            # Windows calls a closed pipe an invalid argument.
+            if error.errno not in (errno.EPIPE, errno.EINVAL):
+                raise
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+def _exit_code(command: Callable[[], int]) -> int:
     try:
         return command()
     except MajlError as error:
@@ -91,7 +132,7 @@ class _WarningPrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        tqdm.write(f"warning: {printable(record.getMessage())}", sys.stderr)
+        tqdm.write(f"warning: {one_line(record.getMessage())}", sys.stderr)
 
 
 @contextmanager

@@ -1,10 +1,10 @@
 """`majl export`."""
 
 import argparse
-from pathlib import Path
 
 from majl_plugins.cli.console import printable, warnings_shown
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.text import user_path
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file, a run's folder, shipped, karaoke or piano")
-    add("-o", "--output", type=Path, metavar="FILE.onnx", required=True, help="the file to write")
+    add(
+        "-o",
+        "--output",
+        type=user_path,
+        metavar="FILE.onnx",
+        required=True,
+        help="the file to write",
+    )
     add(
         "--int8",
         nargs="+",
@@ -23,12 +30,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SONG",
         help="compute in 8 bits, which is quicker; these songs or folders set the ranges",
     )
-    add("--overwrite", action="store_true", help="replace the file if it exists")
+    add("--overwrite", action="store_true", help="replace an earlier export")
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Say how near the export is to the original."""
+    from majl_plugins.storage.atomic import folder_lock, no_empty_folders
+
+    output = arguments.output
+    # `export_model` takes the file's own lock, for the moment at which it writes.
+    with (
+        no_empty_folders(output.parent),
+        folder_lock(output.parent / f"{output.name} export", wait=False),
+    ):
+        return _export(arguments)
+
+
+def _export(arguments: argparse.Namespace) -> int:
     output = arguments.output
     if output.exists() and not arguments.overwrite:
         raise MajlError(f"{output}: exists. Choose another name, or add --overwrite.")

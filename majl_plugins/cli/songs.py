@@ -3,8 +3,10 @@
 import argparse
 import os
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, TextIO
 
 from majl_plugins.cli.arguments import (
     add_half_arguments,
@@ -14,19 +16,19 @@ from majl_plugins.cli.arguments import (
     chosen_model,
     task_option,
 )
-from majl_plugins.cli.console import (
-    printable,
-    quick_imports,
-    report,
-    signals_as_interrupts,
-    warnings_shown,
-)
+from majl_plugins.cli.console import quick_imports, signals_as_interrupts, warnings_shown
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.text import one_line
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     from majl_plugins.inference.corpus import Outcome
 
 # The voice model finds a few notes even in a piano piece.
 _LEAST_SUNG_SHARE = 0.05
+_MOST_JOBS = 256
+_REPLACING = "--overwrite replaces them"
 
 
 def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
@@ -36,7 +38,7 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="audio or video files, folders to search, or - for stdin",
+        help="audio or video files, folders to search, @list.txt, or - for stdin",
     )
     add("-o", "--output", metavar="DIR", default=folder, help=f"default: {folder}")
     add("--overwrite", action="store_true", help="replace outputs that exist")
@@ -64,7 +66,21 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
     )
     add_stems_argument(parser)
     add("-q", "--quiet", action="store_true", help="no progress bar, and no line for each song")
+    add("--only", metavar="NAMES", help="write only these outputs, such as f0 or vocals,notes.mid")
+    add = parser.add_argument_group("many songs").add_argument
+    add("--tree", action="store_true", help="mirror the inputs' folders, and keep index.csv")
+    add("--jobs", type=int, metavar="N", help="run N processes, which take the GPUs in turn")
+    add("--shard", type=shard, metavar="I/N", help="do only the I-th of N parts of the songs")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    # Newer flags would make this abbreviation ambiguous.
+    add("--t", dest="tuning", type=float, help=argparse.SUPPRESS)
     parser.set_defaults(run=run, after_song=None)
+
+
+def shard(text: str) -> tuple[int, int]:
+    """An argument type: `3/8`."""
+    number, count = map(int, text.split("/"))
+    return number, count
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -77,34 +93,71 @@ def run(arguments: argparse.Namespace) -> int:
 
     def announce(outcome: "Outcome") -> None:
         if outcome.error:
-            report(outcome.error)
-        elif outcome.kept:
-            print(
-                printable(
-                    f"{outcome.folder}: outputs exist and were kept; --overwrite replaces them."
-                )
-            )
-        else:
+            _say(f"error: {outcome.error}", sys.stderr)
+        elif not outcome.kept:
             if not arguments.quiet:
-                print(printable(f"{outcome.source} -> {outcome.folder}"))
+                _say(f"{outcome.source} -> {outcome.folder}", sys.stdout)
             if arguments.after_song:
                 arguments.after_song(arguments, outcome)
+        elif outcome.edited:
+            advice = "--overwrite makes them again, and sets the changed ones aside"
+            _say(f"{outcome.folder}: outputs exist, but have changed; {advice}.", sys.stdout)
+        elif not arguments.tree:
+            _say(f"{outcome.folder}: outputs exist and were kept; {_REPLACING}.", sys.stdout)
 
     names = {item.name for item in fields(Options)}
     options = Options(**{key: value for key, value in vars(arguments).items() if key in names})
-    with signals_as_interrupts(), warnings_shown():
+    with signals_as_interrupts(), warnings_shown(), _executor(arguments) as executor:
         outcomes = separate_files(
             arguments.inputs,
             arguments.output,
-            chosen_model(arguments),
+            partial(chosen_model, _for_workers(arguments) if executor else arguments),
             options,
             progress=not arguments.quiet,
             on_outcome=announce,
+            tree=arguments.tree,
+            shard=arguments.shard,
+            executor=executor,
         )
+    if arguments.tree and (kept := sum(o.kept and not o.edited for o in outcomes)):
+        print(f"The outputs of {kept} song(s) exist and were kept; {_REPLACING}.")
     failed = sum(outcome.error is not None for outcome in outcomes)
     if failed and len(outcomes) > 1:
         print(f"{failed} of {len(outcomes)} inputs failed.", file=sys.stderr)
     return int(failed > 0)
+
+
+def _say(text: str, stream: TextIO) -> None:
+    """Print one line, clear of the progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(one_line(text), stream)
+
+
+def _executor(arguments: argparse.Namespace) -> "AbstractContextManager[Executor | None]":
+    jobs = arguments.jobs
+    if jobs is not None and arguments.scheduler:
+        raise MajlError("A cluster has its own workers: omit --jobs or --scheduler.")
+    if jobs is not None and not 1 <= jobs <= _MOST_JOBS:
+        raise MajlError(f"--jobs must be from 1 to {_MOST_JOBS}, not {jobs}.")
+    if jobs is None and not arguments.scheduler:
+        return nullcontext()
+    from majl_plugins.inference.workers import Processes, cluster
+
+    return Processes(jobs) if jobs else cluster(arguments.scheduler)
+
+
+def _for_workers(arguments: argparse.Namespace) -> argparse.Namespace:
+    """Without the songs, and with paths that hold in another working folder."""
+    from majl_plugins.inference.exported import NAMED_MODELS
+
+    sent = vars(arguments) | {"inputs": []}
+    for key, value in sent.items():
+        is_path = key == "model" or key.endswith(("_weights", "_config"))
+        if is_path and isinstance(value, str) and os.path.exists(value):
+            is_name = value in NAMED_MODELS and os.path.isdir(value)
+            sent[key] = value if is_name else os.path.abspath(value)
+    return argparse.Namespace(**sent)
 
 
 def kilobits(text: str) -> int:
@@ -138,6 +191,10 @@ def configure_separate(parser: argparse.ArgumentParser) -> None:
     )
     add("--all-stems", action="store_true", help="write drums, bass, ... if the separator has them")
     add("--bitrate", type=kilobits, metavar="KBPS", help="of MP3 stems (default: the highest, 320)")
+    add("--bi", "--bit", dest="bitrate", type=kilobits, help=argparse.SUPPRESS)
+    add("--sample-rate", type=int, metavar="HZ", help="of the stems (default: the song's)")
+    add("--bit-depth", type=int, metavar="BITS", help="of the stems: 16, 24, or 32 for float WAV")
+    add("--f0-hop", type=int, metavar="N", help="write f0.npy, with a frame every N samples")
     add(
         "--voicing-threshold",
         type=float,
@@ -166,17 +223,12 @@ def configure_transcribe(parser: argparse.ArgumentParser) -> None:
 
 
 def _point_to_piano(arguments: argparse.Namespace, outcome: "Outcome") -> None:
-    from majl_plugins.audio.reader import AudioReader
     from majl_plugins.labels.midi import read_midi_notes
 
-    if arguments.model is not None or arguments.stems:
+    if arguments.model is not None or arguments.stems or arguments.only:
         return
     sung = sum(note.offset - note.onset for note in read_midi_notes(outcome.folder / "notes.mid"))
-    seconds = 0.0
-    if sung and outcome.source.is_file():
-        with AudioReader(outcome.source, quiet=True) as reader:
-            seconds = reader.frames / reader.rate
-    if sung <= _LEAST_SUNG_SHARE * seconds:
+    if sung <= _LEAST_SUNG_SHARE * outcome.summary["seconds"]:
         advice = "For a piano or other instruments, add --model piano --overwrite."
         heard = f"{'hardly any' if sung else 'no'} singing was heard"
-        print(printable(f"{outcome.folder}: {heard}. {advice}"), file=sys.stderr)
+        _say(f"{outcome.folder}: {heard}. {advice}", sys.stderr)

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 # Each chunk that ONNX Runtime works on takes memory. Further cores share these two.
 CHUNKS_AT_ONCE = 2
+# Holds the number of a process among those that `--jobs` has started.
+WORKER_VARIABLE = "MAJL_WORKER"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 

@@ -60,6 +60,8 @@ class ModelInfo:
     swapped: Mapping[str, str] = {}
     graph: ArrayNetwork | None = None
     exported_from: str | None = None
+    # A digest of an export that computes in 8 bits, and so differs from its original.
+    quantization: str = ""
 
     def fingerprint(self) -> str:
         """A digest of the settings and weights. An export has that of its original."""

@@ -1,6 +1,8 @@
 """Users' text stays text: it drives no terminal, and is no formula in a spreadsheet."""
 
+import os
 import re
+from pathlib import Path
 
 # Control characters, line separators, and the marks that make text run in another direction.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -15,6 +17,12 @@ def one_line(text: object) -> str:
 def printable(text: str) -> str:
     """A message with its control characters spelt out. It keeps its line breaks."""
     return "\n".join(map(one_line, text.split("\n")))
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """With `~` expanded, unless a file has that very name."""
+    text = os.fspath(path)
+    return Path(text if text != "~" and os.path.lexists(text) else os.path.expanduser(text))
 
 
 def table_cell(text: str) -> str:

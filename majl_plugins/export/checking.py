@@ -15,7 +15,7 @@ from majl_plugins.core.model_info import BANDS, ModelInfo, NoteListener
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
-from majl_plugins.inference.inputs import as_file, find_songs
+from majl_plugins.inference.inputs import Song, as_file, find_songs
 from majl_plugins.nn.model import Model
 
 _MOST_SONGS, _SECONDS, _LATEST_START_SECONDS = 32, 3, 25
@@ -38,13 +38,13 @@ def generated_song(model: ModelInfo, seconds: int, seed: int = 0, band: float = 
 
 def calibration_batches(model: ModelInfo, inputs: Iterable[Path]) -> list[Floats]:
     """Excerpts of songs from all over `inputs`, and some bare tones, which reach other extremes."""
-    songs = find_songs(inputs, model)
+    songs = find_songs(inputs, model.stems)
     excerpts = [_excerpt(model, song) for song in songs[:: -(-len(songs) // _MOST_SONGS)]]
     excerpts += [generated_song(model, _SECONDS, seed, band=0) for seed in (1, 2)]
     return [audio[None] if model.audio_format.channels else audio for audio in excerpts]
 
 
-def _excerpt(model: ModelInfo, song: Path) -> Floats:
+def _excerpt(model: ModelInfo, song: Song) -> Floats:
     """From the middle of a short song, and past the introduction of a long one."""
     with as_file(song, Path(gettempdir(), "majl")) as source, AudioReader(source) as reader:
         rate, channels = reader.rate, channel_map(model, reader.rate, reader.layout, 0)

@@ -13,14 +13,15 @@ from onnx import ModelProto
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.text import user_path
 from majl_plugins.export.checking import Difference, calibration_batches, check_export, check_notes
 from majl_plugins.export.optimizing import fused, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
 from majl_plugins.inference.exported import exported_model, settings_of, with_members
 from majl_plugins.nn.joint import SeveralTargets
 from majl_plugins.nn.model import MelodyModel, Model
-from majl_plugins.storage.atomic import write_bytes
-from majl_plugins.storage.onnx_file import is_onnx, onnx_bytes
+from majl_plugins.storage.atomic import folder_lock, write_bytes
+from majl_plugins.storage.onnx_file import is_onnx, onnx_bytes, refuse_to_replace
 
 PathLike = str | os.PathLike[str]
 
@@ -32,16 +33,19 @@ def export_model(
 
     With `int8`, most layers compute in 8 bits, within the ranges that these songs or folders reach.
     """
-    path = Path(path)
+    path = user_path(path)
     if not is_onnx(path):
         raise MajlError(f"{path}: the name must end in .onnx, by which --model knows it.")
+    refuse_to_replace(path)
     songs = [Path(song) for song in ([int8] if isinstance(int8, str | os.PathLike) else int8)]
     members = model.members if isinstance(model, SeveralTargets) else [model]
     exports = [_exported(member, path, songs) for member in members]
     graph, settings, _ = exports[0]
     if others := [onnx_bytes(*own[:2]) for own in exports[1:]]:
         settings = with_members(settings, others)
-    write_bytes(path, onnx_bytes(graph, settings))
+    with folder_lock(path):
+        refuse_to_replace(path)
+        write_bytes(path, onnx_bytes(graph, settings))
     return Difference(*map(max, zip(*(own[2] for own in exports), strict=True)))
 
 

@@ -22,7 +22,13 @@ from majl_plugins.core.model_info import (
 )
 from majl_plugins.core.targets import VOCALS, checked_names, family_of, is_voice
 from majl_plugins.inference.task import task_of
-from majl_plugins.storage.onnx_file import MOST_BYTES, is_onnx, open_onnx, start_session
+from majl_plugins.storage.onnx_file import (
+    MOST_BYTES,
+    is_onnx,
+    open_onnx,
+    quantization_of,
+    start_session,
+)
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -106,6 +112,7 @@ class ExportedModel(ModelInfo):
     listens_to_mid: bool = False
     chunk_seconds: tuple[float, float] = (0.0, 0.0)
     task_name: str = ""
+    file: Path
 
     def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
         for name in _AS_THEY_ARE:
@@ -125,6 +132,11 @@ class ExportedModel(ModelInfo):
             setattr(self, name, value)
         # They name files.
         checked_names((*self.stems, *(name for name in self.targets if name not in self.stems)))
+        self.quantization = quantization_of(session)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process loads it from its file."""
+        return load_exported, (self.file,)
 
     def _run(self, audio: Floats) -> tuple[Floats, Floats]:
         mixture = audio[None] if self.audio_format.channels else audio
@@ -173,7 +185,10 @@ def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
     try:
         if file.stat().st_size > MOST_BYTES:
             raise MajlError(f"{file}: over the 2 GB that an ONNX file can hold.")
-        return exported_model(file.read_bytes(), file)
+        model = exported_model(file.read_bytes(), file)
+        if isinstance(model, ExportedModel):
+            model.file = file.absolute()
+        return model
     except OSError as error:
         raise MajlError(f"{file}: cannot be read: {error.strerror}.") from error
 

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
+from numbers import Integral
 from typing import Any
 
-from majl_plugins.audio.writer import FORMATS, MP3_BITRATES
+from majl_plugins.audio.writer import DEPTHS, FORMATS, MP3_BITRATES
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.key import Key
 from majl_plugins.core.targets import checked_names
@@ -17,6 +18,7 @@ GRIDS = (4, 8, 12, 16, 24, 32)
 # The stems are the mean of this many shifted passes.
 PASSES = {"fast": 1, "best": MOST_PASSES}
 _RANGES = {"tuning": (380, 500, "Hz"), "bpm": (20, 400, "a minute"), "step_ms": (1, 1000, "ms")}
+_WHOLE_RANGES = {"sample_rate": (4000, 384000), "f0_hop": (16, 384000)}
 
 
 class _UsualThreshold(float):
@@ -33,6 +35,8 @@ class Options:
     `tuning` is the Hz of A. Left out, it and `bpm` are found from the song.
     So are `metre` (such as "6/8"), `downbeat` (the seconds at which any one bar starts), `swing`
     and `key` (such as "F#m"). `score` writes `score.musicxml`.
+    `only` names the outputs to write, such as `("f0",)`. Stems have `sample_rate` and `bit_depth`.
+    `f0_hop` adds `f0.npy`, with a frame every that many of the stems' samples.
     """
 
     fmin: float | None = None
@@ -61,6 +65,10 @@ class Options:
     downbeat: float | None = None
     swing: bool | None = None
     key: str | None = None
+    only: tuple[str, ...] = ()
+    sample_rate: int | None = None
+    bit_depth: int | None = None
+    f0_hop: int | None = None
 
     def __post_init__(self) -> None:
         given = self.stems.split(",") if isinstance(self.stems, str) else self.stems or ()
@@ -68,6 +76,7 @@ class Options:
         object.__setattr__(self, "task", dict(self.task or {}))
         if self.stems and self.all_stems:
             raise MajlError("--stems and --all-stems exclude each other.")
+        self._check_files()
         if self.format not in FORMATS:
             raise unknown_name("format", self.format, FORMATS)
         if self.quality not in PASSES:
@@ -99,6 +108,17 @@ class Options:
             raise MajlError(
                 f"The pitch range must rise from fmin to fmax, not {lowest} to {highest} Hz."
             )
+
+    def _check_files(self) -> None:
+        only: Any = self.only or ()
+        words = only.split(",") if isinstance(only, str) else only
+        object.__setattr__(self, "only", tuple(word.strip() for word in words))
+        for name, (least, most) in _WHOLE_RANGES.items():
+            value, flag = getattr(self, name), name.replace("_", "-")
+            if value is not None and not (isinstance(value, Integral) and least <= value <= most):
+                raise MajlError(f"--{flag} must be a whole number from {least} to {most}.")
+        if self.bit_depth is not None and self.bit_depth not in DEPTHS.get(self.format, ()):
+            raise MajlError("--bit-depth is 16, 24 or 32 for WAV, and 16 or 24 for FLAC.")
 
     def _check_notation(self) -> None:
         if self.score and not find_spec("music21"):

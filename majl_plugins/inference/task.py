@@ -203,6 +203,15 @@ class Task:
         """The files that `write` makes."""
         return []
 
+    def ignored_options(self, name: str) -> set[str]:
+        """The `Options` that leave one of those files as it is. Any other counts for "kept"."""
+        ignored = {*FILE_OPTIONS, "quality", "step_ms"}
+        if name.endswith("f0.csv"):
+            return ignored - {"step_ms"} | {*NOTE_OPTIONS}
+        if name == "report.html":
+            return ignored - {"quality", "pitch_bends"}
+        return ignored - {"pitch_bends"} if name.endswith(".mid") else ignored
+
     def write(self, found: Transcription, folder: Path, song: Path, options: Options) -> None:
         """Write a song's files in `folder`, where its stems already are."""
 

@@ -110,6 +110,7 @@ def majl_datasets() -> dict[str, Factory]:
         "musdb18": LazyFactory(f"{_READERS}.musdb18:read_musdb18"),
         "produced_voices": LazyFactory(f"{_READERS}.produced:read_voices"),
         "scores": LazyFactory(f"{_READERS}.scores:read_scores"),
+        "separated": LazyFactory(f"{_READERS}.separated:read_separated"),
         "slakh": LazyFactory(f"{_READERS}.scores:read_slakh"),
         "soloists": LazyFactory("majl_plugins.data.synthesis.bands:read_soloists"),
         "song_notes": LazyFactory(f"{_READERS}.produced:read_song_notes"),

@@ -42,11 +42,17 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
 
 def move_into(staging: Path, folder: Path) -> None:
     """Move a folder's files, hidden ones first. A new `folder` gets them all in one step."""
-    if folder.is_dir():
-        for file in sorted(staging.iterdir(), key=lambda file: not file.name.startswith(".")):
-            os.replace(file, folder / file.name)
-    else:
-        staging.rename(folder)
+    if not folder.is_dir():
+        try:
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            staging.rename(folder)
+            return
+        except OSError:
+            # Another command may just have made it, for a folder inside it.
+            if not folder.is_dir():
+                raise
+    for file in sorted(staging.iterdir(), key=lambda file: not file.name.startswith(".")):
+        os.replace(file, folder / file.name)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ _BLOCK_BYTES = 1 << 20
 _CACHE_VERSION = 1
 # File times can be this coarse, so a second edit within it may leave them as they were.
 _CLOCK_TICK_NS = 2_000_000_000
+_FINE_TICK_NS = 10_000_000
 
 
 def fingerprint(path: Path) -> str:
@@ -57,15 +58,19 @@ def fingerprints(paths: Iterable[Path], cache: Path | None = None) -> dict[Path,
     return digests
 
 
-def file_state(path: Path) -> str:
-    """Text that any write to the file changes. Empty while it is too new for that to hold."""
+def file_state(path: Path, trusts_fine_times: bool = False) -> str:
+    """Text that any write to the file changes. Empty while it is too new for that to hold.
+
+    With `trusts_fine_times`, times that have more digits than a coarse clock gives settle sooner.
+    """
     try:
         status = path.stat()
     except OSError as error:
         raise _unreadable(path, error) from error
     # Tools such as `cp -p` put the modification time back, but cannot do so with the change time.
     times = status.st_mtime_ns, status.st_ctime_ns
-    if time.time_ns() - max(times) <= _CLOCK_TICK_NS:
+    is_fine = trusts_fine_times and status.st_mtime_ns % _FINE_TICK_NS != 0
+    if time.time_ns() - max(times) <= (2 * _FINE_TICK_NS if is_fine else _CLOCK_TICK_NS):
         return ""
     return f"{status.st_ino}:{status.st_size}:{times[0]}:{times[1]}"
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,8 @@ FORMAT_VERSION = 2
 MOST_BYTES = (2 << 30) - 1
 _SETTINGS_KEY, _CHECKSUM_KEY = "majl", "majl.sha256"
 _BLANK = b"sha256:" + b"0" * 64
+# The checksum lies within this much of a file's end.
+_ENDING_BYTES = 1 << 16
 ONLY_FATAL = 4
 # Near a file's start, this says that the runtime has optimised the graph already.
 FUSED_PRODUCER = "majl, fused"
@@ -58,6 +61,25 @@ def open_onnx(content: bytes, path: Path) -> tuple["InferenceSession", dict[str,
     settings = json.loads(metadata[_SETTINGS_KEY])
     check_version(path, settings.pop("format_version", None), FORMAT_VERSION)
     return session, settings
+
+
+def quantization_of(session: "InferenceSession") -> str:
+    """The checksum of an 8-bit export, which alone is fused. Empty for any other."""
+    about = session.get_modelmeta()
+    is_fused = about.producer_name == FUSED_PRODUCER
+    return str(about.custom_metadata_map.get(_CHECKSUM_KEY, "")) if is_fused else ""
+
+
+def refuse_to_replace(path: Path) -> None:
+    """Raise `MajlError` if there is something at `path`, and it is not an export."""
+    if not os.path.lexists(path):
+        return
+    with suppress(OSError), path.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - _ENDING_BYTES, 0))
+        if not size or _CHECKSUM_KEY.encode() in file.read():
+            return
+    raise MajlError(f"{path}: `majl export` did not write this. Move it, or choose another name.")
 
 
 def start_session(content: bytes) -> "InferenceSession":

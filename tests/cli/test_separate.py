@@ -49,12 +49,12 @@ def test_odd_names_and_namesakes_keep_distinct_outputs_on_an_ascii_console(tmp_p
 
 
 def test_existing_outputs_are_kept_unless_overwritten(song, tmp_path, capsys):
-    mine = write_text(tmp_path / "out" / "song" / "f0.csv", "mine")
     assert majl(song, "-o", tmp_path / "out") == 0
-    assert "--overwrite" in capsys.readouterr().out and mine.read_text() == "mine"
+    inode = (curve := tmp_path / "out/song/f0.csv").stat().st_ino
+    assert majl(song, "-o", tmp_path / "out") == 0
+    assert "were kept; --overwrite" in capsys.readouterr().out and curve.stat().st_ino == inode
     assert majl(song, "-o", tmp_path / "out", "--overwrite") == 0
-    assert mine.read_text().startswith("time,frequency,confidence\n")
-    assert listing(mine.parent) == OUTPUTS
+    assert curve.stat().st_ino != inode and listing(curve.parent) == OUTPUTS
 
 
 def test_an_input_is_never_replaced_by_its_own_output(tmp_path, capsys):
@@ -104,7 +104,7 @@ def test_a_full_disk_leaves_nothing(tmp_path, audio_format):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert "disk full" in str(outcome.error)
-    assert listing(tmp_path / "out") == []
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
@@ -121,7 +121,7 @@ def test_an_interrupt_leaves_nothing(tmp_path, interrupt):
     process.send_signal(interrupt)
     errors = process.communicate()[1]
     assert process.returncode == 130 and "Interrupted" in errors and "Traceback" not in errors
-    assert listing(out) == []
+    assert not out.exists()
 
 
 def test_flac_stems_of_full_scale_audio_add_up(tmp_path):

@@ -16,7 +16,7 @@ from media import beeps, write_media
 
 from majl_plugins import Options, separate_files
 from majl_plugins.cli.main import main
-from majl_plugins.inference.inputs import song_folders
+from majl_plugins.inference.inputs import find_songs, song_folders
 from majl_plugins.storage.atomic import scratch_folder
 
 MELODY = {"f0.csv", "notes.csv", "notes.mid"}
@@ -65,7 +65,8 @@ def test_overwriting_leaves_one_song_and_the_user_s_own_files(run, albums, has_r
     if not has_record:
         forget(folder)
     assert run(albums[1], overwrite=True).error is None
-    assert contents(folder).keys() == {*WAV, *MELODY, "lyrics.txt"}
+    # Without a record, nothing proves that another song's stems are MAJL's.
+    assert contents(folder).keys() == {*WAV, *MELODY, "lyrics.txt", *([] if has_record else FLAC)}
     assert np.allclose(soundfile.read(folder / "vocals.wav")[0], tone(330, 0.3), atol=1e-4)
 
 
@@ -101,7 +102,7 @@ def test_outputs_of_another_model_or_setting_do_not_pass_for_these(run, albums, 
 def test_a_record_that_is_newer_damaged_or_names_other_folders(run, albums, tmp_path):
     path = run(albums[0]).folder / ".majl.json"
     record = json.loads(path.read_text())
-    path.write_text(json.dumps(record | {"version": 2}))
+    path.write_text(json.dumps(record | {"version": 3}))
     assert "newer MAJL" in str(run(albums[0]).error)
     path.write_text("[" * 100000)
     assert run(albums[0]).kept
@@ -159,16 +160,16 @@ def test_what_a_killed_command_left_is_cleared_and_a_running_one_is_spared(run, 
 def test_names_that_windows_refuses(tmp_path):
     names = {"Help.": "Help_", "why? ": "why__", "con": "con_", "NUL.live": "NUL_.live"}
     names |= {"Conga": "Conga", "歌" * 83: "歌" * 80}
-    folders = song_folders([Path(f"{name}.wav") for name in names], tmp_path)
+    folders = song_folders(find_songs(f"{name}.wav" for name in names), tmp_path)
     assert [folder.name for folder in folders] == list(names.values())
     (tmp_path / "Help.").mkdir()
-    assert song_folders([Path("Help..wav")], tmp_path) == [tmp_path / "Help."]
+    assert song_folders(find_songs("Help..wav"), tmp_path) == [tmp_path / "Help."]
 
 
 @given(st.lists(st.tuples(st.sampled_from("ab"), st.text("xX2_. ?(", max_size=3)), unique=True))
 def test_any_songs_get_distinct_portable_folders(songs):
     paths = [Path(album, f"{name}.wav") for album, name in songs]
-    names = [folder.name for folder in song_folders(paths, Path("absent"))]
+    names = [folder.name for folder in song_folders(find_songs(paths), Path("absent"))]
     assert len({name.lower() for name in names}) == len(songs)
     assert not any(name[-1] in ". " or "?" in name for name in names)
 

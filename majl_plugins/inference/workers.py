@@ -1,0 +1,162 @@
+"""Work in other processes or on a Dask cluster, whose workers may die."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
+from contextlib import contextmanager
+from itertools import islice
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.machine import WORKER_VARIABLE, usable_cores
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+# Enough to keep a large cluster busy, and few enough for its scheduler.
+_MOST_SUBMITTED = 2000
+_WATCH_SECONDS = 0.1
+_CONNECT_SECONDS = 30
+
+
+class WorkerDied(Exception):
+    """The worker ended while it had this task."""
+
+
+def as_finished(
+    executor: Executor,
+    work: Callable[[_Item], _Result],
+    items: Iterable[_Item],
+    check: Callable[[], None],
+) -> Generator[tuple[_Item, _Result | None], None, None]:
+    """Each item with its result, or None if it kills workers. `check` may raise to end the wait.
+
+    A dead worker's items are done again at the end, each alone, which shows the one that killed it.
+    """
+    suspects = []
+    for item, result in _attempts(executor, work, iter(items), check):
+        if result is None:
+            suspects.append(item)
+        else:
+            yield item, result
+    for item in suspects:
+        yield from _attempts(executor, work, iter([item]), check)
+
+
+def _attempts(
+    executor: Executor,
+    work: Callable[[_Item], _Result],
+    items: Iterator[_Item],
+    check: Callable[[], None],
+) -> Iterator[tuple[_Item, _Result | None]]:
+    pending: dict[Future[_Result], _Item] = {}
+    finished: SimpleQueue[Future[_Result]] = SimpleQueue()
+    try:
+        while True:
+            check()
+            has_room = len(pending) < _MOST_SUBMITTED and finished.empty()
+            for item in (fresh := list(islice(items, 1)) if has_room else []):
+                pending[future := executor.submit(work, item)] = item
+                future.add_done_callback(finished.put)
+            if has_room and not pending:
+                return
+            try:
+                future = finished.get(not fresh, _WATCH_SECONDS)
+            except Empty:
+                continue
+            yield pending.pop(future), _result(future)
+    except BrokenExecutor as error:
+        raise MajlError(
+            "A worker died, and this executor starts no other. Run again to go on."
+        ) from error
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _result(future: "Future[_Result]") -> _Result | None:
+    if future.cancelled():
+        raise MajlError("The executor has dropped its tasks. Run again to go on.")
+    error = future.exception()
+    # By name, so that Dask is imported only by those who use it.
+    if isinstance(error, WorkerDied) or type(error).__name__ == "KilledWorker":
+        return None
+    return future.result()
+
+
+class Processes(ThreadPoolExecutor):
+    """Processes that share this machine's cores. One that dies is replaced, and harms no other."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count)
+        self._threads_each = max(usable_cores() // count, 1)
+        self._pools = [self._start(number) for number in range(count)]
+        self._idle: SimpleQueue[int] = SimpleQueue()
+        for number, pool in enumerate(self._pools):
+            # They all start now, and not each at its first task.
+            pool.submit(int)
+            self._idle.put(number)
+
+    def submit(self, work: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
+        """Run `work` in the next idle process."""
+
+        def hand_over() -> _Result:
+            number = self._idle.get()
+            try:
+                return self._pools[number].submit(work, *args, **kwargs).result()
+            except BrokenExecutor as error:
+                self._pools[number].shutdown()
+                self._pools[number] = self._start(number)
+                raise WorkerDied from error
+            finally:
+                self._idle.put(number)
+
+        return super().submit(hand_over)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """End the processes once their tasks have ended."""
+        super().shutdown(cancel_futures=cancel_futures)
+        for pool in self._pools:
+            pool.shutdown(wait)
+
+    def _start(self, number: int) -> ProcessPoolExecutor:
+        # A forked process could use neither CUDA nor its parent's threads.
+        context = multiprocessing.get_context("spawn")
+        return ProcessPoolExecutor(1, context, _become_worker, (number, self._threads_each))
+
+
+def _become_worker(number: int, threads: int) -> None:
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    os.environ.update({WORKER_VARIABLE: str(number), "OMP_NUM_THREADS": str(threads)})
+    # Ctrl-C reaches every process of the terminal, and the parent decides what to do about it.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+@contextmanager
+def cluster(address: str) -> Iterator[Executor]:
+    """The workers of the Dask scheduler at that address."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise MajlError("--scheduler needs Dask: pip install 'majl[cluster]'") from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise MajlError(f"{address}: no Dask scheduler answers there ({error}).") from error
+    with client:
+        yield client.get_executor(pure=False)
