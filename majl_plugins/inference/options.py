@@ -71,8 +71,8 @@ class Options:
     f0_hop: int | None = None
 
     def __post_init__(self) -> None:
-        given = self.stems.split(",") if isinstance(self.stems, str) else self.stems or ()
-        object.__setattr__(self, "stems", checked_names([name.strip() for name in given]))
+        given = self.stems.split(",") if self.stems and isinstance(self.stems, str) else self.stems
+        object.__setattr__(self, "stems", checked_names([name.strip() for name in given or ()]))
         object.__setattr__(self, "task", dict(self.task or {}))
         if self.stems and self.all_stems:
             raise MajlError("--stems and --all-stems exclude each other.")
