@@ -10,6 +10,8 @@ import lazy_loader as _lazy_loader
 
 # ONNX Runtime reads this as it loads. Without it, it reports on its use over the network.
 _os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+# So does the hub's client, which would say with each request what else is installed and running.
+_os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 
 __version__ = "0.1.0"
 

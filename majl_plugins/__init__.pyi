@@ -49,6 +49,8 @@ from .nn.model import Model as Model
 from .nn.model import Prediction as Prediction
 from .nn.model import Transcriber as Transcriber
 from .plugins.hooks import hookimpl as hookimpl
+from .plugins.weights import TrainedWeights as TrainedWeights
+from .storage.downloads import Download as Download
 from .systems.majl.dwhs import DynamicWeights as DynamicWeights
 from .systems.majl.dwhs_plus import DynamicWeightsPlus as DynamicWeightsPlus
 from .tasks.melody.examples import Example as Example

@@ -53,6 +53,15 @@ def gpu():
         yield state
 
 
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """While the test runs, downloads work, from this file server and hub alone."""
+    from servers import serving
+
+    with serving(monkeypatch, tmp_path / "cache") as running:
+        yield running
+
+
 @pytest.fixture(scope="session")
 def shipped():
     return load_model()

@@ -75,10 +75,11 @@ def _exit_code(command: Callable[[], int]) -> int:
             raise
         report(MajlError(f"This needs {error.name}, which the light installation lacks. {_FULL}"))
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as error:
         # The terminal may be gone.
         with suppress(OSError):
-            print("Interrupted. No half-written file was kept.", file=sys.stderr)
+            notes = getattr(error, "__notes__", ["No half-written file was kept."])
+            print("Interrupted.", *notes, file=sys.stderr)
         return 130
 
 

@@ -61,7 +61,8 @@ def _export(arguments: argparse.Namespace) -> int:
         except MajlError as error:
             raise MajlError(str(error).replace("The model", f"{arguments.model}:", 1)) from error
     errors = f"{difference.logits_db:.0f} dB in the logits"
-    errors += f", and {difference.target_db:.0f} dB in the stems" * bool(model.stems)
+    if model.stems:
+        errors += f", and {difference.target_db:.0f} dB in the stems"
     size = output.stat().st_size / 1e6
     print(printable(f"{output}: {size:.1f} MB. It differs from the original by {errors}."))
     return 0

@@ -19,17 +19,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """List the plugins, or check one."""
-    from majl_plugins.models.published import PUBLISHED
     from majl_plugins.plugins.registry import installed
 
     if arguments.check:
         return _check(arguments.check, arguments.args or {})
+    weights = {name: rivals[0] for name, rivals in installed().weights.items()}
     for kind, entries in installed().entries.items():
         print(f"{kind.capitalize()}s")
         for name, rivals in sorted(entries.items()):
-            published = PUBLISHED.get(kind, {}).get(name)
-            state = f"; {published.describe()}" if published else ""
+            is_trained = name in weights and weights[name].weights.kind == kind
+            state = f"; {weights.pop(name).weights.describe()}" if is_trained else ""
             print(f"  {name:<28} {', '.join(entry.origin for entry in rivals)}{state}")
+    print("Weights")
+    for name, entry in sorted(weights.items()):
+        print(f"  {name:<28} {entry.origin}; {entry.weights.kind}, {entry.weights.describe()}")
     if installed().problems:
         print("Problems", *installed().problems, sep="\n  ")
     return 0
@@ -38,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _check(name: str, arguments: dict[str, Any]) -> int:
     from majl_plugins.core.machine import reuse_freed_memory
     from majl_plugins.models.checks import CHECKED_KINDS, run_checks
-    from majl_plugins.models.published import PUBLISHED
+    from majl_plugins.models.pretrained import own_weights
     from majl_plugins.plugins.registry import installed
 
     reuse_freed_memory()
@@ -48,10 +51,11 @@ def _check(name: str, arguments: dict[str, Any]) -> int:
         names = {known for kind in CHECKED_KINDS for known in entries[kind]}
         raise unknown_name("separator, pitch estimator or weighting", name, names)
     for kind in kinds:
-        if published := PUBLISHED.get(kind, {}).get(name):
-            published.check_installed(f"The {kind} '{name}'")
+        if weights := own_weights(kind, name):
+            weights.check_installed(f"The {kind} '{name}'")
         print(f"The {kind} '{name}'")
-        for check, reason in run_checks(kind, name, arguments):
-            print(f"  FAILED {check}: {reason}" if reason else f"  ok     {check}", flush=True)
-            failures += reason is not None
+        for check, outcome, reason in run_checks(kind, name, arguments):
+            line = f"  {outcome:<6} {check}"
+            print(f"{line}: {reason}" if reason else line, flush=True)
+            failures += outcome == "FAILED"
     return int(failures > 0)

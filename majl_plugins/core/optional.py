@@ -2,10 +2,19 @@
 
 import importlib.util
 from functools import cache
+from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 from types import ModuleType
 
 from majl_plugins.core.errors import MajlError
+
+
+def is_installed(name: str) -> bool:
+    """Whether pip has installed a package of that name. Nothing is imported."""
+    try:
+        return distribution(name) is not None
+    except PackageNotFoundError:
+        return False
 
 
 def package_folder(package: str, purpose: str) -> Path:

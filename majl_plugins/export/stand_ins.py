@@ -88,6 +88,10 @@ class ComplexPair:
             return self * other.conj() / other.abs().square()
         return self * (1 / other)
 
+    def is_complex(self) -> bool:
+        """Libraries ask this before they invert a spectrum."""
+        return True
+
     def conj(self) -> "ComplexPair":
         """The conjugate."""
         return ComplexPair(self.real, -self.imag)
@@ -123,22 +127,35 @@ class StandIns(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
-        return _STAND_INS.get(function, function)(*args, **(kwargs or {}))
+        if function not in _STAND_INS:
+            return function(*args, **(kwargs or {}))
+        # A stand-in names its other arguments as PyTorch does.
+        options = dict(kwargs or {})
+        first = [options.pop("input")] if "input" in options else []
+        return _STAND_INS[function](*first, *args, **options)
 
 
-def _rfft(frames: Tensor, n: int | None = None, dim: int = -1) -> Any:
+def _scaled(values: Any, size: int, norm: str | None, sign: int) -> Any:
+    """`sign` is -1 for the forward transform, and 1 for its inverse."""
+    power = {None: 0, "backward": 0, "ortho": 0.5, "forward": 1}[norm]
+    return values * size ** (sign * power) if power else values
+
+
+def _rfft(frames: Tensor, n: int | None = None, dim: int = -1, norm: str | None = None) -> Any:
     frames = frames.transpose(dim, -1) if dim != -1 else frames
     given = int(frames.shape[-1])
     if n not in (None, given):
         frames = functional.pad(frames, (0, int(n or 0) - given))
-    spectrum = ComplexPair(*real_fft(frames, int(n or given)))
+    spectrum = _scaled(ComplexPair(*real_fft(frames, int(n or given))), int(n or given), norm, -1)
     return spectrum.transpose(dim, -1) if dim != -1 else spectrum
 
 
-def _irfft(spectrum: Any, n: int | None = None, dim: int = -1) -> Tensor:
+def _irfft(spectrum: Any, n: int | None = None, dim: int = -1, norm: str | None = None) -> Tensor:
     spectrum = spectrum.transpose(dim, -1) if dim != -1 else spectrum
     size = int(n or 2 * (int(spectrum.shape[-1]) - 1))
-    frames = inverse_real_fft(spectrum.real, spectrum.imag, size)
+    if missing := size // 2 + 1 - int(spectrum.shape[-1]):
+        spectrum = _part_by_part(functional.pad, spectrum, (0, missing))
+    frames: Tensor = _scaled(inverse_real_fft(spectrum.real, spectrum.imag, size), size, norm, 1)
     return frames.transpose(dim, -1) if dim != -1 else frames
 
 
@@ -194,7 +211,7 @@ def _istft(
     window, hop = _centred(window, win_length, n_fft), hop_length or n_fft // 4
     frames = _irfft(spectrum.transpose(-1, -2), n_fft) * window * (n_fft**0.5 if normalized else 1)
     weight = overlap_add(window.square().expand(frames.shape[-2], n_fft), n_fft, hop)
-    start, total = n_fft // 2 * center, n_fft + hop * (frames.shape[-2] - 1)
+    start, total = n_fft // 2 if center else 0, n_fft + hop * (frames.shape[-2] - 1)
     signal = (overlap_add(frames, n_fft, hop) / weight.clamp_min(1e-11))[..., start:total]
     wanted = total - 2 * start if length is None else length
     return functional.pad(signal, (0, wanted - signal.shape[-1]))
@@ -214,7 +231,7 @@ def _stack(tensors: Sequence[Any], dim: int = 0) -> Any:
 
 
 def _unbind(tensor: Any, dim: int = 0) -> Any:
-    """The same for splitting."""
+    """Splitting along the last axis copies one number at a time; transposing does not."""
     if dim != -1:
         return torch.unbind(tensor, dim)
     return torch.unbind(tensor.permute(tensor.ndim - 1, *range(tensor.ndim - 1)))
@@ -226,18 +243,24 @@ def _unflatten(tensor: Any, dim: int, sizes: Sequence[int]) -> Any:
     return tensor.reshape(*shape[:axis], *sizes, *shape[axis + 1 :])
 
 
-def _movedim(tensor: Any, source: int, destination: int) -> Any:
-    axes = list(range(tensor.ndim))
-    moved = axes.pop(source)
-    axes.insert(destination % tensor.ndim, moved)
+def _movedim(tensor: Any, source: int | Sequence[int], destination: int | Sequence[int]) -> Any:
+    moved, places = (
+        [axis % tensor.ndim for axis in ([given] if isinstance(given, int) else given)]
+        for given in (source, destination)
+    )
+    axes = [axis for axis in range(tensor.ndim) if axis not in moved]
+    for place, axis in sorted(zip(places, moved, strict=True)):
+        axes.insert(place, axis)
     return tensor.permute(*axes)
 
 
-def _conv_transpose2d(x: Tensor, weight: Tensor, bias: Tensor | None = None, *rest: Any) -> Tensor:
+def _conv_transpose2d(
+    x: Tensor, weight: Tensor, bias: Tensor | None = None, *rest: Any, **options: Any
+) -> Tensor:
     """One whose outputs do not overlap is a plain product, with the channels last."""
     inputs, outputs, height, width = map(int, weight.shape)
-    if rest != ((height, width), (0, 0), (0, 0), 1, (1, 1)):
-        return functional.conv_transpose2d(x, weight, bias, *rest)
+    if x.ndim != 4 or rest != ((height, width), (0, 0), (0, 0), 1, (1, 1)):
+        return functional.conv_transpose2d(x, weight, bias, *rest, **options)
     batch, _, rows, columns = x.shape
     matrix = weight.permute(2, 3, 1, 0).reshape(-1, inputs, 1, 1)
     y = functional.conv2d(x, matrix, None if bias is None else bias.repeat(height * width))
@@ -253,11 +276,11 @@ def _mean(tensor: Any, *args: Any, **kwargs: Any) -> Any:
     return torch.mean(tensor, *args, **kwargs)
 
 
-def _expand(tensor: Any, *sizes: Any) -> Any:
+def _expand(tensor: Any, *sizes: Any, **options: Any) -> Any:
     """A weight for a batch of one stays a plain constant, which can be quantised."""
     if [size if isinstance(size, int) else None for size in sizes] == [1] + [-1] * tensor.ndim:
         return tensor.unsqueeze(0)
-    return tensor.expand(*sizes)
+    return tensor.expand(*sizes, **options)
 
 
 def _max_pool1d(signal: Tensor, *args: Any, **kwargs: Any) -> Any:
@@ -269,7 +292,7 @@ def _max_pool1d(signal: Tensor, *args: Any, **kwargs: Any) -> Any:
 
 _STAND_INS: dict[Any, Callable[..., Any]] = {
     torch.complex: ComplexPair,
-    torch.polar: lambda size, angle: ComplexPair(size * angle.cos(), size * angle.sin()),
+    torch.polar: lambda abs, angle: ComplexPair(abs * angle.cos(), abs * angle.sin()),
     torch.view_as_complex: lambda pairs: ComplexPair(*_unbind(pairs, -1)),
     torch.fft.rfft: _rfft,
     torch.fft.irfft: _irfft,

@@ -240,9 +240,12 @@ class ChannelMap:
 
     def select(self, output: Floats) -> Floats:
         """From the model's output to the columns that have to be resampled back."""
+        # A piece may hold no samples, and then -1 would not say how many columns it has.
+        columns = int(np.prod(output.shape[1:]))
         if self._heard and not self._direct:
-            output = downmix(output.reshape(-1, self._heard)).reshape(len(output), -1)
-        return output.reshape(len(output), -1)[:, : self.channels_out]
+            columns //= self._heard
+            output = downmix(output.reshape(-1, self._heard)).reshape(len(output), columns)
+        return output.reshape(len(output), columns)[:, : self.channels_out]
 
     def restore(self, mixture: Floats, sources: Floats, is_last: bool) -> list[Floats]:
         """From those columns at the song's rate to as much of each stem as is ready."""

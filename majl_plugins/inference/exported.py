@@ -22,6 +22,9 @@ from majl_plugins.core.model_info import (
 )
 from majl_plugins.core.targets import VOCALS, checked_names, family_of, is_voice
 from majl_plugins.inference.task import task_of
+from majl_plugins.plugins.registry import installed
+from majl_plugins.plugins.weights import NAMED_MODELS, SHIPPED_MODEL
+from majl_plugins.storage.hub import hub_path, is_address
 from majl_plugins.storage.onnx_file import (
     MOST_BYTES,
     is_onnx,
@@ -33,14 +36,6 @@ from majl_plugins.storage.onnx_file import (
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
-_FOLDER = Path(__file__).parents[1] / "weights"
-SHIPPED_MODEL = _FOLDER / "vocals.safetensors"
-NAMED_MODELS = {
-    "shipped": SHIPPED_MODEL,
-    "karaoke": _FOLDER / "karaoke.safetensors",
-    "piano": _FOLDER / "piano.safetensors",
-    "bass": _FOLDER / "bass.safetensors",
-}
 # The named model that gives each stem.
 SHIPPED_STEMS = {VOCALS: "shipped", "bass": "bass"}
 
@@ -53,13 +48,21 @@ _AS_THEY_ARE = (
 
 
 def model_path(source: str | os.PathLike[str] | None) -> Path:
-    """The file for a path, a run's folder or a name. A file of the user's wins over a name."""
+    """The file for a path, a run's folder, a model's name or a hub address, fetched if need be.
+
+    A file of the user's wins over a name, and a run's folder over a plugin's name.
+    """
     if source is None:
         return SHIPPED_MODEL
+    if is_address(source):
+        return hub_path(source)
     path = Path(source).expanduser()
-    if isinstance(source, str) and source in NAMED_MODELS and not path.is_file():
-        return NAMED_MODELS[source]
-    return path / "model.safetensors" if (path / "model.safetensors").is_file() else path
+    is_run = (path / "model.safetensors").is_file()
+    if isinstance(source, str) and not path.is_file() and (source in NAMED_MODELS or not is_run):
+        named = installed().named_weights(source)
+        if named and named.kind == "model":
+            return named.paths(f"The model '{source}'")[0]
+    return path / "model.safetensors" if is_run else path
 
 
 def shipped_name(target: str) -> str | None:
@@ -78,7 +81,7 @@ def exported_path(source: str | os.PathLike[str] | None) -> Path | None:
     """The ONNX file that a path or a name stands for, if there is one."""
     path = model_path(source)
     is_named = source is None or path != Path(source)
-    if is_named and path.parent == _FOLDER and path.with_suffix(".onnx").is_file():
+    if is_named and path in NAMED_MODELS.values() and path.with_suffix(".onnx").is_file():
         return path.with_suffix(".onnx")
     return path if is_onnx(path) else None
 

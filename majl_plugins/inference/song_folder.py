@@ -273,6 +273,9 @@ class FolderUpdate:
         for name, now in self._request.recipes.items():
             then = self._listed.get(name) or now
             changed |= {k for k in then | now if then.get(k) not in (now.get(k), _UNKNOWN)}
+        if "model" not in changed:
+            # Its digest covers the halves, whose own digests earlier releases took otherwise.
+            changed -= {"separator_weights", "estimator_weights"}
         if changed:
             flags = [k if k == _EIGHT_BITS else f"--{k.replace('_', '-')}" for k in sorted(changed)]
             listed = "--model" if "--model" in flags else ", ".join(flags)

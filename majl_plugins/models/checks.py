@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,23 @@ _FRAMES = 40
 _PROGRESS = [step / 11 for step in range(12)]
 
 CHECKED_KINDS = ("separator", "pitch estimator", "weighting")
+
+
+class Verdict(NamedTuple):
+    """A check's `outcome` is ok, skipped or FAILED. The last two have a `reason`."""
+
+    check: str
+    outcome: str
+    reason: str = ""
+
+
+class _SkippedError(Exception):
+    """The check does not apply, or cannot run on this machine."""
+
+
+def _require_bf16() -> None:
+    if not has_fast_bf16(torch.device("cpu")):
+        raise _SkippedError("this CPU has no bfloat16 arithmetic")
 
 
 def half_checks(kind: str, name: str, arguments: dict[str, Any]) -> dict[str, Callable[[], None]]:
@@ -96,10 +113,12 @@ class _HalfSubject:
             require(reached, "no gradient reaches the input, so the separator would get none")
 
     def mixed_precision(self) -> None:
-        if self.part.supports_bf16 and has_fast_bf16(torch.device("cpu")):
-            self._backward(self.audio, in_bf16=True)
-            with torch.autocast("cpu", torch.bfloat16):
-                self._evaluated(self.audio)
+        if not self.part.supports_bf16:
+            raise _SkippedError("it does not set supports_bf16")
+        _require_bf16()
+        self._backward(self.audio, in_bf16=True)
+        with torch.autocast("cpu", torch.bfloat16):
+            self._evaluated(self.audio)
 
     def overfitting(self) -> None:
         if not self.trainable:
@@ -217,8 +236,8 @@ class _WeightingSubject:
         require(not idle, f"no gradient reaches {', '.join(idle[:5])}")
 
     def mixed_precision(self) -> None:
-        if has_fast_bf16(torch.device("cpu")):
-            self.stage(in_bf16=True)
+        _require_bf16()
+        self.stage(in_bf16=True)
 
     def saving(self) -> None:
         resumed, losses = self.build(), []
@@ -254,27 +273,52 @@ class _WeightingSubject:
 
 
 def check_separator(name: str, **arguments: Any) -> None:
-    """Raise `AssertionError`, naming each failed check, unless the separator keeps its contract."""
+    """Test that a separator keeps its contract, as `majl plugins --check` does.
+
+    Args:
+        name: Its registered name.
+        **arguments: Those of its factory. Small sizes make the test quick.
+
+    Raises:
+        AssertionError: Names each check that failed.
+    """
     _assert_all("separator", name, arguments)
 
 
 def check_estimator(name: str, **arguments: Any) -> None:
-    """Raise `AssertionError`, naming each failed check, unless the estimator keeps its contract."""
+    """Test that a pitch estimator keeps its contract, as `majl plugins --check` does.
+
+    Args:
+        name: Its registered name.
+        **arguments: Those of its factory. Small sizes make the test quick.
+
+    Raises:
+        AssertionError: Names each check that failed.
+    """
     _assert_all("pitch estimator", name, arguments)
 
 
 def check_weighting(name: str, **arguments: Any) -> None:
-    """Raise `AssertionError`, naming each failed check, unless the weighting keeps its contract."""
+    """Test that a weighting keeps its contract, as `majl plugins --check` does.
+
+    Args:
+        name: Its registered name.
+        **arguments: Those of its factory. Small sizes make the test quick.
+
+    Raises:
+        AssertionError: Names each check that failed.
+    """
     _assert_all("weighting", name, arguments)
 
 
 def _assert_all(kind: str, name: str, arguments: dict[str, Any]) -> None:
-    if failed := [f"{check}: {why}" for check, why in run_checks(kind, name, arguments) if why]:
+    verdicts = run_checks(kind, name, arguments)
+    if failed := [f"{check}: {why}" for check, outcome, why in verdicts if outcome == "FAILED"]:
         raise AssertionError("\n".join([f"The {kind} '{name}' fails:", *failed]))
 
 
-def run_checks(kind: str, name: str, arguments: dict[str, Any]) -> Iterator[tuple[str, str | None]]:
-    """Yield each check's name, with the reason if it fails."""
+def run_checks(kind: str, name: str, arguments: dict[str, Any]) -> Iterator[Verdict]:
+    """Yield each check's verdict as it is reached."""
     torch.manual_seed(0)
     if kind == "weighting":
         checks = weighting_checks(name, arguments)
@@ -283,9 +327,11 @@ def run_checks(kind: str, name: str, arguments: dict[str, Any]) -> Iterator[tupl
     for title, check in checks.items():
         try:
             check()
+        except _SkippedError as error:
+            yield Verdict(title, "skipped", str(error))
         except MajlError as error:
-            yield title, str(error)
+            yield Verdict(title, "FAILED", str(error))
         except Exception as error:
-            yield title, f"{type(error).__name__}: {error}"
+            yield Verdict(title, "FAILED", f"{type(error).__name__}: {error}")
         else:
-            yield title, None
+            yield Verdict(title, "ok")

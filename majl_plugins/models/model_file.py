@@ -1,12 +1,15 @@
 """Model files: tensors, plus the plugin names and settings that rebuild the model."""
 
 import os
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from majl_plugins import __version__
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.optional import is_installed
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path
 from majl_plugins.models.building import build_model, build_network
@@ -22,13 +25,15 @@ from majl_plugins.storage.onnx_file import is_onnx
 FORMAT_VERSION = 4
 _SINCE_VERSION = {"network": 2, "note_network": 3, "target": 4, "targets": 4}
 _KIND = "model"
+# Only such a name goes into a command that users will paste.
+_PACKAGE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model that was built by plugin name or loaded from a file."""
     stored = _described(model, path)
     version = max(_SINCE_VERSION.get(key, 1) for key in stored)
-    write_tensors(Path(path), _KIND, version, model.state_dict(), {"model": stored})
+    write_tensors(Path(path), _KIND, version, model.state_dict(), {"model": stored} | _needs(model))
 
 
 def _described(model: Model, path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -37,6 +42,35 @@ def _described(model: Model, path: str | os.PathLike[str]) -> dict[str, Any]:
     if model.spec is None:
         raise MajlError(f"{path}: only a model built from registered plugins can be saved.")
     return {key: value for key, value in asdict(model.spec).items() if value is not None}
+
+
+def needed_packages(model: Model) -> list[str]:
+    """The pip packages that the model's parts come from, beside MAJL."""
+    if isinstance(model, SeveralTargets):
+        return sorted({name for member in model.members for name in needed_packages(member)})
+    stored = asdict(model.spec) if model.spec else {}
+    parts = [
+        ("separator", stored.get("separator")),
+        ("pitch estimator", stored.get("estimator")),
+        ("encoder", stored.get("estimator_args", {}).get("encoder")),
+        ("network", stored.get("network")),
+        ("task", model.task_name),
+    ]
+    found = {installed().package_of(kind, name) for kind, name in parts if isinstance(name, str)}
+    return sorted(filter(None, found))
+
+
+def _needs(model: Model) -> dict[str, Any]:
+    """Beside `model`, where older releases do not look."""
+    return {"majl_version": __version__, "packages": needed_packages(model)}
+
+
+def _what_to_install(header: dict[str, Any]) -> str | None:
+    listed = header.get("packages")
+    names = filter(_PACKAGE_NAME.fullmatch, map(str, listed if isinstance(listed, list) else []))
+    if not (missing := " ".join(name for name in names if not is_installed(name))):
+        return None
+    return f"needs a package that is not installed. If you trust the file: pip install {missing}"
 
 
 def load_model(
@@ -70,7 +104,7 @@ def load_model(
     except ModelLimitError as error:
         raise MajlError(f"{path}: damaged, or too large: {error}") from error
     except MajlError as error:
-        raise MajlError(f"{path}: {error}") from error
+        raise MajlError(f"{path}: {_what_to_install(header) or error}") from error
     except (ArithmeticError, AttributeError, LookupError, TypeError, RuntimeError) as error:
         reason = " ".join(str(error).split())[:300]
         raise MajlError(f"{path}: damaged: it describes no valid model ({reason}).") from error

@@ -1,4 +1,8 @@
-"""Starting either half of a model from trained weights, or replacing it by a trained one."""
+"""Starting either half of a model from trained weights, or replacing it by a trained one.
+
+Throughout the package, `build_` gives fresh weights, `read_` the content of a file, and `load_` a
+model that is ready for use. `start_model` gives a model that is ready to be trained.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,33 +10,40 @@ from dataclasses import replace
 from functools import partial
 from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path
 from majl_plugins.models.building import add_note_network, build_half, build_model
 from majl_plugins.models.limits import check_clocks
 from majl_plugins.models.model_file import load_cascade, load_model
-from majl_plugins.models.published import PUBLISHED
 from majl_plugins.models.tensor_file import is_foreign, read_safetensors, read_torch_file
-from majl_plugins.nn.contracts import Encoder
+from majl_plugins.nn.contracts import CheckpointReader, Encoder, Startable
 from majl_plugins.nn.joint import JointModel
-from majl_plugins.nn.model import Model, ModelSpec
+from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
 from majl_plugins.plugins.registry import installed
-from majl_plugins.storage.fingerprint import fingerprint_bytes
+from majl_plugins.plugins.weights import TrainedWeights
+from majl_plugins.storage.hub import is_address
 
 HALF_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
+_KINDS = HALF_KINDS | {"encoder": "encoder"}
 # Beside any other separator, `shipped` keeps the meaning that it had in older YAML files.
 _SHIPPED_SEPARATOR = "compact_stereo"
 _UNTRAINED = "random"
 
-# A half's arguments and weights, and the file to name if they do not fit.
-_Start = tuple[dict[str, Any], dict[str, Tensor], str]
-
 PathLike = str | os.PathLike[str]
+
+
+class _Checkpoint(NamedTuple):
+    """A network's arguments and weights, and the `origin` to name if they do not fit."""
+
+    arguments: dict[str, Any]
+    state: dict[str, Tensor]
+    origin: str
 
 
 def start_model(
@@ -43,27 +54,24 @@ def start_model(
 ) -> JointModel:
     """Build a model, taking each half that has a source from it, arguments included.
 
-    A source is the name of weights in the package, a model file, a run's folder, or a checkpoint
-    of the half's own library. Without one, a half that others have trained has their weights,
-    unless its source is `random`.
+    A source is the name of weights, a hub address, a model file, a run's folder, or a checkpoint
+    of the half's own library. Without one, a half has the weights of its own name, if there are
+    any, unless its source is `random`.
     """
-    sources = {"separator": separator_from, "estimator": estimator_from}
-    weights, changes = {}, {}
+    sources = {"separator": _fetched(separator_from), "estimator": _fetched(estimator_from)}
+    starts, changes = {}, {}
     for half, source in sources.items():
         if source == "shipped" and spec.separator != _SHIPPED_SEPARATOR:
             source = sources[half] = "karaoke"
         advice = f"Give that as {half}_from, or `{_UNTRAINED}` to train it from scratch."
         if start := _read_start(half, getattr(spec, half), source, (), advice):
-            arguments, weights[half] = start[0], start[1:]
-            changes[f"{half}_args"] = arguments | getattr(spec, f"{half}_args")
+            starts[half] = start
+            changes[f"{half}_args"] = start.arguments | getattr(spec, f"{half}_args")
     spec = replace(spec, **changes)
-    model = (
-        build_model(spec)
-        if estimator_from or not spec.estimator
-        else _with_encoder(spec, encoder_from)
-    )
-    for half, (state, origin) in weights.items():
-        _fill(getattr(model, half), state, origin, half, getattr(spec, half))
+    is_plain = estimator_from or not spec.estimator
+    model = build_model(spec) if is_plain else _with_encoder(spec, encoder_from)
+    for half, start in starts.items():
+        _fill(getattr(model, half), start, half, getattr(spec, half))
     if (source := sources["estimator"]) and spec.note_network is None and is_model_file(source):
         keep_note_network(model, load_cascade(source, "estimator_from"))
     return model
@@ -87,10 +95,13 @@ def trained_half(
     """One half, ready for use, and all its arguments. `companions` came with a checkpoint."""
     kind = HALF_KINDS[half]
     start = _read_start(half, name, source, companions, f"Give that as --{half}-weights.")
-    part, spelt_out = build_half(kind, name, (start[0] if start else {}) | dict(arguments or {}))
+    stored = start.arguments if start else {}
+    part, spelt_out = build_half(kind, name, stored | dict(arguments or {}))
+    # An estimator may have a layer of this name, so only the flag itself counts.
+    brings_weights = getattr(part, "pretrained", False) is True
     if start:
-        _fill(part, *start[1:], half, name)
-    elif not getattr(part, "pretrained", False) and any(p.requires_grad for p in part.parameters()):
+        _fill(part, start, half, name)
+    elif not brings_weights and any(p.requires_grad for p in part.parameters()):
         raise MajlError(
             f"The {kind} '{name}' needs training; give a trained --model, or --{half}-weights."
         )
@@ -99,45 +110,76 @@ def trained_half(
 
 def has_trained_start(half: str, name: str, source: str | None) -> bool:
     """Whether `start_model` gives that half trained weights."""
-    return source != _UNTRAINED and (source is not None or name in PUBLISHED[HALF_KINDS[half]])
+    if source is not None:
+        return source != _UNTRAINED
+    own = own_weights(HALF_KINDS[half], name)
+    return own is not None and not own.wanted
 
 
-def is_model_file(source: str) -> bool:
+def own_weights(kind: str, name: str) -> TrainedWeights | None:
+    """The weights that a network has unless it is given others: those of its own name."""
+    weights = installed().named_weights(name)
+    return weights if weights and weights.kind == kind and weights.plugin in (None, name) else None
+
+
+def is_model_file(source: PathLike) -> bool:
     """Whether a source is a MAJL model, and no other library's checkpoint."""
     path = model_path(source)
     return path.suffix == ".safetensors" and not is_foreign(path)
 
 
-def weights_fingerprint(model: nn.Module) -> str:
-    """A digest of the weights, wherever they came from."""
-    tensors = (tensor.cpu().contiguous().reshape(-1) for tensor in model.state_dict().values())
-    return fingerprint_bytes(t.view(torch.uint8).numpy().data for t in tensors if len(t))
+def _fetched(source: str | None) -> str | None:
+    """So that the hub is asked once, and every later look sees the same revision."""
+    return str(model_path(source)) if is_address(source) else source
+
+
+def _named_checkpoint(source: str) -> TrainedWeights | None:
+    """The weights of one network that a source names. A user's own file or folder wins."""
+    weights = None if os.path.exists(source) else installed().named_weights(source)
+    return weights if weights and weights.kind != "model" else None
 
 
 def _read_start(
     half: str, name: str, source: str | None, companions: Sequence[Path], advice: str
-) -> _Start | None:
+) -> _Checkpoint | None:
     """None if the half is used as it is built. `advice` is for one that lacks its file."""
     kind = HALF_KINDS[half]
-    title, published = f"The {kind} '{name}'", PUBLISHED[kind].get(name)
-    if published:
-        published.check_installed(title)
+    title, own = f"The {kind} '{name}'", own_weights(kind, name)
+    if own:
+        own.check_installed(title)
     if source == _UNTRAINED and not Path(source).exists():
-        if published and published.loads_itself:
+        if own and own.loads_itself:
             raise MajlError(f"{title} cannot start from random weights.")
         return None
-    if source is not None:
-        if is_model_file(source) and not companions:
-            return *_read_half(half, name, model_path(source)), source
-        if saved := sorted(model_path(source).glob("CKPT+*/objective.ckpt")):
-            return *_read_latest(half, name, saved[-1]), source
-        return *_read_foreign(kind, name, model_path(source), *companions), source
-    if published is None or published.loads_itself:
+    named = own if source is None else _named_checkpoint(source)
+    if named and named.wanted:
+        raise MajlError(f"{title} needs {named.wanted}. {advice}")
+    if (named is None and source is None) or (own and named is own and own.loads_itself):
         return None
-    if published.wanted:
-        raise MajlError(f"{title} needs {published.wanted}. {advice}")
-    files = published.files(title)
-    return *_read_foreign(kind, name, *files), str(files[0])
+    return _read_checkpoint(half, name, source or name, named, companions)
+
+
+def _read_checkpoint(
+    role: str,
+    name: str,
+    source: str,
+    named: TrainedWeights | None,
+    companions: Sequence[Path] = (),
+) -> _Checkpoint:
+    """From any kind of source, for the `role` of separator, estimator or encoder."""
+    kind = _KINDS[role]
+    if named and not named.files:
+        raise MajlError(f"{source}: has no file of weights to give to the {kind} '{name}'.")
+    title = f"The {named.kind} '{source}'" if named else ""
+    path, *others = named.paths(title) if named else [model_path(source)]
+    others, is_half = list(companions) or others, role in HALF_KINDS
+    if is_half and is_model_file(path) and not others:
+        arguments, state = _read_half(role, name, path)
+    elif is_half and (saved := sorted(path.glob("CKPT+*/objective.ckpt"))):
+        arguments, state = _read_latest(role, name, saved[-1])
+    else:
+        arguments, state = _read_foreign(kind, name, path, *others)
+    return _Checkpoint(arguments | dict(named.arguments if named else {}), state, source)
 
 
 def _with_encoder(spec: ModelSpec, source: str | None) -> JointModel:
@@ -151,32 +193,37 @@ def _with_encoder(spec: ModelSpec, source: str | None) -> JointModel:
         return build_model(spec)
     if source is None:
         raise MajlError(f"The encoder '{name}' is never trained: give its weights as encoder_from.")
-    arguments, state = _read_foreign("encoder", name, Path(source).expanduser())
-    arguments |= given.get("encoder_args") or {}
+    start = _read_checkpoint("encoder", name, source, _named_checkpoint(source))
+    arguments = start.arguments | (given.get("encoder_args") or {})
     model = build_model(replace(spec, estimator_args=given | {"encoder_args": arguments}))
     for encoder in (part for part in model.estimator.modules() if isinstance(part, Encoder)):
-        _fill(encoder, state, source, "encoder", name)
+        _fill(encoder, start, "encoder", name)
     return model
 
 
-def _fill(part: nn.Module, state: dict[str, Tensor], source: str, role: str, name: str) -> None:
+def _fill(part: Startable, start: _Checkpoint, role: str, name: str) -> None:
     try:
-        grown = getattr(part, "grown", None)
-        part.load_state_dict(grown(state) if grown else _renamed_for(part, state))
+        part.load_state_dict(part.grown(_renamed_for(part, start.state)))
     except RuntimeError as error:
         reason = " ".join(str(error).split())[:300]
         raise MajlError(
-            f"{source}: does not fit the {role} '{name}'. Check {role}_args. ({reason})"
+            f"{start.origin}: does not fit the {role} '{name}'. Check {role}_args. ({reason})"
         ) from error
+
+
+def _unwrapped(kind: str, name: str) -> tuple[Any, tuple[Any, ...]]:
+    """The factory without its preset keywords, and the arguments that it always gets first."""
+    factory = installed().factory(kind, name)
+    if isinstance(factory, partial) and not isinstance(factory, CheckpointReader):
+        return factory.func, factory.args
+    return factory, ()
 
 
 def _read_foreign(
     kind: str, name: str, path: Path, *companions: Path
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    factory, fixed = installed().factory(kind, name), tuple[Any, ...]()
-    if isinstance(factory, partial) and not hasattr(factory, "read_checkpoint"):
-        fixed, factory = factory.args, factory.func
-    reader = getattr(factory, "read_checkpoint", None)
+    factory, fixed = _unwrapped(kind, name)
+    reader: Any = factory.read_checkpoint if isinstance(factory, CheckpointReader) else None
     if companions and (not reader or len(signature(reader).parameters) <= len(fixed) + 1):
         raise MajlError(f"{companions[0]}: the {kind} '{name}' takes no configuration file.")
     if not reader:
@@ -192,13 +239,11 @@ def _read_foreign(
 def _read_half(half: str, name: str, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     model = load_cascade(path, f"{half}_from")
     stored, arguments = getattr(model.spec, half), getattr(model.spec, f"{half}_args")
-    state = getattr(model, half).state_dict()
-    if stored == name:
-        return arguments, state
-    factory = installed().factory(HALF_KINDS[half], name)
-    if getattr(factory, "grows_from", None) != stored:
+    factory, _ = _unwrapped(HALF_KINDS[half], name)
+    is_class = isinstance(factory, type) and issubclass(factory, Startable)
+    if stored != name and not (is_class and factory.grows_from == stored):
         raise MajlError(f"{path}: its {half} is '{stored}', not '{name}'. Set {half}: {stored}")
-    return arguments, state
+    return arguments, getattr(model, half).state_dict()
 
 
 def _read_latest(half: str, name: str, saved: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -229,12 +274,30 @@ def load_pair(
     estimator_weights: PathLike | None = None,
     estimator_args: Mapping[str, Any] | None = None,
 ) -> Model:
-    """`model`, or else the shipped one, with the named halves in place of its own.
+    """A model with trained halves in place of its own, such as `load_pair("htdemucs", "fcpe")`.
 
-    A half has its published weights, which may be downloaded, unless a file of weights is given:
-    a checkpoint of its own package, or a model file, for which the half needs no name.
-    The result is in evaluation mode. It shares its other half, and its device, with `model`.
+    A half has its published weights, which may be downloaded, unless other weights are given.
+
+    Args:
+        separator: The name of a separator or of trained weights, or None to keep the model's.
+        estimator: The name of a pitch estimator or of trained weights, or None to keep the model's.
+        model: A model, or whatever `load_model` takes. By default, the shipped one.
+        separator_weights: A checkpoint of the separator's own package, an `hf://` address, the name
+            of weights, or a model file. With the last two, the separator needs no name.
+        separator_config: The YAML file that came with a RoFormer checkpoint, or its address.
+        separator_args: The separator's arguments, on top of those in its checkpoint.
+        estimator_weights: The estimator's weights, in any of the forms of `separator_weights`.
+        estimator_args: The estimator's arguments, on top of those in its checkpoint.
+
+    Returns:
+        A model in evaluation mode. It shares its other half, and its device, with `model`.
+
+    >>> load_pair(estimator_weights="karaoke").spec.estimator
+    'compact'
     """
+    if isinstance(model, str) and (named := _named_checkpoint(model)):
+        flag = "estimator" if named.kind == "pitch estimator" else named.kind
+        raise MajlError(f"{model}: is the name of one {named.kind}. Give it as --{flag}.")
     base = model if isinstance(model, Model) else load_model(model)
     requests = {
         "separator": (separator, separator_weights, separator_config, separator_args),
@@ -248,21 +311,24 @@ def load_pair(
         raise MajlError(f"{origin} is one network, with no {next(iter(requests))} to swap.")
     halves: dict[str, Any] = {"separator": base.separator, "estimator": base.estimator}
     changes: dict[str, Any] = {"sample_rate": base.sample_rate, "hop": base.hop}
-    swapped = dict(base.swapped)
+    swapped, target = dict(base.swapped), base.target
     for half, (name, weights, config, given) in requests.items():
-        source = None if weights is None else os.fspath(weights)
+        source = None if weights is None else _fetched(os.fspath(weights))
         if config and not source:
             raise MajlError(f"{config}: a configuration needs its checkpoint as --{half}-weights.")
-        name = _plugin_name(half, name, source)
-        companions = [Path(config).expanduser()] if config else []
+        name, source = _plugin_and_source(half, name, source)
+        companions = [model_path(Path(config))] if config else []
         halves[half], arguments = trained_half(half, name, source, companions, given or {})
         changes |= {half: name, f"{half}_args": arguments}
         swapped |= {half: name, f"{half}_weights": weights_fingerprint(halves[half])}
+        if half == "separator":
+            target = _stem_name(source, arguments, given or {}, base.target)
     if halves["estimator"].own_chunking:
         # Its frames are written as they are.
         changes |= {"sample_rate": halves["estimator"].sample_rate, "hop": halves["estimator"].hop}
     pair = JointModel(**halves, sample_rate=changes["sample_rate"], hop=changes["hop"])
-    changes["note_network"] = None
+    pair.target = target
+    changes |= {"note_network": None, "target": None if target == VOCALS else target}
     pair.spec, pair.swapped = base.spec and replace(base.spec, **changes), swapped
     if "estimator" not in requests:
         keep_note_network(pair, base)
@@ -272,11 +338,29 @@ def load_pair(
     return pair.to(next(base.parameters(), torch.empty(0)).device).eval()
 
 
-def _plugin_name(half: str, name: str | None, source: str | None) -> str:
+def _stem_name(
+    source: str | None, arguments: Mapping[str, Any], given: Mapping[str, Any], before: str
+) -> str:
+    """What a new separator's output is called: by its model file, or by its checkpoint."""
     if source and is_model_file(source):
-        return name or str(getattr(load_cascade(source, f"--{half}-weights").spec, half))
+        return load_cascade(source, "--separator-weights").target
+    if "target" in given and before == VOCALS:
+        # Released programs choose an output by this argument, and then look for `vocals`.
+        return VOCALS
+    return str(arguments.get("target", VOCALS)).lower()
+
+
+def _plugin_and_source(half: str, name: str | None, source: str | None) -> tuple[str, str | None]:
+    """Weights, by name or address, may stand in the place of the network's name."""
+    is_plugin = name in installed().entries[HALF_KINDS[half]]
+    if name and not (source or is_plugin) and (is_address(name) or name in installed().weights):
+        name, source = None, _fetched(name)
+    if source and (named := _named_checkpoint(source)) and not name:
+        return named.plugin or source, source
+    if source and is_model_file(source):
+        return name or str(getattr(load_cascade(source, f"--{half}-weights").spec, half)), source
     if not name:
         whose = f"{source}: is no MAJL model file, so say" if source else "Say"
-        raise MajlError(f"{whose} which {half} is meant: --{half} NAME.")
+        raise MajlError(f"{whose} which {half} is meant: --{half} NAME --{half}-weights SOURCE.")
     # In a recipe, `crepe` is the untrained network, which would be of no use here.
-    return "crepe_full" if (half, name) == ("estimator", "crepe") else name
+    return "crepe_full" if (half, name) == ("estimator", "crepe") else name, source

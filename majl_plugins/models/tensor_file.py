@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -40,7 +41,7 @@ def write_tensors(
     """Write tensors atomically, with `details` as JSON metadata."""
     # Cloning unties shared weights, which safetensors refuses.
     plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    header = {"kind": kind, "format_version": version, "sha256": _digest(plain), **details}
+    header = {"kind": kind, "format_version": version, "sha256": _checksum(plain), **details}
     write_bytes(path, save(plain, metadata={_METADATA_KEY: json.dumps(header)}))
 
 
@@ -64,7 +65,7 @@ def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor]
         raise MajlError(f"{path}: damaged: its metadata is nested too deeply.") from error
     except (SafetensorError, OSError, ValueError) as error:
         raise MajlError(f"{path}: damaged, or not a MAJL {kind} file ({error}).") from error
-    if header.get("sha256") != _digest(tensors):
+    if header.get("sha256") != _checksum(tensors):
         raise MajlError(f"{path}: damaged: its tensors do not match their checksum.")
     return tensors, header
 
@@ -81,7 +82,8 @@ def is_foreign(path: Path) -> bool:
         return False
 
 
-def _digest(tensors: dict[str, Tensor]) -> str:
+def _checksum(tensors: dict[str, Tensor]) -> str:
+    """Part of the file format: it finds damage, and identifies nothing."""
     digest = hashlib.sha256()
     for name in sorted(tensors):
         digest.update(name.encode())
@@ -99,6 +101,11 @@ def read_torch_file(path: Path, allowed: Sequence[Any] = ()) -> dict[str, Any]:
             warnings.simplefilter("ignore")
             content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
+        if pickled := re.search(r"[Uu]nsupported (?:global: )?GLOBAL ([\w.]+)", str(error)):
+            raise MajlError(
+                f"{path}: pickles {pickled[1]}, and MAJL reads tensors and plain data alone. If "
+                "you trust the file, load it yourself and save only its state dict."
+            ) from error
         raise MajlError(
             f"{path}: damaged, or not a checkpoint of tensors and plain data alone."
         ) from error

@@ -6,6 +6,8 @@ One that sets `own_chunking` hears songs in chunks of its own, whatever the othe
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +20,28 @@ Statistics = dict[str, Tensor]
 LossAndStatistics = tuple[Tensor, Mapping[str, Tensor | float]]
 
 
-class Separator(nn.Module):
+class Startable(nn.Module):
+    """A network that can start from trained weights.
+
+    One that sets `grows_from` to another plugin's name can start from that network's weights too.
+    """
+
+    grows_from: ClassVar[str | None] = None
+
+    def grown(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """This network's whole state, from a checkpoint's or a smaller network's."""
+        return dict(state)
+
+
+@runtime_checkable
+class CheckpointReader(Protocol):
+    """A network's factory that knows a file format of its own."""
+
+    def read_checkpoint(self, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """The network's arguments and its state dict. More paths may follow, as for settings."""
+
+
+class Separator(Startable):
     """Waveform in, the target source's waveform out, at `sample_rate`.
 
     Both are (batch, samples), or (batch, channels, samples) when `channels` is above 1. The input
@@ -49,7 +72,7 @@ class Separator(nn.Module):
         return target.unsqueeze(1)
 
 
-class PitchEstimator(nn.Module):
+class PitchEstimator(Startable):
     """Mono waveform (batch, samples) at `sample_rate` in, logits (batch, frames, bins) out.
 
     Frame i is centred on sample `i * hop`, which makes `samples // hop + 1` frames. The sigmoid of
@@ -69,7 +92,7 @@ class PitchEstimator(nn.Module):
         raise NotImplementedError
 
 
-class Encoder(nn.Module):
+class Encoder(Startable):
     """A pretrained network: mono waveform at `sample_rate` in, (batch, frames, `width`) out.
 
     Frame i is centred on sample `first_centre + i * hop`. Any length gives one frame or more.

@@ -52,6 +52,20 @@ class Prediction(NamedTuple):
     logits: Tensor
 
 
+def weights_fingerprint(network: nn.Module, settings: dict[str, Any] | None = None) -> str:
+    """The one digest of a network: its `settings` or else its layers' kinds, and its weights."""
+
+    def as_bytes() -> Iterator[bytes]:
+        described = settings or [type(layer).__name__ for layer in network.modules()]
+        yield json.dumps(described, sort_keys=True, default=str).encode()
+        for name, value in sorted(network.state_dict().items()):
+            yield name.encode()
+            if isinstance(value, Tensor):
+                yield value.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
+
+    return fingerprint_bytes(as_bytes())
+
+
 class Model(ModelInfo, nn.Module):
     """A model that PyTorch computes. `ModelInfo` describes most of its attributes.
 
@@ -71,18 +85,11 @@ class Model(ModelInfo, nn.Module):
 
     def fingerprint(self) -> str:
         """A digest of the settings and weights, wherever they came from."""
-        return fingerprint_bytes(self._as_bytes())
-
-    def _as_bytes(self) -> Iterator[bytes]:
-        described = asdict(self.spec) if self.spec else [type(m).__name__ for m in self.modules()]
-        if isinstance(self.spec, ModelSpec) and self.spec.target is None:
+        settings = asdict(self.spec) if self.spec else {}
+        if settings.get("target") is None:
             # Stored digests are older than this field.
-            described = {key: value for key, value in asdict(self.spec).items() if key != "target"}
-        yield json.dumps(described, sort_keys=True, default=str).encode()
-        for name, value in sorted(self.state_dict().items()):
-            yield name.encode()
-            if isinstance(value, Tensor):
-                yield value.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
+            settings.pop("target", None)
+        return weights_fingerprint(self, settings)
 
     def predict(self, mixture: Tensor) -> Prediction:
         """Run on (batch, samples) with a level near 1. Without stems, the target is the input."""

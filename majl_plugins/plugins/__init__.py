@@ -1,1 +1,1 @@
-"""Hooks, the registry, and saving and rebuilding a model by its plugin names."""
+"""The hooks, the registry, and the names of the built-in parts and weights."""

@@ -1,4 +1,4 @@
-"""The pluggy hooks. Each returns a dict from name to factory, and calls none of them."""
+"""The pluggy hooks. Each returns a dict by name, and builds or fetches nothing."""
 
 from collections.abc import Callable
 from functools import partial
@@ -59,6 +59,12 @@ def majl_encoders() -> dict[str, Factory]:
 @hookspec
 def majl_tasks() -> dict[str, Factory]:
     """Factories called as `factory(model)`, returning the `Task` of a model's `task_name`."""
+    raise NotImplementedError
+
+
+@hookspec
+def majl_weights() -> dict[str, Any]:
+    """`TrainedWeights`, whose names then work wherever a model file or a checkpoint does."""
     raise NotImplementedError
 
 

@@ -5,7 +5,7 @@ function `{"!name:NAME": arguments}`. A name is only ever looked up, never impor
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
@@ -18,8 +18,9 @@ from typing import Any
 import pluggy
 
 from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError, refuse_unknown, unknown_name
-from majl_plugins.plugins import builtin, hooks
+from majl_plugins.plugins import builtin, hooks, weights
 from majl_plugins.plugins.hooks import LazyFactory
+from majl_plugins.plugins.weights import TrainedWeights
 
 OBJECT_TAGS = ("!new:", "!name:")
 
@@ -67,14 +68,23 @@ class Entry:
     origin: str
 
 
+@dataclass(frozen=True)
+class WeightsEntry:
+    """Trained weights, and the package that offers them."""
+
+    weights: TrainedWeights
+    origin: str
+
+
 class Registry:
     """Everything on offer. A plugin that fails is recorded in `problems`; the others work."""
 
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, list[Entry]]] = {kind: {} for kind in HOOKS}
+        self.weights: dict[str, list[WeightsEntry]] = {}
         self.problems: list[str] = []
         self._lent: dict[str, hooks.Factory] = {}
-        for module in (builtin, *_plugin_folders()):
+        for module in (builtin, weights, *_plugin_folders()):
             self.add(module, BUILT_IN)
         for point in sorted(entry_points(group=hooks.PROJECT), key=lambda point: point.name):
             origin = point.dist.name if point.dist else point.name
@@ -99,6 +109,17 @@ class Registry:
                 isinstance(name, str) and callable(factory) for name, factory in offer.items()
             ):
                 raise TypeError(f"{HOOKS[kind]} must return a dict from name to factory")
+        named = manager.hook.majl_weights()
+        for offer in named:
+            if not isinstance(offer, Mapping) or not all(
+                isinstance(name, str) and isinstance(item, TrainedWeights)
+                for name, item in offer.items()
+            ):
+                raise TypeError("majl_weights must return a dict from name to TrainedWeights")
+        for name, item in (pair for offer in named for pair in offer.items()):
+            self.weights.setdefault(name, []).append(WeightsEntry(item, origin))
+            if len(self.weights[name]) > 1:
+                self.problems.append(_clash("name of weights", name, self.weights[name]))
         for kind, offer in offers:
             for name, factory in offer.items():
                 rivals = self.entries[kind].setdefault(name, [])
@@ -117,6 +138,21 @@ class Registry:
         if len(rivals) > 1 and rivals[0].origin != BUILT_IN:
             raise MajlError(_clash(kind, name, rivals))
         return _loaded(rivals[0].factory)
+
+    def named_weights(self, name: str) -> TrainedWeights | None:
+        """The weights of that name, if any are offered. A built-in name cannot be taken over."""
+        rivals = self.weights.get(name, [])
+        if len(rivals) > 1 and rivals[0].origin != BUILT_IN:
+            raise MajlError(_clash("name of weights", name, rivals))
+        return rivals[0].weights if rivals else None
+
+    def package_of(self, kind: str, name: str) -> str | None:
+        """The pip package that a part needs beside MAJL, by its plugin name or its dotted one."""
+        by_class = (e for rivals in self.entries[kind].values() for e in rivals)
+        found = self.entries[kind].get(name) or [e for e in by_class if _name(e.factory) == name]
+        if found and found[0].origin != BUILT_IN:
+            return found[0].origin
+        return builtin.PACKAGES.get(name)
 
     @contextmanager
     def lend(self, classes: Mapping[str, hooks.Factory]) -> Iterator[None]:
@@ -188,7 +224,7 @@ def _name(factory: hooks.Factory) -> str:
     return "" if factory.fixed or factory.preset else factory.location.replace(":", ".")
 
 
-def _clash(kind: str, name: str, rivals: list[Entry]) -> str:
+def _clash(kind: str, name: str, rivals: Sequence[Entry | WeightsEntry]) -> str:
     origins = " and ".join(entry.origin for entry in rivals)
     built_in = rivals[0].origin == BUILT_IN
     outcome = "The built-in one is used." if built_in else "Uninstall or rename one to use it."

@@ -85,6 +85,41 @@ def test_eight_bits_stay_near_trained_weights(tmp_path):
     assert pitch.frequencies[5:-5] == pytest.approx(220, rel=0.01)
 
 
+class UsesTorchaudio(Separator):
+    def __init__(self):
+        super().__init__()
+        from torchaudio import transforms
+
+        self.there = transforms.Spectrogram(64, power=None, normalized=True)
+        self.back = transforms.InverseSpectrogram(64, normalized=True)
+        self.weight = torch.nn.Parameter(torch.randn(1, 1, 2, 2))
+
+    def forward(self, mixture):
+        spectrum = self.there(mixture)
+        mask = torch.nn.functional.conv_transpose2d(spectrum.abs()[:, None], self.weight, stride=2)
+        masked = spectrum * mask[:, 0, ::2, 1::2].sigmoid()
+        return self.back(masked, mixture.shape[-1])
+
+
+@pytest.mark.parametrize("name", ["torchaudio", "compact_stereo", "piano", "a fitted gain"])
+def test_other_networks_export(tmp_path, name):
+    estimator = {"estimator": "compact", "estimator_args": {"width": 2}}
+    if name == "piano":
+        model = load_model("piano")
+    elif name == "torchaudio":
+        model = build_model(ModelSpec("identity", **estimator))
+        model.separator = UsesTorchaudio()
+    elif name == "compact_stereo":
+        sizes = {"widths": [6, 6], "bands": [[512, 16]], "lstm_size": 4, "context_layers": 1}
+        model = build_model(ModelSpec(name, separator_args=sizes, **estimator))
+    else:
+        sizes = {"filters": 8, "bottleneck": 4, "hidden": 4, "blocks": 1, "repeats": 1}
+        sizes["fit_gain"] = True
+        model = build_model(ModelSpec("speechbrain_convtasnet", separator_args=sizes, **estimator))
+    difference = export_model(model, tmp_path / "a.onnx")
+    assert difference.logits_db < -60 and (name == "piano" or difference.target_db < -60)
+
+
 class Sorts(Separator):
     def forward(self, mixture):
         return mixture.cummax(-1)[0]

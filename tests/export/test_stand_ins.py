@@ -61,3 +61,28 @@ def test_moving_joining_and_averaging_axes():
         return first, second.mT, pooled, x.mean(1, keepdim=True), x[0].expand(1, -1, -1)
 
     agree(shuffled, torch.randn(4, 2, 6))
+
+
+@pytest.mark.parametrize("norm", [None, "backward", "ortho", "forward"])
+@pytest.mark.parametrize("size", [None, 12, 31])
+def test_each_norm_and_size_of_the_transforms(norm, size):
+    def there_and_back(x):
+        spectrum = torch.fft.rfft(input=x, dim=1, norm=norm)
+        return spectrum.abs(), torch.fft.irfft(spectrum, n=size, dim=1, norm=norm)
+
+    agree(there_and_back, torch.randn(2, 20, 3))
+
+
+def test_arguments_by_keyword():
+    def by_keyword(x, weight):
+        return (
+            functional.conv_transpose2d(x, weight, stride=2),
+            functional.conv_transpose2d(input=x, weight=weight, bias=None, padding=1),
+            functional.max_pool1d(input=x[0, 0], kernel_size=2),
+            torch.stack(tensors=[x, x], dim=-1).unbind(dim=-1),
+            x.movedim(source=(0, -1), destination=(2, 0)).unflatten(dim=2, sizes=(1, 2)),
+            x.unfold(dimension=3, size=2, step=1).mean(dim=1),
+            x[:1].expand(size=(2, -1, -1, -1)),
+        )
+
+    agree(by_keyword, torch.randn(2, 3, 5, 7), torch.randn(3, 4, 2, 2))

@@ -7,8 +7,8 @@ from helpers import tone, write_audio
 
 from majl_plugins import evaluate, load_exported, load_model, separate, separate_files
 from majl_plugins.data.synthesis.tones import accompany
-from majl_plugins.inference.exported import SHIPPED_MODEL
 from majl_plugins.labels.pitch_table import read_pitch_table
+from majl_plugins.plugins.weights import SHIPPED_MODEL
 
 
 @pytest.fixture(scope="module", params=[load_model, load_exported])

@@ -31,7 +31,7 @@ def test_the_metadata_spells_out_the_model(path):
 @pytest.mark.parametrize(
     ("changes", "model_changes", "cause"),
     [
-        ({"format_version": 4}, {}, "version 4 is newer"),
+        ({"format_version": 99}, {}, "version 99 is newer"),
         ({"kind": "pseudo-label"}, {}, "not a MAJL model"),
         ({}, {"separator": "os.system"}, "Unknown separator 'os.system'"),
         ({}, {"estimator_args": {"width": 5}}, "damaged"),

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import TINY_SPEC
+from helpers import TINY_SPEC, tone, write_text
 
-from majl_plugins import MajlError, load_model, save_model
+from majl_plugins import MajlError, load_model, load_pair, save_model
 from majl_plugins.models.building import build_model
 from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.tensor_file import read_torch_file
@@ -16,6 +16,55 @@ from majl_plugins.nn.model import ModelSpec
 
 def separator_from(name, path, **arguments):
     return start_model(ModelSpec(name, "compact", arguments), str(path), None).eval()
+
+
+def fitted(output, mixture):
+    """By NumPy's least squares, for one example."""
+    return output * np.linalg.lstsq(output.detach().numpy().T, mixture.numpy().T)[0].item()
+
+
+def save_low_pass(path, gain):
+    """A Conv-TasNet that keeps all below 2 kHz, and little else, times `gain`."""
+    network = pytest.importorskip("asteroid.models").ConvTasNet(
+        1, n_blocks=1, n_repeats=1, n_filters=32, kernel_size=64, stride=32, sample_rate=16000
+    )
+    times, bins = torch.arange(64) + 16.5, torch.arange(32)[:, None] + 0.5
+    window = (torch.pi * (torch.arange(64) + 0.5) / 64).sin()
+    # The filters of an MDCT, whose overlapping frames add up to the input.
+    filters = window * (torch.pi / 32 * times * bins).cos() / 4
+    state = network.state_dict()
+    state["encoder.filterbank._filters"] = filters[:, None]
+    state["decoder.filterbank._filters"] = gain * filters[:, None]
+    state["masker.mask_net.1.weight"].zero_()
+    state["masker.mask_net.1.bias"] = torch.where(bins[:, 0] < 8, 9.0, -5.0)
+    torch.save({"state_dict": state, "model_args": network.get_model_args()}, path)
+    return path
+
+
+@pytest.mark.parametrize("gain", [-300, 0.01])
+def test_a_free_gain_is_fitted_and_a_pause_stays_quiet(server, tmp_path, gain):
+    file = save_low_pass(tmp_path / "a.pth", gain)
+    server.push("ann/tasnet", {"pytorch_model.bin": file.read_bytes()})
+    voice, whistle = tone(220, 0.5), tone(5000, 0.5, gains=[1])
+    in_use = load_pair("asteroid_convtasnet", separator_weights="hf://ann/tasnet")
+    for model in (in_use, separator_from("asteroid_convtasnet", file).train()):
+        model.eval_precision = "fp32"
+        sung, pause = (
+            model(torch.tensor(mixture)[None]).target[0, 100:-100].detach().numpy()
+            for mixture in (voice + whistle, whistle)
+        )
+        assert np.abs(sung - voice[100:-100]).max() < 0.01
+        assert np.abs(pause).max() < 0.03 * whistle.max()
+    raw = separator_from("asteroid_convtasnet", file, fit_gain=False).separator
+    assert raw(torch.tensor(voice)[None]).std().item() == pytest.approx(
+        abs(gain) * voice.std(), rel=0.03
+    )
+
+
+def test_a_network_that_was_trained_here_keeps_its_stored_form():
+    model = build_model(ModelSpec("speechbrain_convtasnet", "compact", {"blocks": 1, "repeats": 1}))
+    assert "fit_gain" not in model.spec.separator_args
+    assert "gain_limit" not in model.separator.state_dict()
 
 
 def test_an_asteroid_checkpoint_brings_its_arguments(tmp_path):
@@ -41,7 +90,7 @@ def test_an_asteroid_checkpoint_brings_its_arguments(tmp_path):
     (tmp_path / "model.pth").unlink()
     separator = load_model(tmp_path / "m.safetensors").separator
     assert separator.sample_rate == 8000
-    assert torch.allclose(separator(audio), network(audio)[:, 1], atol=1e-5)
+    assert torch.allclose(separator(audio), fitted(network(audio)[:, 1], audio), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +120,26 @@ def test_a_scalar_that_numpy_1_saved(tmp_path):
     assert read_torch_file(tmp_path / "a.pth") == {"sdr": 1.5}
 
 
-def test_a_speechbrain_folder(tmp_path):
+SPEECHBRAIN_YAML = """
+trap: !apply:os.mkdir [{trap}]
+sample_rate: 8000
+speakers: 2
+Encoder: !new:speechbrain.lobes.models.dual_path.Encoder
+  {{kernel_size: 16, out_channels: 16}}
+Block: !new:speechbrain.lobes.models.dual_path.SBTransformerBlock
+  {{num_layers: 1, d_model: 16, nhead: 2, d_ffn: 32, norm_before: true}}
+MaskNet: !new:speechbrain.lobes.models.dual_path.Dual_Path_Model
+  num_spks: !ref <speakers>
+  out_channels: 16
+  num_layers: 2
+  K: 250
+  intra_model: !ref <Block>
+modules:
+  encoder: !ref <Encoder>
+"""
+
+
+def test_a_speechbrain_folder(tmp_path, server, caplog):
     from speechbrain.lobes.models import dual_path
     from speechbrain.utils.checkpoints import Checkpointer
 
@@ -83,13 +151,24 @@ def test_a_speechbrain_folder(tmp_path):
         16, 16, block, block, 2, K=250, linear_layer_after_inter_intra=False
     )
     saved = Checkpointer(
-        tmp_path, {"encoder": encoder, "masknet": masknet, "decoder": decoder}
+        tmp_path / "save", {"encoder": encoder, "masknet": masknet, "decoder": decoder}
     ).save_checkpoint()
     sizes = {"filters": 16, "width": 16, "layers": 1, "heads": 2, "feedforward": 32, "sources": 2}
     model, audio = separator_from("speechbrain_sepformer", saved.path, **sizes), torch.randn(1, 800)
-    assert torch.allclose(
-        model.separator(audio), decoder(encoder(audio) * masknet(encoder(audio))[0]), atol=1e-5
-    )
+    theirs = fitted(decoder(encoder(audio) * masknet(encoder(audio))[0]), audio)
+    assert torch.allclose(model.separator(audio), theirs, atol=1e-5)
+    assert "no hyperparams.yaml states its sample rate" in caplog.text
+
+    caplog.clear()
+    text = SPEECHBRAIN_YAML.format(trap=tmp_path / "ran")
+    write_text(tmp_path / "hyperparams.yaml", text)
+    files = {file.name: file.read_bytes() for file in saved.path.iterdir()}
+    server.push("speechbrain/small", files | {"hyperparams.yaml": text.encode()})
+    for source in (saved.path, "hf://speechbrain/small"):
+        separator = load_pair("speechbrain_sepformer", separator_weights=source).separator
+        assert separator.sample_rate == 8000
+        assert torch.allclose(separator(audio), theirs, atol=1e-5)
+    assert not (tmp_path / "ran").exists() and not caplog.text
 
 
 def test_a_torchaudio_state_dict(tmp_path):
@@ -120,6 +199,6 @@ def test_a_checkpoint_with_code_is_not_run(tmp_path):
             return open, (str(tmp_path / "ran"), "w")
 
     torch.save({"weight": Trap()}, tmp_path / "model.pt")
-    with pytest.raises(MajlError, match="tensors and plain data"):
+    with pytest.raises(MajlError, match=r"pickles _?io\.open, and MAJL reads tensors"):
         separator_from("compact", tmp_path / "model.pt")
     assert not (tmp_path / "ran").exists()

@@ -72,7 +72,9 @@ def test_crepe_alone_means_the_trained_network():
 @pytest.fixture
 def rmvpe_file(tmp_path):
     state = Rmvpe(width=2, blocks=2, middle_stages=2).state_dict()
-    torch.save(seeded_by_name(state), tmp_path / "rmvpe.pt")
+    # As so-vits-svc and DDSP-SVC have it.
+    unused = {"unet.tf.layers.0.conv.0.weight": torch.ones(1)}
+    torch.save({"model": seeded_by_name(state) | unused}, tmp_path / "rmvpe.pt")
     return tmp_path / "rmvpe.pt"
 
 

@@ -5,7 +5,9 @@ import json
 import numpy as np
 import pytest
 import torch
+import yaml
 from checkpoints import FOUR, SMALL_DEMUCS, save_demucs, save_roformer, song
+from helpers import write_text
 from safetensors.torch import save_file
 
 from majl_plugins import MajlError, Options, load_pair, separate
@@ -32,6 +34,24 @@ def test_ht_demucs(tmp_path, seconds):
     theirs = api.Separator("abcd1234", tmp_path, "cpu", 0).separate_tensor(torch.tensor(audio.T))
     names = assert_same_stems(load_pair("htdemucs", separator_weights=path), audio, theirs[1], 1e-3)
     assert names == ["vocals", "drums", "bass", "other"]
+
+
+def test_a_bag_of_ht_demucs(tmp_path):
+    api = pytest.importorskip("demucs.api")
+    from demucs.pretrained import REMOTE_ROOT
+
+    bag = write_text(tmp_path / "bag.yaml", (REMOTE_ROOT / "htdemucs_ft.yaml").read_text())
+    for name in yaml.safe_load(bag.read_text())["models"]:
+        save_demucs(tmp_path / f"{name}.th")
+    audio = song(0.13) - song(0.13).mean()
+    theirs = api.Separator("bag", tmp_path, "cpu", 0).separate_tensor(torch.tensor(audio.T))[1]
+    model = load_pair("htdemucs_ft", separator_weights=tmp_path)
+    assert assert_same_stems(model, audio, theirs, 1e-3) == ["vocals", "drums", "bass", "other"]
+    bass = load_pair("htdemucs_ft", separator_weights=tmp_path, separator_args={"target": "bass"})
+    found, *_ = separate(audio, 44100, bass).stems.values()
+    assert np.allclose(found.T, theirs["bass"], atol=1e-3 * theirs["bass"].abs().max())
+    with pytest.raises(MajlError, match="use the separator htdemucs"):
+        load_pair("htdemucs_ft", separator_weights=tmp_path / "04573f0d.th")
 
 
 def test_ht_demucs_as_safetensors(tmp_path):
@@ -101,7 +121,7 @@ def test_roformers(tmp_path, kind, instruments, target, overlaps, seconds):
     assert len(assert_same_stems(model, audio, demix(audio))) == len(instruments)
 
 
-def test_a_roformer_of_the_accompaniment_leaves_the_vocals(tmp_path):
+def test_a_roformer_of_the_accompaniment_leaves_the_vocals(tmp_path, caplog):
     pytest.importorskip("bs_roformer")
     demix, audio = (
         save_roformer(tmp_path, "bs", ["Vocals", "Instrumental"], "Instrumental"),
@@ -109,6 +129,35 @@ def test_a_roformer_of_the_accompaniment_leaves_the_vocals(tmp_path):
     )
     result = separate(audio, 44100, load_pair("bs_roformer", separator_weights=tmp_path))
     assert np.allclose(result.accompaniment, demix(audio)["Instrumental"].T, atol=1e-5)
+    assert "gives only 'instrumental'" in caplog.text and "need not be a voice" in caplog.text
+
+
+def test_a_roformers_lone_output_is_its_target(tmp_path):
+    pytest.importorskip("mel_band_roformer")
+    demix, audio = save_roformer(tmp_path, "mel", ["NoReverb", "Reverb"], "NoReverb"), song(0.07)
+    model = load_pair("mel_roformer", separator_weights=tmp_path)
+    stems = separate(audio, 44100, model).stems
+    assert np.allclose(stems["noreverb"], demix(audio)["NoReverb"].T, atol=1e-5)
+    save_roformer(tmp_path, "mel", ["male", "female"])
+    with pytest.raises(MajlError, match=r"--separator-args '\{target: male\}'"):
+        load_pair("mel_roformer", separator_weights=tmp_path)
+
+
+@pytest.mark.parametrize("name", ["model.ckpt.yaml", "model_config.yaml", "Config_model.yml"])
+def test_a_namesake_configuration_is_found_and_its_zero_dc_honoured(tmp_path, monkeypatch, name):
+    pytest.importorskip("mel_band_roformer")
+    save_roformer(tmp_path, "mel", ["vocals", "other"], "vocals")
+    audio, weights = torch.randn(1, 2, 1000) + 1, tmp_path / "model.ckpt"
+    plain = load_pair("mel_roformer", separator_weights=weights).separator
+    text = (tmp_path / "config.yaml").read_text()
+    write_text(tmp_path / name, text.replace("dim: 8", "dim: 8\n  zero_dc: true"))
+    found = load_pair("mel_roformer", separator_weights=weights).separator(audio)
+    assert not torch.allclose(found, plain(audio), atol=1e-3)
+    istft, lowest = torch.istft, torch.tensor(0)
+    monkeypatch.setattr(
+        torch, "istft", lambda x, **given: istft(x.index_fill(1, lowest, 0), **given)
+    )
+    assert torch.allclose(found, plain(audio), atol=1e-5)
 
 
 def test_a_roformer_configuration_is_found_or_refused(tmp_path):
@@ -128,7 +177,6 @@ def test_a_roformer_configuration_is_found_or_refused(tmp_path):
         (("dim: 8", "dim: !!python/name:os.getcwd"), "not valid YAML"),
         (("dim: 8", "dim: 16"), "does not fit"),
         (("dim: 8", "dim: 8\n  mlp_expansion_factor: 1"), "does not fit"),
-        (("vocals", "noreverb"), "give one as the argument `target`"),
         (("", "", "mel_roformer"), "Use the separator bs_roformer"),
     ):
         with pytest.raises(MajlError, match=message):

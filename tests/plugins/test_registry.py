@@ -55,7 +55,11 @@ def test_listing_imports_no_network_library():
     assert python("-c", code).returncode == 0
 
 
-def test_the_check_command(capsys):
+def test_the_check_command(capsys, monkeypatch):
+    monkeypatch.setattr("majl_plugins.models.checks.has_fast_bf16", lambda _: False)
+    assert main(["plugins", "--check", "identity"]) == 0
+    assert "skipped mixed precision: this CPU has no bfloat16" in capsys.readouterr().out
+    monkeypatch.setattr("majl_plugins.models.checks.has_fast_bf16", lambda _: True)
     assert main(["plugins", "--check", "identity"]) == 0
     assert capsys.readouterr().out.count("  ok ") == 7
     assert main(["plugins", "--check", "unet", "--args", "{widht: 4}"]) == 1

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.models.adapters.sources import UNSTATED, FreeGainSeparator
 from majl_plugins.models.tensor_file import read_torch_file
-from majl_plugins.nn.contracts import Separator
 from majl_plugins.nn.devices import without_autocast
 
 logger = logging.getLogger(__name__)
@@ -31,15 +31,21 @@ _SHORTEST_INPUT = 4096
 _WIDEBAND = ("DCUNet", "DCCRNet", "DeMask", "FasNetTAC")
 
 
-class AsteroidSeparator(Separator):
+class AsteroidSeparator(FreeGainSeparator):
     """Keeps output number `source`. Other arguments go to the class in `asteroid.models`."""
 
     supports_bf16 = True
 
     def __init__(
-        self, name: str, /, source: int = 0, sample_rate: int = 16000, **arguments: Any
+        self,
+        name: str,
+        /,
+        source: int = 0,
+        sample_rate: int = 16000,
+        fit_gain: bool = UNSTATED,
+        **arguments: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(fit_gain)
         self.name, self.source, self.sample_rate = name, source, int(sample_rate)
         arguments = _DEFAULTS.get(name, {"n_src": 1}) | arguments
         if not 0 <= source < arguments.get("n_src", 1):
@@ -60,10 +66,10 @@ class AsteroidSeparator(Separator):
         }
         if not arguments.get("sample_rate"):
             arguments["sample_rate"] = _sample_rate(name, path, content)
-        return arguments, content.get("state_dict", content)
+        return arguments | {"fit_gain": True}, content.get("state_dict", content)
 
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target, padding input that is too short for the network's windows."""
+    def unscaled(self, mixture: Tensor) -> Tensor:
+        """The network's output, padding input that is too short for the network's windows."""
         audio = functional.pad(mixture, (0, max(_SHORTEST_INPUT - mixture.shape[-1], 0)))
         if self.name == "FasNetTAC":
             # This beamformer needs two microphones at least.

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.arrays import Floats
@@ -24,6 +25,8 @@ logger = logging.getLogger(__name__)
 
 
 _CLASS = "demucs.htdemucs.HTDemucs"
+# The names of the files of `htdemucs_ft`, in the order of the sources that each is tuned for.
+_BAG = ("f7e0c4bc", "d12395a8", "92cfc3b6", "04573f0d")
 # A checkpoint pickles its network's class. These empty ones are read in the real ones' place.
 _STAND_INS = {
     type("StandIn", (), {"stands_for": name}): name
@@ -143,6 +146,55 @@ class HtDemucs(SourceSeparator):
             self.sample_rate,
         )
         return audio.new_tensor(np.concatenate(list(pieces), -1))
+
+
+class HtDemucsBag(SourceSeparator):
+    """One HT Demucs for each of `sources`, tuned for it. Only those that are asked for run.
+
+    Training changes the target's network alone. Other arguments are those of `HtDemucs`.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[str] = ("drums", "bass", "other", "vocals"),
+        target: str = "vocals",
+        **arguments: Any,
+    ) -> None:
+        super().__init__(sources, target)
+        members = [HtDemucs(sources, name, **arguments) for name in sources]
+        self.members = nn.ModuleList(m.requires_grad_(m.target == self.target) for m in members)
+        first = members[0]
+        self.sample_rate, self.channels = first.sample_rate, first.channels
+        self.own_chunking = first.own_chunking
+
+    @staticmethod
+    def read_checkpoint(path: Path, *others: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """A file for each source in their order, or a folder with the four published files."""
+        files = [path, *others]
+        if path.is_dir():
+            files = [file for name in _BAG for file in sorted(path.glob(f"{name}*"))[:1]]
+        members = [HtDemucs.read_checkpoint(file) for file in files]
+        if not members or len(members) != len(members[0][0]["sources"]):
+            raise MajlError(
+                f"{path}: must be a folder with the files {', '.join(_BAG)}. For one network "
+                "alone, use the separator htdemucs."
+            )
+        if any(arguments != members[0][0] for arguments, _ in members):
+            raise MajlError(f"{path}: the networks of the bag have different settings.")
+        return members[0][0], {
+            f"members.{index}.network.{key}": value
+            for index, (_, state) in enumerate(members)
+            for key, value in state.items()
+        }
+
+    def all_sources(self, mixture: Tensor) -> Tensor:
+        """The target and the named instruments, each from its own network."""
+        return torch.stack([self.members[index](mixture) for index in self._kept], 1)
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate the target."""
+        target: Tensor = self.members[self._kept[0]](mixture)
+        return target
 
 
 def _read_package(path: Path) -> dict[str, Any]:

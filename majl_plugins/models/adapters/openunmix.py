@@ -48,7 +48,7 @@ class OpenUnmix(SourceSeparator):
         super().__init__(sources, target)
         from openunmix import model
 
-        self.sample_rate, self.channels, self.target = int(sample_rate), channels, target.lower()
+        self.sample_rate, self.channels = int(sample_rate), channels
         networks = {
             name.lower(): model.OpenUnmix(
                 fft_size // 2 + 1, channels, hidden_size, layers, max_bin=heard_bins

@@ -5,13 +5,17 @@ of the checkpoints that people share.
 """
 
 import inspect
+import logging
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -22,6 +26,8 @@ from majl_plugins.labels.text_table import read_text
 from majl_plugins.labels.yaml_guard import MAX_BYTES, parse_yaml
 from majl_plugins.models.adapters.sources import REST, SourceSeparator
 from majl_plugins.models.tensor_file import read_safetensors, read_torch_file
+
+logger = logging.getLogger(__name__)
 
 _CHECKPOINTS, _CONFIGS = (".ckpt", ".pt", ".pth", ".safetensors"), (".yaml", ".yml")
 _USUAL_CHUNK = 588_800
@@ -34,22 +40,6 @@ _CLASSES = {"bs": "bs_roformer:BSRoformer", "mel": "mel_band_roformer:MelBandRof
 _USUAL_EXPANSION = 4
 
 
-def read_roformer(
-    kind: str, path: Path, config: Path | None
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The separator's arguments and weights. `path` may be a folder that holds just one pair."""
-    if path.is_dir():
-        found = _files(path, _CHECKPOINTS)
-        if len(found) != 1:
-            raise MajlError(f"{path}: holds {len(found)} checkpoints. Name one of them.")
-        path = found[0]
-    state = read_safetensors(path)[0] if path.suffix == ".safetensors" else read_torch_file(path)
-    for key in ("state_dict", "model_state_dict", "state"):
-        state = state.get(key, state)
-    weights = {key.removeprefix("module."): value for key, value in state.items()}
-    return _arguments(kind, config or _config_beside(path)), weights
-
-
 def _files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     return sorted(file for file in folder.iterdir() if file.suffix.lower() in suffixes)
 
@@ -57,7 +47,9 @@ def _files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
 def _config_beside(checkpoint: Path) -> Path:
     """The one of the same name, or the only one beside the only checkpoint."""
     configs = _files(checkpoint.parent, _CONFIGS)
-    namesakes = [file for file in configs if file.stem.removeprefix("config_") == checkpoint.stem]
+    names = "|".join(map(re.escape, (checkpoint.stem, checkpoint.name)))
+    namesake = re.compile(rf"(config[-_.])?({names})([-_.]config)?", re.IGNORECASE)
+    namesakes = [file for file in configs if namesake.fullmatch(file.stem)]
     is_alone = _files(checkpoint.parent, _CHECKPOINTS) == [checkpoint]
     if not namesakes and not (is_alone and len(configs) == 1):
         raise MajlError(
@@ -84,26 +76,35 @@ def _arguments(kind: str, path: Path) -> dict[str, Any]:
         )
     if switched_on := [key for key in _UNSUPPORTED if model.pop(key, None)]:
         raise MajlError(f"{path}: sets {switched_on[0]}, a variant that cannot be built here.")
-    if kind == "mel":
-        # Its package always keeps the bin at 0 Hz.
+    if kind == "mel" and not model.get("zero_dc"):
+        # Switched off, it is left out, as it was from the model files of earlier releases.
         model.pop("zero_dc", None)
     audio, inference = config.get("audio") or {}, config.get("inference") or {}
     rate = model.pop("sample_rate", audio.get("sample_rate", 44100))
     chunk = inference.get("chunk_size", audio.get("chunk_size", _USUAL_CHUNK))
     clock = {"sample_rate": rate, "chunk_seconds": chunk / rate}
     clock["overlaps"] = inference.get("num_overlap", 2)
-    sources = _sources(config.get("training") or {})
+    sources = _sources(config.get("training") or {}, path)
     if model.pop("num_stems", 1) != len(sources["sources"]):
         raise MajlError(f"{path}: its num_stems does not match the instruments that it names.")
     return {"stereo": False} | model | clock | sources
 
 
-def _sources(training: dict[str, Any]) -> dict[str, Any]:
+def _sources(training: dict[str, Any], path: Path) -> dict[str, Any]:
     instruments = [str(name).lower() for name in training.get("instruments") or ["vocals"]]
     output = str(training.get("target_instrument") or "").lower()
-    if output in REST and len(instruments) == 2 and "vocals" in instruments:
-        return {"sources": ["vocals"], "complement": True}
-    return {"sources": [output] if output else instruments}
+    sources = [output] if output else instruments
+    if len(sources) > 1 or sources == ["vocals"]:
+        return {"sources": sources}
+    is_the_rest = sources[0] in REST and len(instruments) == 2 and "vocals" in instruments
+    if not (is_the_rest or sources == ["accompaniment"]):
+        return {"sources": sources, "target": sources[0]}
+    logger.warning(
+        "%s: the network gives only '%s'. That is written as the accompaniment, and `vocals` is "
+        "all that it leaves, which need not be a voice.",
+        *(path, sources[0]),
+    )
+    return {"sources": ["vocals"], "complement": True}
 
 
 class _Chunking(Chunking):
@@ -188,14 +189,30 @@ class RoFormer(SourceSeparator):
         )
         arguments |= {"sample_rate": sample_rate} if kind == "mel" else {}
         arguments |= {"depth": depth, "stereo": stereo, "num_stems": len(sources)}
+        # Only the other package has this setting.
+        zero_dc = kind == "mel" and arguments.pop("zero_dc", False)
         self.network = _build(resolve_name(_CLASSES[kind]), dim, mlp_expansion_factor, arguments)
+        self._adds_complex = kind == "mel"
+        for head in self.network.mask_estimators if zero_dc else ():
+            # The lowest band comes first, and starts with each channel's bin at 0 Hz.
+            head.register_forward_hook(partial(_without_first, 2 * self.channels))
 
     @staticmethod
     def read_checkpoint(
         kind: str, path: Path, config: Path | None = None
     ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """A checkpoint with its YAML configuration."""
-        return read_roformer(kind, path, config)
+        """A checkpoint with its YAML configuration, or a folder that holds just one such pair."""
+        if path.is_dir():
+            found = _files(path, _CHECKPOINTS)
+            if len(found) != 1:
+                raise MajlError(f"{path}: holds {len(found)} checkpoints. Name one of them.")
+            path = found[0]
+        is_pickled = path.suffix != ".safetensors"
+        state = read_torch_file(path) if is_pickled else read_safetensors(path)[0]
+        for key in ("state_dict", "model_state_dict", "state"):
+            state = state.get(key, state)
+        weights = {key.removeprefix("module."): value for key, value in state.items()}
+        return _arguments(kind, config or _config_beside(path)), weights
 
     def estimate_sources(self, audio: Tensor) -> Tensor:
         """The network gives whole frames only."""
@@ -204,7 +221,8 @@ class RoFormer(SourceSeparator):
         padded = functional.pad(audio, (0, length + -length % settings["hop_length"] - samples))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*sdp_kernel")
-            output: Tensor = self.network(padded)
+            is_able = not self._adds_complex or _can_add_complex(audio.device)
+            output: Tensor = self.network(padded) if is_able else _on_cpu(self.network, padded)
         sources = output.reshape(len(audio), -1, *padded.shape[1:])[..., :samples]
         return audio.unsqueeze(1) - sources if self.complement else sources
 
@@ -213,7 +231,12 @@ def _build(network_class: Any, dim: int, expansion: int, arguments: dict[str, An
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A window was not provided")
         given = {key: tuple(v) if isinstance(v, list) else v for key, v in arguments.items()}
-        network = network_class(dim, **given)
+        network = network_class(dim, **given | {"flash_attn": False})
+    for layer in network.modules():
+        # Asked for flash attention, the packages print, and allow some cards only a kernel that
+        # refuses float32. So it is switched on here, with every kernel allowed.
+        if type(layer).__name__ == "Attend":
+            layer.flash, layer.cuda_config = given.get("flash_attn", True), layer.cpu_config
     if expansion != _USUAL_EXPANSION:
         # The packages' heads take this setting, but their networks do not pass it on.
         usual = inspect.signature(network_class).parameters["mask_estimator_depth"].default
@@ -229,3 +252,31 @@ def _build(network_class: Any, dim: int, expansion: int, arguments: dict[str, An
 def _in_float32(head: nn.Module, inputs: Any, mask: Tensor) -> Tensor:
     """PyTorch has no bfloat16 complex numbers."""
     return mask.float()
+
+
+def _without_first(count: int, head: nn.Module, inputs: Any, mask: Tensor) -> Tensor:
+    return functional.pad(mask[..., count:], (count, 0))
+
+
+@cache
+def _can_add_complex(device: torch.device) -> bool:
+    """Mel-Band RoFormer sums its bands' complex masks, which MPS cannot in older PyTorch."""
+    try:
+        values = torch.view_as_complex(torch.zeros(1, 2, device=device))
+        values.clone().scatter_add_(0, torch.zeros(1, dtype=torch.long, device=device), values)
+    except (RuntimeError, TypeError):
+        logger.warning("This PyTorch cannot run Mel-RoFormer on %s, so it runs on the CPU.", device)
+        return False
+    return True
+
+
+def _on_cpu(network: Any, audio: Tensor) -> Tensor:
+    """The weights stay where they are, so the other half and an optimiser notice nothing."""
+    for layer in network.modules():
+        # Its cache would be written to a copy, and read from the original.
+        if type(layer).__name__ == "RotaryEmbedding":
+            layer.cache_if_possible = False
+    tensors = (*network.named_parameters(), *network.named_buffers())
+    copies = {name: tensor.cpu() for name, tensor in tensors}
+    output: Tensor = torch.func.functional_call(network, copies, audio.cpu())
+    return output.to(audio.device)

@@ -1,5 +1,7 @@
 """SpeechBrain's masking separators. The default sizes are those of its WSJ0-2mix recipes."""
 
+import logging
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,39 @@ from speechbrain.utils.checkpoints import hook_on_loading_state_dict_checkpoint
 from torch import Tensor, nn
 from torch.nn import functional
 
+from majl_plugins.labels.text_table import read_text
+from majl_plugins.labels.yaml_guard import MAX_BYTES, parse_tagged_yaml
+from majl_plugins.models.adapters.sources import UNSTATED, FreeGainSeparator
 from majl_plugins.models.tensor_file import read_torch_file
-from majl_plugins.nn.contracts import Separator
+
+logger = logging.getLogger(__name__)
 
 _PARTS = ("encoder", "masknet", "decoder")
+_BLOCK = {"num_layers": "layers", "nhead": "heads", "d_ffn": "feedforward"}
+# For each class that a SpeechBrain YAML file builds: its arguments, and our names for them.
+_ARGUMENTS = {
+    "Encoder": {"kernel_size": "kernel_size", "out_channels": "filters"},
+    "SBTransformerBlock": _BLOCK,
+    "SBTransformerBlock_wnormandskip": _BLOCK,
+    "Dual_Path_Model": {
+        **{"out_channels": "width", "num_layers": "blocks"},
+        **{"K": "chunk_size", "num_spks": "sources"},
+    },
+    "ResourceEfficientSeparator": {
+        "layer": "blocks",
+        "segment_size": "chunk_size",
+        "num_spk": "sources",
+    },
+    "MaskNet": {"B": "bottleneck", "H": "hidden", "X": "blocks", "R": "repeats", "C": "sources"},
+}
+# The networks here are always built so, and other values would not show in the weights' shapes.
+_FIXED = {
+    **{"norm_before": True, "use_positional_encoding": True, "skip_around_intra": True},
+    **{"causal": False, "mask_nonlinear": "relu", "norm_type": "gLN"},
+}
 
 
-class _Masking(Separator):
+class _Masking(FreeGainSeparator):
     """A learned filter bank, a network that masks it, and the way back. Keeps output `source`."""
 
     supports_bf16 = True
@@ -29,8 +57,9 @@ class _Masking(Separator):
         sources: int,
         source: int,
         sample_rate: int,
+        fit_gain: bool,
     ) -> None:
-        super().__init__()
+        super().__init__(fit_gain)
         if not 0 <= source < sources:
             raise ValueError(f"source must be below sources, but is {source}")
         self.sample_rate, self.source, self.kernel_size = sample_rate, source, kernel_size
@@ -51,10 +80,11 @@ class _Masking(Separator):
             for key, value in read_torch_file(path / f"{part}.ckpt").items()
             if not key.endswith(".pe")
         }
-        return {}, hook_on_loading_state_dict_checkpoint(state)
+        arguments = _stored_arguments(path) | {"fit_gain": True}
+        return arguments, hook_on_loading_state_dict_checkpoint(state)
 
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target, padding the end so that the last samples fill a window."""
+    def unscaled(self, mixture: Tensor) -> Tensor:
+        """The network's output, padding the end so that the last samples fill a window."""
         samples, stride = mixture.shape[-1], self.kernel_size // 2
         extra = max(-samples % stride, (self.least_frames + 1) * stride - samples)
         encoded = self.encoder(functional.pad(mixture, (0, extra)))
@@ -82,6 +112,7 @@ class SepFormer(_Masking):
         sources: int = 1,
         source: int = 0,
         sample_rate: int = 16000,
+        fit_gain: bool = UNSTATED,
     ) -> None:
         within, across = (
             dual_path.SBTransformerBlock(layers, width, heads, **_transformer(feedforward))
@@ -97,7 +128,7 @@ class SepFormer(_Masking):
             num_spks=sources,
             linear_layer_after_inter_intra=False,
         )
-        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate)
+        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate, fit_gain)
 
 
 class ReSepFormer(_Masking):
@@ -115,6 +146,7 @@ class ReSepFormer(_Masking):
         sources: int = 1,
         source: int = 0,
         sample_rate: int = 16000,
+        fit_gain: bool = UNSTATED,
     ) -> None:
         within, memory = (
             resepformer.SBTransformerBlock_wnormandskip(
@@ -132,7 +164,7 @@ class ReSepFormer(_Masking):
             seg_model=within,
             mem_model=memory,
         )
-        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate)
+        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate, fit_gain)
 
     def _masks(self, encoded: Tensor) -> Tensor:
         """One example at a time: the memory network would read a batch as one long signal."""
@@ -153,11 +185,42 @@ class ConvTasNet(_Masking):
         sources: int = 1,
         source: int = 0,
         sample_rate: int = 16000,
+        fit_gain: bool = UNSTATED,
     ) -> None:
         masknet = conv_tasnet.MaskNet(filters, bottleneck, hidden, 3, blocks, repeats, sources)
-        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate)
+        super().__init__(masknet, filters, kernel_size, sources, source, sample_rate, fit_gain)
         # Its padding reflects the signal, which must be longer than the widest dilation.
         self.least_frames = 2**blocks + 1
+
+
+def _stored_arguments(folder: Path) -> dict[str, Any]:
+    """The sizes and rate in the YAML file of a hub's model, or of the run above a checkpoint."""
+    places = [folder, *folder.absolute().parents[1:2]] if "CKPT" in folder.name else [folder]
+    path = next(filter(Path.is_file, (place / "hyperparams.yaml" for place in places)), None)
+    document = parse_tagged_yaml(read_text(path, limit=MAX_BYTES), path) if path else {}
+
+    def plain(value: Any) -> Any:
+        for _ in document:
+            if not (reference := re.fullmatch(r"<(\w+)>", str(value))):
+                break
+            value = document.get(reference[1])
+        return value
+
+    found = {"sample_rate": plain(document.get("sample_rate"))}
+    for node in document.values():
+        tag = node.tag.value if isinstance(node, dict) else None  # type: ignore[attr-defined]
+        if names := _ARGUMENTS.get(str(tag).rpartition(".")[2]):
+            found |= {ours: plain(node[theirs]) for theirs, ours in names.items() if theirs in node}
+            for key in (key for key in _FIXED if plain(node.get(key, _FIXED[key])) != _FIXED[key]):
+                logger.warning("%s: its %s is ignored, so the output will differ.", path, key)
+    arguments = {key: int(value) for key, value in found.items() if isinstance(value, int | float)}
+    if "sample_rate" not in arguments:
+        logger.warning(
+            "%s: no hyperparams.yaml states its sample rate. Unless separator_args has a "
+            "sample_rate, it runs at 16000 Hz.",
+            folder,
+        )
+    return arguments
 
 
 def _transformer(feedforward: int) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """CREPE (Kim et al. 2018): a convolutional classifier on frames of the waveform."""
 
-import importlib.util
 import re
 from itertools import pairwise
 from pathlib import Path
@@ -42,12 +41,7 @@ class Crepe(PitchEstimator):
 
     @staticmethod
     def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """torchcrepe's weights: a file, or `torchcrepe/tiny` or `torchcrepe/full` as installed."""
-        if path.parent == Path("torchcrepe") and not path.exists():
-            package = importlib.util.find_spec("torchcrepe")
-            if package is None or package.origin is None:
-                raise MajlError(f"{path}: these weights need torchcrepe: pip install torchcrepe")
-            path = Path(package.origin).parent / "assets" / f"{path.stem}.pth"
+        """A file of torchcrepe's weights."""
         state = read_torch_file(path)
         if "conv1.weight" not in state:
             raise MajlError(f"{path}: not a torchcrepe checkpoint.")

@@ -56,7 +56,8 @@ class Rmvpe(PitchEstimator):
         if path.suffix == ".onnx":
             raise MajlError(f"{path}: an ONNX export cannot be used. Give rmvpe.pt.")
         state = read_torch_file(path)
-        state = state.get("model", state)
+        # Voice conversion tools save a timbre filter too, which the network never runs.
+        state = {k: v for k, v in state.get("model", state).items() if not k.startswith("unet.tf.")}
         if "fc.0.gru.weight_hh_l0" not in state:
             raise MajlError(f"{path}: not an RMVPE checkpoint.")
 

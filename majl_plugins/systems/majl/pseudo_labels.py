@@ -22,6 +22,7 @@ from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.stream import separate
 from majl_plugins.models.tensor_file import read_tensors, write_tensors
 from majl_plugins.nn.joint import JointModel
+from majl_plugins.storage.fingerprint import fingerprint_bytes
 from majl_plugins.systems.majl.confidence import (
     Calibration,
     frame_confidence,
@@ -43,13 +44,25 @@ def label_path(folder: Path, track: Track) -> Path:
     return folder / f"{re.sub(r'[^A-Za-z0-9-]', '_', track.name)[:100]}-{digest}.safetensors"
 
 
-def is_labelled(folder: Path, track: Track, origin: Mapping[str, str]) -> bool:
-    """Whether the track's file was made from what has these fingerprints. Old files have none."""
+def is_labelled(folder: Path, track: Track, audio: str, teachers: Sequence[str] = ()) -> bool:
+    """Whether the track's file was made from that audio and, if any are given, by such a teacher.
+
+    Both are fingerprints, which the oldest files lack.
+    """
     path = label_path(folder, track)
     if not path.exists():
         return False
     made_from = read_tensors(path, _KIND, FORMAT_VERSION)[1].get("made_from", {})
-    return all(made_from.get(key, digest) == digest for key, digest in origin.items())
+    is_theirs = not teachers or made_from.get("teacher", teachers[0]) in teachers
+    return is_theirs and made_from.get("audio", audio) == audio
+
+
+def older_fingerprint(teacher: JointModel) -> str:
+    """How earlier releases' files name their teacher. It is only ever compared, never stored."""
+    values = (t.cpu().flatten() for t in teacher.state_dict().values() if isinstance(t, Tensor))
+    return fingerprint_bytes(
+        t.contiguous().view(torch.uint8).numpy().data for t in values if len(t)
+    )
 
 
 def write_pseudo_labels(

@@ -13,8 +13,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import Target, is_voice
 from majl_plugins.inference.exported import shipped_name
 from majl_plugins.models.model_file import load_cascade, load_model
-from majl_plugins.models.pretrained import trained_half
-from majl_plugins.models.published import PUBLISHED
+from majl_plugins.models.pretrained import has_trained_start, trained_half
 from majl_plugins.models.separators.identity import NoSeparator
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch, run_separator
@@ -118,7 +117,7 @@ def _separator(name: str, target: Target) -> Separator:
     if not is_voice(target.name):
         arguments = installed().accepted("separator", name, {"target": target.name})
     separator: Separator
-    if name in PUBLISHED["separator"] and not PUBLISHED["separator"][name].wanted:
+    if has_trained_start("separator", name, None):
         if not (arguments or is_voice(target.name)):
             raise MajlError(f"The teacher '{name}' separates only voices, not '{target.name}'.")
         return trained_half("separator", name, arguments=arguments)[0]

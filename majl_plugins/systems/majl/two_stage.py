@@ -10,7 +10,7 @@ from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice, parse_targets
 from majl_plugins.core.track import Track
-from majl_plugins.models.pretrained import is_model_file, weights_fingerprint
+from majl_plugins.models.pretrained import is_model_file
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
 from majl_plugins.storage.atomic import write_json
@@ -19,6 +19,7 @@ from majl_plugins.systems.majl.pseudo_labels import (
     fill_from_pseudo_labels,
     is_labelled,
     measure_pseudo_labels,
+    older_fingerprint,
     quality_report,
     write_pseudo_labels,
 )
@@ -145,13 +146,12 @@ class TwoStageRun(Run):
             calibration = distributed.on_main(lambda: calibrate(teacher, valid))
         # Once Stage II has begun it keeps its labels, even if a release brings another teacher.
         has_begun = any((self.folder / "stage2").glob("checkpoints/CKPT*"))
-        made_by, quality = weights_fingerprint(teacher), settings.teacher_quality
-        if not any(True for _ in teacher.estimator.parameters()):
-            made_by += f" {type(teacher.estimator).__name__}"
+        made_by, quality = teacher.fingerprint(), settings.teacher_quality
+        same_teacher = () if has_begun else (made_by, older_fingerprint(teacher))
 
         def label(pair: tuple[Track, str]) -> None:
             track, origin = pair[0], {"audio": pair[1], "teacher": made_by}
-            if not is_labelled(folder, track, {"audio": pair[1]} if has_begun else origin):
+            if not is_labelled(folder, track, pair[1], same_teacher):
                 write_pseudo_labels(teacher, track, folder, audio, calibration, origin, quality)
 
         pairs = list(zip(tracks, audio_fingerprints(tracks, self.folder), strict=True))

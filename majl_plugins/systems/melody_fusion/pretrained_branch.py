@@ -54,12 +54,7 @@ class DashengEncoder(Encoder):
 
     @staticmethod
     def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """A file of Dasheng's, or `dasheng_base`, `dasheng_06B` or `dasheng_12B` to download."""
-        if (name := str(path)) in _DASHENG_SIZES and not path.exists():
-            url = _dasheng().PRETRAINED_CHECKPOINTS[name]
-            path = Path(torch.hub.get_dir(), "checkpoints", f"{name.lower()}.pt")
-            if not path.exists():
-                _download(url, path)
+        """A file of Dasheng's."""
         content = read_torch_file(path)
         if not all(isinstance(content.get(key), dict) for key in ("config", "model")):
             raise MajlError(f"{path}: not a Dasheng checkpoint, which holds `config` and `model`.")
@@ -85,16 +80,6 @@ def _dasheng() -> Any:
     except ImportError as error:
         raise MajlError(f"The dasheng encoder needs `pip install dasheng` ({error}).") from error
     return pretrained
-
-
-def _download(url: str, path: Path) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        torch.hub.download_url_to_file(url, str(path))
-    except OSError as error:
-        raise MajlError(
-            f"{url}: cannot be downloaded ({error}). Fetch it, and give its path as encoder_from."
-        ) from error
 
 
 class PretrainedBranch(nn.Module):

@@ -7,7 +7,7 @@ from typing import Any
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.data.datasets import beside
-from majl_plugins.inference.exported import NAMED_MODELS
+from majl_plugins.plugins.weights import NAMED_MODELS
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.storage.versions import check_version
 from majl_plugins.training.config.settings import Settings

@@ -12,7 +12,8 @@ import numpy as np
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import label_origin
-from majl_plugins.inference.exported import NAMED_MODELS, model_path
+from majl_plugins.inference.exported import model_path
+from majl_plugins.plugins.weights import NAMED_MODELS
 from majl_plugins.storage.fingerprint import fingerprint, fingerprint_bytes, fingerprints
 from majl_plugins.training import distributed
 from majl_plugins.training.config.settings import Settings

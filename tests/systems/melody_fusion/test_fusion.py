@@ -141,20 +141,12 @@ def test_a_dasheng_checkpoint_gives_the_packages_features_and_is_not_needed_agai
     assert not any(p.requires_grad for p in branch.encoder.parameters())
 
 
-def test_a_named_dasheng_is_downloaded_once(tmp_path, monkeypatch):
+def test_a_dasheng_of_a_published_width_has_the_published_size(tmp_path):
     from majl_plugins.systems.melody_fusion.pretrained_branch import DashengEncoder
 
-    asked = []
-
-    def download(url, path):
-        asked.append(url)
-        torch.save({"config": {"n_mels": 64}, "model": {"norm.weight": torch.ones(768)}}, path)
-
-    monkeypatch.setattr(torch.hub, "download_url_to_file", download)
-    monkeypatch.setattr(torch.hub, "get_dir", lambda: tmp_path)
-    for _ in range(2):
-        arguments, _ = DashengEncoder.read_checkpoint(type(tmp_path)("dasheng_base"))
-    assert len(asked) == 1 and "dasheng_base.pt" in asked[0]
+    content = {"config": {"n_mels": 64}, "model": {"norm.weight": torch.ones(768)}}
+    torch.save(content, tmp_path / "dasheng.pt")
+    arguments, _ = DashengEncoder.read_checkpoint(tmp_path / "dasheng.pt")
     assert arguments["config"] == {"n_mels": 64, "embed_dim": 768, "depth": 12, "num_heads": 12}
 
 
