@@ -36,7 +36,7 @@ from majl_plugins.plugins.weights import cache_path
 from majl_plugins.systems.majl.teachers import build_teacher
 
 pytest.importorskip("demucs")
-pytestmark = pytest.mark.filterwarnings("ignore:A window was not provided")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
 
 
 def change(name, **fields):
