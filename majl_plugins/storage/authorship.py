@@ -6,7 +6,7 @@ A name is no proof. A file is MAJL's while it has the content that was recorded 
 import json
 import os
 import stat
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,9 +53,22 @@ def record_written(folder: Path, names: Iterable[str]) -> None:
     write_json(folder / LEDGER_NAME, {"version": FORMAT_VERSION, "files": seals})
 
 
-def written_by_majl(folder: Path) -> set[str]:
-    """The files in the folder's ledger that are still as they were written."""
-    return {name for name, seal in _ledger(folder).items() if seal.holds(folder / name)}
+def record_ahead(folder: Path, staged: Mapping[str, Path]) -> None:
+    """Add files that are about to be renamed to these names, so that a kill loses no proof."""
+    seals = {name: seal for name, seal in _ledger(folder).items() if (folder / name).exists()}
+    for name, path in staged.items():
+        # The file that it replaces keeps its seal under a second spelling of the same path.
+        if name in seals and seals[name].holds(folder / name):
+            seals[f"{name}/"] = seals[name]
+        seals[name] = Seal.of(path)
+    write_json(folder / LEDGER_NAME, {"version": FORMAT_VERSION, "files": seals})
+
+
+def written_by_majl(folder: Path, among: Collection[str] | None = None) -> set[str]:
+    """The files in the folder's ledger, or those `among` them, that are as they were written."""
+    seals = ((name.removesuffix("/"), seal) for name, seal in _ledger(folder).items())
+    wanted = ((name, seal) for name, seal in seals if among is None or name in among)
+    return {name for name, seal in wanted if seal.holds(folder / name)}
 
 
 def refuse_foreign(folder: Path, names: Iterable[str], ours: Collection[str], advice: str) -> None:

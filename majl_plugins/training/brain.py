@@ -1,6 +1,7 @@
 """The one SpeechBrain Brain. What it trains, and how, comes from the YAML file."""
 
 import logging
+import os
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -23,7 +24,7 @@ from majl_plugins.nn.contracts import Statistics, as_tensors
 from majl_plugins.nn.devices import explaining_memory
 from majl_plugins.nn.placement import choose_precision, mixed_precision
 from majl_plugins.nn.recomputing import recomputable_parts
-from majl_plugins.storage.atomic import read_json, write_json
+from majl_plugins.storage.atomic import read_json
 from majl_plugins.training import distributed
 from majl_plugins.training.averaging import WeightAverage
 from majl_plugins.training.config.layers import ReadsOwnKeys
@@ -34,6 +35,12 @@ from majl_plugins.training.optimizers import build_optimizer, build_schedule, ne
 from majl_plugins.training.progress import Progress, as_numbers, deferring_interrupt
 from majl_plugins.training.run_folder.checkpoints import AtomicCheckpointer
 from majl_plugins.training.run_folder.folder import mark_out_of_memory
+from majl_plugins.training.run_folder.ownership import (
+    MODEL,
+    recording_new,
+    replacing,
+    write_own_json,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +48,10 @@ logger = logging.getLogger(__name__)
 @contextmanager
 def profiling(folder: Path, warmup: int, steps: int) -> Iterator[torch.profiler.profile]:
     """Trace `steps` optimiser steps into the run's `profiler_logs`. Call `step` after each one."""
-    with prepare_profiler(warmup, steps, str(folder)) as profiler:
+    with (
+        recording_new(folder, f"profiler_logs/*_{os.getpid()}.*.json"),
+        prepare_profiler(warmup, steps, str(folder)) as profiler,
+    ):
         yield profiler
     if profiler.step_num < warmup:
         logger.warning("No profile was made: training ended within profile_warmup steps.")
@@ -353,8 +363,8 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         )
         distributed.on_main(lambda: self.monitor.log_epoch(counts.history[-1], self._rate))
         self.schedule.after_epoch(counts.epochs, self._keep_if_best(valid))
-        distributed.on_main(lambda: write_json(self.folder / "history.json", counts.history))
-        distributed.on_main(lambda: write_json(self.folder / "curve.json", counts.curve))
+        self._write("history.json", counts.history)
+        self._write("curve.json", counts.curve)
         self._save_intra_epoch_ckpt()
         self._stop_if_stale()
 
@@ -376,7 +386,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
                 self.evaluate_batch(track, speechbrain.Stage.VALID)
         scores = self._take_scores()
         distributed.on_main(lambda: self.monitor.log_start(scores))
-        distributed.on_main(lambda: write_json(self.folder / "start.json", scores))
+        self._write("start.json", scores)
         self._keep_if_best(scores)
 
     def _take_scores(self) -> dict[str, float]:
@@ -394,10 +404,16 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         counts, merit = self.progress.counts, self.objective.merit(scores)
         if counts.best_score is None or merit >= counts.best_score:
             counts.best_score = merit
-            distributed.on_main(
-                lambda: save_model(self.objective.model, self.folder / "model.safetensors")
-            )
+            distributed.on_main(self._save_model)
         return merit
+
+    def _save_model(self) -> None:
+        with replacing(self.folder.parent, f"{self.folder.name}/{MODEL}") as staged:
+            save_model(self.objective.model, staged)
+
+    def _write(self, name: str, content: Any) -> None:
+        run, stage = self.folder.parent, self.folder.name
+        distributed.on_main(lambda: write_own_json(run, f"{stage}/{name}", content))
 
     def _best_epoch(self) -> int:
         """The first one to reach the best merit, or 0 if none has reached the starting weights'."""

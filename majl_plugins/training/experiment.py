@@ -1,7 +1,6 @@
 """The steps of a recipe as a script calls them, and the results that they leave."""
 
 import logging
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +12,10 @@ from matplotlib.figure import Figure
 from majl_plugins.core.errors import MajlError
 from majl_plugins.evaluation.scoring import format_scores
 from majl_plugins.outputs.plot import png_bytes
-from majl_plugins.storage.atomic import read_json, write_bytes, write_json
+from majl_plugins.storage.atomic import read_json
 from majl_plugins.training import distributed
 from majl_plugins.training.run_folder.folder import read_history
+from majl_plugins.training.run_folder.ownership import replacing, write_own_json
 from majl_plugins.training.stages import MODEL, Run, title
 
 logger = logging.getLogger(__name__)
@@ -38,7 +38,8 @@ def draw_curves(folder: Path, titles: Mapping[str, str], units: Mapping[str, str
         unit = ", ".join({units.get(name.partition("/")[0], "no unit") for name in others})
         _plot(ratios, valid, others, f"Validation ({unit})")
         _plot(accuracies, valid, shares, "Validation (%)")
-    write_bytes(folder / "curves.png", png_bytes(figure, 80))
+    with replacing(folder, "curves.png") as staged:
+        staged.write_bytes(png_bytes(figure, 80))
 
 
 def _names(points: Sequence[dict[str, Any]]) -> list[str]:
@@ -113,11 +114,10 @@ class Experiment:
         return self.results
 
     def finish(self) -> dict[str, Any]:
-        """Test what is untested, draw the curves and tidy up. `run_recipe` calls this itself."""
+        """Test what is untested, and draw the curves. `run_recipe` calls this itself."""
         self.test()
         run = self._run
         titles = {name: title(name) for name in run.stages if name in self.results}
-        distributed.on_main(lambda: shutil.rmtree(self.folder / "scratch", ignore_errors=True))
         if titles:
             distributed.on_main(lambda: draw_curves(self.folder, titles, run.traits.units))
             logger.info(
@@ -147,8 +147,10 @@ class Experiment:
                 logger.info("%s test on %s: %s", title(stage), name, described)
 
         def publish() -> None:
-            write_bytes(self.folder / MODEL, (self.folder / stage / MODEL).read_bytes())
-            write_json(self.folder / "results.json", results)
+            model = (self.folder / stage / MODEL).read_bytes()
+            with replacing(self.folder, MODEL) as staged:
+                staged.write_bytes(model)
+            write_own_json(self.folder, "results.json", results)
 
         # An old stage's model must not replace that of a later one, which may be training on.
         if is_new or stage == list(self._run.stages)[-1]:

@@ -1,7 +1,9 @@
 """Where a stage's figures go: the log, the recipe's `train_logger` and TensorBoard."""
 
 import logging
+import os
 from collections.abc import Mapping
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +17,7 @@ from majl_plugins.evaluation.scoring import format_scores
 from majl_plugins.nn.model import Model
 from majl_plugins.training import distributed
 from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.run_folder.ownership import recording_new
 
 if TYPE_CHECKING:
     from majl_plugins.training.board import Board
@@ -28,20 +31,21 @@ class Monitor:
     def __init__(self, settings: Settings, stage_folder: Path, units: Mapping[str, str]) -> None:
         self._settings, self._folder, self._units = settings, stage_folder, units
         self._board: Board | None = None
+        self._open = ExitStack()
 
     def open(self, first_step: int | None = None) -> None:
         """Begin the TensorBoard events, if the recipe wants them."""
         if self._settings.tensorboard and distributed.rank() == 0:
             from majl_plugins.training.board import Board
 
-            folder = self._folder.parent / "tensorboard" / self._folder.name
-            self._board = Board(folder, first_step)
+            run, place = self._folder.parent, f"tensorboard/{self._folder.name}"
+            self._open.enter_context(recording_new(run, f"{place}/events.*.{os.getpid()}.*"))
+            self._board = self._open.enter_context(closing(Board(run / place, first_step)))
 
     def close(self) -> None:
         """End them."""
-        if self._board:
-            self._board.close()
-            self._board = None
+        self._board = None
+        self._open.close()
 
     def log_batch(self, statistics: Mapping[str, Tensor]) -> None:
         """A batch's loss and statistics."""

@@ -30,6 +30,7 @@ from majl_plugins.training.optimizers import check_optimizer
 from majl_plugins.training.run_folder import resuming
 from majl_plugins.training.run_folder.folder import occupy
 from majl_plugins.training.run_folder.inputs import fingerprint_inputs
+from majl_plugins.training.run_folder.ownership import recording_new
 from majl_plugins.training.stages import Run, TrackProcessor
 from majl_plugins.training.start import ObjectiveTraits, build_objective
 from majl_plugins.training.unused_keys import unused_key_warnings
@@ -64,20 +65,30 @@ def run_recipe_file(
     reuse_freed_memory()
     distributed.join(options)
     folder = Path(settings.output_folder)
-    with hparams.offering_classes(), explaining_memory(general_memory_advice):
+    with (
+        occupy(folder) as open_log,
+        hparams.offering_classes(),
+        explaining_memory(general_memory_advice),
+    ):
         # In a list that `_start` empties: each stage builds its own, and none should be held twice.
         trial = [dry_run(settings, options)]
-        with occupy(folder):
-            if kept:
-                logger.warning(
-                    "Warning: defaults have changed since the run began, and it keeps its own: %s. "
-                    "To train with the new ones, choose another --output_folder.",
-                    ", ".join(f"{key} {value!r}" for key, value in kept.items()),
-                )
-            arguments = hparams, settings, options, processor or TrackProcessor(), may_extend
-            experiment = Experiment(folder, lambda: _start(trial.pop(), *arguments))
-            (steps or Experiment.train)(experiment)
-            return experiment.finish()
+        if kept:
+            logger.warning(
+                "Warning: defaults have changed since the run began, and it keeps its own: %s. "
+                "To train with the new ones, choose another --output_folder.",
+                ", ".join(f"{key} {value!r}" for key, value in kept.items()),
+            )
+
+        def start() -> Run:
+            run = _start(
+                trial.pop(), hparams, settings, options, processor or TrackProcessor(), may_extend
+            )
+            open_log()
+            return run
+
+        experiment = Experiment(folder, start)
+        (steps or Experiment.train)(experiment)
+        return experiment.finish()
 
 
 def dry_run(settings: Settings, options: Mapping[str, Any] | None = None) -> Objective:
@@ -113,5 +124,7 @@ def _start(
         logger.warning("Warning: %s", warning)
     run.check(objective.model)
     distributed.on_main(lambda: claim.take(last_stage=list(run.stages)[-1]))
-    processor.start(run.folder)
+    # A study hands over the stages and labels that another of its runs has made.
+    with recording_new(run.folder, "stage[0-9]/**/*", "pseudo_labels/*"):
+        processor.start(run.folder)
     return replace(run, corpus=corpus.shortened()) if options.get("debug") else run

@@ -19,7 +19,6 @@ from majl_plugins.inference.task import task_of
 from majl_plugins.models.model_file import load_model
 from majl_plugins.models.pretrained import has_trained_start
 from majl_plugins.nn.model import Model
-from majl_plugins.storage.atomic import write_json
 from majl_plugins.training import distributed
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.config.settings import Settings
@@ -27,6 +26,9 @@ from majl_plugins.training.contracts import Objective
 from majl_plugins.training.corpus import Corpus
 from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.progress import EpochLoader, Progress
+from majl_plugins.training.run_folder.folder import SCRATCH
+from majl_plugins.training.run_folder.ownership import MODEL as MODEL
+from majl_plugins.training.run_folder.ownership import write_own_json
 from majl_plugins.training.start import ObjectiveTraits, build_objective
 
 logger = logging.getLogger(__name__)
@@ -37,7 +39,6 @@ _FEW_STEPS = 100
 
 TrainingSet = tuple[Dataset[Any], Sequence[int]]
 AnyModel = TypeVar("AnyModel", bound=Model)
-MODEL = "model.safetensors"
 _TITLES = {"stage1": "Stage I", "stage2": "Stage II", "stage3": "Stage III"}
 
 
@@ -118,7 +119,7 @@ class TrackProcessor:
         self, settings: Settings, audio: AudioFormat, tracks: Sequence[Track], write: TrackWriter
     ) -> list[Any]:
         """Decode tracks to scratch files of that `audio` format."""
-        return write_scratch_files(Path(settings.output_folder, "scratch"), tracks, write)
+        return write_scratch_files(Path(settings.output_folder, SCRATCH), tracks, write)
 
     def test(self, model: Model, tracks: Sequence[Track]) -> dict[str, Any]:
         """The summary as `test`, and the scores of all `clips`."""
@@ -273,7 +274,7 @@ class Run:
         if scores["clips"]:
             monitor = Monitor(self.settings, self.folder / stage, self.traits.units)
             distributed.on_main(lambda: monitor.log_test(scores["test"], int(training["steps"])))
-        distributed.on_main(lambda: write_json(self.folder / stage / "scores.json", scores))
+        distributed.on_main(lambda: write_own_json(self.folder, f"{stage}/scores.json", scores))
         return scores
 
     def placed(self, model: AnyModel) -> AnyModel:

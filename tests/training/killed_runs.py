@@ -10,7 +10,7 @@ import torch._dynamo  # noqa: F401
 
 from majl_plugins.systems.majl import pseudo_labels
 from majl_plugins.training import brain, recipe, stages
-from majl_plugins.training.run_folder import checkpoints
+from majl_plugins.training.run_folder import checkpoints, ownership
 
 # An owner, its function, and after which call the process dies.
 MOMENTS = [
@@ -23,7 +23,8 @@ MOMENTS = [
     (pseudo_labels, "write_tensors", 1),
     (stages, "write_scratch_files", 1),
     (brain.JointBrain, "fit_batch", 7),
-    (stages, "write_json", 1),
+    (stages, "write_own_json", 1),
+    (ownership, "record_ahead", 1),
 ]
 
 

@@ -47,7 +47,7 @@ def test_the_script_runs_both_stages(mir1k, tmp_path):
     labels = sorted(sorted(load_file(path)) for path in out.glob("pseudo_labels/*.safetensors"))
     assert labels == [["confidence", "hz"], ["confidence", "target"]]
     assert "case4_share" in (out / "log.txt").read_text()
-    assert not (out / "scratch").exists()
+    assert not list(out.glob(".partial*"))
 
 
 @pytest.mark.parametrize("method", ["pipeline", "naive", "dwhs", "dwhs_plus", "pareto"])

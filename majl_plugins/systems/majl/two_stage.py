@@ -13,7 +13,6 @@ from majl_plugins.core.track import Track
 from majl_plugins.models.pretrained import is_model_file
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
-from majl_plugins.storage.atomic import write_json
 from majl_plugins.systems.majl.confidence import calibrate
 from majl_plugins.systems.majl.pseudo_labels import (
     fill_from_pseudo_labels,
@@ -29,6 +28,7 @@ from majl_plugins.tasks.melody.examples import melody_examples
 from majl_plugins.training import distributed
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.run_folder.inputs import audio_fingerprints
+from majl_plugins.training.run_folder.ownership import write_own_json
 from majl_plugins.training.stages import MODEL, Run, TrainingSet
 from majl_plugins.training.start import build_objective
 
@@ -121,7 +121,7 @@ class TwoStageRun(Run):
         """Write and measure Stage II's pseudo-labels."""
         if stage != "stage2":
             return
-        folder, model = self.folder / "pseudo_labels", self.objective(stage).model
+        model = self.objective(stage).model
         logger.info("Pseudo-labelling %d tracks.", len(self.corpus.incomplete))
         students = cast("Sequence[JointModel]", model.members or [model])
         reports = {
@@ -134,7 +134,9 @@ class TwoStageRun(Run):
             for name, own in reports.items()
             for key, value in own.items()
         }
-        distributed.on_main(lambda: write_json(folder / "report.json", report))
+        distributed.on_main(
+            lambda: write_own_json(self.folder, "pseudo_labels/report.json", report)
+        )
         summary = ", ".join(f"{key} {value:.4g}" for key, value in report.items())
         logger.info("Pseudo-labels: %s", summary)
 

@@ -1,5 +1,6 @@
 """The settings that a run stored, read again after its folder has moved or from another place."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -26,9 +27,11 @@ def holds_run_settings(path: Path) -> bool:
 def read_record(folder: Path) -> dict[str, Any] | None:
     """The folder's `run.json`, if a run has begun there."""
     path = folder / RECORD
-    if not path.exists():
+    if not os.path.lexists(path):
         return None
     record = read_json(path)
+    if "format_version" not in record:
+        raise MajlError(f"{path}: is not a run's record. Choose another --output_folder.")
     check_version(path, record.get("format_version"), FORMAT_VERSION)
     if not isinstance(record.get("settings"), dict):
         raise MajlError(f"{path}: damaged: it has no settings.")

@@ -11,8 +11,10 @@ from speechbrain.utils.checkpoints import Checkpointer
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.nn.devices import explaining_memory, general_memory_advice
+from majl_plugins.storage.authorship import record_ahead, written_by_majl
 from majl_plugins.storage.versions import check_version
 from majl_plugins.training import distributed
+from majl_plugins.training.run_folder.ownership import CHECKPOINT, remove
 
 # Version 2 added the progress's curve, which starts empty when a version 1 checkpoint is loaded.
 FORMAT_VERSION = 2
@@ -30,7 +32,7 @@ class AtomicCheckpointer(Checkpointer):
     def save_latest(self, name: str) -> None:
         """Replace the stored checkpoint. Every process must call this."""
         home = self.checkpoints_dir
-        staging = home / ".partial"
+        staging = home / ".partial-checkpoint"
         distributed.on_main(lambda: shutil.rmtree(staging, ignore_errors=True))
         self.checkpoints_dir = staging
         try:
@@ -43,7 +45,7 @@ class AtomicCheckpointer(Checkpointer):
 
     def recover_if_possible(self) -> None:
         """Load the newest checkpoint, if there is one."""
-        found = sorted(self.checkpoints_dir.glob("CKPT+*"))
+        found = sorted(path.parent for path in self.checkpoints_dir.glob(f"{CHECKPOINT}/*.ckpt"))
         if not found:
             return
         try:
@@ -65,12 +67,14 @@ def _publish(saved: Path, home: Path) -> None:
     for file in saved.iterdir():
         with file.open("rb+") as handle:
             os.fsync(handle.fileno())
-    older = list(home.glob("CKPT+*"))
+    run = home.parent.parent
+    place = home.relative_to(run).as_posix()
+    older = [file.relative_to(run).as_posix() for file in home.glob(f"{CHECKPOINT}/*")]
+    record_ahead(run, {f"{place}/{saved.name}/{file.name}": file for file in saved.iterdir()})
     saved.rename(home / saved.name)
-    # Renaming first means that no half-deleted checkpoint is ever found.
-    for folder in older:
-        folder.rename(saved.parent / folder.name)
-    shutil.rmtree(saved.parent)
+    # Only the newest is ever loaded, so a half-deleted one does no harm.
+    remove(run, written_by_majl(run, older))
+    saved.parent.rmdir()
 
 
 def _save_state(holder: Any, path: Path) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import label_origin
 from majl_plugins.inference.exported import model_path
@@ -18,8 +19,8 @@ from majl_plugins.storage.fingerprint import fingerprint, fingerprint_bytes, fin
 from majl_plugins.training import distributed
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.corpus import Corpus
+from majl_plugins.training.run_folder.folder import FINGERPRINTS
 
-_CACHE = ".fingerprints.json"
 _MOST_NAMED = 5
 
 
@@ -47,7 +48,7 @@ def fingerprint_inputs(settings: Settings, corpus: Corpus) -> dict[str, Input]:
             files = [origin for origin in origins if isinstance(origin, Path)]
             inputs[f"the labels of {name}"] = Input(labelled, _only(files))
     weights = _weight_files(settings)
-    digests = distributed.on_main(lambda: fingerprints(weights.values(), folder / _CACHE))
+    digests = distributed.on_main(lambda: fingerprints(weights.values(), folder / FINGERPRINTS))
     return inputs | {name: Input(digests[file], file) for name, file in weights.items()}
 
 
@@ -55,7 +56,7 @@ def audio_fingerprints(tracks: Sequence[Track], run_folder: Path) -> list[str]:
     """A digest of each track's audio files. Those that the run has met are not read again."""
     files = [_audio_files(track) for track in tracks]
     everything = [file for own in files for file in own]
-    digests = distributed.on_main(lambda: fingerprints(everything, run_folder / _CACHE))
+    digests = distributed.on_main(lambda: fingerprints(everything, run_folder / FINGERPRINTS))
     return [fingerprint_bytes(digests[file].encode() for file in own) for own in files]
 
 
@@ -67,6 +68,7 @@ def describe_changes(recorded: Mapping[str, str], inputs: Mapping[str, Input]) -
             changes.append(f"{name} (new)")
         elif recorded[name] != digest:
             changes.append(f"{name} ({file})" if file else name)
+    changes = list(map(one_line, changes))
     more = len(changes) - _MOST_NAMED
     return ", ".join(changes[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 

@@ -7,25 +7,25 @@ memory may take smaller batches.
 
 import json
 import logging
+import os
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.storage.atomic import write_bytes
+from majl_plugins.storage.authorship import record_written, written_by_majl
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import Hparams, value_at
 from majl_plugins.training.config.layers import read_mapping
 from majl_plugins.training.config.objects import by_public_names, expand_home, to_plain
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import RESOLVED, read_record
+from majl_plugins.training.run_folder import ownership
 from majl_plugins.training.run_folder.folder import (
     START_AGAIN,
-    clear,
     may_lower_memory,
     read_history,
-    refuse_unknown_outputs,
     write_record,
 )
 from majl_plugins.training.run_folder.inputs import Input, describe_changes
@@ -86,14 +86,23 @@ class Claim:
         self._record: dict[str, Any] | None = None
         self._may_extend, self._replaces, self._extends = may_extend, False, False
         self._lowered: list[str] = []
+        self._own: set[str] = set()
 
     def check(self) -> None:
-        """Raise if the folder holds another run."""
-        hparams, inputs = self._hparams, self._inputs
-        self._record = record = read_record(self._folder)
-        if record is None:
-            refuse_unknown_outputs(self._folder)
+        """Raise if the folder holds another run, or files that this one would replace."""
+        folder = self._folder
+        self._record = read_record(folder)
+        if self._record is None:
+            if self._hparams.run_options.get("test_only"):
+                raise MajlError(f"{folder}: --test_only needs a stage that has finished training.")
+            ownership.refuse_unknown_outputs(folder)
             return
+        self._compare(self._record)
+        self._own = ownership.own_files(folder)
+        ownership.refuse_to_lose(folder, self._own, starts_anew=self._replaces)
+
+    def _compare(self, record: dict[str, Any]) -> None:
+        hparams, inputs = self._hparams, self._inputs
         stored, is_test = _stored_settings(record, hparams), hparams.run_options.get("test_only")
         differing = _differing(stored, self._settings)
         changes = describe_changes(record["inputs"], inputs) if "inputs" in record else ""
@@ -124,12 +133,13 @@ class Claim:
         hparams, folder, record = self._hparams, self._folder, self._record or {}
         if self._replaces:
             logger.info("Replacing the outputs of the --debug run in this folder.")
-            clear(folder)
+            ownership.remove(folder, self._own)
             record = {}
+        elif record and not written_by_majl(folder):
+            record_written(folder, self._own | self._older_recipe())
         if self._extends:
             logger.info("The budget has changed, so the run goes on from its last step.")
-            for path in (folder / "results.json", folder / last_stage / "scores.json"):
-                path.unlink(missing_ok=True)
+            ownership.remove(folder, ["results.json", f"{last_stage}/scores.json"])
         for key in self._lowered:
             old, now = _stored_settings(record, hparams)[key], self._settings[key]
             logger.info("The run goes on with %s %s in place of %s.", key, now, old)
@@ -147,7 +157,30 @@ class Claim:
             new["request"] = first_request or _request(hparams)
         digests = {name: item.digest for name, item in self._inputs.items()}
         write_record(folder, {"inputs": digests} | record | new)
-        write_bytes(folder / RESOLVED, hparams.text.encode())
+        self._write_recipe()
+
+    def _write_recipe(self) -> None:
+        """One that the user has edited stays, and may well be the recipe that is running."""
+        path, text = self._folder / RESOLVED, self._hparams.text.encode()
+        if not os.path.lexists(path) or written_by_majl(self._folder, [RESOLVED]):
+            with ownership.replacing(self._folder, RESOLVED) as staged:
+                staged.write_bytes(text)
+        elif not (path.is_file() and path.read_bytes() == text):
+            logger.warning(
+                "Warning: %s may have been edited, so it is left as it is. Delete it, and the "
+                "next start writes the run's settings there.",
+                path,
+            )
+
+    def _older_recipe(self) -> set[str]:
+        """That of a run without a ledger, if the new one lacks only values that may change."""
+        path = self._folder / RESOLVED
+        if path.is_symlink() or not path.is_file():
+            return set()
+        lost = set(path.read_text("utf-8", "replace").splitlines())
+        lost -= set(self._hparams.text.splitlines())
+        keys = {"#" if "#" in line else line.partition(":")[0] for line in lost}
+        return {RESOLVED} if keys <= _BUDGET | _MEMORY | _FREE else set()
 
     def _lowered_for_memory(self, stored: Mapping[str, Any], differing: list[str]) -> list[str]:
         """The keys that make a batch smaller, and the accumulation that makes up for them."""
@@ -159,7 +192,7 @@ class Claim:
 
     def _is_larger_budget(self, stored: Mapping[str, Any], differing: list[str]) -> bool:
         """No limit may fall, or lie behind the run. Leaving a flag out asks for nothing."""
-        stages = sorted(self._folder.glob("stage*/history.json"))
+        stages = sorted(self._folder.glob("stage[0-9]/history.json"))
         steps_done = read_history(stages[-1].parent)[-1]["steps"] if stages else 0
 
         def has_grown(key: str) -> bool:
