@@ -41,6 +41,7 @@ class Transcription:
     The notes' pitches count from an A of `tuning` Hz. The song lasts `seconds`, if that is not 0.
     With several sources, `curves` has the pitch of each by name, and `curve` is the first one.
     `tempo` is None without a clear beat, and `key` without notes.
+    Where several sources have a pitch, `curves` holds each one's under its name.
     """
 
     parts: dict[str, list[Note]] = field(default_factory=dict)

@@ -1,9 +1,11 @@
-"""The report in a real Chromium, judged by the sound that it puts out and by what it shows."""
+"""The report in real browsers, judged by the sound that it puts out and by what it shows."""
 
 import io
-import shutil
+import time
+from dataclasses import replace
 from types import SimpleNamespace
 
+import browsers
 import numpy as np
 import pytest
 from helpers import ChordModel, tone, write_audio
@@ -11,11 +13,10 @@ from matplotlib.image import imread
 
 from majl_plugins import Note, Options, PitchCurve, TempoMap, Transcription, separate_files
 from majl_plugins.audio.writer import audio_writer
+from majl_plugins.core.key import Key
 from majl_plugins.labels.midi import midi_bytes
 from majl_plugins.outputs.report.page import write_report
 
-OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-OFFLINE += ["--disable-background-networking", "--disable-component-update"]
 SECONDS = 12
 NOTES = [Note(1, 2, 76), Note(2.1, 3, 76), Note(5, 11, 76)]
 MARKUP = "</script><img src=x onerror=alert(1)> $audio $script 歌"
@@ -40,15 +41,61 @@ window.loudest = () => {
   return Math.max(...samples.map(Math.abs));
 };
 window.position = () => document.getElementById("position").valueAsNumber;
+window.one = (selector) => document.querySelector(selector);
+window.texts = (selector) => [...document.querySelectorAll(selector)].map((n) => n.textContent);
+// The roll's colours, from top to bottom, at this distance from its left.
+window.column = (x) => {
+  const { data } = one("#roll").getContext("2d").getImageData(x, 0, 1, one("#roll").height);
+  return Array.from({ length: data.length / 4 }, (_, y) => data.slice(4 * y, 4 * y + 3).join());
+};
+window.written = new Set();
+const fillText = CanvasRenderingContext2D.prototype.fillText;
+CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
+  if (x > 40) written.add(text);
+  fillText.call(this, text, x, y);
+};
+window.gains = [];
+const createGain = AudioContext.prototype.createGain;
+AudioContext.prototype.createGain = function () {
+  gains.push(createGain.call(this));
+  return gains.at(-1);
+};
 """
+AMBER = "255,182,56"
 
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+    with browsers.chromium() as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def firefox(tmp_path_factory):
+    with browsers.firefox(tmp_path_factory.mktemp("firefox")) as page:
+        yield page
+
+
+@pytest.fixture(scope="module")
+def tab(browser):
+    return browser.new_page(viewport={"width": 900, "height": 650}, offline=True)
+
+
+@pytest.fixture(params=["tab", "firefox"], ids=["chromium", "firefox"])
+def show(request, tmp_path):
+    """Opens a folder's report in each browser, in the tab that the tests share."""
+    page = request.getfixturevalue(request.param)
+
+    def open_page(folder):
+        text = (folder / "report.html").read_text("utf-8")
+        tapped = text.replace("<body>", f"<body><script>{TAP}</script>", 1)
+        (tmp_path / "tapped.html").write_text(tapped, "utf-8")
+        page.goto((tmp_path / "tapped.html").as_uri())
+        until(page, "!one('#play').disabled")
+        return page
+
+    yield open_page
+    page.goto("about:blank")
 
 
 @pytest.fixture
@@ -59,7 +106,7 @@ def visit(browser):
     def open_page(folder, width=900, **settings):
         page = browser.new_page(viewport={"width": width, "height": 700}, offline=True, **settings)
         pages.append(page)
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(60_000)
         page.add_init_script(TAP)
         page.on("pageerror", lambda error: problems.append(error))
         page.on("console", lambda line: line.type == "error" and problems.append(line.text))
@@ -74,7 +121,7 @@ def visit(browser):
     assert problems == []
 
 
-def make_report(folder, stems, parts, title=""):
+def make_report(folder, stems, parts, title="", **changes):
     for name, samples in stems.items():
         write_audio(folder / f"{name}.wav", samples)
     with audio_writer(song := folder / "song.flac", 16000, 1, tags={"title": title}) as append:
@@ -83,7 +130,7 @@ def make_report(folder, stems, parts, title=""):
     times = np.arange(50 * SECONDS + 1) / 50
     curve, tempo = PitchCurve(times, np.full(len(times), 1000.0)), TempoMap(times[::30])
     found = Transcription(parts, curve, tuning=432, tempo=tempo, seconds=SECONDS)
-    write_report(found, folder, song, list(stems), "wav")
+    write_report(replace(found, **changes), folder, song, list(stems), "wav")
     return folder
 
 
@@ -95,6 +142,25 @@ def duo(tmp_path_factory):
 
 def until(page, condition):
     page.wait_for_function(f"() => {condition}", polling=30)
+
+
+def seek(page, seconds):
+    page.evaluate(f"(one('#position').value = {seconds}, one('#position').oninput())")
+    until(page, f"one('#clock').textContent.startsWith('0:{seconds:04.1f}')")
+
+
+def press(page, *keys):
+    for key in keys:
+        page.keyboard.press(key)
+
+
+def play(page):
+    """Whether it plays. Without a sound device, Firefox's audio clock never starts."""
+    press(page, "Space")
+    if isinstance(page, browsers.FirefoxPage):
+        time.sleep(0.5)
+        return page.evaluate("tap.context.state") == "running"
+    return True
 
 
 def hears_only(page, *wanted):
@@ -235,3 +301,168 @@ def test_a_transcription_plays_the_song_and_its_chords(visit, tmp_path, samples)
         for key in ("l", "Space"):
             page.keyboard.press(key)
         until(page, "[262, 330, 392, 1500].every(heard) && !heard(294)")
+
+
+@pytest.fixture(scope="module")
+def piano(tmp_path_factory):
+    """A wide chord, then a lone B flat, then a line of 10 s without a rest."""
+    chord = [Note(1, 3, key) for key in (29, 60, 63, 65, 101)]
+    line = [Note(8 + n / 2, 8.45 + n / 2, 60 + n % 2) for n in range(20)]
+    parts = {"": [*chord, Note(4, 7, 70), *line, Note(19, 20, 60)]}
+    folder, silence = tmp_path_factory.mktemp("piano"), {"piano": np.zeros(800)}
+    return make_report(folder, silence, parts, curve=None, seconds=20, key=Key.named("Bb"))
+
+
+def test_the_bar_and_the_notes_at_the_playhead_are_named_at_any_zoom(show, piano):
+    page = show(piano)
+    # A bar lasts 2.4 s.
+    for seconds, bar, names in [(2, 1, "F1 C4 E♭4 F4 F7"), (6, 3, "B♭4"), (19.5, 9, "C4")]:
+        seek(page, seconds)
+        for keys in ("0", "++++++"):
+            page.evaluate("written.clear()")
+            press(page, *keys)
+            until(page, f"{names.split()}.every((name) => written.has(name))")
+            assert page.evaluate("texts('#now li')") == [f"Bar {bar}", names]
+
+
+def test_zoom_enlarges_the_rows_and_a_lit_black_key_stays_short(show, piano):
+    page = show(piano)
+    seek(page, 5.5)
+    lit = f"(x => column(x).filter((colour) => colour == '{AMBER}').length)"
+    before = page.evaluate(f"{lit}(5)")
+    press(page, *"+++++")
+    until(page, f"{lit}(5) > Math.max(4 * {before}, 15)")
+    assert page.evaluate(f"{lit}(30)") == 0
+    seek(page, 19.5)
+    until(page, f"{lit}(38) > 15")
+
+
+def test_after_going_back_the_controls_and_the_sound_agree(show, duo, piano):
+    page = show(duo)
+    page.select_option("#speed", "0.5")
+    page.click(".strip input")
+    assert page.evaluate("gains[0].gain.value") == pytest.approx(0.75)
+    page.goto((piano / "report.html").as_uri())
+    page.go_back()
+    until(page, "!one('#play').disabled && gains[0].gain.value == one('.strip input').value")
+    speed = float(page.evaluate("one('#speed').value"))
+    if not play(page):
+        return
+    clocks = []
+    for seconds in (0.2, 0.8):
+        until(page, f"position() > {seconds}")
+        clocks.append(page.evaluate("[position(), tap.context.currentTime]"))
+    assert np.divide(*np.diff(clocks, axis=0)[0]) == pytest.approx(speed, rel=0.3)
+
+
+def test_the_keys_work_after_the_mouse_has_used_a_control(show, duo):
+    page = show(duo)
+    settings = "[one('#speed').value, one('.strip input').value, one('details').open]"
+    for control in ("#speed", ".strip input", "summary", ".solo"):
+        page.click("h1" if control == "#speed" else control)
+        if control == "#speed":
+            page.select_option(control, "0.5")
+        chosen = page.evaluate(settings)
+        for key, result in [
+            ("ArrowRight", "position() >= 2"),
+            ("ArrowLeft", "position() < 2"),
+            ("Space", "one('#play').textContent == 'Pause'"),
+            ("Space", "one('#play').textContent == 'Play'"),
+            ("Home", "position() == 0"),
+        ]:
+            page.evaluate(f"one('{control}').focus()")
+            press(page, key)
+            until(page, result)
+        assert page.evaluate(settings) == chosen
+
+
+def test_what_the_mixer_shows_is_what_is_heard(show, duo):
+    page = show(duo)
+
+    def state():
+        shown = "[...document.querySelectorAll('.strip')].map((n) => !n.matches('.silent'))"
+        heard = page.evaluate("gains.map(({ gain }) => gain.value > 0)")
+        assert page.evaluate(shown) == heard
+        lit = "[...document.querySelectorAll('.strip [aria-pressed=true]')].map((n) => n.ariaLabel)"
+        return heard, page.evaluate(lit)
+
+    page.click("[aria-label='Solo notes']")
+    assert state() == ([0, 0, 1, 0], ["Solo notes", "Mute pitch curve"])
+    page.click("[aria-label='Mute notes']")
+    assert state() == ([1, 1, 0, 0], ["Mute notes", "Mute pitch curve"])
+    page.evaluate("(one('.strip input').value = 0, one('.strip input').oninput())")
+    assert state()[0] == [0, 1, 0, 0]
+
+
+def test_a_loop_grows_past_its_end_and_a_long_phrase_ends_at_its_rest(show, piano):
+    page = show(piano)
+    seek(page, 5)
+    press(page, "l")
+    assert page.evaluate("texts('#status')") == ["Loop from 0:03.8 to 0:07.1"]
+    press(page, "ArrowRight", "ArrowRight", "]")
+    assert page.evaluate("texts('#status')") == ["Loop from 0:03.8 to 0:09.0"]
+    seek(page, 10)
+    press(page, "l")
+    assert page.evaluate("texts('#status')") == ["Loop from 0:07.8 to 0:18.1"]
+
+
+def test_a_finger_scrolls_the_page_from_a_slider_and_moves_it_only_sideways(visit, duo):
+    page = visit(duo, width=320, has_touch=True, is_mobile=True)
+    page.add_style_tag(content="body { padding-bottom: 2000px }")
+    session = page.context.new_cdp_session(page)
+
+    def swipe(slider, across, up):
+        slider.evaluate("(node) => node.scrollIntoView({ block: 'center' })")
+        box, top = slider.bounding_box(), page.evaluate("scrollY")
+        x, y = box["x"] + box["width"] / 4, box["y"] + box["height"] / 2
+        for step, kind in enumerate(["Start", *["Move"] * 4 * bool(across or up), "End"]):
+            points = [] if kind == "End" else [{"x": x + across * step, "y": y - up * step}]
+            if kind == "End":
+                page.wait_for_timeout(120)  # A finger that has stopped flings nothing.
+            session.send(
+                "Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points}
+            )
+        page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done, 50)))")
+        return page.evaluate("scrollY") - top
+
+    for name, value in [("Position", "position()"), ("Volume of band", "gains[1].gain.value")]:
+        slider, before = page.get_by_label(name), page.evaluate(value)
+        assert swipe(slider, 1, 25) > 40 and page.evaluate(value) == before
+        assert slider.input_value() == f"{before:g}"
+        assert swipe(slider, 0, 0) == 0 and (tapped := page.evaluate(value)) != before
+        assert swipe(slider, 10, 0) == 0 and page.evaluate(value) > tapped
+
+
+def test_every_source_has_its_name_its_colour_its_notes_and_its_curve(show, tmp_path):
+    names = ["lead_vocals", "bass", *"abcdefg"]
+    times = np.arange(50 * SECONDS + 1) / 50
+    parts = {name: [Note(1, 3, 81 - 3 * n)] for n, name in enumerate(names)}
+    curves = {
+        name: PitchCurve(times, np.where(times > 6, hz, 0.0))
+        for name, hz in [("lead_vocals", 864), ("bass", 432)]
+    }
+    stems = dict.fromkeys(["lead_vocals", "bass", "drums"], np.zeros(800))
+    page = show(make_report(tmp_path, stems, parts, curves=curves))
+    press(page, "0")
+    seek(page, 2.5)
+    assert page.evaluate("texts('#now li')")[1:3] == ["lead_vocalsA5", "bassF♯5"]
+    strips = ["lead_vocals notes", "lead_vocals pitch curve", "bass notes", "bass pitch curve"]
+    assert page.evaluate("texts('.name')")[:7] == [*stems, *strips]
+    legend = "[...document.querySelectorAll('#now span')].map((n) => getComputedStyle(n).color)"
+    colours = [colour[4:-1].replace(" ", "") for colour in page.evaluate(legend)]
+
+    def drawn(seconds):
+        found = page.evaluate(f"column(40 + (one('#roll').width - 40) * {seconds / SECONDS})")
+        apart = np.array([[np.abs(rgb(a) - rgb(b)).max() for a in colours] for b in found])
+        return list(dict.fromkeys(apart.argmin(1)[apart.min(1) < 55].tolist()))
+
+    def rgb(text):
+        return np.array(text.split(","), int)
+
+    assert len(set(colours)) == len(names)
+    assert [c for c in dict.fromkeys(page.evaluate("column(150)")) if c in colours] == colours
+    assert drawn(9) == [0, 1]
+    seek(page, 6.5)
+    page.click("[aria-label='Solo bass pitch curve']")
+    if play(page):
+        until(page, "heard(432) && !heard(648) && heard(1296)")

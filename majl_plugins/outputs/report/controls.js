@@ -2,14 +2,27 @@
 
 const PART_COLOURS = ["#ffb638", "#7ddc8a", "#ff8aa8", "#b9a0ff", "#6fc3ff", "#e8e36a", "#ff9466"];
 const SHORTEST_LOOP = 0.2;
-// A rest of this many seconds ends a phrase, and one without rests ends after this many.
+// A rest of this many seconds ends a phrase. A longer phrase than this ends at its longest break.
 const PHRASE_REST = 0.35;
-const LONGEST_PHRASE = 8;
+const LONGEST_PHRASE = 30;
+// A finger that has moved this many pixels has shown which way it is going.
+const TOUCH_SLACK = 8;
 
 const element = (id) => document.getElementById(id);
 const song = JSON.parse(element("song").textContent);
-song.parts.forEach((part, index) => {
-  part.colour = PART_COLOURS[index % PART_COLOURS.length];
+// A source's stem, notes and curve share its name and its colour.
+const sourceNames = [...new Set([...song.parts, ...song.curves].map(({ name }) => name))];
+const tints = new Map(
+  sourceNames.map((name, index) => [
+    name,
+    PART_COLOURS[index] ?? `hsl(${(index * 137.5) % 360} 70% ${index % 2 ? 78 : 58}%)`,
+  ]),
+);
+for (const curve of song.curves) {
+  curve.colour = sourceNames.length > 1 ? tints.get(curve.name) : colour("curve");
+}
+song.parts.forEach((part) => {
+  part.colour = tints.get(part.name);
   part.notes = part.notes.map(([onset, offset, key, velocity]) => ({
     onset,
     offset,
@@ -23,6 +36,8 @@ const roll = new Roll(song, element("roll"), element("overview"));
 const strips = [];
 // The stretch that is being dragged out on the ruler.
 let chosen = null;
+// The loop that a seek has left, which `[` and `]` take up again.
+let lastLoop = null;
 // Whether the view moves on with the playhead. Scrolling away from the playhead stops that.
 let follows = true;
 let frameRequest = 0;
@@ -37,8 +52,18 @@ function redraw() {
     element("clock").textContent = `${clockText(time, 1)} / ${clockText(song.seconds, 1)}`;
     element("position").value = time;
     element("position").ariaValueText = clockText(time);
+    showNow(time);
     if (player.playing) redraw();
   });
+}
+
+/** The bar, and each source's notes at the playhead. */
+function showNow(time) {
+  if (song.tempo) element("bar").textContent = `Bar ${roll.barAt(time)}`;
+  for (const part of song.parts) {
+    const keys = new Set(part.notes.filter(soundsAt(time)).map(({ key }) => key));
+    part.readout.data = [...keys].sort((a, b) => a - b).map(keyName).join(" ") || "–";
+  }
 }
 
 function lookAround(move) {
@@ -54,15 +79,39 @@ function zoom(factor) {
 
 /** The phrase at this time or the next one, or else the seconds that follow. */
 function phraseAt(time) {
-  const phrases = [];
-  for (const { onset, offset } of notes) {
-    const last = phrases.at(-1);
-    const goesOn = last && onset - last[1] < PHRASE_REST && onset - last[0] < LONGEST_PHRASE;
-    if (goesOn) last[1] = Math.max(last[1], offset);
-    else phrases.push([onset, offset]);
+  // One source rests where another plays on, so a solo source leads, or else the first.
+  const parts = song.parts.filter((part) => part.notes.length);
+  const isSolo = ({ name }) => strips.some((strip) => strip.solo && strip.source === name);
+  const line = (parts.find(isSolo) ?? parts[0])?.notes ?? [];
+  const runs = [];
+  for (const { onset, offset } of [...line].sort((a, b) => a.onset - b.onset)) {
+    const last = runs.at(-1);
+    if (last && onset < last[1] - 0.001) last[1] = Math.max(last[1], offset);
+    else runs.push([onset, offset]);
   }
-  const [start, end] = phrases.find(([, end]) => end > time) ?? [time, time + 4];
-  return [start - 0.15, end + 0.15];
+  const here = runs.findIndex(([, end]) => end > time);
+  if (here < 0) return [time, time + 4];
+  const restAfter = (index) => runs[index + 1][0] - runs[index][1];
+  let [first, last] = [here, here];
+  while (first > 0 && restAfter(first - 1) < PHRASE_REST) first--;
+  while (last < runs.length - 1 && restAfter(last) < PHRASE_REST) last++;
+  while (first < last && runs[last][1] - runs[first][0] > LONGEST_PHRASE) {
+    // Of equal breaks, the one nearest the middle.
+    const merit = (index) => restAfter(index) - 1e-6 * Math.abs(2 * index + 1 - first - last);
+    let cut = first;
+    for (let index = first; index < last; index++) if (merit(index) > merit(cut)) cut = index;
+    if (here <= cut) last = cut;
+    else first = cut + 1;
+  }
+  return [runs[first][0] - 0.15, runs[last][1] + 0.15];
+}
+
+/** The other end stays where it was, if that leaves a stretch to play. */
+function moveLoopEnd(isStart) {
+  const { time } = player;
+  const [start, end] = player.loop ?? lastLoop ?? [0, song.seconds];
+  if (isStart) loopOver([time, end > time ? end : song.seconds]);
+  else loopOver([start < time ? start : 0, time]);
 }
 
 function loopOver(ends) {
@@ -70,7 +119,8 @@ function loopOver(ends) {
   const start = clamp(Math.min(...ends), 0, end - SHORTEST_LOOP);
   const fits = end - start < roll.span;
   if (fits && !(roll.holds(start) && roll.holds(end))) roll.show((start + end - roll.span) / 2);
-  player.setLoop([start, end]);
+  lastLoop = [start, end];
+  player.setLoop(lastLoop);
 }
 
 function stepSpeed(step) {
@@ -81,42 +131,76 @@ function stepSpeed(step) {
 
 function showHeader() {
   const facts = [`${notes.length} ${notes.length === 1 ? "note" : "notes"}`];
-  if (song.tempo) {
-    const { bpm, bars } = song.tempo;
-    facts.push(`${Number(bpm.toFixed(1))} BPM`, `${bars.at(-1) - bars.at(-2)}/4`);
-  }
-  for (const fact of [...facts, `A = ${song.tuning} Hz`]) {
+  if (song.key) facts.push(song.key);
+  if (song.tempo) facts.push(`${Number(song.tempo.bpm.toFixed(1))} BPM`, song.tempo.metre);
+  for (const fact of [...facts, `A = ${Number(song.tuning.toFixed(1))} Hz`]) {
     element("facts").appendChild(document.createElement("li")).textContent = fact;
+  }
+  element("bar").hidden = !song.tempo;
+  for (const part of song.parts) {
+    const item = element("now").appendChild(document.createElement("li"));
+    item.style.setProperty("--colour", part.colour);
+    item.appendChild(document.createElement("span")).textContent = part.name;
+    part.readout = item.appendChild(new Text());
   }
   const midi = new Blob([bytesOf(song.midi)], { type: "audio/midi" });
   Object.assign(element("download"), { href: URL.createObjectURL(midi), download: song.midiName });
 }
 
-/** A solo track is heard even if it is muted, so that one press gives the notes alone. */
+/** A solo lifts a track's mute while it lasts, so that one press gives the notes alone. */
 function applyMixer() {
   const anySolo = strips.some(({ solo }) => solo);
   for (const { track, node, mute, solo } of strips) {
-    const isHeard = anySolo ? solo : !mute;
-    player.setVolume(track, isHeard ? node.querySelector("input").valueAsNumber : 0);
-    node.classList.toggle("silent", !isHeard);
-    node.querySelector(".mute").setAttribute("aria-pressed", mute);
+    const level = (anySolo ? solo : !mute) ? node.querySelector("input").valueAsNumber : 0;
+    player.setVolume(track, level);
+    node.classList.toggle("silent", level === 0);
+    node.querySelector(".mute").setAttribute("aria-pressed", mute && !solo);
     node.querySelector(".solo").setAttribute("aria-pressed", solo);
   }
 }
 
-function addStrip(name, tint, synth) {
+/** A slider follows a tap or a sideways drag, but not a finger that scrolls the page. */
+function connectSlider(slider, apply) {
+  let touch = null;
+  const listen = (type, action) => slider.addEventListener(type, action, { passive: true });
+  const take = (value) => {
+    slider.value = value;
+    apply();
+  };
+  slider.onpointerdown = ({ pointerType, clientX, clientY }) => {
+    touch = pointerType === "touch" ? { clientX, clientY, before: slider.value } : null;
+  };
+  slider.oninput = () => {
+    if (!touch || touch.way === "sideways") return apply();
+    [touch.wanted, slider.value] = [slider.value, touch.before];
+  };
+  listen("touchmove", ({ targetTouches: [finger] }) => {
+    if (!touch || touch.way) return;
+    const [across, down] = ["clientX", "clientY"].map((axis) => Math.abs(finger[axis] - touch[axis]));
+    if (Math.max(across, down) > TOUCH_SLACK) touch.way = across > down ? "sideways" : "down";
+  });
+  listen("touchend", () => {
+    if (touch?.wanted !== undefined && !touch.way) take(touch.wanted);
+    touch = null;
+  });
+  listen("touchcancel", () => (touch = null));
+}
+
+function addStrip(source, kind, tint, synth) {
+  const name = `${source} ${kind}`.trim();
   const node = element("strip").content.firstElementChild.cloneNode(true);
-  const strip = { node, track: player.addTrack(synth), mute: Boolean(synth), solo: false };
+  const strip = { node, source, track: player.addTrack(synth), mute: Boolean(synth), solo: false };
   node.querySelector(".name").textContent = name;
   node.setAttribute("aria-label", name);
   node.style.setProperty("--colour", tint);
   node.querySelector("input").setAttribute("aria-label", `Volume of ${name}`);
-  node.querySelector("input").oninput = applyMixer;
+  connectSlider(node.querySelector("input"), applyMixer);
   for (const action of ["mute", "solo"]) {
     const button = node.querySelector(`.${action}`);
     button.setAttribute("aria-label", `${button.textContent} ${name}`);
     button.onclick = () => {
-      strip[action] = !strip[action];
+      if (action === "mute" && strip.solo) Object.assign(strip, { mute: true, solo: false });
+      else strip[action] = !strip[action];
       applyMixer();
     };
   }
@@ -128,13 +212,20 @@ function addStrip(name, tint, synth) {
 function connectButtons() {
   element("play").onclick = () => (player.playing ? player.pause() : player.play());
   element("loop").onclick = () =>
-    player.loop ? player.setLoop(null) : loopOver(phraseAt(player.time));
+    player.loop ? player.setLoop((lastLoop = null)) : loopOver(phraseAt(player.time));
   element("speed").onchange = () => stepSpeed(0);
   element("zoom-in").onclick = () => zoom(1.6);
   element("zoom-out").onclick = () => zoom(1 / 1.6);
   element("zoom-all").onclick = () => zoom(0);
   element("position").max = song.seconds;
-  element("position").oninput = ({ target }) => player.seek(target.valueAsNumber);
+  connectSlider(element("position"), () => player.seek(element("position").valueAsNumber));
+  // A browser may put old values back in the controls, and sends no event for those.
+  addEventListener("pageshow", () =>
+    setTimeout(() => {
+      stepSpeed(0);
+      applyMixer();
+    }),
+  );
   player.addEventListener("change", () => {
     const ends = player.loop?.map((time) => clockText(time, 1));
     element("play").textContent = player.playing ? "Pause" : "Play";
@@ -158,25 +249,27 @@ function connectKeys() {
     0: press("zoom-all"),
     ",": () => stepSpeed(-1),
     ".": () => stepSpeed(1),
-    "[": () => loopOver([player.time, player.loop?.[1] ?? song.seconds]),
-    "]": () => loopOver([player.loop?.[0] ?? 0, player.time]),
+    "[": () => moveLoopEnd(true),
+    "]": () => moveLoopEnd(false),
     arrowleft: skip(-1),
     arrowright: skip(1),
     home: () => player.seek(0),
   };
+  // A control keeps its own keys only if the keyboard, and not the mouse, led to it.
+  let isPointing = false;
+  addEventListener("pointerdown", () => (isPointing = true), { capture: true });
   addEventListener("keydown", (event) => {
     const key = event.key.toLowerCase();
-    // A focused control keeps its own keys.
+    if (key === "tab") isPointing = false;
     const owner =
       key === " " ? "button, select, summary" : key.length > 1 && "select, .strip input";
-    if (!actions[key] || (owner && event.target.matches(owner))) return;
+    if (!actions[key] || (!isPointing && owner && event.target.matches(owner))) return;
     // Many keyboards need Alt or AltGr for a bracket.
     if (event.metaKey || ((event.ctrlKey || event.altKey) && !"[]".includes(key))) return;
     event.preventDefault();
+    if (isPointing) document.activeElement.blur();
     actions[key](event);
   });
-  // After a click, Space should play, and not press that button again.
-  addEventListener("click", ({ detail, target }) => detail && target.closest("button")?.blur());
 }
 
 /** A click seeks, a drag scrolls, a drag on the ruler loops, and two fingers zoom. */
@@ -224,11 +317,12 @@ function connectPointers(canvas) {
 }
 
 showHeader();
-const stemTracks = song.stems.map((name) => addStrip(name, colour("faint")));
-for (const part of song.parts) {
-  addStrip(`${part.name} notes`.trim(), part.colour, noteSynth(song, part.notes));
+const stemTracks = song.stems.map((name) => addStrip(name, "", tints.get(name) ?? colour("faint")));
+for (const name of sourceNames) {
+  const [part, curve] = [song.parts, song.curves].map((all) => all.find((one) => one.name === name));
+  if (part) addStrip(name, "notes", part.colour, noteSynth(song, part.notes));
+  if (curve) addStrip(name, "pitch curve", curve.colour, curveSynth(song, curve));
 }
-if (song.curve) addStrip("pitch curve", colour("curve"), curveSynth(song));
 applyMixer();
 connectButtons();
 connectKeys();

@@ -16,7 +16,7 @@ from majl_plugins.audio.reader import AudioReader
 from majl_plugins.audio.tags import read_tags
 from majl_plugins.audio.writer import audio_writer
 from majl_plugins.core.notes import Note, key_of
-from majl_plugins.core.pitch_curve import hz_to_midi
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
 from majl_plugins.inference.chunks import resampler
 from majl_plugins.inference.task import Transcription
 
@@ -27,11 +27,11 @@ _SCRIPTS = ("synths.js", "player.js", "roll.js", "controls.js")
 def write_report(
     found: Transcription, folder: Path, song: Path, stems: Sequence[str], suffix: str
 ) -> None:
-    """It holds the folder's `notes.mid` and `stems`, or the song itself if there are none."""
+    """Write `report.html`, with the folder's `notes.mid` and its `stems`, or else the song."""
     sounds = {stem: folder / f"{stem}.{suffix}" for stem in stems} or {"song": song}
     tags = read_tags(song, song.name)
     title = str(tags.get("title") or song.name)
-    byline = [tags.get("artist"), song.name * (title != song.name)]
+    byline = [tags.get("artist"), song.name if title != song.name else ""]
     data = _data(found) | {
         "stems": list(sounds),
         "midiName": f"{song.stem}.mid",
@@ -58,13 +58,26 @@ def _data(found: Transcription) -> dict[str, Any]:
     """Pitches are MIDI numbers in the song's tuning."""
     parts = [{"name": name, "notes": list(map(_row, notes))} for name, notes in found.parts.items()]
     data = {"rate": _RATE, "seconds": found.seconds, "tuning": found.tuning, "parts": parts}
-    if (curve := found.curve) and len(curve.times) > 1:
-        pitches = hz_to_midi(curve.frequencies * 440 / found.tuning).round(2)
-        data["curve"] = {"step": float(curve.times[1]), "pitches": pitches.tolist()}
+    # A lone curve belongs to the lone part, whatever that is called.
+    lone_name = next(iter(found.parts)) if len(found.parts) == 1 else ""
+    curves = found.curves or ({lone_name: found.curve} if found.curve else {})
+    data["curves"] = [
+        _curve(name, curve, found.tuning) for name, curve in curves.items() if len(curve.times) > 1
+    ]
     if tempo := found.tempo:
-        beats = tempo.beats.round(3).tolist()
-        data["tempo"] = {"bpm": tempo.bpm, "beats": beats, "bars": tempo.bars}
+        beats, metre = tempo.beats.round(3).tolist(), str(tempo.metre)
+        data["tempo"] = {"bpm": tempo.bpm, "beats": beats, "bars": tempo.bars, "metre": metre}
+    if key := found.key:
+        signs = {-2: "\U0001d12b", -1: "\u266d", 0: "", 1: "\u266f", 2: "\U0001d12a"}
+        spelt = map(key.spell, range(128))
+        data["key"] = str(key)
+        data["keyNames"] = [f"{letter}{signs[sharps]}{octave}" for letter, sharps, octave in spelt]
     return data
+
+
+def _curve(name: str, curve: PitchCurve, tuning: float) -> dict[str, Any]:
+    pitches = hz_to_midi(curve.frequencies * 440 / tuning).round(2)
+    return {"name": name, "step": float(curve.times[1]), "pitches": pitches.tolist()}
 
 
 def _row(note: Note) -> list[float]:

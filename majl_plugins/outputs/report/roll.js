@@ -3,11 +3,13 @@
 const KEYS_WIDTH = 40;
 const RULER_HEIGHT = 36;
 const SHORTEST_VIEW = 0.5;
+const FEWEST_ROWS = 7;
 const KEY_NAMES = ["C", "C♯", "D", "D♯", "E", "F", "F♯", "G", "G♯", "A", "A♯", "B"];
 
 const theme = getComputedStyle(document.documentElement);
 const colour = (name) => theme.getPropertyValue(`--${name}`);
-const keyName = (key) => KEY_NAMES[key % 12] + (Math.floor(key / 12) - 1);
+const keyName = (key) => song.keyNames?.[key] ?? KEY_NAMES[key % 12] + (Math.floor(key / 12) - 1);
+const soundsAt = (time) => (note) => note.onset <= time && time < note.offset;
 const isBlack = (key) => KEY_NAMES[key % 12].length > 1;
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
@@ -56,17 +58,35 @@ class Roll {
     const [low, high] = [keyAt(0.02), keyAt(0.98)];
     const margin = Math.max(3, Math.ceil((18 - high + low) / 2));
     this.usualKeys = [Math.max(low - margin, 0), high + margin];
-    this.show(0, clamp(canvas.clientWidth / 70, 6, 20));
+    this.usualSpan = Math.min(clamp(canvas.clientWidth / 70, 6, 20), this.length);
+    this.show(0, this.usualSpan);
   }
 
+  /** Closer than usual, the rows grow too, as far as the notes in view let them. */
   show(start, span = this.span) {
     this.span = clamp(span, SHORTEST_VIEW, this.length);
     this.start = clamp(start, 0, this.length - this.span);
-    [this.lowest, this.highest] = this.usualKeys;
+    let [low, high] = [Infinity, -Infinity];
     for (const { key } of this.notes.filter((note) => this.#shows(note))) {
-      this.lowest = Math.min(this.lowest, Math.max(key - 1, 0));
-      this.highest = Math.max(this.highest, key + 1);
+      [low, high] = [Math.min(low, Math.max(key - 1, 0)), Math.max(high, key + 1)];
     }
+    const [usualLow, usualHigh] = this.usualKeys;
+    if (this.span >= this.usualSpan) {
+      [this.lowest, this.highest] = [Math.min(low, usualLow), Math.max(high, usualHigh)];
+    } else if (low < high) {
+      const rows = Math.max(((usualHigh - usualLow) * this.span) / this.usualSpan, FEWEST_ROWS - 1);
+      const margin = Math.max(Math.ceil((rows - high + low) / 2), 0);
+      [this.lowest, this.highest] = [Math.max(low - margin, 0), high + margin];
+    }
+  }
+
+  /** Counted from 1, and on past the last bar that the song lists. */
+  barAt(time) {
+    const { beats, bars } = this.song.tempo;
+    const last = beats.findLastIndex((beat) => beat <= time + 1e-6);
+    const beat = last + (last < beats.length - 1 ? 0 : (time - beats[last]) / (beats[last] - beats[last - 1]));
+    const beyond = Math.max(Math.floor((beat - bars.at(-1)) / (bars.at(-1) - bars.at(-2))), 0);
+    return bars.findLastIndex((first) => first <= beat) + 1 + beyond;
   }
 
   #shows({ onset, offset }) {
@@ -107,9 +127,10 @@ class Roll {
       for (const edge of [left, right - 1]) box(pen, colour("loop"), edge, 0, 1, height);
     }
     this.#drawNotes(view, time);
-    if (this.song.curve) this.#drawCurve(view);
+    for (const curve of this.song.curves) this.#drawCurve(view, curve);
     this.#drawKeys(view);
     if (this.holds(time)) box(pen, colour("text"), Math.min(x(time), width - 2), 0, 2, height);
+    this.#nameSounding(view, time);
     this.#drawOverview(time, loop);
   }
 
@@ -156,8 +177,9 @@ class Roll {
 
   #drawNotes({ pen, row, scale, x, y, sounding }, time) {
     for (const part of this.song.parts) {
-      for (const { onset, offset, key, velocity } of part.notes.filter((n) => this.#shows(n))) {
-        const sounds = onset <= time && time < offset;
+      for (const note of part.notes.filter((note) => this.#shows(note))) {
+        const { onset, offset, key, velocity } = note;
+        const sounds = soundsAt(time)(note);
         const length = Math.max((offset - onset) * scale - 1, 1);
         if (sounds) sounding.set(key, part.colour);
         pen.fillStyle = part.colour;
@@ -167,16 +189,32 @@ class Roll {
         pen.fill();
         pen.globalAlpha = 1;
         // The curve runs through a note, so then its name goes above it.
-        const [fill, level] = this.song.curve
+        const [fill, level] = this.song.curves.length
           ? [colour("faint"), y(key + 0.5) - 7]
           : [colour("page"), y(key) + 1];
-        if (length > 28 && row > 11) label(pen, fill, keyName(key), x(onset) + 3, level);
+        const left = Math.max(x(onset), KEYS_WIDTH);
+        if (!sounds && x(offset) - left > 28 && row > 9) label(pen, fill, keyName(key), left + 3, level);
       }
     }
   }
 
-  #drawCurve({ pen, width, height, scale, x, y }) {
-    const { pitches, step } = this.song.curve;
+  /** Beside the playhead, whatever the height of the rows. Names that would touch step aside. */
+  #nameSounding({ pen, width, x, y, sounding }, time) {
+    if (!this.holds(time)) return;
+    const side = x(time) > width - 120 ? -1 : 1;
+    const levels = [];
+    for (const [key, tint] of [...sounding].sort(([a], [b]) => b - a)) {
+      const level = y(key) - (this.song.curves.length ? 12 : 0);
+      const free = levels.findIndex((above) => level - above >= 15);
+      const place = free < 0 ? levels.length : free;
+      levels[place] = level;
+      const left = x(time) - 16 + side * (22 + 34 * place);
+      box(pen, colour("page"), left, level - 7, 32, 14, 0.9);
+      label(pen, tint, keyName(key), left + 3, level + 1);
+    }
+  }
+
+  #drawCurve({ pen, width, height, scale, x, y }, { pitches, step, colour: tint }) {
     const stride = Math.max(Math.floor(0.5 / (step * scale)), 1);
     const first = Math.floor(this.start / step / stride) * stride;
     pen.save();
@@ -190,9 +228,11 @@ class Roll {
       if (pitch) pen[joins ? "lineTo" : "moveTo"](x(frame * step), y(pitch));
     }
     pen.lineJoin = pen.lineCap = "round";
-    pen.lineWidth = scale > 30 ? 1.6 : 0.7;
-    pen.strokeStyle = colour("curve");
-    pen.stroke();
+    // A dark edge sets the curve off from the notes of its own colour.
+    const line = scale > 30 ? 1.6 : 0.7;
+    for (const [strokeStyle, lineWidth] of [[colour("page"), 2.2 * line], [tint, line]]) {
+      Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+    }
     pen.restore();
   }
 
@@ -203,8 +243,11 @@ class Roll {
       const top = y(key + 0.5);
       if (isBlack(key)) box(pen, colour("faint"), 0, y(key) - 0.5, KEYS_WIDTH, 1);
       if ([4, 11].includes(key % 12)) box(pen, colour("faint"), 0, top, KEYS_WIDTH, 1);
-      if (sounding.has(key)) box(pen, sounding.get(key), 0, top, KEYS_WIDTH, row);
-      else if (isBlack(key)) box(pen, colour("control"), 0, top, KEYS_WIDTH / 2, row);
+      if (isBlack(key)) box(pen, colour("control"), 0, top, KEYS_WIDTH / 2, row);
+      if (!sounding.has(key)) continue;
+      // A black key keeps its short shape and a dark rim when it is lit.
+      if (isBlack(key)) box(pen, sounding.get(key), 0, top + row / 6, KEYS_WIDTH / 2 - 4, row / 1.5);
+      else box(pen, sounding.get(key), 0, top, KEYS_WIDTH, row);
     }
     for (let key = this.lowest; key <= this.highest; key++) {
       const isNamed = key % 12 === 0 || (row > 13 && !isBlack(key));

@@ -52,8 +52,7 @@ function noteSynth(song, notes) {
   };
 }
 
-function curveSynth(song) {
-  const { pitches, step: frameSeconds } = song.curve;
+function curveSynth(song, { pitches, step: frameSeconds }) {
   const voice = new Oscillator(song);
   return (samples, start, step) => {
     for (let index = 0; index < samples.length; index++) {
