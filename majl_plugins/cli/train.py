@@ -1,5 +1,6 @@
 """`majl train`, and the command line of the recipe scripts."""
 
+import os
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -12,11 +13,15 @@ if TYPE_CHECKING:
 
 Steps = Callable[["Experiment"], object]
 
+_FROM = ("--from", "--model_from", "--model-from")
+
 USAGE = """usage: majl train HPARAMS.yaml [--key value ...]
+       majl train [HPARAMS.yaml] --from MODEL [--key value ...]
 
 Train from a YAML file, or from a packaged one by name (majl.yaml, demo.yaml, ...).
 Any YAML key or SpeechBrain run option can follow, for example:
 
+  --from MODEL          fine-tune shipped, piano, a model file or a run's folder
   --dataset NAME        mir1k, medleydb, custom, ... (see `majl plugins`)
   --data_folder DIR     the dataset; by default looked for in $MAJL_DATA and data/
   --output_folder DIR   receives model.safetensors and results.json
@@ -31,19 +36,25 @@ budget, it also goes on from a finished run."""
 
 def run(words: list[str], steps: Steps | None = None, **defaults: str) -> int:
     """Train by the command line's words, which override `defaults`."""
-    if (code := show_usage(words, USAGE)) is not None:
+    name = words[0] if words and not words[0].startswith("-") else None
+    is_tuning = any(word.partition("=")[0] in _FROM for word in words)
+    if (code := show_usage(["MODEL", *words] if is_tuning else words, USAGE)) is not None:
         return code
-    check_hparams_early(words[0])
+    if name is not None:
+        check_hparams_early(os.path.expanduser(name))
     from majl_plugins.training.config.hparams import parse_overrides
     from majl_plugins.training.recipe import run_recipe_file
 
-    run_recipe_file(words[0], defaults | parse_overrides(words[1:]), steps=steps)
+    overrides = parse_overrides(words if name is None else words[1:])
+    run_recipe_file(name, defaults | overrides, steps=steps)
     return 0
 
 
 def run_recipe(dataset: str, steps: Steps | None = None) -> None:
     """The whole of a recipe script: train on `dataset` by `sys.argv`, then exit.
 
-    `steps` is given the `Experiment`, and takes it through its steps in place of the usual ones.
+    Args:
+        dataset: The dataset's plugin name, unless the command line gives another.
+        steps: Given the `Experiment`, it takes it through its steps in place of the usual ones.
     """
     sys.exit(run_command(lambda: run(sys.argv[1:], steps, dataset=dataset)))

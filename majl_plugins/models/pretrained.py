@@ -32,7 +32,7 @@ from majl_plugins.storage.hub import is_address
 HALF_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
 _KINDS = HALF_KINDS | {"encoder": "encoder"}
 # Beside any other separator, `shipped` keeps the meaning that it had in older YAML files.
-_SHIPPED_SEPARATOR = "compact_stereo"
+SHIPPED_SEPARATOR = "compact_stereo"
 _UNTRAINED = "random"
 
 PathLike = str | os.PathLike[str]
@@ -61,7 +61,7 @@ def start_model(
     sources = {"separator": _fetched(separator_from), "estimator": _fetched(estimator_from)}
     starts, changes = {}, {}
     for half, source in sources.items():
-        if source == "shipped" and spec.separator != _SHIPPED_SEPARATOR:
+        if source == "shipped" and spec.separator != SHIPPED_SEPARATOR:
             source = sources[half] = "karaoke"
         advice = f"Give that as {half}_from, or `{_UNTRAINED}` to train it from scratch."
         if start := _read_start(half, getattr(spec, half), source, (), advice):

@@ -38,16 +38,22 @@ from majl_plugins.training.unused_keys import unused_key_warnings
 logger = logging.getLogger(__name__)
 
 
-def train(hparams: str | os.PathLike[str], **overrides: Any) -> dict[str, Any]:
-    """Run a YAML file's recipe, or resume it, and return the content of `results.json`.
+def train(hparams: str | os.PathLike[str] | None = None, **overrides: Any) -> dict[str, Any]:
+    """Run a recipe, or resume it.
 
-    `overrides` are YAML keys and SpeechBrain's run options.
+    Args:
+        hparams: A YAML file, or the name of a packaged one. A fine-tune with `model_from` needs
+            none.
+        **overrides: YAML keys and SpeechBrain's run options, which replace the file's.
+
+    Returns:
+        The content of `results.json`: each stage's test scores and its count of steps.
     """
-    return run_recipe_file(os.fspath(hparams), overrides)
+    return run_recipe_file(None if hparams is None else os.fspath(hparams), overrides)
 
 
 def run_recipe_file(
-    name: str,
+    name: str | None,
     overrides: Mapping[str, Any],
     processor: TrackProcessor | None = None,
     *,

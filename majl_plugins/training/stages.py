@@ -225,6 +225,7 @@ class Run:
         settings = self.settings
         is_named = has_trained_start("separator", settings.separator, settings.separator_from)
         is_named |= has_trained_start("estimator", settings.estimator, settings.estimator_from)
+        is_named |= settings.model_from is not None
         return is_named and (stage == "stage1" or self.restarts_each_stage)
 
     def announce(self) -> None:

@@ -1,18 +1,21 @@
 """From settings to the model and objective that a stage starts with."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import speechbrain
+from torch import nn
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.targets import Target, is_voice
 from majl_plugins.inference.task import task_of
-from majl_plugins.models.building import build_network, spec_for
-from majl_plugins.models.pretrained import start_model
+from majl_plugins.models.building import build_model, build_network, spec_for
+from majl_plugins.models.model_file import load_cascade, load_model
+from majl_plugins.models.pretrained import keep_note_network, start_model
 from majl_plugins.nn.joint import JointModel, SeveralTargets
-from majl_plugins.nn.model import MelodyModel, Model, NetworkSpec
+from majl_plugins.nn.model import MelodyModel, Model, ModelSpec, NetworkSpec
 from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.plugins.registry import installed
 from majl_plugins.training.config.settings import DEFAULT_OBJECTIVE, Settings
@@ -78,18 +81,63 @@ def _cascades(settings: Settings) -> Model:
 
 
 def _cascade(settings: Settings, target: Target | None) -> JointModel:
+    source = settings.model_from
+    is_whole = settings.separator_from == settings.estimator_from == source
+    model = _tuned(settings, source, target) if source and is_whole else _joined(settings, target)
+    if settings.freeze_separator:
+        model.separator.requires_grad_(False)
+    if settings.freeze_estimator:
+        model.estimator.requires_grad_(False)
+    return model
+
+
+def _joined(settings: Settings, target: Target | None) -> JointModel:
+    """Each half from a source of its own, or from none."""
     spec, estimator_from = settings.model_spec, settings.estimator_from
     if target is not None:
         # A trained estimator keeps its grid, and a voice has the estimator's usual one.
         has_range = target.name in settings.pitch_ranges or not is_voice(target.name)
         spec = spec_for(spec, target, has_range and estimator_from in (None, "random"))
         estimator_from = estimator_from if spec.estimator else None
-    model = start_model(spec, settings.separator_from, estimator_from, settings.encoder_from)
-    if settings.freeze_separator:
-        model.separator.requires_grad_(False)
-    if settings.freeze_estimator:
-        model.estimator.requires_grad_(False)
+    return start_model(spec, settings.separator_from, estimator_from, settings.encoder_from)
+
+
+def _tuned(settings: Settings, source: str, target: Target | None) -> JointModel:
+    """The source's cascade for that target, or its only one, with any arguments that are set."""
+    start = load_cascade(source, "--from", target.name if target else None)
+    assert isinstance(start.spec, ModelSpec)
+    spec = replace(
+        settings.model_spec,
+        separator_args=start.spec.separator_args | settings.separator_args,
+        estimator_args=start.spec.estimator_args | settings.estimator_args,
+    )
+    if target is not None:
+        spec = spec_for(spec, target, follows_range=False)
+    for half, name, own in (
+        ("separator", spec.separator, start.spec.separator),
+        ("estimator", spec.estimator, start.spec.estimator),
+    ):
+        # A class may have moved to another module since the model was saved.
+        if name and name.rpartition(".")[2] != own.rpartition(".")[2]:
+            raise MajlError(
+                f"{source}: its {half} is '{own or None}', not '{name}'. Leave the key {half} out, "
+                f"or give that half other weights with {half}_from, which may be `random`."
+            )
+    model = build_model(spec)
+    _fill(model.separator, start.separator, source, "separator_args")
+    if spec.estimator:
+        _fill(model.estimator, start.estimator, source, "estimator_args")
+        if spec.note_network is None:
+            keep_note_network(model, start)
     return model
+
+
+def _fill(part: nn.Module, trained: nn.Module, source: str, key: str) -> None:
+    try:
+        part.load_state_dict(trained.state_dict())
+    except RuntimeError as error:
+        reason = " ".join(str(error).split())[:300]
+        raise MajlError(f"{source}: its weights do not fit these {key}. ({reason})") from error
 
 
 def _network(settings: Settings, name: str) -> Model:
@@ -99,7 +147,14 @@ def _network(settings: Settings, name: str) -> Model:
         )
     offered = {key: getattr(settings, key) for key in ("sample_rate", "hop", "instruments")}
     arguments = installed().accepted("network", name, offered) | settings.network_args
-    model = build_network(NetworkSpec(name, arguments))
+    if source := settings.model_from:
+        start = load_model(source)
+        if not isinstance(start.spec, NetworkSpec):
+            raise MajlError(f"{source}: is a separator and an estimator, not the network '{name}'.")
+        model = build_network(NetworkSpec(name, start.spec.network_args | arguments))
+        _fill(model, start, source, "network_args")
+    else:
+        model = build_network(NetworkSpec(name, arguments))
     if (model.sample_rate, model.hop) != (settings.sample_rate, settings.hop):
         raise MajlError(
             f"The network '{name}' runs at {model.sample_rate} Hz with a hop of {model.hop}. "

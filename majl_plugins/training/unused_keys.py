@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from majl_plugins.models.pretrained import SHIPPED_SEPARATOR
 from majl_plugins.plugins.registry import installed
 from majl_plugins.training.config.hparams import Hparams
 from majl_plugins.training.config.settings import Settings, declared_settings
@@ -32,7 +33,18 @@ def unused_key_warnings(hparams: Hparams, of_the_run: Mapping[str, str]) -> list
         if value and (name in hparams.overridden or not hparams.is_a_runs_file):
             entries = value if isinstance(value, dict) else {}
             given |= {name: True, key: True} | {f"{key}.{k}": v for k, v in entries.items()}
-    return [f"{key} has no effect: {reason}." for key, reason in reasons.items() if given.get(key)]
+    idle = [f"{key} has no effect: {reason}." for key, reason in reasons.items() if given.get(key)]
+    return idle + _misleading(hparams.settings)
+
+
+def _misleading(settings: Settings) -> list[str]:
+    halves = {"separator_from": settings.separator_from, "estimator_from": settings.estimator_from}
+    return [
+        f"with the separator '{settings.separator}', `{key}: shipped` loads the older weights "
+        "named karaoke. To fine-tune the shipped model, give --from shipped."
+        for key, source in halves.items()
+        if source == "shipped" and settings.separator != SHIPPED_SEPARATOR
+    ]
 
 
 def _unused(

@@ -10,6 +10,7 @@ from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice, parse_targets
 from majl_plugins.core.track import Track
+from majl_plugins.models.model_file import load_model
 from majl_plugins.models.pretrained import is_model_file
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
@@ -187,6 +188,9 @@ class TwoStageRun(Run):
         teacher = self.settings.teacher
         given = teacher.get(target.name) if isinstance(teacher, dict) else teacher
         sources = [given] if isinstance(given, str) else given or []
+        tuned = self.settings.model_from
+        if tuned and not sources and "stage1" not in self.stages:
+            return [tuned] if target.name in load_model(tuned).targets else []
         if isinstance(teacher, dict) or len(self._targets) == 1 or is_voice(target.name):
             return sources
         return [source for source in sources if not is_voice_model(source)]

@@ -14,6 +14,7 @@ from ruamel.yaml import YAML
 from majl_plugins.core.errors import MajlError
 from majl_plugins.labels import yaml_guard
 from majl_plugins.plugins.registry import installed
+from majl_plugins.training.config.fine_tuning import FineTune
 from majl_plugins.training.config.layers import Layers, own_keys, read_files
 from majl_plugins.training.config.objects import (
     Classes,
@@ -35,6 +36,7 @@ from majl_plugins.training.config.stored_runs import (
     search_folders,
 )
 
+_ALIASES = {"from": "model_from"}
 # What these name is built later, from things that YAML does not have.
 _BUILT_BY_THE_RUN = {"opt_class": "", "brain": "", "lr_schedule": "torch.optim."}
 
@@ -68,20 +70,28 @@ class Hparams:
 
 
 def load_hparams(
-    name: str,
+    name: str | None,
     overrides: Mapping[str, Any],
     run_option_names: set[str],
     recorded: Mapping[str, Any] | None = None,
 ) -> Hparams:
     """Load a file, or one of the package's by its name, with `overrides` on top.
 
-    `recorded` are the settings that a resumed run keeps, as its `run.json` has them.
+    Without a name, the model of `model_from` chooses the file. `recorded` are the settings that
+    a resumed run keeps, as its `run.json` has them.
     """
+    changes = {_ALIASES.get(key, key): from_python(value, key) for key, value in overrides.items()}
+    tune = None
+    if name is None:
+        with importing_from([Path.cwd()]):
+            tune = FineTune.named_in(changes)
+        if tune is None:
+            raise MajlError("Name a YAML file, or a model to fine-tune with --from.")
+        name = tune.recipe()
     files = read_files(name)
     path, last = files[-1]
     is_a_runs_file = holds_run_settings(path)
     folders = [Path.cwd(), *(file.absolute().parent for file, _ in reversed(files))]
-    changes = {key: from_python(value, key) for key, value in overrides.items()}
     if is_a_runs_file:
         folders = search_folders(path.parent, last) + folders
         move_outputs(last, str(changes.get("output_folder") or path.parent))
@@ -89,11 +99,12 @@ def load_hparams(
         everything = ChainMap(
             from_plain(dict(recorded or {})), changes, *(layer for _, layer in reversed(files))
         )
+        # A run's own file has all that its fine-tune added.
+        tune = None if is_a_runs_file else tune or FineTune.named_in(everything)
+        if tune and not everything.get("objective"):
+            everything = everything.new_child({"objective": tune.objective()})
         schema = settings_class(named_factory(everything, "objective", "objective"))
-        layers = Layers(schema, run_option_names)
-        for file, layer in files:
-            layers.add_file(file, layer)
-        layers.add_overrides(changes)
+        layers = _stack(Layers(schema, run_option_names), files, changes, tune)
         layers.add_recorded(recorded or {})
         document = layers.finish()
         if document.get("output_folder", "") is None:
@@ -111,12 +122,29 @@ def load_hparams(
         plain,
         layers.recipe,
         {key: value_at(plain, key) for key in sorted(layers.given)},
-        frozenset(overrides),
+        frozenset(changes),
         own,
         classes,
         list(dict.fromkeys(folders)),
         is_a_runs_file,
     )
+
+
+def _stack(
+    layers: Layers, files: list[tuple[Path, Any]], changes: dict[str, Any], tune: FineTune | None
+) -> Layers:
+    """A fine-tuned model's architecture goes just beneath the layer that names the model."""
+    naming = [layer for layer in (*(layer for _, layer in files), changes) if "model_from" in layer]
+    for file, layer in (*files, (None, changes)):
+        if tune and layer is naming[-1]:
+            layers.add_defaults(tune.architecture())
+        if file is None:
+            layers.add_overrides(layer)
+        else:
+            layers.add_file(file, layer)
+    if tune:
+        tune.fill_defaults(layers)
+    return layers
 
 
 def value_at(plain: Mapping[str, Any], key: str, default: Any = None) -> Any:
@@ -137,7 +165,7 @@ def parse_overrides(words: list[str]) -> dict[str, Any]:
         key, has_value, text = remaining.pop(0).partition("=")
         if not key.startswith("--"):
             raise MajlError(f"Expected --key value, but found '{key}'.")
-        name = key[2:].replace("-", "_")
+        name = _ALIASES.get(key[2:], key[2:].replace("-", "_"))
         if not has_value and remaining and not remaining[0].startswith("--"):
             text = remaining.pop(0)
         elif not has_value and not schema.is_path(name):
@@ -145,7 +173,7 @@ def parse_overrides(words: list[str]) -> dict[str, Any]:
         if schema.is_path(name) and not text:
             raise MajlError(f"{key} needs a path after it.")
         takes_list = name in schema.weight_keys() and not name.endswith("_from")
-        is_list = takes_list and text.startswith("[") and text.endswith("]")
+        is_list = takes_list and text[:1] + text[-1:] in ("[]", "{}")
         is_path = schema.is_path(name) and not (is_list or text == "null")
         overrides[name] = text if is_path else yaml_guard.parse_tagged_yaml(text, key)
     return overrides

@@ -8,6 +8,8 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Any, ClassVar
 
+from ruamel.yaml.comments import CommentedMap
+
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.data.splits import WITH_RANDOM_SPLIT
 from majl_plugins.labels import yaml_guard
@@ -72,6 +74,11 @@ class Layers:
         else:
             self.given |= set(map(str, layer))
 
+    def add_defaults(self, layer: dict[str, Any]) -> None:
+        """Replace whole keys with values that the user has not set."""
+        self._add(layer, None, merge=False)
+        self.given = {key for key in self.given if key.partition(".")[0] not in layer}
+
     def add_overrides(self, layer: dict[str, Any]) -> None:
         """Merge mappings into those of the files."""
         self._add(layer, None, merge=True)
@@ -112,7 +119,7 @@ class Layers:
         name_objects(layer, self.schema.plugin_keys())
         self._keep_paths_as_text(layer)
         if self.document is None:
-            self.document = layer
+            self.document = layer if isinstance(layer, CommentedMap) else CommentedMap(layer)
         else:
             self._carry_random_split(layer)
             _apply(self.document, layer, ("dataset", *self.schema.plugin_keys()), merge=merge)
@@ -124,13 +131,13 @@ class Layers:
     def _keep_paths_as_text(self, layer: Any) -> None:
         """YAML reads the folder 007 as the number 7, but remembers how it was written."""
         for key in [key for key in layer if self.schema.is_path(str(key))]:
-            layer[key] = _as_written(layer[key])
+            layer[key] = as_written(layer[key])
         extras = layer.get("extra_datasets")
         for name, value in extras.items() if isinstance(extras, dict) else ():
             if not isinstance(value, dict):
-                extras[name] = _as_written(value)
+                extras[name] = as_written(value)
             elif "folder" in value:
-                value["folder"] = _as_written(value["folder"])
+                value["folder"] = as_written(value["folder"])
 
     def _carry_random_split(self, layer: Any) -> None:
         """A paper's preset keeps its split on the paper's other dataset."""
@@ -151,7 +158,7 @@ class Layers:
         return True
 
     def _unused(self, key: str) -> MajlError:
-        origin = self._origins[key]
+        origin = self._origins.get(key)
         dashes, place = ("", f"{origin}: ") if origin else ("--", "")
         if key == "lr" or key in self._ever_used:
             return MajlError(f"{place}{dashes}{key} would have no effect: nothing uses <{key}>.")
@@ -170,6 +177,8 @@ def read_files(name: str) -> list[tuple[Path, Any]]:
         if len(files) > yaml_guard.MAX_DEPTH or any(path.samefile(child) for child, _ in files):
             raise MajlError(f"{path}: extends itself, or too long a chain of files.")
         document = read_mapping(path)
+        if "from" in document:
+            document["model_from"] = document.pop("from")
         files.insert(0, (path, document))
         if "extends" not in document:
             return files
@@ -184,9 +193,10 @@ def read_mapping(path: Path) -> Any:
     return document
 
 
-def _as_written(node: Any) -> Any:
+def as_written(node: Any) -> Any:
+    """A number or a date as the text that YAML read it from."""
     if isinstance(node, list) and not tag_of(node):
-        return [_as_written(item) for item in node]
+        return [as_written(item) for item in node]
     is_number = isinstance(node, int | float | date) and not isinstance(node, bool)
     return dump(node).splitlines()[0] if is_number else node
 

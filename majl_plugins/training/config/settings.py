@@ -128,6 +128,7 @@ class Settings:
     validate_on: Text | None = None
     sampling: Annotated[Sampling, _NULL_IS_EMPTY] = field(default_factory=Sampling)
 
+    model_from: Text | None = None
     sample_rate: PositiveCount = 16000
     hop: PositiveCount = 320
     separator: Text = field(default="compact", metadata={"plugin": "separator"})

@@ -1,0 +1,118 @@
+"""`majl train --from MODEL`."""
+
+import json
+import sys
+from dataclasses import replace
+
+import pytest
+from helpers import BRIEF, TINY_SPEC, UNET, flags, same, write_text
+
+from majl_plugins import MajlError, load_model, save_model, train
+from majl_plugins.cli.main import main
+from majl_plugins.models.building import build_model, build_network
+from majl_plugins.nn.joint import SeveralTargets
+from majl_plugins.nn.model import NetworkSpec
+from majl_plugins.training.config.hparams import load_hparams
+from majl_plugins.training.config.run_options import NAMES
+from majl_plugins.training.start import build_objective
+from majl_plugins.training.unused_keys import unused_key_warnings
+
+
+def settings(name=None, **keys):
+    return load_hparams(name and str(name), keys, NAMES).settings
+
+
+def saved(model, path):
+    save_model(model, path)
+    return str(path)
+
+
+def assert_starts_as(chosen, source):
+    model, start = build_objective(chosen).model, load_model(source)
+    assert model.fingerprint() == start.fingerprint()
+
+
+@pytest.mark.parametrize(("name", "objective"), [("shipped", None), ("piano", "piano")])
+@pytest.mark.parametrize("recipe", [None, "demo.yaml"])
+def test_a_named_model_starts_whole(name, objective, recipe):
+    chosen = settings(recipe, model_from=name)
+    assert_starts_as(chosen, name)
+    assert chosen.objective == objective
+    assert chosen.opt_class.keywords == {"lr": 0.0004, "matrix_lr": 0.001}
+    assert chosen.output_folder == f"results/{chosen.dataset}/tuned-{name}-1"
+
+
+def test_what_the_user_sets_stays(tmp_path):
+    source = saved(build_model(replace(TINY_SPEC, hop=160)), tmp_path / "a.safetensors")
+    other = write_text(tmp_path / "other.yaml", "extends: majl.yaml\nlr: 0.02\nseparator: unet")
+    chosen = settings(other, model_from=source, output_folder="here")
+    assert chosen.opt_class.keywords == {"lr": 0.02, "matrix_lr": 0.001}
+    assert chosen.output_folder == "here"
+    assert_starts_as(chosen, source)
+    bare = settings(
+        write_text(tmp_path / "bare.yaml", f"root: {tmp_path}\nfrom: !ref <root>/a.safetensors")
+    )
+    assert bare.opt_class.keywords == {"lr": 0.0001}
+    assert_starts_as(bare, source)
+
+    with pytest.raises(MajlError, match="its estimator is 'compact', not 'crepe_small'"):
+        build_objective(settings(model_from=source, estimator="crepe_small"))
+    with pytest.raises(MajlError, match="do not fit these estimator_args"):
+        build_objective(settings(model_from=source, estimator_args={"width": 8}))
+    swapped = settings(model_from=source, estimator="crepe_small", estimator_from="random")
+    separator = build_objective(swapped).model.separator
+    assert same(load_model(source).separator.state_dict(), separator.state_dict())
+
+
+def test_each_target_keeps_its_own_cascade(tmp_path):
+    low = TINY_SPEC.estimator_args | {"lowest_hz": 27.5, "bins": 260}
+    specs = [
+        replace(TINY_SPEC, target="pad", estimator="", estimator_args={}),
+        replace(TINY_SPEC, target="bass", estimator_args=low),
+        TINY_SPEC,
+    ]
+    source = saved(SeveralTargets(list(map(build_model, specs))), tmp_path / "a.safetensors")
+    assert_starts_as(settings(model_from=source), source)
+    bass = build_objective(settings(model_from=source, targets={"bass": "*low*"})).model
+    assert bass.fingerprint() == load_model(source).members[1].fingerprint()
+
+
+def test_a_network_is_tuned_and_resumed_from_the_command_line(mir1k, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    network = build_network(NetworkSpec("stacked_unet", UNET["network_args"]))
+    saved(network, tmp_path / "007")
+    words = ["train", "--from", "007", "--data_folder", str(mir1k), *flags(BRIEF)]
+    assert main(words) == 0
+    folder = tmp_path / "results/mir1k/tuned-007-1"
+    assert "Starting scores" in capsys.readouterr().out
+    assert load_model(folder).spec == network.spec
+    assert json.loads((folder / "run.json").read_text())["settings"]["objective"] == "salience"
+    assert train(folder / "hyperparams.yaml", max_steps=3)["stage1"]["steps"] == 3
+    saved(build_network(network.spec), tmp_path / "007")
+    assert main([*words, "--max_steps", "3"]) == 1
+    assert "the weights of model" in capsys.readouterr().err
+
+
+def test_the_tuned_model_labels_what_lacks_labels(mir1k, tmp_path, capsys):
+    source = saved(build_model(TINY_SPEC), tmp_path / "a.safetensors")
+    keys = {"data_folder": mir1k, "output_folder": tmp_path / "run", "max_steps": 1}
+    train(model_from=source, labelled_singers=2, skip_stage1=True, **BRIEF | keys)
+    assert f"{source} labels them" in capsys.readouterr().out
+
+
+def test_a_model_file_chooses_no_import(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_text(tmp_path / "unasked.py", "class CompactSeparator: ...")
+    model = build_model(TINY_SPEC)
+    model.spec = replace(model.spec, separator="unasked.CompactSeparator")
+    source = saved(model, tmp_path / "a.safetensors")
+    with pytest.raises(MajlError, match="no installed plugin offers this class"):
+        settings(model_from=source)
+    assert settings("majl.yaml", model_from=source).separator.startswith("majl_plugins.")
+    assert "unasked" not in sys.modules
+
+
+@pytest.mark.parametrize(("keys", "count"), [({}, 1), ({"separator": "compact_stereo"}, 0)])
+def test_shipped_that_means_karaoke_is_pointed_out(keys, count):
+    hparams = load_hparams("majl.yaml", {"separator_from": "shipped", **keys}, NAMES)
+    assert sum("karaoke" in line for line in unused_key_warnings(hparams, {})) == count
