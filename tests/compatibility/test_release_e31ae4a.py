@@ -133,3 +133,14 @@ def test_its_example_plugins_train_and_are_used(expected, registry, name):
     assert main(["separate", "song.flac", "--model", "run", "-o", "out"]) == 0
     written = "vocals.wav" if name == "example_plugin" else "activity.csv"
     assert Path("out/song", written).exists()
+
+
+def test_a_stage_that_it_began_keeps_its_rule_of_doubt_through_later_checkpoints():
+    def resumed(state):
+        method = majl.DynamicWeightsPlus(majl.PitchGrid())
+        method.load_state_dict(state)
+        return method
+
+    # Without the paper's weights, the release's method stored nothing.
+    assert resumed(resumed({}).state_dict()).doubt_from == 0.15
+    assert resumed(majl.DynamicWeightsPlus(majl.PitchGrid()).state_dict()).doubt_from is None

@@ -13,6 +13,8 @@ from majl_plugins.training.config.objects import locate
 
 with tarfile.open(Path(__file__).with_name("release_e31ae4a.tar.xz")) as archive:
     RELEASED = json.load(archive.extractfile("./surface.json"))
+# Changed on purpose: the earlier default held back an estimator that learns slowly.
+CORRECTED_DEFAULTS = {"doubt_from was 0.15, and is None"}
 
 
 def broken_calls(old, new):
@@ -35,6 +37,7 @@ def broken_calls(old, new):
     if by_position(new)[: len(by_position(old))] != by_position(old):
         faults.append(f"the order was {by_position(old)}")
     lost_kinds = {kind for kind, _ in old.values()} - {kind for kind, _ in new.values()}
+    faults = [fault for fault in faults if fault not in CORRECTED_DEFAULTS]
     return faults + [f"{kind} is gone" for kind in lost_kinds if "VAR_" in kind]
 
 

@@ -20,6 +20,7 @@ _DOUBT_REACH_FRAMES = 12
 _LEAST_AGREEMENT = 0.6
 _LEAST_SURENESS = 0.9
 _RECORD_BATCHES = 25
+_EARLIER_DOUBT_FROM = 0.15
 
 
 def contradicts(grid: PitchGrid, activations: Tensor, label_hz: Tensor) -> Tensor:
@@ -127,6 +128,7 @@ class DynamicWeightsPlus(Weighting):
         self.error_weights, self.judge = error_weights, Judge(grid, float(tolerance_cents), correct)
         self.doubt_from = None if doubt_from is None else float(doubt_from)
         self.doubt_share, self.record = float(doubt_share), TrackRecord(grid)
+        self.register_buffer("began_without_record", torch.tensor(False))
         self.paper: DynamicWeights | None = None
         if case_weights:
             self.paper = DynamicWeights(
@@ -151,6 +153,13 @@ class DynamicWeightsPlus(Weighting):
         total = total + (~doubted * pitch_by_case * step.pitch_loss).mean()
         doubt = {"doubted_share": doubted, "label_agreement": self.record.agreement}
         return total, case_statistics(verdicts.cases, by_case, pitch_by_case) | doubt
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # A stage that an earlier release began ends under that release's default.
+        key, lacks_record = f"{prefix}began_without_record", f"{prefix}record.sums" not in state
+        if state.setdefault(key, torch.tensor(lacks_record)) and self.doubt_from is None:
+            self.doubt_from = _EARLIER_DOUBT_FROM
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _doubted(self, step: TrainingStep, clean: Tensor) -> Tensor:
         is_credible = self.record(clean, step.hz, step.trusted)
