@@ -16,6 +16,12 @@ from .core.track import Stem as Stem
 from .core.track import Track as Track
 from .data.loading import load_track as load_track
 from .data.sampling import TrainingData as TrainingData
+from .evaluation.metrics import bss_eval_scores as bss_eval_scores
+from .evaluation.metrics import melody_scores as melody_scores
+from .evaluation.metrics import note_scores as note_scores
+from .evaluation.metrics import sdr as sdr
+from .evaluation.metrics import separation_scores as separation_scores
+from .evaluation.metrics import si_sdr as si_sdr
 from .evaluation.scoring import evaluate as evaluate
 from .export.exporting import export_model as export_model
 from .inference.corpus import Outcome as Outcome

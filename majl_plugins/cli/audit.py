@@ -8,8 +8,9 @@ from majl_plugins.cli.arguments import (
     add_model_arguments,
     chosen_torch_model,
 )
-from majl_plugins.cli.console import printable
+from majl_plugins.cli.console import warnings_shown
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.text import one_line
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,34 +28,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
 
 
+@warnings_shown()
 def run(arguments: argparse.Namespace) -> int:
     """Print the findings, and write them with their pictures."""
     from majl_plugins.data.datasets import open_dataset
     from majl_plugins.data.splits import chosen_split
-    from majl_plugins.tools.audit.report import write_audit
+    from majl_plugins.tools.audit.report import check_folder, write_audit
 
-    folder, top = arguments.output, arguments.top
+    folder, top = arguments.output.expanduser(), arguments.top
     if top < 0:
         raise MajlError(f"--top must not be negative, but is {top}.")
-    if (folder / "audit.json").exists() and not arguments.overwrite:
-        raise MajlError(f"{folder}: holds an audit, which was kept; --overwrite replaces it.")
+    check_folder(folder, overwrite=arguments.overwrite)
     splits = open_dataset(arguments.dataset, arguments.data_folder, arguments.dataset_args or {})
     tracks = [track for track in chosen_split(splits, arguments.split) if track.has_pitch]
     if not tracks:
         raise MajlError(
             f"The {arguments.split} split of '{arguments.dataset}' has no pitch labels."
         )
-    found = write_audit(chosen_torch_model(arguments), tracks, folder, top)
+    model = chosen_torch_model(arguments)
+    found = write_audit(model, tracks, folder, top, overwrite=arguments.overwrite)
     files, stretches = found["files"], found["stretches"]
     print(
         f"{len(tracks)} tracks: {len(files)} whole files and {len(stretches)} stretches in doubt."
     )
     for file in files:
-        print(printable(f"  {file['track']}: {file['problem']}"))
+        print(one_line(f"  {file['track']}: {file['problem']}"))
     for rank, item in enumerate(stretches[:top], 1):
         where = f"{item['start']:7.2f} to {item['end']:7.2f} s"
         print(
-            printable(f"{rank:4d} {where}  {item['score']:5.2f}  {item['kind']:<8} {item['track']}")
+            one_line(f"{rank:4d} {where}  {item['score']:5.2f}  {item['kind']:<8} {item['track']}")
         )
-    print(printable(f"Wrote {folder / 'audit.json'}, and the pictures beside it."))
+    print(one_line(f"Wrote {folder / 'audit.json'}, and the pictures beside it."))
     return 0

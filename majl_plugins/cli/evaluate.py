@@ -12,13 +12,18 @@ from majl_plugins.cli.arguments import (
     add_targets_argument,
     chosen_model,
 )
+from majl_plugins.cli.console import warnings_shown
+from majl_plugins.core.errors import require
+from majl_plugins.core.text import printable
+
+_MODEL_FLAGS = ("model", "device", "precision", "runtime", "separator", "estimator")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.description = (
-        "Score a model: SDR, GNSDR, museval's BSS Eval and mir_eval's melody measures; "
-        "for a note model, F1 scores and SI-SDR."
+        "Score a model, or another tool's files: SDR, GNSDR, museval's BSS Eval and mir_eval's "
+        "melody measures; for a note model, F1 scores and SI-SDR."
     )
     add_dataset_arguments(parser, "test")
     add_model_arguments(parser)
@@ -32,19 +37,52 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="score stems at each song's own rate, over all its channels (always so for studio)",
     )
-    add("-o", "--output", type=Path, metavar="FILE", help="write all scores, per clip too, as JSON")
+    add(
+        "--estimates",
+        metavar="DIR",
+        help="in place of a model, score these files: a folder for each track, with vocals.wav, "
+        "f0.csv or notes.mid",
+    )
+    add("--skip-missing", action="store_true", help="leave out the tracks that --estimates lacks")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="write all scores, per clip too: as a table for .csv or .tsv, and else as JSON",
+    )
+    # Without this, --overwrite would make a released abbreviation ambiguous.
+    add("--o", dest="output", type=Path, help=argparse.SUPPRESS)
+    add("--overwrite", action="store_true", help="replace FILE even if it holds no scores")
     parser.set_defaults(run=run)
 
 
+@warnings_shown()
 def run(arguments: argparse.Namespace) -> int:
     """Print the summary."""
+    from majl_plugins.evaluation.score_file import check_destination, write_scores
     from majl_plugins.evaluation.scoring import evaluate, format_scores
     from majl_plugins.inference.options import Options
     from majl_plugins.inference.stream import model_for
     from majl_plugins.inference.task import task_of
-    from majl_plugins.storage.atomic import write_json
+    from majl_plugins.tasks.melody.task import MelodyTask
+    from majl_plugins.tasks.notes.task import NotesTask
 
-    model = model_for(chosen_model(arguments), Options(stems=arguments.stems))
+    if output := arguments.output and arguments.output.expanduser():
+        check_destination(output, overwrite=arguments.overwrite)
+    flags = {
+        f"--{key.replace('_', '-')}": value
+        for key, value in vars(arguments).items()
+        if key.startswith(_MODEL_FLAGS) and value not in (None, "auto")
+    }
+    if arguments.estimates is None:
+        model = model_for(chosen_model(arguments), Options(stems=arguments.stems))
+        units, targets = task_of(model).units, arguments.targets
+    else:
+        require(not flags, f"--estimates runs no model, so it takes no {' or '.join(flags)}.")
+        require(not (arguments.stems and arguments.targets), "Give --stems or --targets, not both.")
+        model, targets = None, arguments.targets or arguments.stems or None
+        units = MelodyTask.units | NotesTask.units
     scores = evaluate(
         arguments.dataset,
         arguments.data_folder,
@@ -53,12 +91,16 @@ def run(arguments: argparse.Namespace) -> int:
         dataset_args=arguments.dataset_args,
         progress=True,
         full_stems=arguments.full_stems,
-        targets=arguments.targets,
+        targets=targets,
+        estimates=arguments.estimates,
+        skip_missing=arguments.skip_missing,
     )
-    summary = format_scores(scores["summary"], task_of(model).units)
-    print(f"{len(scores['clips'])} clips: {summary}")
+    if model is not None:
+        name = flags.pop("--model", "shipped")
+        scores["model"] = " ".join([name, *(f"{flag} {value}" for flag, value in flags.items())])
+    print(f"{len(scores['clips'])} clips: {format_scores(scores['summary'], units)}")
     if scores["note"]:
-        print(scores["note"])
-    if arguments.output:
-        write_json(arguments.output, scores)
+        print(printable(scores["note"]))
+    if output:
+        write_scores(output, scores, overwrite=arguments.overwrite)
     return 0

@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from majl_plugins import __version__
-from majl_plugins.cli import audit, check, evaluate, export, plugins, songs, study, train
+from majl_plugins.cli import audit, check, compare, evaluate, export, plugins, songs, study, train
 from majl_plugins.cli.console import run_command
 
 
@@ -24,6 +24,7 @@ def main(argv: list[str] | None = None) -> int:
     check.configure(commands.add_parser("check", help="show how a dataset is understood"))
     audit.configure(commands.add_parser("audit", help="find wrong pitch labels in a dataset"))
     evaluate.configure(commands.add_parser("evaluate", help="score a model on a dataset"))
+    compare.configure(commands.add_parser("compare", help="compare score files in pairs"))
     export.configure(commands.add_parser("export", help="write a model as an ONNX file"))
     plugins.configure(commands.add_parser("plugins", help="list or check what is registered"))
     commands.add_parser("train", help="train from a YAML file")

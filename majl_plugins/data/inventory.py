@@ -8,6 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from majl_plugins.audio.reader import AUDIO_SUFFIXES
+from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
 from majl_plugins.labels.reading_log import ReadingLog
 
@@ -37,7 +38,7 @@ def count_kinds(tracks: Sequence[Track]) -> str:
 
 def some_of(names: Sequence[str], most: int = 20) -> str:
     """The first few names, and a count of the others."""
-    shown = ", ".join(names[:most])
+    shown = one_line(", ".join(names[:most]))
     return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 

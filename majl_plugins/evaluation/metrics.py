@@ -10,6 +10,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note
 from majl_plugins.core.optional import import_alone
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
+from majl_plugins.core.track import Part
 
 _BEST_RATIO = 1e12
 _EMPTY_BAND = 1e-6
@@ -24,24 +25,76 @@ _MELODY_NAMES = {
 
 MAX_PAIRS = 10_000_000
 
+_ROUGH_SECONDS = 0.1
+_ROUGH_DELAYS = np.arange(8) * 0.02
+_MIDDLE_C = 60
+
 
 def sdr(reference: Floats, estimate: Floats) -> float:
-    """10 log10 of the reference's energy over the error's, at most 120 dB."""
+    """The signal-to-distortion ratio: 10 log10 of the reference's energy over the error's.
+
+    Args:
+        reference: The true stem, (samples,) or (samples, channels). It must not be silent.
+        estimate: The separated stem, of the same shape and on the same scale.
+
+    Returns:
+        The ratio in dB, at most 120.
+
+    Example:
+        >>> round(sdr(np.ones(100), np.full(100, 0.9)), 1)
+        20.0
+    """
+    _check_signals(reference, estimate, is_sounding=True)
     energy = np.square(reference, dtype=np.float64).sum()
-    error = np.square(reference - estimate, dtype=np.float64).sum()
+    error = np.square(np.subtract(reference, estimate, dtype=np.float64)).sum()
     return float(10 * np.log10(energy / max(error, energy / _BEST_RATIO)))
 
 
 def si_sdr(reference: Floats, estimate: Floats) -> float:
-    """The SDR against the best-fitting multiple of the reference (Le Roux et al. 2019)."""
-    reference = reference.astype(np.float64)
-    fitted = reference * (reference @ estimate) / (reference @ reference)
+    """The SDR against the best-fitting multiple of the reference (Le Roux et al. 2019).
+
+    Args:
+        reference: The true stem, (samples,) or (samples, channels). It must not be silent.
+        estimate: The separated stem, of the same shape and at any level.
+
+    Returns:
+        The ratio in dB, from -120 for a silent estimate to 120.
+
+    Example:
+        >>> round(si_sdr(np.array([1.0, 0.0]), np.array([5.0, 0.5])), 1)
+        20.0
+    """
+    _check_signals(reference, estimate, is_sounding=True)
+    reference = np.asarray(reference, np.float64)
+    fitted = reference * np.vdot(reference, estimate) / np.vdot(reference, reference)
     return sdr(fitted, estimate) if fitted.any() else -10 * float(np.log10(_BEST_RATIO))
 
 
+def _check_signals(reference: Floats, *others: Floats, is_sounding: bool = False) -> None:
+    shapes = [np.shape(signal) for signal in (reference, *others)]
+    if len(set(shapes)) > 1 or len(shapes[0]) not in (1, 2):
+        raise MajlError(f"Signals need one shape, (samples,) or (samples, channels), not {shapes}.")
+    if is_sounding and not np.any(reference):
+        raise MajlError("A silent reference has no signal-to-distortion ratio.")
+
+
 def separation_scores(mixture: Floats, reference: Floats, estimate: Floats) -> dict[str, float]:
-    """SDR, and NSDR: its gain over the mixture's. A silent reference has neither."""
-    if not reference.any():
+    """A stem's SDR, and its gain over that of the untouched mixture.
+
+    Args:
+        mixture: The song, (samples,) or (samples, channels).
+        reference: The true stem, of the same shape.
+        estimate: The separated stem, of the same shape.
+
+    Returns:
+        `sdr` and `nsdr` in dB. A silent reference has neither.
+
+    Example:
+        >>> round(separation_scores(np.full(9, 2.0), np.ones(9), np.full(9, 1.1))["nsdr"], 1)
+        20.0
+    """
+    _check_signals(reference, mixture, estimate)
+    if not np.any(reference):
         return {}
     ratio = sdr(reference, estimate)
     return {"sdr": ratio, "nsdr": ratio - sdr(reference, mixture)}
@@ -50,10 +103,19 @@ def separation_scores(mixture: Floats, reference: Floats, estimate: Floats) -> d
 def bss_eval_scores(
     mixture: Floats, reference: Floats, estimate: Floats, rate: int
 ) -> dict[str, float]:
-    """museval's BSS Eval v4 for the target: medians over one-second windows.
+    """museval's BSS Eval v4 for a stem, against the rest of the mixture.
 
-    The signals are (samples,) or (samples, channels).
+    Args:
+        mixture: The song, (samples,) or (samples, channels), as floats.
+        reference: The true stem, of the same shape.
+        estimate: The separated stem, of the same shape.
+        rate: Their sample rate in Hz.
+
+    Returns:
+        `bss_sdr`, `bss_isr`, `bss_sir` and `bss_sar` in dB, as medians over one-second windows.
+        There are none if a stem, or what it leaves of the mixture, is silent.
     """
+    _check_signals(reference, mixture, estimate)
     references = np.stack([reference, mixture - reference]).astype(np.float64)
     estimates = np.stack([estimate, mixture - estimate]).astype(np.float64)
     if not all(source.any() for source in (*references, *estimates)):
@@ -79,7 +141,22 @@ def _with_full_band(source: Floats, rng: np.random.Generator) -> Floats:
 
 
 def melody_scores(reference: PitchCurve, estimate: PitchCurve) -> dict[str, float]:
-    """mir_eval's measures, at the reference's own times. Without voiced frames, only OA and VFA."""
+    """mir_eval's melody measures, at the reference's own times.
+
+    Args:
+        reference: The labels, in seconds and Hz, with 0 Hz in unvoiced frames.
+        estimate: The curve to score, at any step. A frame at 0 Hz misses a voiced label.
+
+    Returns:
+        `rpa`, `rca`, `roa`, `oa`, `vr` and `vfa` in percent. Without voiced labels, only `oa` and
+        `vfa`.
+
+    Example:
+        >>> times = np.arange(4) / 100
+        >>> truth = PitchCurve(times, np.full(4, 220.0))
+        >>> melody_scores(truth, PitchCurve(times, np.array([220.0, 221, 440, 0])))["rpa"]
+        50.0
+    """
     import mir_eval
 
     with warnings.catch_warnings():
@@ -103,10 +180,24 @@ def octave_accuracy(reference: PitchCurve, estimate: PitchCurve) -> float:
 def note_scores(
     reference: Sequence[Note], estimate: Sequence[Note], times: Floats
 ) -> dict[str, float]:
-    """F1 of the frames at `times`, of onsets, and of onsets with offsets; and false alarms.
+    """F1 scores of notes, by mir_eval's definitions.
 
     Pitches match within 50 cents and onsets within 50 ms. Offsets match within 50 ms or a fifth
-    of the note. VFA is left out where no frame is silent.
+    of the note.
+
+    Args:
+        reference: The true notes.
+        estimate: The notes to score.
+        times: The frames to compare, in rising seconds from the clip's start to its end.
+
+    Returns:
+        `frame_f1`, `onset_f1`, `offset_f1` (of onsets with offsets) and `vfa`, in percent. `vfa` is
+        left out where no frame is silent.
+
+    Example:
+        >>> scores = note_scores([Note(0, 1, 60)], [Note(0, 0.5, 60)], np.arange(100) / 100)
+        >>> scores["onset_f1"], scores["offset_f1"]
+        (100.0, 0.0)
     """
     from mir_eval import melody
 
@@ -163,6 +254,25 @@ def note_f1(
     return float(2 * matched / (len(reference) + len(estimate)))
 
 
+def sung_note_f1(part: Part, notes: Sequence[Note]) -> float:
+    """In percent, for the onset within 50 ms and the key within 50 cents of the label.
+
+    Rough labels match within 100 ms and in any octave, after the best delay of up to 140 ms.
+    """
+    truth, found = (np.array(side, float).reshape(-1, 4)[:, :3] for side in (part.notes(), notes))
+    found[:, 2] = found[:, 2].round()
+    if not part.rough:
+        return 100 * note_f1(truth, found, offsets=False)
+    for table in (truth, found):
+        table[:, 2] = table[:, 2].round() % 12 + _MIDDLE_C
+    return 100 * max(
+        note_f1(
+            truth + np.array([delay, delay, 0]), found, offsets=False, onset_seconds=_ROUGH_SECONDS
+        )
+        for delay in _ROUGH_DELAYS
+    )
+
+
 def multi_pitch_scores(reference: Sequence[Floats], estimate: Sequence[Floats]) -> dict[str, float]:
     """Precision, recall, accuracy and F1 of the frequencies that each frame holds."""
     from mir_eval import multipitch, util
@@ -188,3 +298,22 @@ def _sounding(table: Floats, times: Floats) -> list[Floats]:
         for frame in frames[first:last]:
             frame.add(pitch)
     return [midi_to_hz(np.array(sorted(frame))) for frame in frames]
+
+
+def summary_name(key: str) -> str:
+    """The name in a summary of a clip's score."""
+    return f"g{key}" if key.partition("/")[0] == "nsdr" else key
+
+
+def pooled(key: str, values: Floats, seconds: Floats, counts: Floats) -> Floats:
+    """The summary of a score over clips, for each row of `counts` (draws, clips).
+
+    It is the mean, but weighted by length for NSDR, and the median for BSS Eval.
+    """
+    if not key.startswith("bss_"):
+        weights = counts * seconds if summary_name(key) != key else counts
+        return weights @ values / weights.sum(1)
+    order = np.argsort(values)
+    ranks = counts[:, order].cumsum(1)
+    half = ranks[:, -1:] / 2
+    return (values[order][(ranks >= half).argmax(1)] + values[order][(ranks > half).argmax(1)]) / 2

@@ -141,7 +141,8 @@ class Task:
 
     def summarise(self, clips: Sequence[Mapping[str, Any]]) -> dict[str, float]:
         """Each score's mean over the clips that have it, in the order of `units`."""
-        names = sorted({name for clip in clips for name in clip} - {"name", "seconds"})
+        facts = {"name", "singer", "song", "seconds"}
+        names = sorted({name for clip in clips for name in clip} - facts)
         order = {name: place for place, name in enumerate(self.units)}
         names.sort(key=lambda name: order.get(name.partition("/")[0], len(order)))
         return {name: float(np.mean([c[name] for c in clips if name in c])) for name in names}

@@ -17,8 +17,8 @@ from majl_plugins.core.machine import reuse_freed_memory
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.pitch_curve import semitones_from_440
 from majl_plugins.data.readers.files import audio_files
+from majl_plugins.evaluation.metrics import sung_note_f1
 from majl_plugins.outputs.rhythm.fitting import SongMeter
-from majl_plugins.tasks.melody.scoring import sung_note_f1
 
 FLAT_CENTS = 35
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from majl_plugins import Note, Part
 from majl_plugins.core.model_info import BANDS
+from majl_plugins.evaluation.metrics import sung_note_f1
 from majl_plugins.models.note_network import NoteNetwork
 from majl_plugins.outputs import learned_notes
 from majl_plugins.outputs.learned_notes import (
@@ -16,7 +17,6 @@ from majl_plugins.outputs.learned_notes import (
     hear_notes,
     read_notes,
 )
-from majl_plugins.tasks.melody.scoring import sung_note_f1
 
 DISTANCES = np.arange(-12, 13) / 4
 

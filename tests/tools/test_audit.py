@@ -9,7 +9,8 @@ from majl_plugins import PitchCurve, PitchGrid
 from majl_plugins.cli.main import main
 from majl_plugins.core.pitch_curve import hz_to_midi, midi_to_hz
 from majl_plugins.data.splits import plant_errors
-from majl_plugins.tools.audit.findings import doubted_stretches, whole_file_problem
+from majl_plugins.tools.audit import report
+from majl_plugins.tools.audit.findings import Findings, doubted_stretches, whole_file_problem
 
 TIMES = np.arange(300) / 50
 KEYS = np.repeat([0, 57, 60, 62, 0, 64, 59, 65, 62, 0, 55, 61], 25)
@@ -88,3 +89,26 @@ def test_the_command_ranks_draws_and_keeps_an_earlier_audit(tmp_path, capsys):
     assert main(words) == 1 and "--overwrite" in capsys.readouterr().err
     assert main([*words, "--overwrite", "--top", "0"]) == 0
     assert [path.name for path in (tmp_path / "audit").iterdir()] == ["audit.json"]
+
+
+def test_an_audit_replaces_and_removes_only_its_own_pictures(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("a\x1b[2J\nb", "c"):
+        write_audio(tmp_path / "songs" / name / "vocals.wav", tone(220, 1))
+        write_text(tmp_path / "songs" / name / "pitch.csv", "0,220\n1,220\n")
+    monkeypatch.setattr(report, "audit_track", lambda *_: Findings("is wrong", [], CURVE, CURVE))
+    folder, words = tmp_path / "out", ["audit", "custom", str(tmp_path / "songs"), "-o", "~/out"]
+    for name in ("file_001.png", "stretch_007.png"):
+        write_text(folder / name, "mine")
+    assert main(words) == 0 and "  a\\x1b[2J\\nb: is wrong\n" in capsys.readouterr().out
+    found = json.loads((folder / "audit.json").read_text())
+    assert [item["picture"] for item in found["files"]] == ["file_001-2.png", "file_002.png"]
+
+    # One picture is as an older release listed it, and the user has drawn on the other.
+    del found["files"][0]["picture_seal"]
+    write_text(folder / "audit.json", json.dumps(found))
+    (folder / "file_002.png").write_bytes((folder / "file_002.png").read_bytes() + b"!")
+    assert main([*words, "--overwrite", "--top", "0"]) == 0
+    kept = ["audit.json", "file_001.png", "file_002.png", "stretch_007.png"]
+    assert sorted(path.name for path in folder.iterdir()) == kept
+    assert (folder / "file_001.png").read_text() == "mine"

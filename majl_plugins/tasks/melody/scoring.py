@@ -1,7 +1,5 @@
 """A melody model on a whole track in memory, and its scores there."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import soxr
 import torch
@@ -10,25 +8,20 @@ from torch import Tensor
 from majl_plugins.audio.reader import downmix, stored_format
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.model_info import MelodyInfo, ModelInfo
-from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
-from majl_plugins.core.track import Part, Track
+from majl_plugins.core.track import Track
 from majl_plugins.data.loading import LoadedTrack, load_track
 from majl_plugins.evaluation.metrics import (
     bss_eval_scores,
     melody_scores,
-    note_f1,
     separation_scores,
+    sung_note_f1,
 )
 from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.stream import separate
 from majl_plugins.nn.model import MelodyModel, Prediction
 from majl_plugins.nn.placement import Chunk, run_model
-
-_ROUGH_SECONDS = 0.1
-_ROUGH_DELAYS = np.arange(8) * 0.02
-_MIDDLE_C = 60
 
 
 def load_for(model: ModelInfo, track: Track) -> LoadedTrack:
@@ -78,25 +71,6 @@ def on_clock(model: ModelInfo, audio: Floats) -> Floats:
     rate = model.audio_format.rate
     mono = downmix(audio)
     return mono if rate == model.sample_rate else soxr.resample(mono, rate, model.sample_rate)
-
-
-def sung_note_f1(part: Part, notes: Sequence[Note]) -> float:
-    """In percent, for the onset within 50 ms and the key within 50 cents of the label.
-
-    Rough labels match within 100 ms and in any octave, after the best delay of up to 140 ms.
-    """
-    truth, found = (np.array(side, float).reshape(-1, 4)[:, :3] for side in (part.notes(), notes))
-    found[:, 2] = found[:, 2].round()
-    if not part.rough:
-        return 100 * note_f1(truth, found, offsets=False)
-    for table in (truth, found):
-        table[:, 2] = table[:, 2].round() % 12 + _MIDDLE_C
-    return 100 * max(
-        note_f1(
-            truth + np.array([delay, delay, 0]), found, offsets=False, onset_seconds=_ROUGH_SECONDS
-        )
-        for delay in _ROUGH_DELAYS
-    )
 
 
 def has_labels_for(model: MelodyInfo, track: Track) -> bool:

@@ -84,7 +84,8 @@ def tracks_named(name: str, split: str, settings: Settings, scratch: Path) -> Se
         tracks = hard_tracks(name, tracks, settings.sample_rate, scratch)
     else:
         dataset, _, own_split = name.partition("/")
-        splits = open_dataset(dataset, beside(dataset, settings.data_folder), {}, scratch)
+        folder, wanted = beside(dataset, settings.data_folder), settings.named_targets
+        splits = open_dataset(dataset, folder, {}, scratch, settings.instruments, wanted)
         tracks = chosen_split(splits, own_split or split)
     if not tracks:
         raise MajlError(f"also_score: '{name}' has no {split} tracks.")

@@ -31,7 +31,7 @@ _LABELLING_KEYS = {"teacher", "calibrate_confidence"}
 _STAGE2_KEYS = {"confidence_threshold", "augmentation.remix_separated_share"}
 _DATA_KEYS = (
     *("dataset", "data_folder", "dataset_args", "extra_datasets", "corrupted_share"),
-    *("network", "objective", "sample_rate", "hop"),
+    *("network", "objective", "named_targets", "sample_rate", "hop"),
 )
 
 
