@@ -1,5 +1,6 @@
 """Real browsers for the tests of pages. Neither may reach past this machine."""
 
+import gc
 import shutil
 import socket
 from contextlib import contextmanager
@@ -48,13 +49,15 @@ def firefox(folder):
         workspace=str(folder),
         gecko_log=str(folder / "firefox.log"),
     )
-    profile = driver.instance.profile
     try:
         driver.start_session()
         yield FirefoxPage(driver)
     finally:
         driver.cleanup()
-        profile.cleanup()
+        # The driver leaves a fresh profile, which could not clear itself away as Python exits.
+        driver.instance.profile.cleanup()
+        driver.instance = None
+        gc.collect()
 
 
 class FirefoxPage:

@@ -51,6 +51,8 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
     add("--swing", action=argparse.BooleanOptionalAction, help="whether the eighth notes swing")
     add("--key", help="such as G, Eb or F#m (default: the song's own)")
     add("--score", action="store_true", help="write score.musicxml, which MuseScore opens")
+    add("--transpose", type=float, default=0.0, metavar="SEMITONES", help="from -12 to 12")
+    add("--speed", type=float, default=1.0, metavar="FACTOR", help="from 0.5 to 2, at one pitch")
     add("--quantize", action="store_true", help="snap the notes to the grid")
     add(
         "--grid", type=int, default=16, metavar="N", help="4, 8, 16 (default), 32; triplets: 12, 24"

@@ -191,7 +191,7 @@ class PitchFollower:
         return np.concatenate(found)
 
 
-def resampler(source_rate: int, rate: int, channels: int = 1) -> Callable[[Floats, bool], Floats]:
+def resampler(source_rate: float, rate: int, channels: int = 1) -> Callable[[Floats, bool], Floats]:
     """A function of the next block, and whether it is the last, that adds no delay."""
     if source_rate == rate:
         return lambda block, is_last: block

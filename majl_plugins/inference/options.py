@@ -17,7 +17,12 @@ from majl_plugins.inference.passes import MOST_PASSES
 GRIDS = (4, 8, 12, 16, 24, 32)
 # The stems are the mean of this many shifted passes.
 PASSES = {"fast": 1, "best": MOST_PASSES}
-_RANGES = {"tuning": (380, 500, "Hz"), "bpm": (20, 400, "a minute"), "step_ms": (1, 1000, "ms")}
+_RANGES: dict[str, tuple[float, float, str]] = {
+    "tuning": (380, 500, "Hz"),
+    "bpm": (20, 400, "a minute"),
+    "step_ms": (1, 1000, "ms"),
+}
+_RANGES |= {"transpose": (-12, 12, "semitones"), "speed": (0.5, 2, "times the song's")}
 _WHOLE_RANGES = {"sample_rate": (4000, 384000), "f0_hop": (16, 384000)}
 
 
@@ -37,6 +42,7 @@ class Options:
     and `key` (such as "F#m"). `score` writes `score.musicxml`.
     `only` names the outputs to write, such as `("f0",)`. Stems have `sample_rate` and `bit_depth`.
     `f0_hop` adds `f0.npy`, with a frame every that many of the stems' samples.
+    `transpose` (in semitones) and `speed` (a factor) change the stems and all that is found.
     """
 
     fmin: float | None = None
@@ -69,6 +75,8 @@ class Options:
     sample_rate: int | None = None
     bit_depth: int | None = None
     f0_hop: int | None = None
+    transpose: float = 0.0
+    speed: float = 1.0
 
     def __post_init__(self) -> None:
         given = self.stems.split(",") if self.stems and isinstance(self.stems, str) else self.stems
@@ -103,6 +111,11 @@ class Options:
         if self.grid != Options.grid and not self.quantize:
             raise MajlError("--grid is the grid to snap to: add --quantize.")
         self._check_notation()
+        has_audio = self.report or not self.notes_only
+        if self.changes_song and has_audio and not find_spec("python_stretch"):
+            raise MajlError(
+                "--transpose and --speed need the extra `stretch`: pip install python-stretch"
+            )
         lowest, highest = self.pitch_range
         if not 0 <= lowest < highest:
             raise MajlError(
@@ -134,6 +147,11 @@ class Options:
         """With a model's own voicing threshold, unless one was chosen."""
         is_unchosen = isinstance(self.voicing_threshold, _UsualThreshold)
         return replace(self, voicing_threshold=threshold) if is_unchosen else self
+
+    @property
+    def changes_song(self) -> bool:
+        """Whether the outputs are in another key or at another speed than the song."""
+        return self.transpose != 0 or self.speed != 1
 
     @property
     def pitch_range(self) -> tuple[float, float]:

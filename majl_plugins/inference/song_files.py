@@ -28,6 +28,7 @@ from majl_plugins.inference.task import (
     Transcription,
     task_of,
 )
+from majl_plugins.inference.transposing import longest_seconds, too_long
 
 logger = logging.getLogger(__name__)
 
@@ -111,8 +112,13 @@ def separate_file(
         if written:
             check_format(name, options.format, rate, reader.channels, options.bitrate)
         minutes = min(LONGEST_REPORT_MINUTES, max(_MOST_STEM_MINUTES // max(len(stems), 1), 1))
+        minutes = max(int(minutes * min(options.speed, 1)), 1)
         if options.report and _outlasts(reader, 60 * minutes):
             raise MajlError(f"{name}: a report takes at most {minutes} minutes. Omit --report.")
+        if written and options.changes_song:
+            most = longest_seconds(reader.rate, reader.channels * len(stems), options)
+            if _outlasts(reader, most):
+                raise too_long(most)
         heard = options if written else replace(options, notes_only=True)
         stream = SongStream(model, reader.rate, reader.channels, heard, reader.layout)
         paths = [folder / stem if stem in written else None for stem in stems]
@@ -123,7 +129,7 @@ def separate_file(
     for array in (file for file in asked if options.f0_hop and _kind(file) == _ARRAY):
         curve = found.curves.get(array.removesuffix(f".{_ARRAY}"), found.curve)
         assert options.f0_hop and curve
-        samples = round(frames * rate / reader.rate)
+        samples = round(round(frames / options.speed) * rate / reader.rate)
         np.save(folder / array, _at_hop(curve, samples, options.f0_hop, rate))
     for unasked in {*stems, *task.output_names(options)}.difference(asked):
         (folder / unasked).unlink(missing_ok=True)
@@ -166,23 +172,24 @@ def _write_stems(
     watch: Watch,
 ) -> int:
     """Write each stem that has a path, and return the song's length in samples."""
-    rate, frames, peak = options.sample_rate or reader.rate, 0, 0.0
+    rate, peak = options.sample_rate or reader.rate, 0.0
+    tags = read_tags(reader.path, reader.name) if paths else {}
+    for stale in ("bpm", "initial_key") if options.changes_song else ():
+        tags.pop(stale, None)
     is_bounded = can_clip(options.format, options.bit_depth)
     open_stem = partial(
         audio_writer,
         layout=reader.layout,
-        tags=read_tags(reader.path, reader.name) if paths else {},
+        tags=tags,
         bitrate=options.bitrate,
         depth=options.bit_depth,
     )
     converters = [resampler(reader.rate, rate, reader.channels) for _ in paths]
 
     def pieces() -> Iterator[list[Floats]]:
-        nonlocal frames
         for mixture, stems in stream.stems(reader.blocks()):
             yield [to(part, False) for to, part in zip(converters, [mixture, *stems], strict=False)]
-            frames += len(mixture)
-            watch(min(frames / reader.frames, 0.99) if reader.frames else 0.0)
+            watch(min(stream.samples_done / reader.frames, 0.99) if reader.frames else 0.0)
         yield [to(np.zeros((0, reader.channels), np.float32), True) for to in converters]
 
     with ExitStack() as stack:
@@ -203,4 +210,4 @@ def _write_stems(
             "The default, WAV of 32 bits, keeps them.",
             reader.name,
         )
-    return frames
+    return stream.samples_done

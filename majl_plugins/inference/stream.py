@@ -25,6 +25,7 @@ from majl_plugins.inference.chunks import resampler, stream_model
 from majl_plugins.inference.exported import first_model, load_exported
 from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.task import Decoder, Transcription, task_of
+from majl_plugins.inference.transposing import transposed, transposed_stems
 
 logger = logging.getLogger(__name__)
 
@@ -59,9 +60,9 @@ def model_for(model: ModelInfo, options: Options) -> ModelInfo:
 
 
 class SongStream:
-    """Holds about one chunk of audio at a time, whatever the song's length.
+    """Holds about one chunk of audio at a time, unless the options change key or speed.
 
-    A `chunking` takes the place of the model's own.
+    A `chunking` takes the place of the model's own. `samples_done` counts the input's samples.
     """
 
     def __init__(
@@ -79,6 +80,8 @@ class SongStream:
             raise MajlError(str(error)) from error
         layout, members = layout or usual_layout(channels), model.members or [model]
         self._decoder, self._options = task_of(model).decoder(options), options
+        self._rate, self.samples_done = rate, 0
+        self._stretches = options.changes_song and bool(stems_wanted(model, options))
         self._lanes = [
             _Lane(member, rate, layout, options, self._decoder.of_member(index), chunking)
             for index, member in enumerate(members)
@@ -90,16 +93,23 @@ class SongStream:
         The last stem is left out: it is what remains of the mixture.
         """
         if len(self._lanes) == 1:
-            return self._lanes[0].stems(blocks)
-        copies = _copies(blocks, len(self._lanes))
-        return _in_step([lane.stems(own) for lane, own in zip(self._lanes, copies, strict=True)])
+            pieces = self._lanes[0].stems(blocks)
+        else:
+            copies = zip(self._lanes, _copies(blocks, len(self._lanes)), strict=True)
+            pieces = _in_step([lane.stems(own) for lane, own in copies])
+        pieces = map(self._counted, pieces)
+        return transposed_stems(pieces, self._rate, self._options) if self._stretches else pieces
+
+    def _counted(self, piece: tuple[Floats, list[Floats]]) -> tuple[Floats, list[Floats]]:
+        self.samples_done += len(piece[0])
+        return piece
 
     def transcription(self, name: str = "The audio") -> Transcription:
         """After `stems`: what else the song held. A warning calls it `name`."""
         found = self._decoder.finish()
         if found.tempo is None and found.notes:
             warn_of_no_beat(name, self._options)
-        return found
+        return transposed(found, self._options) if self._options.changes_song else found
 
 
 def _copies(blocks: Iterable[Floats], count: int) -> list[Iterator[Floats]]:
@@ -292,9 +302,9 @@ def separate(
     options = options.with_usual_threshold(model.usual_voicing_threshold)
     stream = SongStream(model, rate, table.shape[1], options)
     blocks = np.split(table, range(_BLOCK_FRAMES, len(table), _BLOCK_FRAMES))
-    pieces = zip(*(stems for _, stems in stream.stems(blocks)), strict=True)
-    arrays = [np.concatenate(piece).reshape(samples.shape) for piece in pieces]
-    stems = dict(zip(stems_wanted(model, options), [*arrays, samples - sum(arrays)], strict=False))
+    pieces = zip(*([mixture, *stems] for mixture, stems in stream.stems(blocks)), strict=True)
+    whole, *arrays = (np.concatenate(piece).reshape(-1, *samples.shape[1:]) for piece in pieces)
+    stems = dict(zip(stems_wanted(model, options), [*arrays, whole - sum(arrays)], strict=False))
     found = stream.transcription().at_step(options.step_ms)
     voice = stems.get("vocals"), stems.get("accompaniment")
     return Separation(

@@ -41,7 +41,7 @@ class Transcription:
     The notes' pitches count from an A of `tuning` Hz. The song lasts `seconds`, if that is not 0.
     With several sources, `curves` has the pitch of each by name, and `curve` is the first one.
     `tempo` is None without a clear beat, and `key` without notes.
-    Where several sources have a pitch, `curves` holds each one's under its name.
+    All of it is `transposed_by` semitones above the song's file, and `speed` times as fast.
     """
 
     parts: dict[str, list[Note]] = field(default_factory=dict)
@@ -53,6 +53,8 @@ class Transcription:
     seconds: float = 0.0
     key: Key | None = None
     curves: dict[str, PitchCurve] = field(default_factory=dict)
+    transposed_by: float = 0.0
+    speed: float = 1.0
 
     @property
     def notes(self) -> list[Note]:

@@ -51,9 +51,14 @@ def draw_melody(source: Path, found: Transcription) -> bytes:
     heard = [np.nanpercentile(own, [0.5, 99.5]) for own in pitches.values() if (own > 0).any()]
     low, high = (np.min(heard), np.max(heard)) if heard else (48, 72)
     keys = np.arange(max(low - 6, 12), min(high + 13, 106), 0.2)
-    pooling = math.ceil(span * _RATE / _HOP / _COLUMNS_PER_ROW)
-    image = _spectrogram(source, midi_to_hz(keys) * stretch, pooling)
-    column_seconds, brightest = pooling * _HOP / _RATE, max(image.max(), -150 + _RANGE_DB)
+    # The file is in its own key and speed, and nothing in it lies above the spectrum's top.
+    pooling = math.ceil(span * found.speed * _RATE / _HOP / _COLUMNS_PER_ROW)
+    hz = midi_to_hz(keys) * stretch / 2 ** (found.transposed_by / 12)
+    image = _spectrogram(source, hz.clip(max=_RATE / 2 - 10), pooling)
+    column_seconds, brightest = (
+        pooling * _HOP / _RATE / found.speed,
+        max(image.max(), -150 + _RANGE_DB),
+    )
 
     figure = Figure(figsize=(14, 2.2 + 2.4 * rows), layout="constrained")
     for row, axes in enumerate(figure.subplots(rows, squeeze=False)[:, 0]):

@@ -131,6 +131,10 @@ function stepSpeed(step) {
 
 function showHeader() {
   const facts = [`${notes.length} ${notes.length === 1 ? "note" : "notes"}`];
+  if (song.transposedBy) {
+    facts.push(`Transposed by ${song.transposedBy > 0 ? "+" : "−"}${Math.abs(song.transposedBy)}`);
+  }
+  if (song.speed !== 1) facts.push(`${song.speed}× the song's speed`);
   if (song.key) facts.push(song.key);
   if (song.tempo) facts.push(`${Number(song.tempo.bpm.toFixed(1))} BPM`, song.tempo.metre);
   for (const fact of [...facts, `A = ${Number(song.tuning.toFixed(1))} Hz`]) {

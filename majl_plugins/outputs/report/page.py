@@ -3,7 +3,7 @@
 import base64
 import html
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
 from string import Template
@@ -15,10 +15,12 @@ from majl_plugins.audio.channels import STEREO, mixing_matrix
 from majl_plugins.audio.reader import AudioReader
 from majl_plugins.audio.tags import read_tags
 from majl_plugins.audio.writer import audio_writer
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.notes import Note, key_of
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
 from majl_plugins.inference.chunks import resampler
 from majl_plugins.inference.task import Transcription
+from majl_plugins.inference.transposing import transposed_audio
 
 _RATE, _KBPS_PER_CHANNEL = 32000, 48
 _SCRIPTS = ("synths.js", "player.js", "roll.js", "controls.js")
@@ -37,6 +39,8 @@ def write_report(
         "midiName": f"{song.stem}.mid",
         "midi": _base64(folder / "notes.mid"),
     }
+    # The stems are already in the new key and speed.
+    change = (0.0, 1.0) if stems else (found.transposed_by, found.speed)
     head, tail = _asset("page.html").split("$audio")
     with (folder / "report.html").open("w", encoding="utf-8", errors="replace") as page:
         page.write(
@@ -49,7 +53,7 @@ def write_report(
             )
         )
         for path in sounds.values():
-            encoded = _mp3(path, folder / ".report.mp3")
+            encoded = _mp3(path, folder / ".report.mp3", *change)
             page.write(f'<script type="audio/mpeg">{encoded}</script>\n')
         page.write(Template(tail).substitute(script="\n".join(map(_asset, _SCRIPTS))))
 
@@ -58,6 +62,7 @@ def _data(found: Transcription) -> dict[str, Any]:
     """Pitches are MIDI numbers in the song's tuning."""
     parts = [{"name": name, "notes": list(map(_row, notes))} for name, notes in found.parts.items()]
     data = {"rate": _RATE, "seconds": found.seconds, "tuning": found.tuning, "parts": parts}
+    data |= {"transposedBy": found.transposed_by, "speed": found.speed}
     # A lone curve belongs to the lone part, whatever that is called.
     lone_name = next(iter(found.parts)) if len(found.parts) == 1 else ""
     curves = found.curves or ({lone_name: found.curve} if found.curve else {})
@@ -84,18 +89,25 @@ def _row(note: Note) -> list[float]:
     return [round(note.onset, 3), round(note.offset, 3), key_of(note), note.velocity]
 
 
-def _mp3(path: Path, scratch: Path) -> str:
+def _mp3(path: Path, scratch: Path, semitones: float, speed: float) -> str:
     """Mono or stereo, in base64."""
     with AudioReader(path, quiet=True) as reader:
         gains = mixing_matrix(reader.layout, STEREO) if reader.channels > 1 else np.ones((1, 1))
         gains = (gains / gains.sum(0).clip(1)).astype(np.float32)
         channels = gains.shape[1]
         convert = resampler(reader.rate, _RATE, channels)
-        with audio_writer(scratch, _RATE, channels, bitrate=_KBPS_PER_CHANNEL * channels) as append:
-            for block in reader.blocks():
-                append(convert(block @ gains, False))
+
+        def converted() -> Iterator[Floats]:
+            yield from (convert(block @ gains, False) for block in reader.blocks())
             # Browsers refuse an MP3 of only a frame or two.
-            append(convert(np.zeros((reader.rate // 4, channels), np.float32), True))
+            yield convert(np.zeros((reader.rate // 4, channels), np.float32), True)
+
+        blocks = converted()
+        if (semitones, speed) != (0, 1):
+            blocks = transposed_audio(list(blocks), _RATE, semitones, speed)
+        with audio_writer(scratch, _RATE, channels, bitrate=_KBPS_PER_CHANNEL * channels) as append:
+            for block in blocks:
+                append(block)
     encoded = _base64(scratch)
     scratch.unlink()
     return encoded
