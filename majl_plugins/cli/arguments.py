@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from majl_plugins.core.model_info import ModelInfo
     from majl_plugins.nn.model import Model
 
-_HALVES = {"separator": "spleeter, htdemucs", "estimator": "crepe, fcpe, swiftf0"}
+_HALVES = {"separator": "mel_roformer, htdemucs_ft", "estimator": "crepe, fcpe, swiftf0"}
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         metavar="FILE",
-        help="a model file, an ONNX export, bass, piano or karaoke (default: the shipped weights)",
+        help="a model file, an ONNX export, hf://OWNER/REPO, or a name such as bass or piano "
+        "(default: the shipped weights)",
     )
     parser.add_argument(
         "--device",

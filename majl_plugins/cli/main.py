@@ -4,7 +4,19 @@ import argparse
 import sys
 
 from majl_plugins import __version__
-from majl_plugins.cli import audit, check, compare, evaluate, export, plugins, songs, study, train
+from majl_plugins.cli import (
+    audit,
+    check,
+    compare,
+    download,
+    evaluate,
+    export,
+    plugins,
+    publish,
+    songs,
+    study,
+    train,
+)
 from majl_plugins.cli.console import run_command
 
 
@@ -26,6 +38,8 @@ def main(argv: list[str] | None = None) -> int:
     evaluate.configure(commands.add_parser("evaluate", help="score a model on a dataset"))
     compare.configure(commands.add_parser("compare", help="compare score files in pairs"))
     export.configure(commands.add_parser("export", help="write a model as an ONNX file"))
+    publish.configure(commands.add_parser("publish", help="prepare a run for a model hub"))
+    download.configure(commands.add_parser("download", help="fetch a public dataset"))
     plugins.configure(commands.add_parser("plugins", help="list or check what is registered"))
     commands.add_parser("train", help="train from a YAML file")
     commands.add_parser("study", help="compare training methods over several seeds")

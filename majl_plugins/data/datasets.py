@@ -11,6 +11,7 @@ from typing import Any
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import Target
 from majl_plugins.core.track import Splits
+from majl_plugins.data.archives import ARCHIVES
 from majl_plugins.data.inventory import count_kinds, some_of, unused_files
 from majl_plugins.data.targets import with_targets
 from majl_plugins.labels import reading_log
@@ -74,20 +75,26 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
     if name in ("debian_music", "debian_songs") and folder is None:
         return SYSTEM_FOLDER
     usual_names, source = _KNOWN.get(name, ((name,), ""))
+    command = f"\nTo fetch it into data/, run: majl download {name}" if name in ARCHIVES else ""
     if folder is not None:
         if not Path(folder).expanduser().exists():
-            hint = f" {usual_names[0]} comes from {source}" if source else ""
+            hint = f" {usual_names[0]} comes from {source}{command}" if source else ""
             raise MajlError(f"{folder}: no such folder.{hint}")
         return Path(folder).expanduser()
     if found := _search(name):
         return found
     raise MajlError(
-        f"{usual_names[0]} is in neither $MAJL_DATA nor data/.\n"
+        f"{usual_names[0]} is in neither $MAJL_DATA nor data/.{command}\n"
         + (f"Get it from {source}\n" if source else "")
         + f"Unpack it as data/{usual_names[0]} or $MAJL_DATA/{usual_names[0]}, "
         "or give its place with --data_folder.\n"
         "To try MAJL without any data, run `make demo`."
     )
+
+
+def where_from(name: str) -> str:
+    """Who distributes the dataset, or nothing."""
+    return _KNOWN.get(name, ((), ""))[1]
 
 
 def beside(name: str, other_folder: str | None) -> str | None:

@@ -278,7 +278,8 @@ class FolderUpdate:
             changed -= {"separator_weights", "estimator_weights"}
         if changed:
             flags = [k if k == _EIGHT_BITS else f"--{k.replace('_', '-')}" for k in sorted(changed)]
-            listed = "--model" if "--model" in flags else ", ".join(flags)
+            halves = [flag for flag in flags if flag.startswith(("--separator", "--estimator"))]
+            listed = ", ".join((halves or ["--model"]) if "--model" in flags else flags)
             raise MajlError(
                 f"{self._name}: {self._folder} holds outputs made with other settings ({listed}). "
                 + _ADVICE

@@ -287,7 +287,7 @@ def _estimators() -> dict[str, TrainedWeights]:
 @hookimpl
 def majl_weights() -> dict[str, TrainedWeights]:
     """List the weights in this package, and those that others have published."""
-    terms = "see the model card; some of the training data is non-commercial"
+    terms = "MIT, but some training data is non-commercial; see MAJL's model card"
     dasheng = {
         name: TrainedWeights(
             [Download(f"{_DASHENG}{name.lower()}.pt?download=1")],

@@ -39,6 +39,10 @@ def test_a_pair_writes_its_stems_its_own_frames_and_its_record(tmp_path, weights
     weights.rename(moved := tmp_path / "moved.th")
     assert main([*command, "--separator-weights", str(moved)]) == 0
     assert "were kept" in capsys.readouterr().out
+    # As an earlier release recorded it, with a digest of another kind.
+    record = folder / ".majl.json"
+    record.write_text(record.read_text().replace(made["separator_weights"], "0" * 32))
+    assert main([*command, "--separator-weights", str(moved)]) == 0
     save_demucs(weights)
     assert main(command) == 1 and "--separator-weights)" in capsys.readouterr().err
 

@@ -11,10 +11,12 @@ from checkpoints import SMALL_DEMUCS, save_demucs, save_roformer, song
 from helpers import BRIEF, FUSION, TINY_SPEC, write_audio
 from safetensors import safe_open
 from servers import sha256
+from xxhash import xxh3_128_hexdigest
 
 from majl_plugins import (
     MajlError,
     Separator,
+    Track,
     TrainedWeights,
     __version__,
     hookimpl,
@@ -33,6 +35,7 @@ from majl_plugins.models.tensor_file import write_tensors
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.registry import installed
 from majl_plugins.plugins.weights import cache_path
+from majl_plugins.systems.majl.pseudo_labels import is_labelled, label_path, older_fingerprint
 from majl_plugins.systems.majl.teachers import build_teacher
 
 pytest.importorskip("demucs")
@@ -271,3 +274,14 @@ def test_a_network_with_preset_arguments_still_grows(registry):
     grown = start_model(ModelSpec("plain_stereo", "compact"), "karaoke", None).separator
     small = load_model("karaoke").separator
     assert torch.equal(grown.band_outputs[0].weight, small.band_outputs[0].weight)
+
+
+def test_pseudo_labels_know_their_teacher_by_an_earlier_releases_digest(tmp_path):
+    teacher, track = build_model(TINY_SPEC), Track("song")
+    values = b"".join(tensor.numpy().tobytes() for tensor in teacher.state_dict().values())
+    made_from = {"audio": "same", "teacher": xxh3_128_hexdigest(values)}
+    write_tensors(label_path(tmp_path, track), "pseudo-label", 1, {}, {"made_from": made_from})
+    for model, expected in ((teacher, True), (build_model(TINY_SPEC), False)):
+        digests = model.fingerprint(), older_fingerprint(model)
+        assert is_labelled(tmp_path, track, "same", digests) == expected
+    assert not is_labelled(tmp_path, track, "other")

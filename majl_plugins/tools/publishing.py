@@ -1,0 +1,260 @@
+"""A finished run as the files of a hub repository, with nothing of this machine in them."""
+
+import io
+import logging
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any
+
+import yaml
+from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedBase, TaggedScalar
+
+from majl_plugins import __version__
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.text import one_line
+from majl_plugins.data.archives import ARCHIVES
+from majl_plugins.data.datasets import GENERATED
+from majl_plugins.export.exporting import export_model
+from majl_plugins.inference.task import task_of
+from majl_plugins.labels.text_table import read_text
+from majl_plugins.labels.yaml_guard import parse_tagged_yaml
+from majl_plugins.models.model_file import load_model, needed_packages, save_model
+from majl_plugins.models.pretrained import HALF_KINDS, own_weights
+from majl_plugins.nn.model import Model, ModelSpec
+from majl_plugins.plugins.registry import installed
+from majl_plugins.storage.atomic import (
+    atomic_folder,
+    folder_lock,
+    read_json,
+    write_bytes,
+    write_json,
+)
+from majl_plugins.storage.hub import is_address
+from majl_plugins.training.config import run_options
+from majl_plugins.training.config.layers import own_keys
+from majl_plugins.training.config.objects import importing_from
+from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.config.stored_runs import (
+    RESOLVED,
+    move_outputs,
+    read_record,
+    search_folders,
+)
+
+logger = logging.getLogger(__name__)
+
+_WEIGHTS, _EXPORT, _RECIPE = "model.safetensors", "model.onnx", "recipe.yaml"
+_SCORES, _CARD = "results.json", "README.md"
+_FILES = (_WEIGHTS, _EXPORT, _RECIPE, _SCORES, _CARD)
+_UNKNOWN_TERMS = "not known to MAJL; ask the publisher"
+_DATA_TERMS = {
+    **{archive.dataset: archive.terms for archive in ARCHIVES.values()},
+    **dict.fromkeys(GENERATED, "made by MAJL"),
+    "medleydb": "CC BY-NC-SA 4.0",
+}
+_COUNTS = ("steps", "skipped_steps")
+
+
+class Publication:
+    """The files that `write` puts into `folder`, for the hub's `repository`."""
+
+    def __init__(
+        self, run: Path, folder: Path, repository: str | None, licence: str | None
+    ) -> None:
+        if repository and not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", repository, re.ASCII):
+            raise MajlError(f"--name must be OWNER/REPO, not '{repository}'.")
+        if licence and not re.fullmatch(r"[\w.-]+", licence, re.ASCII):
+            raise MajlError(f"--license must be an ID such as mit or cc-by-4.0, not '{licence}'.")
+        record = read_record(run) if run.is_dir() else None
+        if record is None:
+            raise MajlError(f"{run}: is not a run's folder, which holds run.json.")
+        if not all((run / name).is_file() for name in (_WEIGHTS, _SCORES)):
+            raise MajlError(f"{run}: the run has not finished. Resume it, and then publish it.")
+        if (folder / "run.json").exists():
+            raise MajlError(f"{folder}: is a run's folder. Publish into another one.")
+        name = re.sub(r"[^\w.-]+", "-", folder.resolve().name, flags=re.ASCII).strip(".-")
+        self.repository = repository or f"OWNER/{name or 'REPO'}"
+        self._run, self._folder, self._licence = run, folder, licence and licence.lower()
+        self._settings = _portable(record["settings"])
+        self._results = _portable(read_json(run / _SCORES))
+
+    def write(self, *, exports: bool, overwrite: bool) -> list[str]:
+        """Write all the files or none, and return their names. Other files there are kept."""
+        folder = self._folder
+        with folder_lock(folder, wait=False):
+            if os.path.lexists(folder) and not folder.is_dir():
+                raise MajlError(f"{folder}: is not a folder.")
+            if not overwrite and (taken := [n for n in _FILES if os.path.lexists(folder / n)]):
+                raise MajlError(f"{folder}: holds {taken[0]}. Add --overwrite to replace it.")
+            model = load_model(self._run / _WEIGHTS)
+            with atomic_folder(folder) as staging:
+                # Written anew, a file of an older release says which packages it needs too.
+                save_model(model, staging / _WEIGHTS)
+                has_export = exports and _try_export(model, staging / _EXPORT)
+                write_bytes(staging / _RECIPE, self._recipe().encode())
+                write_json(staging / _SCORES, self._results)
+                write_bytes(staging / _CARD, self._card(model, has_export).encode())
+                # An export of earlier weights must not stay beside the new ones.
+                (folder / _EXPORT).unlink(missing_ok=True)
+        return [name for name in _FILES if has_export or name != _EXPORT]
+
+    def _recipe(self) -> str:
+        path, text = self._run / RESOLVED, io.StringIO()
+        document = parse_tagged_yaml(read_text(path), path)
+        move_outputs(document, f"results/{self.repository.partition('/')[2]}")
+        known = {key.partition(".")[0] for key in self._settings} | Settings.key_names()
+        with importing_from(search_folders(self._run, document)):
+            known |= own_keys(document) | run_options.NAMES
+        # Variables have been filled in where they were used, and the device is this machine's.
+        for key in document.keys() - (known - {"device"}):
+            del document[key]
+        if document.get("data_folder") and document.get("dataset") in _DATA_TERMS:
+            # A public dataset is found in its usual place.
+            document["data_folder"] = None
+        YAML().dump(_portable(document), text)
+        return text.getvalue()
+
+    def _card(self, model: Model, has_export: bool) -> str:
+        about = {"library_name": "majl", "license": self._licence or "unknown"}
+        tags = ["music", model.task_name]
+        if model.stems:
+            about["pipeline_tag"] = "audio-to-audio"
+            tags.append("source-separation")
+        address, packages = f"hf://{self.repository}", " ".join(needed_packages(model))
+        verb = "separate" if model.stems else "transcribe"
+        commands = [f"pip install {packages}"] if packages else []
+        commands.append(f"majl {verb} song.mp3 --model {address}")
+        if has_export:
+            commands.append(f"majl {verb} song.mp3 --model {address}/{_EXPORT}  # without PyTorch")
+        gives = f"the stems {_text(', '.join(model.stems))}" if model.stems else "no stems"
+        licence = self._licence or "not stated, so ask the publisher before you use them"
+        sections = [
+            f"---\n{yaml.safe_dump(about | {'tags': tags}, sort_keys=False)}---",
+            f"# {_text(self.repository.partition('/')[2])}",
+            f"A model for MAJL {__version__} or later. Its task is {_text(model.task_name)}, and "
+            f"it gives {gives}.",
+            "\n".join(["```sh", *commands, "```"]),
+            _table(("Part", "Plugin", "Parameters"), list(_parts(model))),
+            "## Scores",
+            *self._scores(model),
+            "## Data and terms",
+            f"The licence of these weights: {licence}. The terms of what they were made from "
+            "may limit their use too.",
+            _table(("Source", "Role", "Terms"), list(self._sources())),
+            "## Training",
+            f"`{_RECIPE}` has every setting of the run, with its paths cut to their last part. "
+            f"With the data in place, `majl train {_RECIPE}` trains the model again.",
+        ]
+        return "\n\n".join(sections) + "\n"
+
+    def _scores(self, model: Model) -> Iterator[str]:
+        results = self._results
+        stage = max((key for key in results if re.fullmatch(r"stage\d", key)), default="")
+        own = results.get(stage, {})
+        sets = {str(self._settings.get("dataset")): own}
+        sets |= results.get("other_test_sets", {}).get(stage, {})
+        units = task_of(model).units
+        rows = [
+            (dataset, key, f"{value:.2f} {units.get(key.partition('/')[0], '')}".strip())
+            for dataset, scores in sets.items()
+            for key, value in scores.items()
+            if key not in _COUNTS and isinstance(value, int | float)
+        ]
+        if not rows:
+            yield "The run had no labelled test tracks, so it has no scores."
+            return
+        yield (
+            f"On each dataset's test split, after the last stage's {own.get('steps', 0):,} steps. "
+            f"`{_SCORES}` has every stage."
+        )
+        yield _table(("Dataset", "Score", "Value"), rows)
+        if note := results.get("note"):
+            yield _text(note)
+
+    def _sources(self) -> Iterator[tuple[str, str, str]]:
+        settings = self._settings
+        recipe = parse_tagged_yaml(read_text(self._run / RESOLVED), self._run / RESOLVED)
+        older = [name for name in ("musdb18", "mir_st500") if recipe.get(f"{name}_folder")]
+        extra = [*older, *(recipe.get("extra_datasets") or ())]
+        for name in dict.fromkeys(map(str, [settings.get("dataset"), *extra])):
+            yield name, "Training data", _DATA_TERMS.get(name, _UNKNOWN_TERMS)
+        starts = {key: settings.get(f"{key}_from") for key in (*HALF_KINDS, "encoder")}
+        for half, kind in HALF_KINDS.items():
+            if not starts[half] and own_weights(kind, str(settings.get(half))):
+                starts[half] = settings[half]
+        teachers = settings.get("teacher") or (settings.get("objective_args") or {}).get("teacher")
+        if isinstance(teachers, Mapping):
+            teachers = [name for own in teachers.values() for name in _listed(own)]
+        if (
+            not teachers
+            and (self._run / "pseudo_labels").is_dir()
+            and "stage1" not in self._results
+        ):
+            teachers = ["shipped"]
+        roles = [(name, f"Starting weights of the {key}") for key, name in starts.items()]
+        roles += [(name, "Teacher, so some data is model-labelled") for name in _listed(teachers)]
+        for name, role in roles:
+            if name and name != "random":
+                named = installed().named_weights(str(name))
+                yield str(name), role, named.terms if named else _UNKNOWN_TERMS
+
+
+def _try_export(model: Model, path: Path) -> bool:
+    try:
+        export_model(model, path)
+    except MajlError as error:
+        logger.warning("%s is left out. %s", _EXPORT, error)
+        return False
+    return True
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def _parts(model: Model) -> Iterator[tuple[str, str, str]]:
+    def count(part: Any) -> str:
+        return f"{sum(parameter.numel() for parameter in part.parameters()):,}"
+
+    member: Any
+    for member in model.members or [model]:
+        if not isinstance(member.spec, ModelSpec):
+            yield "Network", member.spec.network, count(member)
+            continue
+        yield f"Separator of {member.target}", member.spec.separator, count(member.separator)
+        if member.spec.estimator:
+            yield f"Pitch of {member.target}", member.spec.estimator, count(member.estimator)
+
+
+def _portable(value: Any) -> Any:
+    """In place and at any depth: an absolute path becomes its last part, and comments go."""
+    if isinstance(value, CommentedBase):
+        # A comment may name anything.
+        value.ca.comment = None
+        value.ca.items.clear()
+        value.ca.end.clear()
+    if isinstance(value, dict | list):
+        for key in list(value) if isinstance(value, dict) else range(len(value)):
+            if (new := _portable(value[key])) is not value[key]:
+                value[key] = new
+    elif isinstance(value, TaggedScalar):
+        value.value = _portable(value.value)
+    elif isinstance(value, str) and not is_address(value):
+        for path in (PurePosixPath(value), PureWindowsPath(value)):
+            if path.is_absolute() or value.startswith("~/"):
+                return path.name
+    return value
+
+
+def _text(value: object) -> str:
+    """Users' words, with nothing left that Markdown or HTML would act on."""
+    plain = one_line(value).replace("&", "&amp;").replace("<", "&lt;")
+    return re.sub(r"[\\`*\[\]|#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", plain)
+
+
+def _table(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = [titles, ["---"] * len(titles), *([_text(cell) for cell in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
