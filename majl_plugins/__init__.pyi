@@ -27,6 +27,8 @@ from .export.exporting import export_model as export_model
 from .inference.corpus import Outcome as Outcome
 from .inference.corpus import separate_files as separate_files
 from .inference.exported import load_exported as load_exported
+from .inference.live import StreamPiece as StreamPiece
+from .inference.live import separate_stream as separate_stream
 from .inference.options import Options as Options
 from .inference.stream import Separation as Separation
 from .inference.stream import separate as separate

@@ -129,6 +129,11 @@ def cross_fade(count: int) -> Floats:
     return np.sin((np.arange(count, dtype=np.float32) + 0.5) * (np.pi / 2 / count)) ** 2
 
 
+def quick_fade(count: int) -> Floats:
+    """As `cross_fade`, within the first eighth of the overlap."""
+    return np.pad(cross_fade(-(-count // 8)), (0, count + -count // 8), constant_values=1)
+
+
 def from_share(share: float) -> Callable[[int], Floats]:
     """In place of `cross_fade`: the newer chunk takes over after that share of the overlap."""
     return lambda count: (np.arange(count) >= int(count * share)).astype(np.float32)

@@ -10,7 +10,16 @@ import soxr
 from majl_plugins.core.arrays import Floats, folded, rms
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ArrayNetwork, ModelInfo
-from majl_plugins.inference.chunking import Chunking, Cut, Cutter, Joiner, extended, from_share
+from majl_plugins.inference.chunking import (
+    Chunking,
+    Cut,
+    Cutter,
+    Joiner,
+    cross_fade,
+    extended,
+    from_share,
+    quick_fade,
+)
 from majl_plugins.inference.passes import in_passes
 from majl_plugins.inference.side_by_side import in_order, network_workers
 
@@ -96,7 +105,8 @@ def _together(
         own = activations[lead // hop : frames if cut.is_final else -1]
         return target[..., lead:count] * level, np.moveaxis(own, 0, -1), cut.is_final
 
-    samples, frames = Joiner(), Joiner()
+    # The end of a live signal's chunk has heard nothing of what follows, so it soon gives way.
+    samples, frames = (Joiner(quick_fade if context else cross_fade) for _ in range(2))
     cuts = Cutter(chunking, (stride + overlap) * hop, stride * hop, context).all(signal)
     # A live signal's answer cannot wait for the chunks that follow it.
     workers = 1 if context else network_workers(model)
@@ -191,11 +201,16 @@ class PitchFollower:
         return np.concatenate(found)
 
 
-def resampler(source_rate: float, rate: int, channels: int = 1) -> Callable[[Floats, bool], Floats]:
-    """A function of the next block, and whether it is the last, that adds no delay."""
+def resampler(
+    source_rate: float, rate: int, channels: int = 1, is_live: bool = False
+) -> Callable[[Floats, bool], Floats]:
+    """A function of the next block, and whether it is the last, that shifts nothing in time.
+
+    It holds some samples back, and fewer if it `is_live`.
+    """
     if source_rate == rate:
         return lambda block, is_last: block
-    stream = soxr.ResampleStream(source_rate, rate, channels, dtype="float32")
+    stream = soxr.ResampleStream(source_rate, rate, channels, "float32", "LQ" if is_live else "HQ")
     return lambda block, is_last: stream.resample_chunk(np.ascontiguousarray(block), is_last)
 
 

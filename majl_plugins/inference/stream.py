@@ -62,7 +62,8 @@ def model_for(model: ModelInfo, options: Options) -> ModelInfo:
 class SongStream:
     """Holds about one chunk of audio at a time, unless the options change key or speed.
 
-    A `chunking` takes the place of the model's own. `samples_done` counts the input's samples.
+    A `chunking` and a `decoder` take the place of the model's own.
+    `samples_done` counts the input's samples.
     """
 
     def __init__(
@@ -73,13 +74,14 @@ class SongStream:
         options: Options,
         layout: Layout = (),
         chunking: Chunking | None = None,
+        decoder: Decoder | None = None,
     ) -> None:
         try:
             check_limits(rate, channels)
         except DecodingError as error:
             raise MajlError(str(error)) from error
         layout, members = layout or usual_layout(channels), model.members or [model]
-        self._decoder, self._options = task_of(model).decoder(options), options
+        self._decoder, self._options = decoder or task_of(model).decoder(options), options
         self._rate, self.samples_done = rate, 0
         self._stretches = options.changes_song and bool(stems_wanted(model, options))
         self._lanes = [
@@ -171,7 +173,7 @@ class _Lane:
 
     def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, list[Floats]]]:
         count = self._channels.channels_out
-        restore = resampler(self._model.audio_format.rate, self._rate, count)
+        restore = resampler(self._model.audio_format.rate, self._rate, count, bool(self._chunking))
         spare = np.zeros((0, count), np.float32)
         heard = map(self._announced, self._for_model(blocks))
         for piece in stream_model(
@@ -199,7 +201,9 @@ class _Lane:
 
     def _for_model(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
         channels, count = self._channels, 0
-        convert = resampler(self._rate, self._model.audio_format.rate, channels.channels_in)
+        convert = resampler(
+            self._rate, self._model.audio_format.rate, channels.channels_in, bool(self._chunking)
+        )
         for block in blocks:
             self._unanswered.push(block)
             self._unwritten.push(block)
@@ -271,6 +275,16 @@ class Separation:
     curves: dict[str, PitchCurve] = field(default_factory=dict)
 
 
+def checked_audio(audio: ArrayLike) -> Floats:
+    """A float32 copy of (samples,) or (samples, channels), which must be finite."""
+    samples = np.array(audio, np.float32)
+    if samples.ndim not in (1, 2) or not samples.size or samples[0].size > MOST_CHANNELS:
+        raise MajlError(f"Audio must be (samples,) or (samples, channels), not {samples.shape}.")
+    if not (np.abs(samples) < LARGEST_SAMPLE).all():
+        raise MajlError("The audio has NaN or infinite samples.")
+    return samples
+
+
 def separate(
     audio: ArrayLike, rate: int, model: ModelInfo | None = None, options: Options | None = None
 ) -> Separation:
@@ -290,11 +304,7 @@ def separate(
         >>> list(found.stems), found.notes
         (['vocals', 'accompaniment'], [])
     """
-    samples = np.array(audio, np.float32)
-    if samples.ndim not in (1, 2) or not samples.size or samples[0].size > MOST_CHANNELS:
-        raise MajlError(f"Audio must be (samples,) or (samples, channels), not {samples.shape}.")
-    if not (np.abs(samples) < LARGEST_SAMPLE).all():
-        raise MajlError("The audio has NaN or infinite samples.")
+    samples = checked_audio(audio)
     table = samples.reshape(len(samples), -1)
     options = options or Options()
     model = model_for(model or load_exported(first_model(options.stems)), options)
