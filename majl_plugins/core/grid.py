@@ -16,9 +16,17 @@ _DECODING_REACH_CENTS = 80.0
 
 @dataclass(frozen=True)
 class PitchGrid:
-    """Bin k is centred `k * cents_per_bin` cents above `lowest_hz`. The default is CREPE's.
+    """The pitches among which an estimator chooses. The default is CREPE's.
 
-    A frame is voiced where its strongest activation reaches `voicing_threshold`.
+    Args:
+        lowest_hz: The centre of the first bin.
+        cents_per_bin: The step from one bin's centre to the next.
+        bins: How many there are.
+        voicing_threshold: A frame is voiced where its strongest activation reaches this.
+
+    Example:
+        >>> PitchGrid(lowest_hz=55, cents_per_bin=100, bins=25).highest_hz
+        220.0
     """
 
     lowest_hz: float = 10 * 2 ** (1997.3794084376191 / 1200)

@@ -32,9 +32,12 @@ _Intervals = TypeVar("_Intervals", "Tensor", np.ndarray)
 
 
 class AudioFormat(NamedTuple):
-    """Audio at `rate`, with `hop` samples to each of the model's frames.
+    """The audio that a model hears.
 
-    `channels` is None for mono audio on the model's own clock, which has no channel axis.
+    Args:
+        rate: Its sample rate in Hz.
+        hop: The samples to each of the model's frames.
+        channels: None for mono audio on the model's own clock, which has no channel axis.
     """
 
     rate: int
@@ -136,19 +139,28 @@ class NoteRules:
     """How a pitch curve is cut into notes. Times are in seconds.
 
     The defaults come from `recipes/benchmarks/notes.py --tune`.
+
+    Args:
+        dip_db: A dip in loudness this deep starts a new syllable.
+        dip_reach: How far either side the dip is measured.
+        attack_db: A vowel starts this near the loudest of its first moments.
+        release_db: It ends this near the loudest of its last moments.
+        edge_reach: How long those moments are.
+        change_cost: What a new pitch costs, in squared semitones times seconds. It is more than
+            vibrato can gain.
+        widest_deviation: The most semitones that a frame's distance from its note counts for.
+        slur_delay: A slurred note starts this long after the slide to it is half done.
+        longest_slide: A pitch that is held for less is a slide, and no note.
+        shortest_note: Shorter notes are dropped.
     """
 
-    # A dip this deep, within this reach either side, starts a new syllable.
     dip_db: float = 10.0
     dip_reach: float = 0.14
-    # A syllable's vowel starts and ends this near the loudest of its first and last moments.
     attack_db: float = 8.0
     release_db: float = 6.0
     edge_reach: float = 0.12
-    # A new pitch costs this, in squared semitones times seconds: more than vibrato can gain.
     change_cost: float = 0.075
     widest_deviation: float = 1.0
-    # A slurred note is heard to start this long after the slide to it is half done.
     slur_delay: float = 0.03
     longest_slide: float = 0.14
     shortest_note: float = 0.08
@@ -235,11 +247,16 @@ class SeveralInfo(ModelInfo):
 
 @dataclass(frozen=True)
 class OnsetRules:
-    """A note starts where its onset passes `onset_threshold`, and lasts while it sounds.
+    """How a transcriber's activations become notes.
 
-    With `peaks`, it starts at the onset's highest point among adjacent frames and keys, and
-    otherwise where the onset rises through the threshold. A key that sounds in a recording's first
-    frame needs no onset.
+    A key that sounds in a recording's first frame needs no onset.
+
+    Args:
+        onset_threshold: A note starts where its onset's activation passes this.
+        frame_threshold: It lasts while its key's activation stays above this.
+        peaks: Start it at the onset's highest point among adjacent frames and keys, and not where
+            the onset rises through the threshold.
+        shortest_frames: Shorter notes are dropped.
     """
 
     onset_threshold: float = 0.5

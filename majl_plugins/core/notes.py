@@ -32,7 +32,14 @@ _SOURCE_PROGRAMS = dict.fromkeys(("vocals", "vocal", "voice", "singer"), VOICE_P
 
 
 class Note(NamedTuple):
-    """Onset and offset in seconds, a fractional MIDI pitch, and a MIDI velocity."""
+    """One note.
+
+    Args:
+        onset: When it starts, in seconds.
+        offset: When it ends, in seconds.
+        pitch: A MIDI number, which may be fractional. 69 is the A above middle C.
+        velocity: How loud it is, from 1 to 127.
+    """
 
     onset: float
     offset: float

@@ -24,11 +24,18 @@ def semitones_from_440(tuning: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class PitchCurve:
-    """Rising `times` in seconds and `frequencies` in Hz, 0 where unvoiced.
+    """One source's pitch, frame by frame. Unvoiced frames are listed like any other.
 
-    Unvoiced frames are listed like any other. Estimates carry a `confidence` in [0, 1] that the
-    frame is voiced at that pitch; labels have none. Labels are `open_ended` when their file lists
-    only what is sung, so that they may stop well before the audio does.
+    Args:
+        times: Rising seconds, shaped (frames,).
+        frequencies: Hz, shaped (frames,), with 0 where there is no pitch.
+        confidence: For an estimate, how sure each frame is to be voiced at that pitch, from 0 to 1.
+        open_ended: Whether these labels list only what sounds, and so may stop before the audio.
+
+    Example:
+        >>> curve = PitchCurve(np.array([0.0, 1.0]), np.array([100.0, 400.0]))
+        >>> curve.at(np.array([0.5, 2.0])).tolist()
+        [200.0, 0.0]
     """
 
     times: Floats

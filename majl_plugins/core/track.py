@@ -10,7 +10,14 @@ from majl_plugins.core.pitch_curve import PitchCurve
 
 @dataclass(frozen=True)
 class AudioSource:
-    """One signal in a file: a `channel`, or the mean of all, of the file's audio `stream`."""
+    """One signal in a file.
+
+    Args:
+        path: The audio file.
+        channel: The channel that holds it, counted from 0, or None for all of them.
+        stream: Which of the file's audio streams, as in MUSDB18's MP4 files.
+        gain: What it is multiplied by in a sum. With -1 it is taken away.
+    """
 
     path: Path
     channel: int | None = None
@@ -20,9 +27,13 @@ class AudioSource:
 
 @dataclass(frozen=True)
 class Part:
-    """One instrument in a track: `notes` reads its score, and `audio` is its stem, if known.
+    """One instrument in a track's score.
 
-    `rough` notes are as karaoke games have them: in any octave, and perhaps all a little early.
+    Args:
+        instrument: Its name.
+        notes: Reads its notes on demand.
+        audio: The signals that sum to its stem, if that is known.
+        rough: Whether the notes are as karaoke games have them: in any octave, and perhaps early.
     """
 
     instrument: str
@@ -126,7 +137,14 @@ class Track:
 
 @dataclass(frozen=True)
 class Splits:
-    """A dataset's tracks. A `note` on the split is printed and kept beside the scores."""
+    """A dataset's tracks.
+
+    Args:
+        train: The tracks to learn from.
+        valid: Those that choose the best epoch.
+        test: Those that are scored at the end.
+        note: A caveat on the split, which is printed and kept beside the scores.
+    """
 
     train: Sequence[Track] = ()
     valid: Sequence[Track] = ()

@@ -43,9 +43,16 @@ class LoadedTrack:
 
 
 def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTrack:
-    """Read a track at `rate`, refusing stems or labels whose length does not fit.
+    """Read a track, refusing stems or labels whose length does not fit.
 
-    The signals are (samples, `channels`), or else mono with no channel axis.
+    Args:
+        track: The track.
+        rate: The sample rate to give, in Hz.
+        channels: How many channels to give, or None for mono with no channel axis.
+
+    Returns:
+        Its `mixture` and `target` in float32, shaped (samples,) or (samples, channels), and its
+        `pitch`. What the track lacks is None.
     """
     read = read_mono if channels is None else partial(read_channels, channels=channels)
     if not track.mixture_sources:

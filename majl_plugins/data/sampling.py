@@ -177,13 +177,20 @@ def _weighted(
 
 @dataclass(frozen=True)
 class TrainingData:
-    """The `tracks` to train on, in segments of `segment_frames` frames of `audio`.
+    """What a task makes its examples from.
 
-    `dataset` names the run's main dataset, and `datasets` each track's, by the track's name.
-    `prepare(tracks, write)` calls `write(track, scratch_file)` once a track, shared among the run's
-    processes, and returns the results. `augmentation` and `sampling` are the YAML file's blocks.
-    The parts of a track have their stems only if the objective `reads_stems`. A run that
-    `fills_labels` makes up for the labels that tracks lack.
+    Args:
+        tracks: The tracks to train on.
+        audio: The format in which the model hears them.
+        segment_frames: An example's length, in frames of that format.
+        dataset: The name of the run's main dataset.
+        datasets: Each track's dataset, by the track's name.
+        prepare: `prepare(tracks, write)` calls `write(track, scratch_file)` once a track, shared
+            among the run's processes, and returns the results.
+        augmentation: The recipe's block of that name.
+        sampling: The recipe's block of that name.
+        reads_stems: Whether the tracks' parts have their stems.
+        fills_labels: Whether the run makes up for the labels that tracks lack.
     """
 
     tracks: Sequence[Track]

@@ -29,9 +29,16 @@ PathLike = str | os.PathLike[str]
 def export_model(
     model: Model, path: PathLike, *, int8: PathLike | Iterable[PathLike] = ()
 ) -> Difference:
-    """Write the model as an ONNX file, and return how far that is from it.
+    """Write a model as an ONNX file, after checking that the two agree.
 
-    With `int8`, most layers compute in 8 bits, within the ranges that these songs or folders reach.
+    Args:
+        model: The model.
+        path: The file, whose name ends in `.onnx`.
+        int8: Songs or folders. With any, most layers compute in 8 bits, within the ranges that
+            these reach.
+
+    Returns:
+        How far the export is from the model, in dB: `target_db` and `logits_db`.
     """
     path = user_path(path)
     if not is_onnx(path):

@@ -179,7 +179,18 @@ def _outputs(session: "InferenceSession", inputs: dict[str, Floats]) -> list[Flo
 
 
 def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
-    """Read a file that `majl export` wrote, the `piano` weights, or else the shipped ones."""
+    """Read an exported model, which needs no PyTorch.
+
+    Args:
+        path: A file that `majl export` wrote, `bass` or `piano`, or None for the shipped weights.
+
+    Returns:
+        A model for `separate`, `separate_files`, `separate_stream` and `evaluate`.
+
+    Example:
+        >>> load_exported("bass").stems
+        ('bass', 'accompaniment')
+    """
     file = exported_path(path)
     if file is None:
         raise MajlError(f"{path}: is not an ONNX file. Make one with `majl export`.")

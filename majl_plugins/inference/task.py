@@ -36,12 +36,18 @@ NOTE_OPTIONS = ("tuning", "bpm", "quantize", "grid", "metre", "downbeat", "swing
 class Transcription:
     """What a song held besides its stems. It becomes part of the `Separation`.
 
-    `parts` are notes by instrument, whose name is empty if there is only one. `pitches` are all
-    voices' Hz (frames, 4). `extras` holds anything else, under names of the task's choosing.
-    The notes' pitches count from an A of `tuning` Hz. The song lasts `seconds`, if that is not 0.
-    With several sources, `curves` has the pitch of each by name, and `curve` is the first one.
-    `tempo` is None without a clear beat, and `key` without notes.
-    All of it is `transposed_by` semitones above the song's file, and `speed` times as fast.
+    Args:
+        parts: The notes by source, whose name is empty if there is only one.
+        curve: The pitch curve, or that of the first of several sources.
+        pitches: All voices' Hz, shaped (frames, 4).
+        extras: Anything else, under names of the task's choosing.
+        tuning: The Hz of the A from which the notes' pitches count.
+        tempo: The beats and bars, or None without a clear beat.
+        seconds: The song's length, or 0 if it is not known.
+        key: The song's key, or None without notes.
+        curves: With several sources, the pitch curve of each by name.
+        transposed_by: How many semitones all of it lies above the song's file.
+        speed: How many times as fast as that file it is.
     """
 
     parts: dict[str, list[Note]] = field(default_factory=dict)
@@ -102,13 +108,17 @@ class Decoder:
 class Task:
     """Knows what one kind of model learns from, how it is scored, and which files it gives.
 
-    `units` maps the names of the scores to their units, such as `%` or `dB`.
-    `reads_options` names the pitch, note and file `Options` that the task acts on. With
-    `validates_on_extras`, the validation tracks of a run's extra datasets count too.
-    A model whose validation score is under its entry in `learned_above` has hardly learned.
-    `unused_keys` are the keys of a recipe, such as `augmentation.pan_share`, that do nothing here.
-    `own_options` maps the names of the task's own options to their defaults; see `option`.
-    `exported_attributes` names attributes of the model, with JSON values, that an export keeps.
+    Args:
+        model: The model, whose `task_name` names this task.
+
+    Attributes:
+        units: Each score's unit, such as `%` or `dB`, by the score's name.
+        reads_options: The pitch, note and file `Options` that the task acts on.
+        own_options: Its own options and their defaults, by name. `option` reads one.
+        exported_attributes: The model's attributes, with JSON values, that an export keeps.
+        validates_on_extras: Whether the validation tracks of a run's extra datasets count too.
+        learned_above: A model whose validation score is under its entry here has hardly learned.
+        unused_keys: The keys of a recipe, such as `augmentation.pan_share`, that do nothing here.
     """
 
     units: Mapping[str, str] = {}

@@ -1,8 +1,4 @@
-"""What a separator, a pitch estimator, an encoder and a weighting promise to the joint model.
-
-A half that sets `supports_bf16` lets the model run under bfloat16 autocast without being asked.
-One that sets `own_chunking` hears songs in chunks of its own, whatever the other half wants.
-"""
+"""What a separator, a pitch estimator, an encoder and a weighting promise to the joint model."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -42,14 +38,22 @@ class CheckpointReader(Protocol):
 
 
 class Separator(Startable):
-    """Waveform in, the target source's waveform out, at `sample_rate`.
+    """The base class of separators: a mixture's waveform in, the target's waveform out.
 
     Both are (batch, samples), or (batch, channels, samples) when `channels` is above 1. The input
     has a level near 1 (RMS) and any length. The joint model trims or pads the output's end.
-    A stand-in whose output is no stem sets `separates` to False. One that comes with its
-    weights, and so can be named as a `teacher`, sets `pretrained`. One that can also tell the
-    instruments of the accompaniment apart names them in `further_stems`. A stereo one that would
-    miss a voice whose channels cancel sets `listens_to_mid`, and then hears their difference too.
+
+    Attributes:
+        sample_rate: The rate that it hears, in Hz.
+        channels: How many channels it hears.
+        separates: False for a stand-in whose output is no stem.
+        pretrained: Whether it comes with its weights, and so can be named as a `teacher`.
+        supports_bf16: Whether it may run under bfloat16 autocast without being asked.
+        chunk_seconds: The length and the overlap of the chunks in which it hears a song.
+        own_chunking: Set by the adapters of networks that cut a song in a way of their own.
+        further_stems: The instruments of the accompaniment that it can also tell apart.
+        listens_to_mid: Whether it would miss a voice whose two channels cancel. It then hears
+            their difference too.
     """
 
     sample_rate: int = 16000
@@ -73,11 +77,18 @@ class Separator(Startable):
 
 
 class PitchEstimator(Startable):
-    """Mono waveform (batch, samples) at `sample_rate` in, logits (batch, frames, bins) out.
+    """The base class of estimators: mono audio (batch, samples) in, logits (batch, frames, bins) out.
 
     Frame i is centred on sample `i * hop`, which makes `samples // hop + 1` frames. The sigmoid of
-    a logit says how likely that bin of `grid` is to be the pitch; unvoiced frames are low in all
-    bins. An estimator that passes no gradient to its input sets `differentiable` to False.
+    a logit says how likely that bin is to be the pitch; unvoiced frames are low in all bins.
+
+    Attributes:
+        sample_rate: The rate that it hears, in Hz.
+        hop: The samples from one frame to the next.
+        grid: The pitches of its bins.
+        differentiable: False if it passes no gradient to its input.
+        supports_bf16: Whether it may run under bfloat16 autocast without being asked.
+        own_chunking: Set by the adapters of networks that cut a song in a way of their own.
     """
 
     sample_rate: int = 16000
@@ -93,9 +104,15 @@ class PitchEstimator(Startable):
 
 
 class Encoder(Startable):
-    """A pretrained network: mono waveform at `sample_rate` in, (batch, frames, `width`) out.
+    """A pretrained network: mono audio (batch, samples) in, (batch, frames, width) out.
 
-    Frame i is centred on sample `first_centre + i * hop`. Any length gives one frame or more.
+    Any length gives one frame or more.
+
+    Attributes:
+        sample_rate: The rate that it hears, in Hz.
+        hop: The samples from one frame to the next.
+        first_centre: The sample on which the first frame is centred.
+        width: How many values describe a frame.
     """
 
     sample_rate: int = 16000
@@ -145,7 +162,14 @@ class TrainingStep:
 
 
 class Weighting(nn.Module):
-    """Joins the task losses. With `joint` off, the estimator trains on the true source."""
+    """The base class of methods that join the separation loss and the pitch loss.
+
+    Args:
+        grid: The pitches of the estimator's bins.
+
+    Attributes:
+        joint: With this off, the estimator trains on the true source.
+    """
 
     joint: bool = True
 

@@ -43,12 +43,23 @@ class NoPitch(PitchEstimator):
 
 
 class JointModel(MelodyModel):
-    """Mixtures to the target source, and its pitch every `hop` samples of `sample_rate`.
+    """A separator followed by a pitch estimator.
 
-    Audio is mono (batch, samples) at `sample_rate`, or (batch, channels, samples) in
-    `audio_format`, which holds all that the separator can hear. Each half runs at its own rate, hop
-    and channel count. Every conversion between them is differentiable, so the pitch loss reaches
-    the separator.
+    Each half runs at its own rate, hop and channel count. Every conversion between them is
+    differentiable, so the pitch loss reaches the separator.
+
+    Args:
+        separator: Gives the target's waveform.
+        estimator: Gives the pitch of that waveform.
+        sample_rate: The rate of the model's own clock, in Hz.
+        hop: The samples of that rate from one frame of pitch to the next.
+
+    Example:
+        >>> from majl_plugins import CompactEstimator, CompactSeparator
+        >>> model = JointModel(CompactSeparator(), CompactEstimator())
+        >>> stem, logits = model(torch.randn(1, 2, 22050), sample_rate=44100)
+        >>> tuple(stem.shape), tuple(logits.shape)
+        ((1, 2, 22050), (1, 26, 192))
     """
 
     # Losses, and chunks that both halves share, need frames of whole samples.
@@ -75,18 +86,18 @@ class JointModel(MelodyModel):
 
     @property
     def stems(self) -> tuple[str, ...]:
-        """None, if the separator only stands in for one."""
+        """The target and the rest, or none if the separator only stands in for one."""
         return (self.target, ACCOMPANIMENT) if self.separator.separates else ()
 
     @property
     def all_stems(self) -> tuple[str, ...]:
-        """With the separator's instruments in place of the accompaniment."""
+        """The stems, with the separator's instruments in place of the accompaniment."""
         instruments = self.separator.further_stems
         return (self.stems[0], *instruments) if instruments else self.stems
 
     @property
     def runs_in_turn(self) -> bool:
-        """If either half has chunks of its own, or the separator has further stems."""
+        """Whether either half has chunks of its own, or the separator has further stems."""
         separator = self.separator
         return bool(
             separator.own_chunking or self.estimator.own_chunking or separator.further_stems
@@ -94,7 +105,7 @@ class JointModel(MelodyModel):
 
     @property
     def audio_format(self) -> AudioFormat:
-        """The separator's, where it has more channels or a higher rate than the labels' clock."""
+        """The separator's format, if it has more channels or a higher rate than the labels' clock."""
         rate, channels = self.separator.sample_rate, self.separator.channels
         if rate <= self.sample_rate and channels == 1:
             return AudioFormat(self.sample_rate, self.hop)
@@ -130,11 +141,23 @@ class JointModel(MelodyModel):
         halves_allow = self.separator.supports_bf16 and self.estimator.supports_bf16
         return halves_allow and has_fast_bf16(device)
 
-    def forward(self, mixture: Tensor) -> Prediction:
-        """Run both halves on audio at any level; the target keeps that level."""
+    def forward(self, mixture: Tensor, sample_rate: int | None = None) -> Prediction:
+        """Run both halves on audio at any level. The target keeps its shape, rate and level.
+
+        Args:
+            mixture: (batch, samples) or (batch, channels, samples).
+            sample_rate: Its rate in Hz. Left out, it is the model's `sample_rate` for audio with
+                no channel axis, and that of its `audio_format` for audio with one.
+        """
         level = level_of(mixture)
-        target, logits = self.predict(mixture / level)
-        return Prediction(target * level, logits)
+        if sample_rate is None:
+            target, logits = self.predict(mixture / level)
+            return Prediction(target * level, logits)
+        target = (mixture / level).reshape(len(mixture), -1, mixture.shape[-1])
+        if self.separator.separates:
+            target = run_separator(self.separator, target, sample_rate)
+        logits = self.estimate(target, sample_rate)
+        return Prediction(target.reshape(mixture.shape) * level, logits)
 
     def predict(self, mixture: Tensor) -> Prediction:
         """Run both halves on a mixture with a level near 1."""
@@ -152,13 +175,16 @@ class JointModel(MelodyModel):
             return run_separator(self.separator, mixture.unsqueeze(1), self.sample_rate).squeeze(1)
         return run_separator(self.separator, mixture, self.audio_format.rate)
 
-    def estimate(self, target: Tensor) -> Tensor:
-        """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target."""
+    def estimate(self, target: Tensor, rate: int | None = None) -> Tensor:
+        """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target.
+
+        One with a channel axis is at `rate`, or else in the `audio_format`.
+        """
         samples = target.shape[-1]
         if target.ndim == 2:
             audio = self.for_estimator(target)
         else:
-            rate = self.audio_format.rate
+            rate = rate or self.audio_format.rate
             audio = resample_audio(fold_channels(target), rate, self.estimator.sample_rate)
             samples = samples * self.sample_rate // rate
         logits: Tensor = self.estimator(audio).float()

@@ -43,9 +43,11 @@ class NetworkSpec:
 
 
 class Prediction(NamedTuple):
-    """The target's waveform (batch, samples) and pitch logits (batch, frames, bins).
+    """A model's output. Each kind of model says where its shapes differ.
 
-    Each kind of model says where its shapes differ.
+    Args:
+        target: The target's waveform, shaped as the mixture is.
+        logits: The pitch logits, shaped (batch, frames, bins).
     """
 
     target: Tensor
@@ -67,9 +69,16 @@ def weights_fingerprint(network: nn.Module, settings: dict[str, Any] | None = No
 
 
 class Model(ModelInfo, nn.Module):
-    """A model that PyTorch computes. `ModelInfo` describes most of its attributes.
+    """The base class of whole models. `predict` gives logits for `samples // hop + 1` frames.
 
-    `spec` is set on models that were built by plugin name, and lets them be saved.
+    Attributes:
+        sample_rate: The rate of its clock, in Hz.
+        hop: The samples from one frame to the next.
+        task_name: The registered task that knows what the logits mean.
+        stems: The names of the outputs that add up to the input. A model may have none.
+        audio_format: The audio that it hears, if that is not mono at `sample_rate`.
+        supports_bf16: Whether it may run under bfloat16 autocast without being asked.
+        spec: Set on a model that was built by plugin name, and lets it be saved.
     """
 
     supports_bf16: bool = False
@@ -97,7 +106,15 @@ class Model(ModelInfo, nn.Module):
 
 
 class MelodyModel(MelodyInfo, Model):
-    """One that PyTorch computes. `MelodyInfo` describes its attributes."""
+    """A whole model that gives a target's waveform, its pitch logits (batch, frames, bins), or both.
+
+    Attributes:
+        target: The source's name, which is that of its stem.
+        grid: The pitches of the bins.
+        gives_pitch: False for a model that only separates.
+        note_rules: How its curve is cut into notes, unless it has a `note_network`.
+        oracle: For an upper bound in experiments: tests hand it the true `target` or `pitch`.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -113,11 +130,23 @@ class MelodyModel(MelodyInfo, Model):
 
 
 class Transcriber(TranscriberInfo, Model):
-    """One that PyTorch computes. `TranscriberInfo` describes its logits and its attributes."""
+    """A whole model whose logits (batch, frames, parts, 2, 88) say that a key sounds, and starts.
+
+    One that does not detect onsets repeats the first as the second.
+
+    Attributes:
+        instruments: The names of the parts. Without any, one part holds all notes.
+        rules: How the activations become notes.
+        gives_notes: False for a model that only separates.
+    """
 
 
 class InstrumentSeparator(Transcriber):
-    """Also predicts a target (batch, instruments, samples) whose sources add up to the input."""
+    """A transcriber that also predicts stems (batch, instruments, samples) that add up to the input.
+
+    Args:
+        instruments: Two names or more, which are those of the stems' files.
+    """
 
     def __init__(self, instruments: Sequence[str]) -> None:
         super().__init__()

@@ -53,3 +53,12 @@ def test_a_half_with_the_wrong_shape_is_named():
 
     with pytest.raises(MajlError, match="TwoSources turned shape"):
         JointModel(TwoSources(), LoudnessEstimator())(torch.ones(1, 640))
+
+
+@pytest.mark.parametrize("shape", [(1, -1), (1, 1, -1)])
+def test_a_model_that_is_told_the_rate_hears_the_true_pitch(shipped, shape):
+    audio = torch.from_numpy(tone(220, 0.6, 24000, vibrato=0.2)).reshape(shape)
+    with torch.no_grad():
+        stem, logits = shipped(audio, sample_rate=24000)
+    assert stem.shape == audio.shape and logits.shape[1] == 31
+    assert shipped.grid.decode(logits.sigmoid())[0].median() == pytest.approx(220, rel=0.02)

@@ -18,8 +18,16 @@ _CONTEXT_SIZE = 32
 class CompactEstimator(PitchEstimator):
     """Reads the spectrum at multiples of every candidate pitch, so all pitches share their weights.
 
-    The grid has three bins a semitone from `lowest_hz`. An LSTM over each frame's summary supplies
-    the context that voicing needs.
+    An LSTM over each frame's summary supplies the context that voicing needs.
+
+    Args:
+        width: The channels of its convolutions.
+        lowest_hz: The lowest pitch of its grid, which has three bins a semitone.
+        bins: How many bins the grid has.
+
+    Example:
+        >>> CompactEstimator()(torch.zeros(1, 16000)).shape
+        torch.Size([1, 51, 192])
     """
 
     supports_bf16 = True

@@ -21,7 +21,13 @@ _LEAST_VARIANCE = 1e-8
 
 
 class Crepe(PitchEstimator):
-    """`capacity` multiplies every layer's width: 32 is the full model and 4 the tiny one."""
+    """CREPE's six convolutions over frames of the waveform, at 16 kHz.
+
+    Args:
+        capacity: Multiplies every layer's width: 32 is the full model, and 4 the tiny one.
+        dropout: The share of each layer's outputs that training drops.
+        hop: The samples from one frame to the next.
+    """
 
     supports_bf16 = True
 

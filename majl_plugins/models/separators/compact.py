@@ -20,10 +20,18 @@ _FEATURES = 5
 class CompactSeparator(Separator):
     """Predicts a complex mask from magnitudes and from phase differences in time and frequency.
 
-    `bands` cuts the 512 bins, from the lowest, into (bins, bins per position): high bands hold
-    little of a voice's energy, and get few positions. Each level of `widths` halves the positions.
-    The last level also halves time, and runs an LSTM along it. Outside training, the result is the
-    mean of `passes` runs whose frames fall at different places.
+    Args:
+        widths: The channels of each level of its U-Net. Each level halves the positions, and the
+            last also halves time.
+        bands: Cuts the 512 bins, from the lowest, into (bins, bins per position). High bands hold
+            little of a voice's energy, and get few positions.
+        lstm_size: The size of the LSTM that runs along time on the last level.
+        passes: Outside training, the result is the mean of this many runs, whose frames fall at
+            different places.
+
+    Example:
+        >>> CompactSeparator()(torch.zeros(1, 4000)).shape
+        torch.Size([1, 4000])
     """
 
     supports_bf16 = True

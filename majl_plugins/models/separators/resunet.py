@@ -14,7 +14,17 @@ _POWER_FLOOR = 1e-10
 
 
 class ResUNetDecouple(Separator):
-    """A deep residual U-Net that estimates a mask, an added magnitude and a phase turn apart."""
+    """A deep residual U-Net that estimates a mask, an added magnitude and a phase turn apart.
+
+    Args:
+        widths: The channels of each level.
+        blocks: The residual blocks in each level.
+        middle_stages: The stages of such blocks between the way down and the way up.
+        momentum: That of its batch normalisation.
+        fft_size: The window's length in samples.
+        hop: The samples from one frame to the next.
+        sample_rate: The rate that it hears, in Hz.
+    """
 
     supports_bf16 = True
 

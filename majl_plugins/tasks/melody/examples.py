@@ -36,10 +36,16 @@ LabelFiller = Callable[[Track, Floats, Floats], tuple[Floats, FrameLabels]]
 
 
 class Example(NamedTuple, Generic[Array]):
-    """Signals of `frames * hop` samples with a level near 1, and labels for `frames + 1` frames.
+    """One training example of a melody model. In a batch, each tensor has a batch axis first.
 
-    The signals have a channel axis first if the model's `audio_format` has channels.
-    `harmony_hz` is the pitch of a second voice in the target, and 0 where there is none.
+    Args:
+        mixture: `frames * hop` samples with a level near 1. A channel axis comes first if the
+            model's `audio_format` has channels.
+        target: The target in that mixture, shaped alike.
+        hz: Its pitch in each of `frames + 1` frames, with 0 where it has none.
+        separation_confidence: How far each frame of the target is trusted, from 0 to 1.
+        pitch_confidence: How far each frame's pitch is trusted, from 0 to 1.
+        harmony_hz: The pitch of a second voice in the target, with 0 where there is none.
     """
 
     mixture: Array

@@ -26,9 +26,12 @@ _KNOCKING_SHARE = 0.3
 
 
 class NoteExample(NamedTuple, Generic[Array]):
-    """A mixture of `frames * hop` samples with a level near 1, and its stems if training has them.
+    """One training example of a note model. In a batch, each tensor has a batch axis first.
 
-    `rolls` is (frames + 1, parts, 3, 88): where keys sound, start and end.
+    Args:
+        mixture: `frames * hop` samples with a level near 1.
+        rolls: Where keys sound, start and end, shaped (frames + 1, parts, 3, 88).
+        stems: The parts' stems, shaped (parts, samples), if training has them.
     """
 
     mixture: Array

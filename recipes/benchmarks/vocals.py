@@ -1,6 +1,6 @@
 """The model card's figures for one model.
 
-    python recipes/produced/measure.py [--model FILE] [--separator spleeter] [--split test]
+    python recipes/benchmarks/vocals.py [--model FILE] [--separator spleeter] [--split test]
 
 Choose between models on the default split, `valid`. Datasets are looked for in $MAJL_DATA.
 """
