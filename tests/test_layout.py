@@ -36,7 +36,7 @@ def test_scripts_that_people_copy_import_only_public_names():
     ]
     # Benchmarks measure the package's insides, and nobody starts from one.
     exempt = {"benchmarks"}
-    pending = {"mir1k", "papers", "produced"}
+    pending = {"mir1k", "papers"}
     scripts = [*ROOT.glob("recipes/**/*.py"), *ROOT.glob("docs/example_*/*.py")]
     found = {
         script.relative_to(ROOT).as_posix(): private_imports(script.read_text("utf-8"))

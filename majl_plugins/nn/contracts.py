@@ -77,7 +77,7 @@ class Separator(Startable):
 
 
 class PitchEstimator(Startable):
-    """The base class of estimators: mono audio (batch, samples) in, logits (batch, frames, bins) out.
+    """The base class of estimators: mono (batch, samples) in, logits (batch, frames, bins) out.
 
     Frame i is centred on sample `i * hop`, which makes `samples // hop + 1` frames. The sigmoid of
     a logit says how likely that bin is to be the pitch; unvoiced frames are low in all bins.

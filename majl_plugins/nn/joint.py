@@ -105,7 +105,7 @@ class JointModel(MelodyModel):
 
     @property
     def audio_format(self) -> AudioFormat:
-        """The separator's format, if it has more channels or a higher rate than the labels' clock."""
+        """The separator's format, if it has more channels or a higher rate than the clock."""
         rate, channels = self.separator.sample_rate, self.separator.channels
         if rate <= self.sample_rate and channels == 1:
             return AudioFormat(self.sample_rate, self.hop)

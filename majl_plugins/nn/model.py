@@ -106,7 +106,7 @@ class Model(ModelInfo, nn.Module):
 
 
 class MelodyModel(MelodyInfo, Model):
-    """A whole model that gives a target's waveform, its pitch logits (batch, frames, bins), or both.
+    """A whole model that gives a target's waveform, pitch logits (batch, frames, bins), or both.
 
     Attributes:
         target: The source's name, which is that of its stem.
@@ -142,7 +142,7 @@ class Transcriber(TranscriberInfo, Model):
 
 
 class InstrumentSeparator(Transcriber):
-    """A transcriber that also predicts stems (batch, instruments, samples) that add up to the input.
+    """A transcriber that also splits its input into stems (batch, instruments, samples).
 
     Args:
         instruments: Two names or more, which are those of the stems' files.

@@ -80,7 +80,7 @@ def time_ratio(tracks: list[Track]) -> None:
             seconds.setdefault(stems, []).append(time.perf_counter() - started)
     one, both = map(np.median, seconds.values())
     print(
-        f"{len(audio) / 44100:.0f} s of music: {one:.2f} s, and {both:.2f} s with the bass: {both / one:.2f}"
+        f"{len(audio) / 44100:.0f} s take {one:.2f} s, with the bass {both:.2f} s: {both / one:.2f}"
     )
 
 
