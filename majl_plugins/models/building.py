@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import VOCALS, Target, parse_targets
+from majl_plugins.core.targets import VOCALS, Target, is_voice, parse_targets
 from majl_plugins.models.limits import check_clocks, check_settings
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch
@@ -46,8 +46,12 @@ def spec_for(spec: ModelSpec, target: Target, follows_range: bool) -> ModelSpec:
     """The spec for that target. If it `follows_range`, the pitch grid spans the target's.
 
     That needs an estimator with the arguments `lowest_hz` and `bins`, neither of them given.
+    A separator with named outputs is told which one is the `target`.
     """
     spec = replace(spec, target=None if target.name == VOCALS else target.name)
+    if not is_voice(target.name):
+        chosen = installed().accepted("separator", spec.separator, {"target": target.name})
+        spec = replace(spec, separator_args=chosen | spec.separator_args)
     if target.pitch_range is None:
         return replace(spec, estimator="", estimator_args={}, note_network=None)
     keys = installed().accepted("pitch estimator", spec.estimator, {"lowest_hz": 1, "bins": 1})

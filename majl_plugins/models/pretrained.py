@@ -64,7 +64,7 @@ def start_model(
         if source == "shipped" and spec.separator != SHIPPED_SEPARATOR:
             source = sources[half] = "karaoke"
         advice = f"Give that as {half}_from, or `{_UNTRAINED}` to train it from scratch."
-        if start := _read_start(half, getattr(spec, half), source, (), advice):
+        if start := _read_start(half, getattr(spec, half), source, (), advice, spec.target):
             starts[half] = start
             changes[f"{half}_args"] = start.arguments | getattr(spec, f"{half}_args")
     spec = replace(spec, **changes)
@@ -73,7 +73,7 @@ def start_model(
     for half, start in starts.items():
         _fill(getattr(model, half), start, half, getattr(spec, half))
     if (source := sources["estimator"]) and spec.note_network is None and is_model_file(source):
-        keep_note_network(model, load_cascade(source, "estimator_from"))
+        keep_note_network(model, load_cascade(source, "estimator_from", spec.target))
     return model
 
 
@@ -140,7 +140,12 @@ def _named_checkpoint(source: str) -> TrainedWeights | None:
 
 
 def _read_start(
-    half: str, name: str, source: str | None, companions: Sequence[Path], advice: str
+    half: str,
+    name: str,
+    source: str | None,
+    companions: Sequence[Path],
+    advice: str,
+    target: str | None = None,
 ) -> _Checkpoint | None:
     """None if the half is used as it is built. `advice` is for one that lacks its file."""
     kind = HALF_KINDS[half]
@@ -156,7 +161,7 @@ def _read_start(
         raise MajlError(f"{title} needs {named.wanted}. {advice}")
     if (named is None and source is None) or (own and named is own and own.loads_itself):
         return None
-    return _read_checkpoint(half, name, source or name, named, companions)
+    return _read_checkpoint(half, name, source or name, named, companions, target)
 
 
 def _read_checkpoint(
@@ -165,6 +170,7 @@ def _read_checkpoint(
     source: str,
     named: TrainedWeights | None,
     companions: Sequence[Path] = (),
+    target: str | None = None,
 ) -> _Checkpoint:
     """From any kind of source, for the `role` of separator, estimator or encoder."""
     kind = _KINDS[role]
@@ -174,9 +180,9 @@ def _read_checkpoint(
     path, *others = named.paths(title) if named else [model_path(source)]
     others, is_half = list(companions) or others, role in HALF_KINDS
     if is_half and is_model_file(path) and not others:
-        arguments, state = _read_half(role, name, path)
+        arguments, state = _read_half(role, name, path, target)
     elif is_half and (saved := sorted(path.glob("CKPT+*/objective.ckpt"))):
-        arguments, state = _read_latest(role, name, saved[-1])
+        arguments, state = _read_latest(role, name, saved[-1], target)
     else:
         arguments, state = _read_foreign(kind, name, path, *others)
     return _Checkpoint(arguments | dict(named.arguments if named else {}), state, source)
@@ -236,8 +242,10 @@ def _read_foreign(
     return arguments, state
 
 
-def _read_half(half: str, name: str, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    model = load_cascade(path, f"{half}_from")
+def _read_half(
+    half: str, name: str, path: Path, target: str | None
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    model = load_cascade(path, f"{half}_from", target)
     stored, arguments = getattr(model.spec, half), getattr(model.spec, f"{half}_args")
     factory, _ = _unwrapped(HALF_KINDS[half], name)
     is_class = isinstance(factory, type) and issubclass(factory, Startable)
@@ -246,10 +254,15 @@ def _read_half(half: str, name: str, path: Path) -> tuple[dict[str, Any], dict[s
     return arguments, getattr(model, half).state_dict()
 
 
-def _read_latest(half: str, name: str, saved: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _read_latest(
+    half: str, name: str, saved: Path, target: str | None
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A stage's checkpoint has its last weights, and its model file the best ones' arguments."""
-    arguments, _ = _read_half(half, name, saved.parents[2] / "model.safetensors")
-    prefix, state = f"model.{half}.", read_torch_file(saved)
+    best = saved.parents[2] / "model.safetensors"
+    (arguments, _), state = _read_half(half, name, best, target), read_torch_file(saved)
+    names = load_model(best).targets
+    owner = f"cascades.{names.index(target or VOCALS)}." if len(names) > 1 else ""
+    prefix = f"model.{owner}{half}."
     return arguments, {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
 
 
@@ -308,7 +321,8 @@ def load_pair(
         return base
     if not isinstance(base, JointModel):
         origin = "The model" if model is base else f"{model}:"
-        raise MajlError(f"{origin} is one network, with no {next(iter(requests))} to swap.")
+        kind = "has several targets" if base.members else "is one network"
+        raise MajlError(f"{origin} {kind}, with no {next(iter(requests))} to swap.")
     halves: dict[str, Any] = {"separator": base.separator, "estimator": base.estimator}
     changes: dict[str, Any] = {"sample_rate": base.sample_rate, "hop": base.hop}
     swapped, target = dict(base.swapped), base.target
@@ -319,6 +333,11 @@ def load_pair(
         name, source = _plugin_and_source(half, name, source)
         companions = [model_path(Path(config))] if config else []
         halves[half], arguments = trained_half(half, name, source, companions, given or {})
+        is_further = half == "separator" and base.target in halves[half].further_stems
+        if is_further and "target" in arguments and "target" not in (given or {}):
+            # The model's estimator is for its own source, so the separator has to give that one.
+            wanted = {**(given or {}), "target": base.target}
+            halves[half], arguments = trained_half(half, name, source, companions, wanted)
         changes |= {half: name, f"{half}_args": arguments}
         swapped |= {half: name, f"{half}_weights": weights_fingerprint(halves[half])}
         if half == "separator":
