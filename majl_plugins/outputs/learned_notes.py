@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.model_info import CONTEXT_FRAMES, DISTANCES, NoteListener, without_octaves
@@ -24,6 +25,15 @@ _SHORTEST_FRAMES, _ONSET_SPACING_FRAMES = 3, 4
 _SWELL_FRAMES, _SURELY_SOUNDING = 15, 0.7
 # No single frame rules a pitch out, and a note's frames count as two independent ones.
 _LEAST_SHARE, _INDEPENDENT_FRAMES = 0.004, 2
+
+# A note of a quick run stays within this many semitones for three sure frames, as no glide does.
+_FLAT_SEMITONES, _SURE = 0.2, 0.8
+# From the start of one such note to the next, and of that the way between them.
+_QUICK_FRAMES, _GLIDE_FRAMES = 11, 4
+_RUN_SEMITONES, _LEAST_STEPS = (0.7, 5.5), 4
+_AS_SUNG = np.exp(-8 * DISTANCES**2) / np.exp(-8 * DISTANCES**2).sum()
+# An echo or a hall's tail is this much quieter than its note, and its pitch is less sure.
+_TAIL_DB, _TAIL_CONFIDENCE, _TAIL_FRAMES = 6.0, 0.8, 9
 
 
 class Belief(NamedTuple):
@@ -95,10 +105,11 @@ def read_notes(
     has_band: bool = False,
 ) -> list[Note]:
     """A note needs one `voiced` frame at least. Frames are `step` seconds apart."""
+    heard, in_run = _with_runs(heard, voice)
     spans = [(first, last) for first, last in _spans(heard) if voiced[first:last].any()]
     if not spans:
         return []
-    beliefs = [_belief(heard, voice, *span) for span in spans]
+    beliefs = [_belief(heard, voice, in_run, *span) for span in spans]
     pitches = choose_pitches(beliefs, tuning_semitones, has_band)
     onsets = [max(_top_of(heard.onset, first), 0) * step for first, _ in spans]
     loudest, notes = voice.loudness_db[voiced].max(), []
@@ -107,14 +118,61 @@ def read_notes(
     ):
         velocity = velocity_of(loudest - voice.loudness_db[first:last].max())
         joins_next = following < (last + 1) * step
-        notes.append(Note(onset, following if joins_next else (last - 0.5) * step, pitch, velocity))
+        offset = following if joins_next else (_before_tail(voice, first, last) - 0.5) * step
+        notes.append(Note(onset, offset, pitch, velocity))
     return notes
+
+
+def _with_runs(heard: Heard, voice: Voice) -> tuple[Heard, np.ndarray]:
+    """With an onset for each note of a quick run, and which frames those notes hold.
+
+    The network learned from syllables, so it takes a run on one vowel for an ornament.
+    """
+    onset, in_run = heard.onset.copy(), np.zeros(len(heard.onset), bool)
+    for run in _runs(voice):
+        for (_, end), (start, _) in pairwise(run):
+            if heard.onset[end - 2 : start + 2].max() < _LEAST_ONSET:
+                onset[(end + start) // 2] = 1
+        for start, end in run:
+            in_run[start:end] = True
+    return heard._replace(onset=onset), in_run
+
+
+def _runs(voice: Voice) -> Iterator[np.ndarray]:
+    """The level stretches (notes, 2) of each staircase. Vibrato, which always turns, is none."""
+    if len(voice.pitch) < 3:
+        return
+    pitches, sure = (sliding_window_view(row, 3) for row in (voice.pitch, voice.confidence))
+    is_flat = (np.ptp(pitches, 1) < _FLAT_SEMITONES) & (sure.min(1) > _SURE)
+    stretches = _stretches(is_flat) + np.array([0, 2])
+    starts, ends = stretches.T
+    steps = np.diff(voice.pitch[(starts + ends) // 2])
+    is_step = (np.abs(steps) > _RUN_SEMITONES[0]) & (np.abs(steps) < _RUN_SEMITONES[1])
+    is_step &= (starts[1:] - ends[:-1] <= _GLIDE_FRAMES) & (np.diff(starts) <= _QUICK_FRAMES)
+    for first, last in _stretches(is_step):
+        goes_on = np.diff(np.sign(steps[first:last])) == 0
+        if last - first >= _LEAST_STEPS and goes_on.mean() >= 0.5:
+            yield stretches[first : last + 1]
+
+
+def _stretches(holds: np.ndarray) -> np.ndarray:
+    """Where each stretch of true values starts, and the place after its end (stretches, 2)."""
+    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _before_tail(voice: Voice, first: int, last: int) -> int:
+    """The frame at which a note that rings on was let go."""
+    loudness = voice.loudness_db[first:last]
+    still_to_come = np.maximum.accumulate(loudness[::-1])[::-1]
+    end = first + int(np.count_nonzero(still_to_come > np.quantile(loudness, 0.75) - _TAIL_DB))
+    is_long = last - end >= _TAIL_FRAMES and end - first >= _TAIL_FRAMES
+    return end if is_long and voice.confidence[end:last].mean() < _TAIL_CONFIDENCE else last
 
 
 def _spans(heard: Heard) -> Iterator[tuple[int, int]]:
     """Each note's first frame, and the frame after its last."""
     reach = _ONSET_SPACING_FRAMES - 1
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(heard.onset, reach), 2 * reach + 1)
+    around = sliding_window_view(np.pad(heard.onset, reach), 2 * reach + 1)
     onsets = np.flatnonzero((around.argmax(1) == reach) & (heard.onset >= _LEAST_ONSET))
     is_silent, covered = heard.sounding < _LEAST_SOUNDING, 0
     for first, following in pairwise([*onsets, len(is_silent), len(is_silent)]):
@@ -126,8 +184,7 @@ def _spans(heard: Heard) -> Iterator[tuple[int, int]]:
 
 
 def _swells(sounding: Floats, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    edges = np.diff(sounding[start:stop] >= _LEAST_SOUNDING, prepend=False, append=False)
-    for first, last in start + np.flatnonzero(edges).reshape(-1, 2):
+    for first, last in start + _stretches(sounding[start:stop] >= _LEAST_SOUNDING):
         if np.count_nonzero(sounding[first:last] >= _SURELY_SOUNDING) >= _SWELL_FRAMES:
             yield int(first), int(last)
 
@@ -140,14 +197,15 @@ def _top_of(values: Floats, frame: int) -> float:
     return frame + float((after - before) / (2 * (2 * top - before - after) + 1e-9))
 
 
-def _belief(heard: Heard, voice: Voice, first: int, last: int) -> Belief:
+def _belief(heard: Heard, voice: Voice, in_run: np.ndarray, first: int, last: int) -> Belief:
     """Each frame votes on the note's pitch, by where it says that lies from its own."""
     sung = voice.pitch[first:last]
     weights = voice.confidence[first:last] * heard.sounding[first:last] + 1e-9
     order = np.argsort(sung)
     middle = sung[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
     pitches = middle + DISTANCES
-    votes = _read_at(heard.distance[first:last], without_octaves(pitches - sung[:, None]))
+    distance = np.where(in_run[first:last, None], _AS_SUNG, heard.distance[first:last])
+    votes = _read_at(distance, without_octaves(pitches - sung[:, None]))
     evidence = np.average(np.log(votes + _LEAST_SHARE), 0, weights)
     shares = np.exp(_INDEPENDENT_FRAMES * (evidence - evidence.max()))
     return Belief(pitches, shares / shares.sum())

@@ -46,6 +46,32 @@ def test_a_note_gets_the_pitch_that_the_singer_aimed_at():
     assert note.pitch == pytest.approx(60, abs=0.01)
 
 
+def test_a_quick_run_on_one_vowel_keeps_its_notes_at_their_sung_pitch():
+    keys = [60, 62, 64, 65, 67, 65, 64, 60]
+    pitch = np.convolve(np.repeat([60, *keys, 60], 6), [1 / 4, 1 / 2, 1 / 4], "same")[6:-6]
+    notes = read(pitch, {0: 1}, distance=1.0)
+    assert [round(note.pitch) for note in notes] == keys
+    assert [note.onset for note in notes] == pytest.approx(0.12 * np.arange(8), abs=0.021)
+
+
+@pytest.mark.parametrize(
+    "pitch",
+    [60 + 0.5 * np.sin(np.arange(80) * 2 * np.pi / period) for period in (8, 10, 14)]
+    + [np.linspace(55, 67, 60)],
+)
+def test_vibrato_and_a_glide_are_no_run(pitch):
+    assert len(read(pitch, {0: 1})) == 1
+
+
+@pytest.mark.parametrize(("level", "sure", "end"), [(-9, 0.6, 0.49), (-9, 1, 0.89), (0, 0.6, 0.89)])
+def test_a_note_ends_before_its_echo_but_not_where_it_only_softens(level, sure, end):
+    ones, lengths = np.ones(45), [25, 20]
+    heard = Heard(np.eye(45)[0], ones, np.tile(DISTANCES == 0, (45, 1)) * 1.0)
+    voice = Voice(None, 60 * ones, np.repeat([1, sure], lengths), np.repeat([0, level], lengths))
+    (note,) = read_notes(heard, voice, ones > 0, 0.02)
+    assert note.offset == pytest.approx(end)
+
+
 def test_a_swell_without_an_onset_is_a_note_but_a_blip_is_not():
     assert [round(note.pitch) for note in read([64] * 8 + [0] * 5 + [60] * 30, {})] == [60]
 
