@@ -19,7 +19,7 @@ class WeightAverage:
     def __init__(self, model: nn.Module, decay: float) -> None:
         self._model, self._decay, self._updates = model, decay, 0
         saved = model.state_dict().keys()
-        moving = {name: tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
+        moving: dict[str, Tensor] = {k: v for k, v in model.named_parameters() if v.requires_grad}
         for name, buffer in model.named_buffers():
             # A mask of infinities has no average.
             if name in saved and buffer.is_floating_point() and buffer.isfinite().all():

@@ -96,7 +96,15 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
     """Trains an objective for one stage, keeping the best model on validation data in `folder`.
 
     A recipe names a subclass as `brain`. `self.hparams` has the recipe's settings, and the further
-    YAML keys that the subclass lists in `own_keys`.
+    YAML keys that the subclass lists in `own_keys`. The run builds it, once for each stage.
+
+    Args:
+        objective: The model and its loss.
+        progress: The stage's budget, and how much of it is spent.
+        settings: The recipe's keys.
+        run_options: SpeechBrain's, with the device and the precisions filled in.
+        folder: The stage's folder, such as `stage1`, within the run's.
+        hparams: The values of `own_keys`.
     """
 
     step: int

@@ -21,6 +21,10 @@ class Objective(nn.Module):
     model of the stage before. `reads_stems` says whether an objective for notes may be given the
     isolated instruments; without it they reach neither training nor validation. With
     `takes_channels`, examples come in the model's `audio_format`, and else in mono on its clock.
+
+    Args:
+        model: The model to train, which is validated and saved. Other modules that the objective
+            holds are trained and checkpointed, but reach no model file.
     """
 
     stage_shares: tuple[float, ...] = (1.0,)

@@ -62,6 +62,10 @@ class Experiment:
 
     A step passes over what is done already, so the same script resumes a stopped run. It also
     passes over a stage that the run does not have, and first does what it depends on.
+
+    Args:
+        folder: The run's output folder.
+        start: Reads the data and records the run. It is called once, by the first step.
     """
 
     def __init__(self, folder: Path, start: Callable[[], Run]) -> None:

@@ -43,7 +43,7 @@ class Monitor:
             self._board = self._open.enter_context(closing(Board(run / place, first_step)))
 
     def close(self) -> None:
-        """End them."""
+        """Write the pending TensorBoard events, and close their file."""
         self._board = None
         self._open.close()
 

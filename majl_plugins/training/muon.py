@@ -18,6 +18,17 @@ class Muon(torch.optim.AdamW):
     """Steps each matrix along its orthogonalised momentum, at `matrix_lr`.
 
     PyTorch's own Muon takes neither convolutions nor biases, so it cannot train a whole model.
+
+    Args:
+        params: All the tensors to train. Those too small to count as matrices get AdamW's steps.
+        lr: AdamW's learning rate.
+        matrix_lr: The learning rate of the matrices and convolutions.
+        weight_decay: Decoupled, as in AdamW, and the same for both.
+
+    Example:
+        >>> layer = torch.nn.Linear(32, 32)
+        >>> [group["lr"] for group in Muon(layer.parameters(), matrix_lr=0.02).param_groups]
+        [0.004, 0.02]
     """
 
     def __init__(

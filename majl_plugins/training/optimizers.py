@@ -39,7 +39,7 @@ class Schedule:
         """Before the optimiser steps."""
 
     def after_step(self, steps: int) -> None:
-        """After it, with the count of steps so far."""
+        """After the optimiser steps, with the count of steps so far."""
 
     def after_epoch(self, epoch: int, merit: float) -> None:
         """After validation. A higher `merit` is better."""
@@ -115,7 +115,7 @@ class _SpeechBrainSchedule(Schedule):
 
     def __init__(self, scheduler: Any, optimizer: Optimizer) -> None:
         self._scheduler, self._optimizer = scheduler, optimizer
-        self._call = (
+        self._call: Callable[..., Any] = (
             scheduler.on_batch_end if isinstance(scheduler, _CalledAfterBatches) else scheduler
         )
         self._parameters = _parameters(self._call)

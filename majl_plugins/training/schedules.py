@@ -5,7 +5,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class LinearDecay:
-    """Rises over `warmup_steps`, holds, then falls to 0 over the last `decay_share` of a stage."""
+    """A factor on the learning rate that rises, holds at 1, then falls to 0 as the stage ends.
+
+    Args:
+        warmup_steps: The optimiser steps over which it rises.
+        decay_share: The last share of the stage's budget, from 0 to 1, over which it falls.
+
+    Example:
+        >>> LinearDecay(decay_share=0.5)(step=300, epoch=0, progress=0.75)
+        0.5
+    """
 
     warmup_steps: int = 40
     decay_share: float = 0.7
@@ -18,7 +27,16 @@ class LinearDecay:
 
 @dataclass(frozen=True)
 class StepDecay:
-    """Multiplies the rate by `factor` every `epochs` epochs."""
+    """A factor on the learning rate that starts at 1 and falls in steps.
+
+    Args:
+        factor: What each fall multiplies it by.
+        epochs: The epochs between two falls.
+
+    Example:
+        >>> StepDecay(factor=0.5, epochs=2)(step=300, epoch=5, progress=0.75)
+        0.25
+    """
 
     factor: float = 0.98
     epochs: int = 10

@@ -60,7 +60,7 @@ def stage_budget(
 
 
 def describe_budget(settings: Settings, options: Mapping[str, Any], stages: int) -> str:
-    """The same in words, for a run of that many stages."""
+    """The budget in words, for a run of that many stages."""
     each = f" in each of {stages} stages" if stages > 1 else ""
     if options.get("debug"):
         return f"{math.prod(_debug_budget(options))} steps{each}, for --debug."

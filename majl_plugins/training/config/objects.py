@@ -33,7 +33,7 @@ Classes = dict[str, Callable[..., Any]]
 
 
 def dump(document: Any) -> str:
-    """As text."""
+    """A YAML document as text."""
     stream = io.StringIO()
     YAML().dump(document, stream)
     return stream.getvalue()

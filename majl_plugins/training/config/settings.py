@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass, make_dataclass
-from functools import cache, partial
+from functools import partial
 from pydoc import locate
 from typing import Annotated, Any, ClassVar, Literal, get_type_hints
 
@@ -230,11 +230,7 @@ def settings_class(objective: Factory | None = None) -> type[Settings]:
     The default objective's are among them, since most recipes extend a file that sets them.
     """
     usual = declared_settings(installed().factory("objective", DEFAULT_OBJECTIVE))
-    return _joined(declared_settings(objective), usual) if objective else usual
-
-
-@cache
-def _joined(own: type[Settings], usual: type[Settings]) -> type[Settings]:
+    own = declared_settings(objective) if objective else usual
     if issubclass(usual, own):
         return usual
     if issubclass(own, usual):
