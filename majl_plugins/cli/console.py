@@ -149,4 +149,8 @@ def warnings_shown() -> Iterator[None]:
 
 def report(error: Exception) -> None:
     """Print an error."""
-    print(f"error: {printable(str(error))}", file=sys.stderr)
+    subject, colon, cause = str(error).partition(": ")
+    # A message may have several lines, but the name of the file that it starts with has one.
+    if os.path.lexists(subject.partition(", line ")[0]):
+        subject = one_line(subject)
+    print(f"error: {printable(subject + colon + cause)}", file=sys.stderr)

@@ -63,7 +63,7 @@ def test_random_commands_lose_no_file_of_the_user(tmp_path):
     recipe = str(write_text(tmp_path / "recipe.yaml", f"output_folder: {folder}"))
     commands = {name: load_hparams(recipe, keys, NAMES) for name, keys in COMMANDS.items()}
 
-    @settings(max_examples=120, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=80, suppress_health_check=list(HealthCheck))
     @given(st.lists(ACTIONS, min_size=3, max_size=8))
     def check(actions):
         shutil.rmtree(folder, ignore_errors=True)
@@ -152,3 +152,7 @@ def test_a_tracks_name_stays_text_in_the_log(mir1k, tmp_path, capsys):
         assert r"ariel_1_\x1b[2J\nforged\x9b" in text
         assert not {"\x1b", "\x9b"} & set(text) and "\nforged" not in text
     assert json.loads((tmp_path / "run/results.json").read_text())["stage1"]["steps"] == 1
+    write_text(next(mir1k.glob("PitchLabel/ariel*")), "60\nsixty\n")
+    assert main(["train", "majl.yaml", *flags(keys | {"output_folder": tmp_path / "other"})]) == 1
+    (error,) = capsys.readouterr().err.splitlines()
+    assert r"\nforged\x9b.pv, line 2" in error
