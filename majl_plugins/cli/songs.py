@@ -74,8 +74,10 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
     add("--jobs", type=int, metavar="N", help="run N processes, which take the GPUs in turn")
     add("--shard", type=shard, metavar="I/N", help="do only the I-th of N parts of the songs")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    # Newer flags would make this abbreviation ambiguous.
+    # Newer flags would make these abbreviations ambiguous.
     add("--t", dest="tuning", type=float, help=argparse.SUPPRESS)
+    add("--m", dest="model", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    add("--d", dest="device", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     parser.set_defaults(run=run, after_song=None)
 
 
