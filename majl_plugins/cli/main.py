@@ -5,6 +5,7 @@ import sys
 
 from majl_plugins import __version__
 from majl_plugins.cli import (
+    app,
     audit,
     check,
     compare,
@@ -33,6 +34,7 @@ def main(argv: list[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     songs.configure_separate(commands.add_parser("separate", help="songs to stems, pitch and MIDI"))
     songs.configure_transcribe(commands.add_parser("transcribe", help="songs to MIDI alone"))
+    app.configure(commands.add_parser("app", help="open a local page to drop a song on"))
     check.configure(commands.add_parser("check", help="show how a dataset is understood"))
     audit.configure(commands.add_parser("audit", help="find wrong pitch labels in a dataset"))
     evaluate.configure(commands.add_parser("evaluate", help="score a model on a dataset"))

@@ -1,0 +1,1 @@
+"""A local page to drop a song on."""
