@@ -17,7 +17,7 @@ from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 from majl_plugins.tools.app.server import serving
 
 SEED, SECONDS = 5, 10
-WIDTH, HEIGHT, SHOWN_WIDTH = 1280, 860, 900
+WIDTH, HEIGHT, SHOWN_WIDTH = 1280, 960, 800
 
 
 def screenshot(song: Path) -> bytes:

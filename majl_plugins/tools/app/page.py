@@ -27,6 +27,8 @@ FILE_ROUTE = "/gradio_api/file="
 KEPT_RESULTS = 5
 STYLE = """
 #player iframe { width: 100%; height: 760px; border: 0; border-radius: 8px; }
+/* Uploads are not served, so their link would lead nowhere. */
+#song .download { display: none; }
 #status progress { width: 100%; accent-color: var(--color-accent); }
 #status .error { color: var(--error-text-color); }
 """
@@ -74,10 +76,10 @@ class Page:
                     with gr.Row():
                         self._start = gr.Button("Separate", variant="primary", min_width=100)
                         self._cancel = gr.Button("Cancel", interactive=False, min_width=100)
+                    self._files = gr.File(label="Download", interactive=False, visible=False)
                 with gr.Column(scale=3):
                     self._status = gr.HTML(elem_id="status", padding=False)
                     self._player = gr.HTML(elem_id="player", padding=False)
-                    self._files = gr.File(label="Download", interactive=False, visible=False)
             shown = [self._status, self._player, self._files, self._start, self._cancel]
             self._start.click(self._separate, choices, shown, show_progress="hidden")
             self._cancel.click(self._end_song)
@@ -90,7 +92,7 @@ class Page:
         if find_spec("music21"):
             extras.append(("Score", "score"))
         return [
-            gr.File(label=f"Song, up to {most_megabytes} MB", height=150),
+            gr.File(label=f"Song, up to {most_megabytes} MB", height=150, elem_id="song"),
             gr.CheckboxGroup(stems, value=["vocals"], label="Stems, beside the accompaniment"),
             gr.Slider(-12, 12, 0, step=1, label="Key, in semitones"),
             gr.Slider(0.5, 2, 1, step=0.05, label="Speed"),
