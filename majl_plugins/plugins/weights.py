@@ -174,12 +174,14 @@ def _fetch(download: Download) -> Path:
 def _failure(title: str, missing: Sequence[Download], error: DownloadError) -> MajlError:
     first, path = missing[0], cache_path(missing[0])
     state = "is damaged" if _is_cached(first) else "is not in the cache"
-    urls = "".join(f"\n  {download.url}" for download in missing)
-    is_ours = path is not None and not hub.is_address(first.url)
-    advice = f"save into {path.parent}" if path and is_ours else "give it as the weights"
+    if path is None or hub.is_address(first.url):
+        on_hub = (download for download in missing if hub.is_address(download.url))
+        advice = "\n  ".join(["This fills the cache too:", *map(hub.client_command, on_hub)])
+    else:
+        urls = "".join(f"\n  {download.url}" for download in missing)
+        advice = f"Get{urls}\nand save into {path.parent}"
     return MajlError(
-        f"{title} needs {first.name}, which {state}, and could not be downloaded: {error}. "
-        f"Get{urls}\nand {advice}"
+        f"{title} needs {first.name}, which {state}, and could not be downloaded: {error}. {advice}"
     )
 
 

@@ -7,6 +7,7 @@ downloader, because the library neither verifies them nor resumes an earlier com
 import logging
 import os
 import re
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -81,6 +82,13 @@ def cached_file(download: Download) -> Path | None:
 def fetch_file(download: Download) -> Path:
     """Download one file into the cache, in place of any damaged copy."""
     return _fetch(_parse(download.url), download)
+
+
+def client_command(download: Download) -> str:
+    """The command of the hub's own client that puts the file into the same cache."""
+    repository, revision, file = _parse(download.url)
+    pinned = [] if revision == "main" else ["--revision", revision]
+    return shlex.join(["hf", "download", repository, str(file), *pinned])
 
 
 def _parse(source: str | os.PathLike[str]) -> _Address:

@@ -219,8 +219,8 @@ def _parts(model: Model) -> Iterator[tuple[str, str, str]]:
     def count(part: Any) -> str:
         return f"{sum(parameter.numel() for parameter in part.parameters()):,}"
 
-    member: Any
-    for member in model.members or [model]:
+    members: list[Any] = list(model.members) or [model]
+    for member in members:
         if not isinstance(member.spec, ModelSpec):
             yield "Network", member.spec.network, count(member)
             continue

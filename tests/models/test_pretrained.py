@@ -1,13 +1,14 @@
 """Each library's own checkpoint must give that library's own output."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from helpers import TINY_SPEC, tone, write_text
+from helpers import BRIEF, TINY_SPEC, tone, write_text
 
-from majl_plugins import MajlError, load_model, load_pair, save_model
+from majl_plugins import MajlError, load_model, load_pair, save_model, train
 from majl_plugins.models.building import build_model
 from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.tensor_file import read_torch_file
@@ -59,6 +60,16 @@ def test_a_free_gain_is_fitted_and_a_pause_stays_quiet(server, tmp_path, gain):
     assert raw(torch.tensor(voice)[None]).std().item() == pytest.approx(
         abs(gain) * voice.std(), rel=0.03
     )
+
+
+def test_a_fine_tune_from_a_hub_starts_at_the_fitted_gain(server, mir1k, tmp_path):
+    server.push("ann/tasnet", {"a.bin": save_low_pass(tmp_path / "a.pth", -300).read_bytes()})
+    half = {"separator": "asteroid_convtasnet", "separator_from": "hf://ann/tasnet"}
+    settings = BRIEF | half | {"estimator_args": {"width": 2}, "max_steps": 1}
+    results = train("majl.yaml", **settings, data_folder=mir1k, output_folder=tmp_path / "run")
+    # Unfitted, the voice would be at -50 dB.
+    assert json.loads((tmp_path / "run/stage1/start.json").read_text())["sdr"] > 3
+    assert results["stage1"]["sdr"] > 3
 
 
 def test_a_network_that_was_trained_here_keeps_its_stored_form():

@@ -143,6 +143,16 @@ def test_a_roformer_comes_from_its_authors_repository(server, registry, tmp_path
     assert load_pair("mel_roformer_karaoke").swapped == model.swapped
 
 
+def test_the_best_separator_offline_says_how_to_get_it(server, monkeypatch, capsys):
+    pytest.importorskip("mel_band_roformer")
+    monkeypatch.setenv("MAJL_OFFLINE", "1")
+    assert main(["separate", "song.mp3", "--separator", "mel_roformer"]) == 1
+    assert (
+        "hf download KimberleyJSN/melbandroformer MelBandRoformer.ckpt" in capsys.readouterr().err
+    )
+    assert not server.requests
+
+
 def test_dasheng_goes_through_the_one_downloader(server, registry, monkeypatch):
     pytest.importorskip("dasheng")
     spec = ModelSpec("identity", "melody_fusion", {}, FUSION | {"encoder": "dasheng"})

@@ -197,7 +197,7 @@ def _stored_arguments(folder: Path) -> dict[str, Any]:
     """The sizes and rate in the YAML file of a hub's model, or of the run above a checkpoint."""
     places = [folder, *folder.absolute().parents[1:2]] if "CKPT" in folder.name else [folder]
     path = next(filter(Path.is_file, (place / "hyperparams.yaml" for place in places)), None)
-    document = parse_tagged_yaml(read_text(path, limit=MAX_BYTES), path) if path else {}
+    document = (path and parse_tagged_yaml(read_text(path, limit=MAX_BYTES), path)) or {}
 
     def plain(value: Any) -> Any:
         for _ in document:
