@@ -54,7 +54,7 @@ def transposed_audio(
         stretcher = Signalsmith.Stretch(seed=0)
         stretcher.preset(channels, rate)
         stretcher.setTimeFactor(speed / ratio)
-        whole = stretcher.process(whole)
+        whole = np.asarray(stretcher.process(whole))
     convert = resampler(rate * ratio, rate, channels)
     for start in range(0, whole.shape[1], _BLOCK_FRAMES):
         end = start + _BLOCK_FRAMES

@@ -46,7 +46,7 @@ _PITCH_UNITS = {
     "radians": r"rad|radians?",
     "cycles a minute": r"[rbc]pm",
     "relative units": r"norm|normali[sz]ed|ratio|zscore|delta",
-    "mHz or MHz": r"mhz|millihertz|megahertz",
+    "a multiple of Hz": r"[mcd]hz|(milli|centi|deci|mega)(hz|hertz)",
     "kHz": r"khz|kilohertz",
     "Hz": r"hz|hertz|cps|\u0433\u0446",
     "periods": r"periods?|lags?|wavelength|ms|samples",
@@ -60,12 +60,19 @@ _ANY_UNIT = "|".join(
 _TIME_ROLES = ("onset", "offset", "duration", "time")
 _VOICING_ROLES = ("confidence", "voicing")
 
-_VOICED = r"voiced|voicing|vuv|voise|stimmhaft|pitched"
-_UNVOICED = r"(un|non|not|de)voic(ed|ing)|uv|voiceless|stimmlos|unpitched|nonvoise"
-_SILENT = r"silen(t|ce)|rest|pause|muted?|unsung|invalid|no[nt]?(voice|vocal|pitch|singing|speech)"
+_VOICED = r"voiced(ness)?|voicing|vuv|voise|stimmhaft|pitched"
+_UNVOICED = r"(un|non|not|de)voic(ed|edness|ing)|uv|voiceless|stimmlos|unpitched|nonvoise"
+_SILENT = (
+    r"silen(t|ce)|rest|pause|muted?|unsung|invalid|inactive|instrumental|missing|"
+    r"no[nt]?(voice|vocal|pitch|singing|speech)"
+)
 _UNSURE = r"aperiodic(ity)?|uncertain(ty)?|unconfident|unreliable|improbability|doubt"
 _NEGATION = r"not?|non|un|nicht|kein|pas|sans|without|inv|inverse|inverted|negated|complement|low"
 _SOUND = r"voice|vocals?|singing|sung|speech|pitch|f0|melody"
+_PRESENCE = (
+    rf"\b((no[nt]?|has) ({_SOUND})( flag| mask)?|is (not )?(noise|breath|singing|sung|vocal|voice)"
+    rf"|({_SOUND}) (off|absent|(not )?(detected|present|active|valid)))$"
+)
 
 # A name takes the first role that it has a word of: `note_start` is an onset, and no pitch.
 LABEL_ROLES: Vocabulary = {
@@ -106,6 +113,7 @@ _GLUED = re.compile(
     r"(?P<quantity>(?:start|end|onset|offset)?time(?:stamp)?|onset|offset|start|end|stop|dur(?:ation)?"
     rf"|freq(?:uency)?|pitch|note)(?=..)({_ANY_UNIT})"
     rf"|(?P<verb>is|has)({_VOICED}|{_UNVOICED}|{_SILENT})"
+    rf"|(?P<state>{_VOICED}|{_UNVOICED}|{_SILENT})(prob|conf|flag|mask|score)\w*"
 )
 _FACTOR = re.compile(r"(?<![a-z])x *\d|[*\u00d7/^] *-?\d|(?<!f)\d *([*\u00d7/]|x\b|e-?\d)")
 _QUANTITY = re.compile(rf"(?<![a-z\d])\d+(?:[.,]\d+)? ?(?:{_ANY_UNIT})(?![a-z])")
@@ -158,10 +166,10 @@ def is_unit(text: str) -> bool:
 def _words(name: str) -> list[str]:
     """With `timems` as two words, and `milli-seconds` as one."""
     name = re.sub(r"(?i)\b(milli|micro|nano|centi|kilo|semi|half)[ -]", r"\1", name)
-    words = []
+    words: list[str] = []
     for word in words_of(name):
         glued = _GLUED.fullmatch(word)
-        first = (glued["quantity"] or glued["verb"]) if glued else ""
+        first = (glued["quantity"] or glued["verb"] or glued["state"]) if glued else ""
         words += filter(None, (first, word.removeprefix(first)))
     return words
 
@@ -192,9 +200,9 @@ def _label_column(index: int, name: str, vocabulary: Vocabulary) -> Column:
     role, _, rank = _role(words, vocabulary)
     if not role or (role == "pitch" and re.search(r"(?i)[(\[](conf|prob)\w*[)\]]", name)):
         role, _, rank = _role(words := _words(name), vocabulary)
-    if role in ("", "pitch") and re.search(rf"\b(no[nt]?|has) ({_SOUND})\b", " ".join(words)):
+    if role in ("", "pitch", "offset") and re.search(_PRESENCE, " ".join(words)):
         role, rank = "voicing", 1
-    if role == "voicing" and _any(r"dur\w*|length|before|after|start|end|count", words):
+    if role == "voicing" and _any(r"s|ms|dur\w*|length|before|after|start|end|count", words):
         role = "other"
     if role == "confidence":
         if _any(f"{_UNVOICED}|{_SILENT}", words):
@@ -213,7 +221,9 @@ def _is_negated(name: str) -> bool:
         words = _words(text)
         if _any(_VOICED, words) and _any(_UNVOICED, words):
             return 0  # `voiced/unvoiced` names both states, and sets the first.
-        against = f"{_NEGATION}|{_UNVOICED}|{_SILENT}|{_UNSURE}|false|noise|breath|error|absen.*"
+        against = (
+            f"{_NEGATION}|{_UNVOICED}|{_SILENT}|{_UNSURE}|false|off|noise|breath|error|absen.*"
+        )
         signs = re.findall(
             r"(?i)^ *[!~\u00ac]|(?:\b1|one)[ _]*(?:[-\u2212]|minus)[ _]*[^\W\d]", text
         )
@@ -246,7 +256,7 @@ def with_unit(column: Column, role: str) -> Column:
     words = _words(_QUANTITY.sub(" ", plain))
     if role == "pitch":
         stated = _stated(words, _PITCH_UNITS)
-        is_mixed = {"kHz", "Hz"} <= set(stated)
+        is_mixed = len({"kHz", "Hz", "MIDI"}.intersection(stated)) > 1
     else:
         # `frame_time` is the time of a frame, but `time_frames` is counted in frames.
         named = "|".join(LABEL_ROLES[role][column.rank :][:1])

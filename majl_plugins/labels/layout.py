@@ -217,6 +217,10 @@ def _by_evidence(table: NumberTable, free: list[Column], expect_notes: bool) -> 
     is_whole = not (np.append(start, second) % 1).any()
     if not expect_notes and table.delimiter == "," and is_whole and (np.diff(start) == 0).any():
         return curve
+    # Nor do notes of whole seconds come as fast as frames: those are the thousands of a pitch.
+    is_fast = len(start) > 1 and np.median(np.diff(start)) < 0.06
+    if not expect_notes and is_fast and set(second) <= {1, 2, 3, 4} and table.delimiter == ",":
+        return curve
     is_filled = np.isfinite(third).all()
     following = np.append(start[1:], np.inf) + _OVERLAP_SECONDS
 

@@ -29,10 +29,12 @@ NEGATED = """unvoiced_probability; not_voiced; NotVoiced; nonvoiced; non-voiced;
     1 - voicing; one_minus_confidence; is_silent; silence_prob; is_rest; no_pitch; no voice;
     aperiodicity; uncertainty; low_confidence; voiced (0=yes); voicing (1 = unvoiced); voiced==0;
     vuv (0: voiced, 1: unvoiced); unvoiced (yes/no); unvoiced (1=yes, 0=no); noise_probability;
-    nicht stimmhaft; non voisé; inverse_confidence; no_vocal_probability; unvoicing"""
+    nicht stimmhaft; non voisé; inverse_confidence; no_vocal_probability; unvoicing;
+    UNVOICEDPROB; unvoicedness; f0_missing; pitch_not_detected; voice_off; is_noise; inactive"""
 PLAIN = """voiced; not_unvoiced; voiced/unvoiced; voiced (yes/no); voiced or not; has_pitch;
     voicing (0 = unvoiced); voiced (1=yes, 0=no); unvoiced (0=yes); voiced_prob; confidence (0-1);
-    note_confidence; not_silent; isvoiced; voiced (true/false); Pitch (confidence)"""
+    note_confidence; not_silent; isvoiced; voicedprob; f0_valid;
+    voiced (true/false); Pitch (confidence)"""
 
 
 @pytest.mark.parametrize(
@@ -121,6 +123,8 @@ def test_thousands_of_milliseconds_and_three_decimals_of_seconds(notes):
     [
         ("time,frequency\n0.00,980\n0.01,1,046", 3, "thousands separator"),
         ("0.00,980\n0.01,1,246.5\n0.02,990", 2, "thousands separator"),
+        ("0.00,1,246\n0.01,1,250\n0.02,1,255", 1, "thousands separator"),
+        ("time,midi_note_hz\n0,100", 1, "no unit"),
         ("time f0\n0.00 980\n0.01 1 046", 3, "thousands separator"),
         ("time,f0,confidence\n0.00,1,246,0.9\n0.01,1,250,0.9", 2, "thousands separator"),
         ("time,f0\n0.00,980.5\n0.01,1.046", 3, "thousands separator"),
