@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from majl_plugins.cli.console import quick_imports
+from majl_plugins.core.machine import WORKER_VARIABLE, reuse_freed_memory
 
 if TYPE_CHECKING:
     from majl_plugins.core.model_info import ModelInfo
@@ -112,6 +113,7 @@ def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
         raise MajlError(f"--{needs[0].replace('_', '-')} needs PyTorch: omit --runtime onnx.")
     suits_onnx = not needs and exported_path(arguments.model) is not None
     if (arguments.runtime or ("onnx" if suits_onnx else "torch")) == "onnx":
+        reuse_freed_memory(across_threads=True)
         return load_exported(arguments.model)
     return chosen_torch_model(arguments)
 
@@ -121,7 +123,6 @@ def chosen_torch_model(arguments: argparse.Namespace) -> "Model":
     with quick_imports():
         import torch
 
-        from majl_plugins.core.machine import WORKER_VARIABLE, reuse_freed_memory
         from majl_plugins.models.pretrained import load_pair
         from majl_plugins.nn import devices
         from majl_plugins.nn.placement import check_precision

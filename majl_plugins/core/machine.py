@@ -9,7 +9,7 @@ from contextlib import suppress
 CHUNKS_AT_ONCE = 2
 # Holds the number of a process among those that `--jobs` has started.
 WORKER_VARIABLE = "MAJL_WORKER"
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def usable_cores() -> int:
@@ -20,10 +20,15 @@ def usable_cores() -> int:
     return min(int(asked) or cores, cores) if asked.isdecimal() else cores
 
 
-def reuse_freed_memory() -> None:
-    """Stop glibc from returning each large tensor to the system, and faulting the next one in."""
+def reuse_freed_memory(across_threads: bool = False) -> None:
+    """Stop glibc from returning each large tensor to the system, and faulting the next one in.
+
+    `across_threads` gives them all one heap, which suits a few threads.
+    """
     if sys.platform == "linux":
         with suppress(AttributeError, OSError):
             libc = ctypes.CDLL(None)
             libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
             libc.mallopt(_M_TRIM_THRESHOLD, 512 << 20)
+            if across_threads:
+                libc.mallopt(_M_ARENA_MAX, 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from majl_plugins.core.arrays import Floats
+from majl_plugins.core.arrays import Floats, StoredFrames
 from majl_plugins.core.model_info import CONTEXT_FRAMES, DISTANCES, NoteListener, without_octaves
 from majl_plugins.core.notes import Note
 from majl_plugins.outputs.ruled_notes import velocity_of
@@ -71,7 +71,7 @@ def choose_pitches(
 class Voice(NamedTuple):
     """Per frame: the voice's bands and loudness in dB, its likeliest MIDI pitch, and how sure."""
 
-    bands_db: Floats
+    bands_db: Floats | StoredFrames
     pitch: Floats
     confidence: Floats
     loudness_db: Floats
@@ -87,13 +87,16 @@ class Heard(NamedTuple):
 
 def hear_notes(network: NoteListener, voice: Voice) -> Heard:
     """Run the network, a window at a time. The result is that of one long run."""
-    windows = []
-    for start in range(0, len(voice.pitch), _WINDOW_FRAMES):
+    frames = len(voice.pitch)
+    shapes = frames, frames, (frames, len(DISTANCES))
+    whole = Heard(*(np.empty(shape, np.float32) for shape in shapes))
+    for start in range(0, frames, _WINDOW_FRAMES):
         first = max(start - CONTEXT_FRAMES, 0)
         heard = slice(first, start + _WINDOW_FRAMES + CONTEXT_FRAMES)
         shares = network.hear(*(row[heard] for row in voice[:3]))
-        windows.append([row[start - first :][:_WINDOW_FRAMES] for row in shares])
-    return Heard(*map(np.concatenate, zip(*windows, strict=True)))
+        for rows, row in zip(whole, shares, strict=True):
+            rows[start : start + _WINDOW_FRAMES] = row[start - first :][:_WINDOW_FRAMES]
+    return whole
 
 
 def read_notes(

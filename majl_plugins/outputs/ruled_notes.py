@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from majl_plugins.core.arrays import Floats, windowed_fft
+from majl_plugins.core.arrays import Floats, StoredFrames, windowed_fft
 from majl_plugins.core.model_info import NoteRules
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
@@ -41,7 +41,8 @@ class LoudnessMeter:
         self._weights = np.column_stack([vowels, _mel_filters(hz, bands)]).astype(np.float32)
         self._waiting = np.zeros(len(window) // 2, np.float32)
         self._offset = 0.0
-        self._levels_db: list[Floats] = []
+        self._loudness_db: list[Floats] = []
+        self._bands_db = StoredFrames(bands)
 
     def add(self, samples: Floats) -> None:
         """Take the next samples."""
@@ -51,15 +52,17 @@ class LoudnessMeter:
             starts = np.arange(self._offset, len(windows), self._hop)
             frames = windows[np.minimum(starts.astype(int), len(windows) - 1)]
             energies = np.square(np.abs(windowed_fft(frames, self._window))) @ self._weights
-            self._levels_db.append(10 * np.log10(energies + 1e-30))
+            levels_db = 10 * np.log10(energies + 1e-30)
+            self._loudness_db.append(levels_db[:, 0].copy())
+            self._bands_db.append(levels_db[:, 1:])
             passed, self._offset = divmod(self._offset + len(frames) * self._hop, 1)
             self._waiting = self._waiting[int(passed) :]
 
-    def finish(self, frames: int) -> tuple[Floats, Floats]:
+    def finish(self, frames: int) -> tuple[Floats, StoredFrames]:
         """The loudness (frames,) and the bands (frames, bands), in dB."""
         self.add(np.zeros(len(self._window)))
-        levels = np.concatenate(self._levels_db)[:frames]
-        return levels[:, 0].astype(float), levels[:, 1:]
+        self._bands_db.cut(frames)
+        return np.concatenate(self._loudness_db)[:frames].astype(float), self._bands_db
 
 
 def _mel_filters(hz: Floats, bands: int) -> Floats:

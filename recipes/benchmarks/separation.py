@@ -1,4 +1,4 @@
-"""Whole-process time of `majl separate` against its peers, and its memory on a long song.
+"""Whole-process time of `majl separate` against its peers.
 
 pip install '.[benchmark]' && python recipes/benchmarks/separation.py
 """
@@ -66,16 +66,10 @@ def compare(title: str, runs: Mapping[str, Callable[[], Usage]], repeats: int) -
         print(f"  {name}: {seconds:.2f} s, ratio {ratio:.3f}, {megabytes:.0f} MB", flush=True)
 
 
-def compare_memory(song: Path) -> None:
-    """Four minutes against forty."""
-    short, long = ours(song), ours(write_song(song.with_name("long.wav"), 40))
-    print(f"4 min {short.megabytes:.0f} MB, 40 min {long.megabytes:.0f} MB (target: under 500)")
-
-
 def main() -> None:
     """Print each comparison."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("open-unmix", "others", "clip", "memory", "htdemucs")
+    parts = ("open-unmix", "others", "clip", "htdemucs")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts[:-1])
     chosen = parser.parse_args().only
     # As pip does for an installed package, and for the peers.
@@ -97,8 +91,6 @@ def main() -> None:
             for title, source, repeats in (("5 s", clips / "0.wav", 5), ("20 of 5 s", clips, 3)):
                 runs = {"majl": partial(ours, source), "in PyTorch": partial(ours, source, *_TORCH)}
                 compare(title, runs, repeats)
-        if "memory" in chosen:
-            compare_memory(song)
         if "htdemucs" in chosen:
             compare("4 minutes", fast | {_DEMUCS: partial(peer, song, _DEMUCS)}, 1)
 

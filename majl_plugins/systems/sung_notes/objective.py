@@ -67,7 +67,7 @@ class NoteExamples(Dataset[NoteExample[Floats]]):
         start = max(min(start, last - span), 0)
         places = np.minimum(start + np.arange(self._frames) * speed, last)
         nearest = places.round().astype(int)
-        bands_db = _recoloured(rng, _between(voice.bands_db, places))
+        bands_db = _recoloured(rng, _between(voice.bands_db[:], places))
         pitch, confidence = voice.pitch[nearest], voice.confidence[nearest] ** rng.uniform(0.7, 1.4)
         spans = (notes[:, :2] / self._step - start) / speed
         near = (spans[:, 1] > -_ROUGH_RELEASE_FRAMES) & (spans[:, 0] < self._frames + 5)

@@ -137,4 +137,5 @@ def _as_stem(model: JointModel, audio: Floats) -> Voice:
 def _voice(model: JointModel, piece: Piece) -> Voice:
     decoder = MelodyDecoder(model, Options())
     decoder.add(*map(np.asarray, piece))
-    return decoder.voice()
+    voice = decoder.voice()
+    return voice._replace(bands_db=voice.bands_db[:])
