@@ -1,16 +1,19 @@
 """Reading audio as a player would play it: in blocks, or whole as a stem."""
 
 import logging
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from io import TextIOBase
 from pathlib import Path
-from typing import Self
+from tempfile import TemporaryDirectory
+from typing import BinaryIO, Self
 
 import numpy as np
 import soxr
 
-from majl_plugins.audio.channels import in_wav_order
+from majl_plugins.audio.channels import Layout, in_wav_order
 from majl_plugins.audio.decoding.opening import open_track
 from majl_plugins.audio.decoding.pieces import DecodingError, Timeline, check_limits
 from majl_plugins.core.arrays import Floats
@@ -86,6 +89,19 @@ class AudioReader:
             raise MajlError(f"{self.name}: {error}") from error
         except OSError as error:
             raise MajlError(f"{self.name}: cannot be read: {error.strerror or error}") from error
+
+
+def read_open_file(file: BinaryIO) -> tuple[Floats, int, Layout]:
+    """The samples from where it stands, (samples,) if it is mono, and their rate and layout."""
+    if isinstance(file, TextIOBase):
+        raise MajlError("An audio file must be opened for bytes, with 'rb'.")
+    with TemporaryDirectory() as scratch:
+        # Some formats can only be decoded from a file in which one can seek.
+        with (path := Path(scratch, "audio")).open("wb") as copy:
+            shutil.copyfileobj(file, copy)
+        with AudioReader(path, name=str(getattr(file, "name", "The file"))) as reader:
+            audio = np.concatenate(list(reader.blocks()))
+    return audio[:, 0] if reader.channels == 1 else audio, reader.rate, reader.layout
 
 
 def read_mono(sources: Sequence[AudioSource], rate: int) -> Floats:

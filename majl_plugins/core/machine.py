@@ -32,3 +32,10 @@ def reuse_freed_memory(across_threads: bool = False) -> None:
             libc.mallopt(_M_TRIM_THRESHOLD, 512 << 20)
             if across_threads:
                 libc.mallopt(_M_ARENA_MAX, 1)
+
+
+def return_freed_memory() -> None:
+    """Have glibc give back the gaps in its heap, which a long song would let grow."""
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):
+            ctypes.CDLL(None).malloc_trim(0)

@@ -16,6 +16,7 @@ from majl_plugins.audio.tags import read_tags
 from majl_plugins.audio.writer import audio_writer, can_clip, check_format, within_full_scale
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.machine import return_freed_memory
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.inference.chunks import resampler
@@ -43,6 +44,7 @@ _STEM_OPTIONS = ("bitrate", "bit_depth", "sample_rate")
 _CURVE, _ARRAY = "f0.csv", "f0.npy"
 # A browser holds all the report's audio in memory, at 8 MB for each minute of a stereo stem.
 LONGEST_REPORT_MINUTES, _MOST_STEM_MINUTES = 20, 80
+_TIDY_CHUNKS = 50
 # Matplotlib, and perhaps a plugin's writer, cannot serve two songs at once.
 _WRITING = Lock()
 
@@ -187,9 +189,14 @@ def _write_stems(
     converters = [resampler(reader.rate, rate, reader.channels) for _ in paths]
 
     def pieces() -> Iterator[list[Floats]]:
-        for mixture, stems in stream.stems(reader.blocks()):
+        count = 0
+        for count, (mixture, stems) in enumerate(stream.stems(reader.blocks()), 1):
+            if count % _TIDY_CHUNKS == 0:
+                return_freed_memory()
             yield [to(part, False) for to, part in zip(converters, [mixture, *stems], strict=False)]
             watch(min(stream.samples_done / reader.frames, 0.99) if reader.frames else 0.0)
+        if count > _TIDY_CHUNKS:
+            return_freed_memory()
         yield [to(np.zeros((0, reader.channels), np.float32), True) for to in converters]
 
     with ExitStack() as stack:

@@ -2,16 +2,18 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from typing import Any
+from threading import Event
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from majl_plugins.audio.channels import Layout, usual_layout
 from majl_plugins.audio.decoding.pieces import MOST_CHANNELS, DecodingError, check_limits
-from majl_plugins.audio.reader import LARGEST_SAMPLE
+from majl_plugins.audio.reader import LARGEST_SAMPLE, read_open_file
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.key import Key
@@ -286,15 +288,24 @@ def checked_audio(audio: ArrayLike) -> Floats:
 
 
 def separate(
-    audio: ArrayLike, rate: int, model: ModelInfo | None = None, options: Options | None = None
+    audio: ArrayLike | BinaryIO,
+    rate: int | None = None,
+    model: ModelInfo | None = None,
+    options: Options | None = None,
+    *,
+    progress: Callable[[float], None] | None = None,
+    cancel: Event | None = None,
 ) -> Separation:
-    """Separate audio that is in memory, and find its pitch and notes.
+    """Separate audio in memory, and find its pitch and notes.
 
     Args:
-        audio: Samples, shaped (samples,) or (samples, channels), at any level.
-        rate: Their rate in Hz.
+        audio: Samples, shaped (samples,) or (samples, channels), at any level. Or an audio file
+            that is open for reading bytes.
+        rate: The samples' rate in Hz. A file states its own.
         model: The model, or None for the shipped weights.
         options: What to find, as the flags of `majl separate` say it.
+        progress: Is told the share that is done, from 0 to 1.
+        cancel: Once it is set, `concurrent.futures.CancelledError` is raised.
 
     Returns:
         The stems, curves and notes.
@@ -304,18 +315,36 @@ def separate(
         >>> list(found.stems), found.notes
         (['vocals', 'accompaniment'], [])
     """
-    samples = checked_audio(audio)
+    layout: Layout = ()
+    if hasattr(audio, "read"):
+        audio, stated, layout = read_open_file(cast(BinaryIO, audio))
+        if rate not in (None, stated):
+            raise MajlError(f"The file is at {stated} Hz, not {rate}. Leave the rate out.")
+        rate = stated
+    elif rate is None:
+        raise MajlError("Samples need their rate. For a path, use separate_files or open it.")
+    samples = checked_audio(cast(ArrayLike, audio))
     table = samples.reshape(len(samples), -1)
     options = options or Options()
     model = model_for(model or load_exported(first_model(options.stems)), options)
     task_of(model).check_options(options)
     options = options.with_usual_threshold(model.usual_voicing_threshold)
-    stream = SongStream(model, rate, table.shape[1], options)
+    stream = SongStream(model, rate, table.shape[1], options, layout)
     blocks = np.split(table, range(_BLOCK_FRAMES, len(table), _BLOCK_FRAMES))
-    pieces = zip(*([mixture, *stems] for mixture, stems in stream.stems(blocks)), strict=True)
+    rows = []
+    for mixture, parts in stream.stems(blocks):
+        rows.append([mixture, *parts])
+        if progress:
+            progress(min(stream.samples_done / len(table), 0.99))
+        if cancel and cancel.is_set():
+            raise CancelledError
+    pieces = zip(*rows, strict=True)
+    del rows
     whole, *arrays = (np.concatenate(piece).reshape(-1, *samples.shape[1:]) for piece in pieces)
     stems = dict(zip(stems_wanted(model, options), [*arrays, whole - sum(arrays)], strict=False))
     found = stream.transcription().at_step(options.step_ms)
+    if progress:
+        progress(1.0)
     voice = stems.get("vocals"), stems.get("accompaniment")
     return Separation(
         *voice,

@@ -210,9 +210,11 @@ def _fill_gaps(path: Path, times: Floats, hz: Floats) -> PitchCurve:
 def format_pitch_table(curve: PitchCurve) -> str:
     """CSV text with the header `time,frequency,confidence`."""
     confidence = np.ones(len(curve.times)) if curve.confidence is None else curve.confidence
-    rows = zip(curve.times.tolist(), curve.frequencies.tolist(), confidence.tolist(), strict=True)
-    lines = (f"{time:.6f},{hz:.3f},{sure:.4f}\n" for time, hz, sure in rows)
-    return _OWN_HEADER + "".join(lines)
+    table = np.stack([curve.times, curve.frequencies, confidence], 1)
+    # In blocks, since a whole song's numbers as Python objects would be its peak of memory.
+    blocks = np.array_split(table, len(table) // 4096 + 1)
+    texts = (("%.6f,%.3f,%.4f\n" * len(rows)) % tuple(rows.ravel().tolist()) for rows in blocks)
+    return "".join([_OWN_HEADER, *texts])
 
 
 def format_multi_pitch_table(times: Floats, pitches: Floats) -> str:

@@ -6,6 +6,7 @@ import os
 import shutil
 import threading
 import time
+from argparse import Namespace
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -13,11 +14,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+import torch
 from helpers import tone, write_audio, write_text
 from trivial import ACCIDENT, POISON, Trivial
 
-from majl_plugins import MajlError, Options, load_exported, separate_files
+from majl_plugins import MajlError, Options, load_exported, separate, separate_files
 from majl_plugins.cli import songs as command
+from majl_plugins.cli.arguments import chosen_torch_model
 from majl_plugins.cli.main import main
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.inference.workers import Processes
@@ -165,6 +168,28 @@ def test_progress_cancelling_and_open_files(run, tmp_path):
     with pytest.raises(CancelledError):
         run(io.BytesIO(content), progress=lambda _: cancel.set(), cancel=cancel)
     assert not (tmp_path / "out").exists()
+
+
+def test_progress_cancelling_and_an_open_file_in_memory(tmp_path):
+    audio, shares, cancel = tone(220, 25), [], threading.Event()
+    with write_audio(tmp_path / "a.wav", audio, subtype="FLOAT").open("rb") as file:
+        found = separate(file, model=Trivial(), progress=shares.append)
+    assert np.abs(found.vocals - audio / 2).max() < 1e-6
+    assert shares == sorted(shares) and 0 < shares[0] < 0.5 and shares[-1] == 1
+    with pytest.raises(CancelledError):
+        separate(audio, 16000, Trivial(), progress=lambda _: cancel.set(), cancel=cancel)
+
+
+def test_the_processes_take_the_gpus_in_turn(monkeypatch):
+    asked = []
+    monkeypatch.setenv("MAJL_WORKER", "3")
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
+    monkeypatch.setattr(
+        "majl_plugins.nn.devices.choose_device",
+        lambda name: asked.append(name) or torch.device("cuda" if name == "cuda" else "cpu"),
+    )
+    chosen_torch_model(Namespace(device="cuda", precision="auto", model="karaoke"))
+    assert asked == ["cuda", "cuda:1"]
 
 
 @pytest.fixture
