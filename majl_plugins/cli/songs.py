@@ -155,7 +155,7 @@ def _for_workers(arguments: argparse.Namespace) -> argparse.Namespace:
     """Without the songs, and with paths that hold in another working folder."""
     from majl_plugins.inference.exported import NAMED_MODELS
 
-    sent = vars(arguments) | {"inputs": []}
+    sent: dict[str, object] = vars(arguments) | {"inputs": []}
     for key, value in sent.items():
         is_path = key == "model" or key.endswith(("_weights", "_config"))
         if is_path and isinstance(value, str) and os.path.exists(value):

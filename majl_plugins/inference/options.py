@@ -128,7 +128,9 @@ class Options:
         object.__setattr__(self, "only", tuple(word.strip() for word in words))
         for name, (least, most) in _WHOLE_RANGES.items():
             value, flag = getattr(self, name), name.replace("_", "-")
-            if value is not None and not (isinstance(value, Integral) and least <= value <= most):
+            if value is not None and not (
+                isinstance(value, Integral) and least <= int(value) <= most
+            ):
                 raise MajlError(f"--{flag} must be a whole number from {least} to {most}.")
         if self.bit_depth is not None and self.bit_depth not in DEPTHS.get(self.format, ()):
             raise MajlError("--bit-depth is 16, 24 or 32 for WAV, and 16 or 24 for FLAC.")

@@ -200,7 +200,10 @@ def _write_stems(
         yield [to(np.zeros((0, reader.channels), np.float32), True) for to in converters]
 
     with ExitStack() as stack:
-        writers = [p and stack.enter_context(open_stem(p, rate, reader.channels)) for p in paths]
+        writers = [
+            stack.enter_context(open_stem(path, rate, reader.channels)) if path else None
+            for path in paths
+        ]
         for rest, *stems in filter(None, pieces()):
             for write, stem in zip(writers, stems, strict=False):
                 fitted = within_full_scale(stem, rest) if is_bounded else stem

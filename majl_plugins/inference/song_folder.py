@@ -92,7 +92,7 @@ class Request:
         made_by = {"model": model.fingerprint(), **model.swapped}
         if model.eval_precision != "auto":
             made_by["precision"] = model.eval_precision
-        if eight_bits := "".join(member.quantization for member in model.members or [model]):
+        if eight_bits := model.quantization + "".join(m.quantization for m in model.members):
             made_by[_EIGHT_BITS] = eight_bits
         # What counts is which sources the model gives, and not whether the user has named them.
         values = vars(options) | {"stems": () if model.targets == (VOCALS,) else model.targets}
