@@ -28,7 +28,8 @@ _STEPS = 3
 _SOFTNESS = 0.6
 _LEVEL_RANGE = 1e6
 
-_AUDIBLE_HZ = 20000
+_AUDIBLE_HZ, _BASS_REGISTER_HZ = 20000, 2000
+_PAN_SAMPLES, _PAN_DOUBT = 4096, 0.02
 
 
 def root_hann(hop: int) -> Floats:
@@ -109,6 +110,29 @@ class Upmixer:
             voice = voice + panned + dominance * (sides - panned)
         high = channels[..., self._edge :] * top_share
         return np.concatenate([np.broadcast_to(voice, low.shape), high], -1)
+
+
+class Panner:
+    """For a model that hears only the bass register: its stem has one place, and no top band.
+
+    The place is where the mixture has correlated with the stem so far.
+    """
+
+    def __init__(self, channels: int) -> None:
+        self._sums = np.zeros(channels + 1)
+
+    def process(self, mixture: Floats, source: Floats, is_last: bool) -> Floats:
+        """Take (samples, channels) and (samples,); return the source as (samples, channels)."""
+        stem, mid = np.empty_like(mixture), downmix(mixture)
+        for start in range(0, len(source), _PAN_SAMPLES):
+            part = slice(start, start + _PAN_SAMPLES)
+            own, sides = source[part], mixture[part] - mid[part, None]
+            # The mixture's share keeps a stem that has hardly sounded yet in the centre.
+            self._sums += np.append(own @ sides, own @ own + _PAN_DOUBT * (mid[part] @ mid[part]))
+            pan = self._sums[:-1] / (self._sums[-1] + _TINY)
+            pan /= max(np.abs(pan).max() / max(len(pan) - 1, 1), 1)
+            stem[part] = own[:, None] * (1 + pan).astype(np.float32)
+        return stem
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -218,7 +242,10 @@ class ChannelMap:
         self._direct = self._heard == channels
         band_hz = model.band_hz if model.band_hz < _AUDIBLE_HZ else rate / 2
         widths = [1] * channels * stems if self._direct else [channels] * stems
-        self._upmixers = [Upmixer(rate, width, band_hz) for width in widths] if stems else []
+        self._upmixers = [
+            Panner(width) if model.band_hz <= _BASS_REGISTER_HZ else Upmixer(rate, width, band_hz)
+            for width in widths
+        ]
 
     @property
     def channels_in(self) -> int:
@@ -269,7 +296,7 @@ class SurroundMap(ChannelMap):
         self._spreader = Spreader(rate, self._gains, stems)
 
     def reduce(self, block: Floats) -> Floats:
-        """As for the stereo mix."""
+        """From the song's channels to the columns of its stereo mix."""
         return super().reduce(block @ self._gains)
 
     def restore(self, mixture: Floats, sources: Floats, is_last: bool) -> list[Floats]:

@@ -5,7 +5,7 @@ from media import read, write_media
 
 from majl_plugins import separate, separate_files
 from majl_plugins.audio.channels import usual_layout
-from majl_plugins.inference.channels import Spreader, stereo_mix
+from majl_plugins.inference.channels import Panner, Spreader, stereo_mix
 
 RATE = 16000
 
@@ -65,3 +65,11 @@ def test_the_file_s_own_layout_says_which_channel_is_the_centre(tmp_path):
     spectrum = np.abs(np.fft.rfft(heard[0][:RATE]))
     assert spectrum[60] < 0.2 * spectrum[1000]
     assert read(outcome.folder / "vocals.wav")[0].shape == song.shape
+
+
+@pytest.mark.parametrize("gains", [(1, 1), (2, 0), (0.5, 1.5)])
+def test_a_bass_keeps_its_place_and_takes_nothing_of_a_wide_band(gains):
+    bass, wide = tone(55, 2, 8000), np.random.default_rng(0).normal(0, 0.1, (16000, 1)) * [1, -1]
+    placed = bass[:, None] * np.float32(gains)
+    stem = Panner(2).process((placed + wide).astype(np.float32), bass, True)
+    assert np.abs(stem - placed)[8000:].max() < 0.02
