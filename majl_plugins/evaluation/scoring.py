@@ -29,9 +29,8 @@ from majl_plugins.evaluation.estimates import (
 )
 from majl_plugins.evaluation.metrics import pooled, summary_name
 from majl_plugins.evaluation.score_file import FORMAT_VERSION
-from majl_plugins.inference.exported import exported_path, load_exported
+from majl_plugins.inference.exported import open_model
 from majl_plugins.inference.task import task_of
-from majl_plugins.models.model_file import load_model
 
 logger = logging.getLogger(__name__)
 
@@ -167,8 +166,7 @@ def evaluate(
 def _model_and_name(model: ModelInfo | str | os.PathLike[str] | None) -> tuple[ModelInfo, str]:
     if isinstance(model, ModelInfo):
         return model, type(model).__name__
-    load = load_exported if exported_path(model) else load_model
-    return load(model), os.fspath(model or "shipped")
+    return open_model(model), os.fspath(model or "shipped")
 
 
 def _clip_of(estimate: Estimate, *, several: bool) -> ClipScores:

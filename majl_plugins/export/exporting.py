@@ -18,6 +18,7 @@ from majl_plugins.export.checking import Difference, calibration_batches, check_
 from majl_plugins.export.optimizing import fused, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
 from majl_plugins.inference.exported import exported_model, settings_of, with_members
+from majl_plugins.models.model_file import load_model
 from majl_plugins.nn.joint import SeveralTargets
 from majl_plugins.nn.model import MelodyModel, Model
 from majl_plugins.storage.atomic import folder_lock, write_bytes
@@ -27,12 +28,12 @@ PathLike = str | os.PathLike[str]
 
 
 def export_model(
-    model: Model, path: PathLike, *, int8: PathLike | Iterable[PathLike] = ()
+    model: Model | PathLike, path: PathLike, *, int8: PathLike | Iterable[PathLike] = ()
 ) -> Difference:
     """Write a model as an ONNX file, after checking that the two agree.
 
     Args:
-        model: The model.
+        model: The model, or its name or path.
         path: The file, whose name ends in `.onnx`.
         int8: Songs or folders. With any, most layers compute in 8 bits, within the ranges that
             these reach.
@@ -45,6 +46,7 @@ def export_model(
         raise MajlError(f"{path}: the name must end in .onnx, by which --model knows it.")
     refuse_to_replace(path)
     songs = [Path(song) for song in ([int8] if isinstance(int8, str | os.PathLike) else int8)]
+    model = model if isinstance(model, Model) else load_model(model)
     members = model.members if isinstance(model, SeveralTargets) else [model]
     exports = [_exported(member, path, songs) for member in members]
     graph, settings, _ = exports[0]

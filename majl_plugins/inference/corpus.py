@@ -16,7 +16,7 @@ from typing import BinaryIO, NamedTuple
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.text import one_line, user_path
-from majl_plugins.inference.exported import first_model, load_exported
+from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.index import DONE, EDITED, FAILED, Entry, Index
 from majl_plugins.inference.inputs import Song, as_file, find_songs, in_shard, song_folders
 from majl_plugins.inference.options import Options
@@ -59,7 +59,7 @@ class Outcome:
 def separate_files(
     inputs: PathLike | BinaryIO | Iterable[PathLike | BinaryIO],
     output: PathLike,
-    model: ModelInfo | Loader | None = None,
+    model: ModelSource | Loader = None,
     options: Options | None = None,
     *,
     progress: bool | Callable[[float], None] = False,
@@ -77,8 +77,8 @@ def separate_files(
         inputs: Files, folders to search, patterns, `@list.txt`, `-` for stdin, or binary files
             that are open.
         output: Where the songs' folders go.
-        model: A model, or a function that loads one; by default the shipped weights. A function
-            spares sending a PyTorch model's weights to a worker with each song.
+        model: A model, its name or path, or a function that loads one; by default the shipped
+            weights. All but the first spare sending a PyTorch model to a worker with each song.
         options: What to write.
         progress: True for a bar, or a function that is told the share done, from 0 to 1.
         on_outcome: Is called as each song ends.
@@ -133,10 +133,9 @@ class _Job(NamedTuple):
     folder: Path
 
 
-def _load(model: ModelInfo | Loader | None, options: Options) -> ModelInfo:
-    if model is None:
-        model = load_exported(first_model(options.stems))
-    return model_for(model if isinstance(model, ModelInfo) else model(), options)
+def _load(model: ModelSource | Loader, options: Options) -> ModelInfo:
+    source = model() if callable(model) and not isinstance(model, ModelInfo) else model
+    return model_for(open_model(source, options.stems), options)
 
 
 def _request(model: ModelInfo, options: Options) -> Request:

@@ -4,6 +4,7 @@ import base64
 import operator
 import os
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from threading import Semaphore
 from typing import TYPE_CHECKING, Any, cast
@@ -22,6 +23,7 @@ from majl_plugins.core.model_info import (
 )
 from majl_plugins.core.targets import VOCALS, checked_names, family_of, is_voice
 from majl_plugins.inference.task import task_of
+from majl_plugins.plugins.hooks import LazyFactory
 from majl_plugins.plugins.registry import installed
 from majl_plugins.plugins.weights import NAMED_MODELS, SHIPPED_MODEL
 from majl_plugins.storage.hub import hub_path, is_address
@@ -36,11 +38,14 @@ from majl_plugins.storage.onnx_file import (
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
+ModelSource = ModelInfo | str | os.PathLike[str] | None
+_LOAD_WITH_PYTORCH = LazyFactory("majl_plugins.models.model_file:load_model")
 # The named model that gives each stem.
 SHIPPED_STEMS = {VOCALS: "shipped", "bass": "bass"}
 
 NOTE_INPUTS = ("bands_db", "pitch", "confidence")
 _HIGHEST_RATE = 192000
+_SESSIONS = ("_session", "graph", "_turns", "note_network")
 _AS_THEY_ARE = (
     *("sample_rate", "hop", "task_name", "instruments", "stems"),
     *("band_hz", "usual_voicing_threshold", "listens_to_mid", "chunk_seconds"),
@@ -115,7 +120,9 @@ class ExportedModel(ModelInfo):
     listens_to_mid: bool = False
     chunk_seconds: tuple[float, float] = (0.0, 0.0)
     task_name: str = ""
+    # Its file, and its place among that file's targets.
     file: Path
+    place: int
 
     def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
         for name in _AS_THEY_ARE:
@@ -138,8 +145,9 @@ class ExportedModel(ModelInfo):
         self.quantization = quantization_of(session)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process loads it from its file."""
-        return load_exported, (self.file,)
+        """Another process loads it from its file, and takes over the attributes that are data."""
+        state = {name: value for name, value in vars(self).items() if name not in _SESSIONS}
+        return _reloaded, (self.file, self.place, self.exported_from, self.quantization), state
 
     def _run(self, audio: Floats) -> tuple[Floats, Floats]:
         mixture = audio[None] if self.audio_format.channels else audio
@@ -200,11 +208,35 @@ def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
         if file.stat().st_size > MOST_BYTES:
             raise MajlError(f"{file}: over the 2 GB that an ONNX file can hold.")
         model = exported_model(file.read_bytes(), file)
-        if isinstance(model, ExportedModel):
-            model.file = file.absolute()
+        for place, member in enumerate(_members(model)):
+            member.file, member.place = file.absolute(), place
         return model
     except OSError as error:
         raise MajlError(f"{file}: cannot be read: {error.strerror}.") from error
+
+
+def open_model(model: ModelSource, stems: Sequence[str] = ()) -> ModelInfo:
+    """The model itself, or that of a name or a path. None is the shipped one for these stems."""
+    if isinstance(model, ModelInfo):
+        return model
+    source = first_model(stems) if model is None else model
+    if exported_path(source):
+        return load_exported(source)
+    if not find_spec("torch"):
+        raise MajlError(f"{source}: is no exported model, so it needs the full installation.")
+    loaded: ModelInfo = _LOAD_WITH_PYTORCH(source)
+    return loaded
+
+
+def _members(model: ModelInfo) -> list[ExportedModel]:
+    return cast("list[ExportedModel]", list(model.members) or [model])
+
+
+def _reloaded(file: Path, place: int, *identity: str) -> ExportedModel:
+    for model in _members(load_exported(file))[place : place + 1]:
+        if (model.exported_from, model.quantization) == identity:
+            return model
+    raise MajlError(f"{file}: has changed since the model was loaded from it.")
 
 
 def exported_model(content: bytes, path: Path) -> ModelInfo:

@@ -14,7 +14,7 @@ from majl_plugins.core.model_info import MelodyInfo, ModelInfo
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.inference.chunks import resampler
-from majl_plugins.inference.exported import first_model, load_exported
+from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.stream import SongStream, checked_audio, model_for
 from majl_plugins.inference.task import Decoder
@@ -69,7 +69,7 @@ class _AllFrames(Decoder):
 def separate_stream(
     blocks: Iterable[ArrayLike],
     rate: int,
-    model: ModelInfo | None = None,
+    model: ModelSource = None,
     *,
     delay: float = 0.5,
     stems: str | Sequence[str] = (),
@@ -80,7 +80,7 @@ def separate_stream(
         blocks: The audio, in blocks of any lengths, each (samples,) or (samples, channels). For
             blocks that a callback puts in a queue, give `iter(queue.get, None)`.
         rate: Its rate in Hz.
-        model: A model that gives stems or pitch, or None for the shipped weights.
+        model: A model that gives stems or pitch, its name or path, or None for the shipped weights.
         delay: In seconds, from 0.3 to 30. A sample's results are given before any block is asked
             for that starts so much later. A longer delay gives cleaner stems for less work.
         stems: The sources to give, as `--stems` names them.
@@ -96,7 +96,7 @@ def separate_stream(
     if not _LEAST_DELAY <= delay <= _MOST_DELAY:
         raise MajlError(f"The delay must be from {_LEAST_DELAY} to {_MOST_DELAY} s, not {delay}.")
     options = Options(stems=stems)
-    model = model_for(model or load_exported(first_model(options.stems)), options)
+    model = model_for(open_model(model, options.stems), options)
     members = [member for member in model.members or [model] if isinstance(member, MelodyInfo)]
     if not members or any(member.runs_in_turn or member.oracle for member in members):
         raise MajlError(

@@ -24,7 +24,7 @@ from majl_plugins.core.tempo import TempoMap
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.inference.chunks import resampler, stream_model
-from majl_plugins.inference.exported import first_model, load_exported
+from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.task import Decoder, Transcription, task_of
 from majl_plugins.inference.transposing import transposed, transposed_stems
@@ -290,7 +290,7 @@ def checked_audio(audio: ArrayLike) -> Floats:
 def separate(
     audio: ArrayLike | BinaryIO,
     rate: int | None = None,
-    model: ModelInfo | None = None,
+    model: ModelSource = None,
     options: Options | None = None,
     *,
     progress: Callable[[float], None] | None = None,
@@ -302,7 +302,7 @@ def separate(
         audio: Samples, shaped (samples,) or (samples, channels), at any level. Or an audio file
             that is open for reading bytes.
         rate: The samples' rate in Hz. A file states its own.
-        model: The model, or None for the shipped weights.
+        model: The model, its name or path, or None for the shipped weights.
         options: What to find, as the flags of `majl separate` say it.
         progress: Is told the share that is done, from 0 to 1.
         cancel: Once it is set, `concurrent.futures.CancelledError` is raised.
@@ -326,7 +326,7 @@ def separate(
     samples = checked_audio(cast(ArrayLike, audio))
     table = samples.reshape(len(samples), -1)
     options = options or Options()
-    model = model_for(model or load_exported(first_model(options.stems)), options)
+    model = model_for(open_model(model, options.stems), options)
     task_of(model).check_options(options)
     options = options.with_usual_threshold(model.usual_voicing_threshold)
     stream = SongStream(model, rate, table.shape[1], options, layout)

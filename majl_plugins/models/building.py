@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import nn
 
 from majl_plugins.core.errors import MajlError
@@ -15,7 +16,7 @@ from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.plugins.hooks import Factory
-from majl_plugins.plugins.registry import installed
+from majl_plugins.plugins.registry import dotted_name, installed
 
 # Networks pool their bins.
 _BIN_MULTIPLE = 4
@@ -40,6 +41,37 @@ def build_model(spec: ModelSpec) -> JointModel:
         add_note_network(model, spec.note_network)
     check_clocks(model)
     return model
+
+
+def rebuilt_by_name(model: JointModel) -> JointModel:
+    """A copy with a `spec`, of a model that was put together in Python."""
+    halves = {"separator": model.separator, "pitch estimator": model.estimator}
+    names, arguments, own_classes = [], [], {}
+    for kind, half in halves.items():
+        if half.made_with is None:
+            raise MajlError(
+                f"The arguments of {type(half).__name__} must be numbers, text, lists or mappings."
+            )
+        positional, named = half.made_with
+        keys = inspect.signature(type(half)).parameters
+        arguments.append(dict(zip(keys, positional, strict=False)) | named)
+        names.append(installed().name_of(kind, type(half)))
+        if not names[-1].startswith("majl_plugins."):
+            own_classes[dotted_name(type(half))] = type(half)
+    target = None if model.target == VOCALS else model.target
+    spec = ModelSpec(names[0], names[1], arguments[0], arguments[1], model.sample_rate, model.hop)
+    with installed().lend(own_classes), torch.random.fork_rng([]):
+        copy = build_model(replace(spec, target=target))
+    try:
+        copy.load_state_dict(model.state_dict())
+        if (copy.grid, copy.audio_format) != (model.grid, model.audio_format):
+            raise RuntimeError("another pitch grid or sample rate")
+    except RuntimeError as error:
+        reason = " ".join(str(error).split())[:300]
+        raise MajlError(
+            f"The model is no longer what its halves' classes build from their arguments: {reason}"
+        ) from error
+    return copy
 
 
 def spec_for(spec: ModelSpec, target: Target, follows_range: bool) -> ModelSpec:

@@ -12,7 +12,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.optional import is_installed
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path
-from majl_plugins.models.building import build_model, build_network
+from majl_plugins.models.building import build_model, build_network, rebuilt_by_name
 from majl_plugins.models.limits import BuildBudget, ModelLimitError
 from majl_plugins.models.tensor_file import read_tensors, write_tensors
 from majl_plugins.nn.joint import JointModel, SeveralTargets
@@ -29,11 +29,30 @@ _KIND = "model"
 _PACKAGE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model that was built by plugin name or loaded from a file."""
+def save_model(model: Model | str | os.PathLike[str], path: str | os.PathLike[str]) -> None:
+    """Write a model file.
+
+    Args:
+        model: A model, or whatever `load_model` takes. The halves of a `JointModel` that you made
+            yourself need arguments that are plain data. If no plugin offers their classes,
+            `load_model` must be given them.
+        path: The file, whose name should end in `.safetensors`.
+    """
+    model = model if isinstance(model, Model) else load_model(model)
+    if isinstance(model, JointModel) and model.spec is None:
+        try:
+            model = rebuilt_by_name(model)
+        except MajlError as error:
+            raise MajlError(f"{path}: cannot be saved. {error}") from error
     stored = _described(model, path)
     version = max(_SINCE_VERSION.get(key, 1) for key in stored)
-    write_tensors(Path(path), _KIND, version, model.state_dict(), {"model": stored} | _needs(model))
+    write_tensors(
+        Path(path).expanduser(),
+        _KIND,
+        version,
+        model.state_dict(),
+        {"model": stored} | _needs(model),
+    )
 
 
 def _described(model: Model, path: str | os.PathLike[str]) -> dict[str, Any]:

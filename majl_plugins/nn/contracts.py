@@ -1,7 +1,10 @@
 """What a separator, a pitch estimator, an encoder and a weighting promise to the joint model."""
 
+import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
@@ -23,6 +26,28 @@ class Startable(nn.Module):
     """
 
     grows_from: ClassVar[str | None] = None
+    # The constructor's positional and named arguments, if they are data that a model file can hold.
+    made_with: tuple[list[Any], dict[str, Any]] | None = ([], {})
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Note each network's arguments, so that one that was not built by name can be saved."""
+        super().__init_subclass__(**options)
+        owner = next(base for base in cls.__mro__ if "__init__" in vars(base))
+        if owner is nn.Module or (owner is not cls and issubclass(owner, Startable)):
+            return
+        construct = vars(owner)["__init__"]
+
+        # A `__new__` would do, but before Python 3.11.5 it hides an inherited signature.
+        @wraps(construct)
+        def noting(self: Startable, /, *args: Any, **kwargs: Any) -> None:
+            try:
+                plain = tuple(json.loads(json.dumps([args, kwargs])))
+            except (TypeError, ValueError):
+                plain = None
+            vars(self).setdefault("made_with", plain)
+            construct(self, *args, **kwargs)
+
+        cls.__init__ = noting  # type: ignore[method-assign]
 
     def grown(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """This network's whole state, from a checkpoint's or a smaller network's."""
@@ -142,11 +167,18 @@ def as_tensors(statistics: Mapping[str, Tensor | float]) -> Statistics:
 class TrainingStep:
     """What a weighting sees of one batch.
 
-    The losses are (batch, frames), and already 0 where a label is not trusted; `trusted` marks the
-    frames with both labels trusted. `hz` holds the pitch labels. `targets` and `activations`, the
-    estimator's output, are (batch, frames, bins). `clean_activations()` runs the estimator on the
-    true source, without gradients. `progress` goes from 0 to 1 over a stage.
-    `squared_error()` is `separation_loss` with squares, and `parameters` are the model's.
+    Args:
+        separation_loss: (batch, frames), and already 0 where the stem is not trusted.
+        pitch_loss: (batch, frames), and already 0 where the pitch label is not trusted.
+        trusted: Booleans (batch, frames) that mark the frames with both labels trusted.
+        hz: The pitch labels (batch, frames) in Hz, with 0 where there is no pitch.
+        targets: The labels on the estimator's grid, (batch, frames, bins).
+        activations: The sigmoid of the estimator's logits, (batch, frames, bins).
+        clean_activations: Runs the estimator on the true source, without gradients.
+        progress: The share of the training that is done, from 0 to 1.
+        squared_error: Gives `separation_loss` with squares. Without it, `dwhs_plus` squares each
+            frame's loss, which is a little less.
+        parameters: The model's, for a weighting that compares gradients.
     """
 
     separation_loss: Tensor
@@ -169,9 +201,12 @@ class Weighting(nn.Module):
 
     Attributes:
         joint: With this off, the estimator trains on the true source.
+        judges_from: The progress from which it always asks for `clean_activations`. They are then
+            computed first, which takes less memory.
     """
 
     joint: bool = True
+    judges_from: float = math.inf
 
     def __init__(self, grid: PitchGrid) -> None:
         super().__init__()

@@ -80,7 +80,8 @@ def test_separating_transcribing_and_training_work_after_installing(tmp_path, mi
 
 def tutorial():
     """The page's code blocks as (language, text): those before the new task, and the rest."""
-    page = (ROOT / "docs/plugins.md").read_text("utf-8")
+    # The sections from here on are tested in tests/training.
+    page = (ROOT / "docs/plugins.md").read_text("utf-8").partition("\n## Your own loop\n")[0]
     parts = [
         re.findall(r"^```(\w+)\n(.*?)^```$", part, re.MULTILINE | re.DOTALL)
         for part in page.split("\n## A new task\n")

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid, is_correct
 from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
 from majl_plugins.systems.majl.dwhs import DEFAULT_CAP, DynamicWeights, Judge, case_statistics
@@ -141,9 +140,8 @@ class DynamicWeightsPlus(Weighting):
         """The cases' logged weights are the paper's alone. Doubt is logged as `doubted_share`."""
         separation, clean = step.separation_loss, step.clean_activations()
         if self.error_weights:
-            if step.squared_error is None:
-                raise MajlError("dwhs_plus needs a training step with `squared_error`.")
-            separation = relative_error(step.squared_error(), separation > 0)
+            squares = step.squared_error() if step.squared_error else separation.square()
+            separation = relative_error(squares, separation > 0)
         verdicts, doubted = self.judge(step, clean), self._doubted(step, clean)
         by_case = pitch_by_case = torch.ones_like(step.hz)
         total = torch.zeros((), device=clean.device)

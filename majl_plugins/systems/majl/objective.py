@@ -1,6 +1,5 @@
 """One batch through the joint model and a weighting, to the loss that is minimised."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -25,7 +24,20 @@ if TYPE_CHECKING:
 
 
 def separation_loss(estimate: Tensor, target: Tensor, hop: int) -> Tensor:
-    """Eq. 1: the absolute error, as `frame_means`."""
+    """The paper's eq. 1 for each frame: the mean absolute error of a waveform.
+
+    Args:
+        estimate: The separated source, (batch, samples) or (batch, channels, samples).
+        target: The true source, in the same shape.
+        hop: The samples from one frame to the next.
+
+    Returns:
+        (batch, samples // hop + 1), with the same mean as the samples' errors.
+
+    Example:
+        >>> separation_loss(torch.ones(2, 640), torch.zeros(2, 640), 320).mean()
+        tensor(1.)
+    """
     return frame_means((estimate - target).abs(), hop)
 
 
@@ -43,7 +55,20 @@ def frame_means(values: Tensor, hop: int) -> Tensor:
 
 
 def pitch_loss(logits: Tensor, targets: Tensor, positive_weight: float = 1.0) -> Tensor:
-    """Eq. 2: binary cross-entropy (batch, frames), as a mean over the bins."""
+    """The paper's eq. 2 for each frame: binary cross-entropy, as a mean over the bins.
+
+    Args:
+        logits: The estimator's output, (batch, frames, bins).
+        targets: The labels in that shape, as `PitchGrid.targets` gives them.
+        positive_weight: How many times the bins of the true pitch count.
+
+    Returns:
+        (batch, frames).
+
+    Example:
+        >>> pitch_loss(torch.zeros(1, 2, 360), torch.zeros(1, 2, 360))
+        tensor([[0.6931, 0.6931]])
+    """
     weight = logits.new_tensor(positive_weight)
     return functional.binary_cross_entropy_with_logits(
         logits, targets, pos_weight=weight, reduction="none"
@@ -132,7 +157,7 @@ class JointObjective(Objective):
         separated = model.separate(batch.mixture)
         clean_pass = partial(self._clean_activations, batch.target, RandomState(separated.device))
         # It takes least memory before the estimator's graph exists, so a weighting may ask ahead.
-        is_wanted = progress >= getattr(self.weighting, "judges_from", math.inf)
+        is_wanted = progress >= self.weighting.judges_from
         clean = clean_pass() if is_wanted else None
         logits = model.estimate(separated if self.weighting.joint else batch.target)
         targets = pitch_targets(model.grid, batch, settings.blur_cents)

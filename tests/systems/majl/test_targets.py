@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import mido
 import numpy as np
@@ -102,9 +103,8 @@ def test_stems_chooses_targets_and_each_is_what_it_is_among_all(three):
 def test_an_export_keeps_every_target_under_its_name(three, tmp_path):
     export_model(three[2], tmp_path / "three.onnx")
     three[2].eval_precision = "fp32"
-    ours, exported = (
-        separate(SONG, 16000, m) for m in (three[2], load_exported(tmp_path / "three.onnx"))
-    )
+    sent = pickle.loads(pickle.dumps(load_exported(tmp_path / "three.onnx")))
+    ours, exported = (separate(SONG, 16000, model) for model in (three[2], sent))
     assert list(exported.stems) == list(ours.stems) and list(exported.curves) == ["bass", "vocals"]
     assert np.allclose(exported.stems["drums"], ours.stems["drums"], atol=1e-4)
 
