@@ -34,13 +34,11 @@ def test_scripts_that_people_copy_import_only_public_names():
         "majl_plugins.cli",
         "majl_plugins.nn",
     ]
-    # Benchmarks measure the package's insides, and nobody starts from one.
-    exempt = {"benchmarks"}
-    pending = {"mir1k", "papers"}
     scripts = [*ROOT.glob("recipes/**/*.py"), *ROOT.glob("docs/example_*/*.py")]
     found = {
         script.relative_to(ROOT).as_posix(): private_imports(script.read_text("utf-8"))
         for script in scripts
-        if script.parent.name not in exempt | pending
+        # Benchmarks measure the package's insides, and nobody starts from one.
+        if script.parent.name != "benchmarks"
     }
     assert {script: names for script, names in found.items() if names} == {}

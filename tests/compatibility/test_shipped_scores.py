@@ -8,12 +8,13 @@ from helpers import ROOT
 
 from majl_plugins import load_exported, load_model
 from majl_plugins.data.datasets import open_dataset
-from majl_plugins.evaluation.scoring import score_track, summarise
+from majl_plugins.evaluation.scoring import score_track, summarise, targets_of
 
 # The weights' file, the dataset, which of its validation tracks, and their mean scores.
 PINNED = [
     ("vocals.onnx", "mir1k", slice(0, None, 12), {"sdr": 11.44, "rpa": 85.30, "oa": 89.35}),
     ("vocals.onnx", "studio", slice(0, 2), {"sdr": 6.08}),
+    ("bass.onnx", "multitracks", slice(0, 2), {"sdr": 6.26}),
     ("karaoke.safetensors", "mir1k", slice(0, None, 24), {"sdr": 13.37, "rpa": 87.17, "oa": 90.70}),
     ("piano.onnx", "maps_pianos", slice(0, 1), {"onset_f1": 98.73, "frame_f1": 87.85}),
 ]
@@ -28,7 +29,7 @@ def test_validation_scores(real_data, file, dataset, chosen, pinned):
     else:
         model = load_model(WEIGHTS / file)
         model.eval_precision = "fp32"
-    tracks = open_dataset(dataset, None, {}).valid[chosen]
+    tracks = open_dataset(dataset, None, {}, targets=targets_of(model, None)).valid[chosen]
     scores = summarise(model, [score_track(model, track) for track in tracks])
     assert {name: scores[name] for name in pinned} == {
         name: pytest.approx(value, abs=DECIBELS if "sdr" in name else POINTS)
