@@ -107,8 +107,10 @@ def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
             **vars(arguments) | {"model": first_model(Options(stems=stems).stems)}
         )
     needs = [name for name, value in _halves(arguments).items() if value]
-    needs += ["device"] * (arguments.device not in (None, "cpu"))
-    needs += ["precision"] * (arguments.precision != "auto")
+    if arguments.device not in (None, "cpu"):
+        needs.append("device")
+    if arguments.precision != "auto":
+        needs.append("precision")
     if arguments.runtime == "onnx" and needs:
         raise MajlError(f"--{needs[0].replace('_', '-')} needs PyTorch: omit --runtime onnx.")
     suits_onnx = not needs and exported_path(arguments.model) is not None

@@ -32,17 +32,40 @@ class _UsualThreshold(float):
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The flags of `majl separate`. The first four shape the pitch, and the rest the files.
+    """The flags of `majl separate`: which outputs to make, and how.
 
-    `notes_only` is what `majl transcribe` sets. `bitrate` is an MP3's, in kb/s.
-    `stems` names the sources to give, and `task` holds the options that a plugin's task declares.
-    Left out, `voicing_threshold` is the model's own: 0.5, except for some pretrained estimators.
-    `tuning` is the Hz of A. Left out, it and `bpm` are found from the song.
-    So are `metre` (such as "6/8"), `downbeat` (the seconds at which any one bar starts), `swing`
-    and `key` (such as "F#m"). `score` writes `score.musicxml`.
-    `only` names the outputs to write, such as `("f0",)`. Stems have `sample_rate` and `bit_depth`.
-    `f0_hop` adds `f0.npy`, with a frame every that many of the stems' samples.
-    `transpose` (in semitones) and `speed` (a factor) change the stems and all that is found.
+    Args:
+        fmin, fmax: The range of pitches to report, in Hz. By default, the model's.
+        voicing_threshold: Frames with a lower confidence, from 0 to 1, are unvoiced. Left out, it
+            is the model's own: 0.5, except for some pretrained estimators.
+        viterbi: Follow the smoothest path through the activations, which removes stray jumps.
+        step_ms: The time between the pitch curve's frames. By default, the model's.
+        polyphonic: Also give up to four pitches a frame.
+        quality: `fast`, or `best` for cleaner stems from several passes.
+        stems: The names of the sources to give. By default, the model's own.
+        all_stems: Give each instrument that the separator knows, in place of the accompaniment.
+        transpose, speed: Semitones, and a factor. They change the stems and all that is found.
+        tuning: The Hz of A. Left out, it is found from the song, as are the next five.
+        bpm: One exact tempo, in beats a minute.
+        metre: The time signature, such as "6/8".
+        downbeat: The seconds at which any one bar starts.
+        swing: Whether the eighth notes swing.
+        key: The key signature, such as "F#m".
+        quantize, grid: Whether notes snap to a grid, and its note value: 16 for sixteenths.
+        pitch_bends: Let the MIDI pitch wheel follow the curve.
+        format: The stems' format: `wav`, `flac` or `mp3`.
+        sample_rate, bit_depth: The stems' Hz and bits. By default, the song's and the format's.
+        bitrate: An MP3's kilobits a second. By default, the highest.
+        plot, report, score: Also write `plot.png`, `report.html` or `score.musicxml`.
+        f0_hop: Also write `f0.npy`, with a frame every that many of the stems' samples.
+        only: The outputs to write, such as `("f0",)`. By default, all.
+        notes_only: Write the notes without stems or a curve, as `majl transcribe` does.
+        overwrite: Replace earlier outputs.
+        task: The options that a plugin's task declares, by name.
+
+    Example:
+        >>> Options(stems="vocals,bass", format="flac").stems
+        ('vocals', 'bass')
     """
 
     fmin: float | None = None

@@ -97,8 +97,12 @@ def load_model(
 ) -> Model:
     """Read a model file, named weights or else the shipped ones, onto the CPU in evaluation mode.
 
-    The result is a `JointModel` or the model of a network plugin, as the file says.
-    `classes` are those that it was made from and that no plugin offers: the file imports nothing.
+    Args:
+        path: A `.safetensors` file, a run's folder, a name such as `karaoke`, or a hub address.
+        classes: Those that it was made from and that no plugin offers. The file imports nothing.
+
+    Returns:
+        A `JointModel`, a model of several targets or a network plugin's model, as the file says.
     """
     path = model_path(path)
     if is_onnx(path):

@@ -86,7 +86,8 @@ def _open_wav(path: Path, resources: ExitStack, wav: WavData) -> Decoding:
         decoding = _open_understated_wav(path, resources, wav)
     else:
         decoding = _open_plain(path, resources)
-    unread = [Gap(0, "more data follows, but the header ends the audio")] * wav.has_stray_end
+    stray_end = Gap(0, "more data follows, but the header ends the audio")
+    unread = [stray_end] if wav.has_stray_end else []
     return replace(decoding, pieces=chain(decoding.pieces, unread))
 
 

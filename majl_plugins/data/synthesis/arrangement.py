@@ -92,8 +92,13 @@ def _drums(rng: np.random.Generator, song: Song) -> Iterator[Event]:
     snares, pulse = ({4, 12} if rng.random() < 0.8 else {8}), rng.choice([1, 2, 2, 2, 4])
     fill_bar = rng.integers(6)
     for step, time, _ in song.steps():
-        hits = [(kick, 110)] * (step % 16 in kicks) + [(cymbal, 85)] * int(step % pulse == 0)
-        hits += [(snare, 110)] * (step % 16 in snares) + [(snare, 45)] * (rng.random() < 0.06)
+        choices = (
+            (kick, 110, step % 16 in kicks),
+            (cymbal, 85, step % pulse == 0),
+            (snare, 110, step % 16 in snares),
+            (snare, 45, rng.random() < 0.06),
+        )
+        hits = [(drum, velocity) for drum, velocity, is_hit in choices if is_hit]
         if step // 16 == fill_bar and step % 16 >= 8:
             hits = [(int(rng.choice(_TOMS)), 105)]
         if step % 16 == 0 and rng.random() < 0.3:

@@ -94,7 +94,38 @@ class Settings:
     unchanged.
 
     Args:
-        seed: Decides everything random. docs/training.md explains this and all other fields.
+        seed: Decides everything random. docs/training.md says more of each field.
+        output_folder: The run's folder.
+        targets, pitch_ranges: The sources to learn, and each one's lowest and highest Hz.
+        dataset, data_folder, dataset_args: The main dataset, its place and its reader's arguments.
+        extra_datasets, musdb18_folder, mir_st500_folder: Further datasets to train on.
+        labelled_singers, labelled_minutes: How much of the training data keeps both labels.
+        other_labels: What the rest keeps: `stems`, `pitch` or `none`.
+        corrupted_share: The share of the training pitch labels in which errors are planted.
+        validate_on: Another dataset, whose validation split chooses the best epoch.
+        sampling: How often each dataset is drawn from.
+        model_from: A whole model to fine-tune.
+        sample_rate, hop: Labels and losses have a frame every `hop` samples at this rate in Hz.
+        separator, separator_args, estimator, estimator_args: The two halves, and their arguments.
+        separator_from, estimator_from, encoder_from: Trained weights for that part to start from.
+        freeze_separator, freeze_estimator: Do not train that half.
+        note_network: The arguments of a new note network.
+        network, network_args: A whole model in place of the two halves.
+        instruments: What to separate from scores.
+        objective, objective_args: The loss, and its arguments.
+        segment_seconds, batch_size: An example's length, and how many make one process's batch.
+        recompute_activations: Take more time and less memory.
+        num_workers: Further processes that prepare batches.
+        augmentation: How the examples are varied.
+        max_steps, max_minutes: The budget: steps in each stage, or time for all stages.
+        number_of_epochs: Each stage's budget if neither of those is set.
+        steps_per_epoch: Steps between validations.
+        early_stopping_patience: End a stage after this many epochs without a better score.
+        opt_class: Makes the optimiser from a list of parameters.
+        lr_schedule, lr_schedule_interval: How the rate changes, and whether by `step` or `epoch`.
+        weight_averaging: The decay, below 1, of a moving average of the weights.
+        brain: A subclass of `JointBrain` that runs the training loop.
+        train_logger, tensorboard: SpeechBrain loggers, and whether TensorBoard events are written.
 
     Example:
         >>> from dataclasses import dataclass
