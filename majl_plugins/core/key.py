@@ -69,7 +69,9 @@ class Key(NamedTuple):
         A note outside the scale gets its usual name, or a sharp if it is `rising` by a semitone.
         """
         # In C major the usual names run from E flat to G sharp, and in A minor from B flat.
-        lowest = self.sharps - (1 if rising else 2 if self.minor else 3)
+        # A key with sharps lowers its sixth, as a natural is easier to read than one more sharp.
+        usual = 2 if self.minor else 4 if self.sharps > 0 else 3
+        lowest = self.sharps - (1 if rising else usual)
         fifths = lowest + (7 * midi - lowest) % 12
         is_leading_note = self.minor and fifths == self._tonic_fifths + 5
         if abs(_spelt(fifths)[1]) > 1 and not is_leading_note:

@@ -40,6 +40,7 @@ def test_notes_are_spelt_in_the_key():
     assert Key.named("F").spell(70) == ("B", -1, 4) and Key.named("B").spell(70) == ("A", 1, 4)
     assert Key.named("Gb").spell(59) == ("C", -1, 4) and Key.named("C#m").spell(60) == ("B", 1, 3)
     assert Key.named("G#m").spell(67) == ("F", 2, 4) and Key.named("Dm").spell(61) == ("C", 1, 4)
+    assert Key.named("E").spell(60) == ("C", 0, 4)
     assert Key().spell(63) == ("E", -1, 4) and Key().spell(63, rising=True) == ("D", 1, 4)
 
 

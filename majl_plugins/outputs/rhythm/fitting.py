@@ -101,7 +101,7 @@ class SongMeter:
         if not notes:
             return None
         lengths = np.minimum([note.offset - note.onset for note in notes], _LONGEST_FOR_KEY)
-        sung = np.bincount([key_of(note) % 12 for note in notes], lengths, 12)
+        sung = np.bincount([key_of(note) % 12 for note in notes], lengths, 12).astype(float)
         band = np.roll(self._partials.chroma().sum((0, 1)), -shift) if self.has_band else sung
         trust = len(notes) / (len(notes) + _NOTES_FOR_KEY)
         heard = trust * standardised(sung) + standardised(band / (band.max() or 1))

@@ -43,7 +43,7 @@ _MIDDLE_C = 60
 # Each clef with the MIDI pitch that it suits best.
 _VOICE_CLEFS = {clef.TrebleClef: 67, clef.Treble8vbClef: 57, clef.BassClef: 50}
 _OTHER_CLEFS = {clef.TrebleClef: 70, clef.BassClef: 50, clef.Bass8vbClef: 38}
-_HAND_CLEFS = (clef.TrebleClef, clef.BassClef)
+_HAND_CLEFS: Sequence[type[clef.Clef]] = (clef.TrebleClef, clef.BassClef)
 _NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -150,7 +150,7 @@ def _written(value: Symbol, quarters: Fraction, song_key: Key, rising: bool) -> 
     pitches = []
     for midi in value.chord.keys:
         letter, sharps, octave = song_key.spell(midi, rising and len(value.chord.keys) == 1)
-        pitches.append(pitch.Pitch(step=letter, accidental=sharps or None, octave=octave))
+        pitches.append(pitch.Pitch(letter, accidental=sharps or None, octave=octave))
     written = chord.Chord(pitches) if len(pitches) > 1 else note.Note(pitches[0])
     written.duration = lasts
     is_first, is_last = value.start == value.chord.start, value.end == value.chord.end
@@ -161,7 +161,7 @@ def _written(value: Symbol, quarters: Fraction, song_key: Key, rising: bool) -> 
 
 def _mark_tempo(measure: stream.Measure, beats: TempoMap) -> None:
     mark = tempo.MetronomeMark(number=round(beats.bpm), referent=beats.beat_quarters)
-    mark.placement = "above"
+    mark.placement = "above"  # type: ignore[assignment]
     measure.insert(0, mark)
     if beats.swing:
         words = expressions.TextExpression("Swing")

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from itertools import pairwise
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ def place_onsets(
             groups[-1].append(note)
         else:
             groups.append([note])
-    beats = _beats([np.mean([note.onset for note in group]) for group in groups], tempo)
+    beats = _beats([fmean(note.onset for note in group) for group in groups], tempo)
     if steps:
         even = straight(beats) if tempo.swing and steps % 3 else beats
         positions = [Fraction(round(beat * steps), steps) for beat in even]
