@@ -165,6 +165,8 @@ def _stretches(holds: np.ndarray) -> np.ndarray:
 
 def _before_tail(voice: Voice, first: int, last: int) -> int:
     """The frame at which a note that rings on was let go."""
+    if last - first < 2 * _TAIL_FRAMES:
+        return last
     loudness = voice.loudness_db[first:last]
     still_to_come = np.maximum.accumulate(loudness[::-1])[::-1]
     end = first + int(np.count_nonzero(still_to_come > np.quantile(loudness, 0.75) - _TAIL_DB))
@@ -187,6 +189,8 @@ def _spans(heard: Heard) -> Iterator[tuple[int, int]]:
 
 
 def _swells(sounding: Floats, start: int, stop: int) -> Iterator[tuple[int, int]]:
+    if stop - start < _SWELL_FRAMES:
+        return
     for first, last in start + _stretches(sounding[start:stop] >= _LEAST_SOUNDING):
         if np.count_nonzero(sounding[first:last] >= _SURELY_SOUNDING) >= _SWELL_FRAMES:
             yield int(first), int(last)

@@ -1,8 +1,11 @@
 """From onset strength to beats (Ellis 2007), on as few tempos as will hold them."""
 
+from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.tempo import Metre
@@ -127,7 +130,7 @@ def _accent_at(accent: Floats, beats: Floats, part: float) -> float:
 
 def _chain(accent: Floats, periods: Floats) -> Floats:
     blurred = _blurred(accent)
-    tight, loose = (_best_chain(blurred, periods, tightness) for tightness in (_TIGHT, _LOOSE))
+    tight, loose = _best_chains(blurred, periods)
     is_free = blurred[loose].sum() > _LOOSE_OVER_TIGHT * blurred[tight].sum()
     return (loose if is_free else tight) / FRAME_RATE
 
@@ -193,26 +196,37 @@ def best_path(gains: Floats, move_costs: Floats) -> np.ndarray:
     return np.array(path[::-1])
 
 
-def _best_chain(accent: Floats, periods: Floats, tightness: float) -> np.ndarray:
-    """The frames that gather the most accent, less a cost for gaps that differ from the period."""
-    total, previous = np.zeros(len(accent)), np.zeros(len(accent), np.int32)
-    start = 0
+def _best_chains(accent: Floats, periods: Floats) -> Iterator[np.ndarray]:
+    """The frames that gather the most accent, less a cost for gaps that differ from the period.
+
+    The tight chain comes first, and then the loose one.
+    """
+    # Frames before the song gather nothing.
+    lead = int(periods.max() * 1.5)
+    totals, previous = np.zeros((2, lead + len(accent))), np.zeros((2, len(accent)), np.int32)
+    windows, start = sliding_window_view(totals, lead, axis=1), 0
     while start < len(accent):
-        period = periods[start // _STEP]
-        gaps = np.arange(int(period / 1.5), int(period * 1.5) + 1)
+        gaps, costs = _gaps(periods[start // _STEP])
         # Frames nearer than the shortest gap do not depend on each other.
-        frames = np.arange(start, min(start + gaps[0], len(accent)))
-        origins = frames[:, None] - gaps
-        arrivals = np.where(origins >= 0, total[origins.clip(0)], 0)
-        arrivals -= tightness * np.log(gaps / period) ** 2
-        previous[frames] = frames - gaps[arrivals.argmax(1)]
-        total[frames] = arrivals.max(1) + accent[frames]
-        start = frames[-1] + 1
+        stop = min(start + gaps[0], len(accent))
+        origins = windows[:, start:stop, lead - gaps[-1] : lead - gaps[0] + 1]
+        arrivals = origins[..., ::-1] - costs
+        previous[:, start:stop] = np.arange(start, stop) - gaps[arrivals.argmax(2)]
+        totals[:, lead + start : lead + stop] = arrivals.max(2) + accent[start:stop]
+        start = stop
     last = len(accent) - int(periods[-1])
-    chain = [last + int(total[last:].argmax())]
-    while previous[chain[-1]] >= 0:
-        chain.append(int(previous[chain[-1]]))
-    return np.array(chain[::-1])
+    for total, before in zip(totals[:, lead:], previous, strict=True):
+        chain = [last + int(total[last:].argmax())]
+        while before[chain[-1]] >= 0:
+            chain.append(int(before[chain[-1]]))
+        yield np.array(chain[::-1])
+
+
+@cache
+def _gaps(period: float) -> tuple[np.ndarray, Floats]:
+    """The frames that may lie between two beats, and their tight and loose costs (2, 1, gaps)."""
+    gaps = np.arange(int(period / 1.5), int(period * 1.5) + 1)
+    return gaps, np.multiply.outer([[_TIGHT], [_LOOSE]], np.log(gaps / period) ** 2)
 
 
 def _blurred(values: Floats) -> Floats:

@@ -90,11 +90,11 @@ class PartialMeter:
         frames, pitches, weights = _peaks(spectra)
         self._cents += np.bincount(np.rint(100 * pitches).astype(int) % 100, weights, 100)
         self._sounding_frames += len(np.unique(frames))
-        chroma = np.zeros((len(spectra), 2, 12), np.float32)
         below, share = pitches.astype(int), pitches % 1
-        register = (pitches >= _LOWEST_CHORD_NOTE).astype(int)
-        np.add.at(chroma, (frames, register, below % 12), weights * (1 - share))
-        np.add.at(chroma, (frames, register, (below + 1) % 12), weights * share)
+        rows, size = 12 * (2 * frames + (pitches >= _LOWEST_CHORD_NOTE)), 24 * len(spectra)
+        lower = np.bincount(rows + below % 12, weights * (1 - share), size)
+        upper = np.bincount(rows + (below + 1) % 12, weights * share, size)
+        chroma = (lower + upper).reshape(-1, 2, 12)
         self._chroma.append(chroma.clip(max=np.finfo(np.float16).max).astype(np.float16))
 
     def chroma(self) -> Floats:
