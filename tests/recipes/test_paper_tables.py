@@ -108,7 +108,7 @@ def test_every_row_of_majls_table_has_the_same_split_and_size(tmp_path, size, ba
     )
     table, methods = Study(request, read_plan(path), path, tmp_path), []
     for row in table.arms:
-        hparams = table.trial(row, 1).load()
+        hparams = table.trial(row, 1).recipe
         settings = hparams.settings
         assert (settings.dataset, settings.dataset_args) == ("medleydb", {"split": "random"})
         assert (hparams.recipe.rpartition("/")[0] or ".") == (

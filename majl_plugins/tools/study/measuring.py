@@ -94,7 +94,7 @@ def tracks_named(name: str, split: str, settings: Settings, scratch: Path) -> Se
 
 def measure(trial: Trial, split: str, names: Sequence[str]) -> list[Result]:
     """Each stage's scores on each named set of tracks, on the run's device and in its precision."""
-    hparams, results = trial.load(), []
+    hparams, results = trial.recipe, []
     options, settings = complete_run_options(hparams.run_options), hparams.settings
     stages = sorted(path.parent for path in trial.folder.glob("stage*/scores.json"))
     with hparams.offering_classes(), tempfile.TemporaryDirectory(prefix="majl-study-") as scratch:

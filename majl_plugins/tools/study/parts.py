@@ -132,7 +132,7 @@ def _sweep(study: Study, few_labels: dict[str, Any], own: float) -> tuple[dict[s
 
 
 def _majl_settings(trial: Trial) -> MajlSettings:
-    settings = trial.load().settings
+    settings = trial.recipe.settings
     assert isinstance(settings, MajlSettings)
     return settings
 

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -56,9 +57,14 @@ class Trial:
         """With the seed and the folder."""
         return {**self.overrides, "seed": self.seed, "output_folder": str(self.folder)}
 
-    def load(self) -> Hparams:
+    @cached_property
+    def recipe(self) -> Hparams:
         """The recipe as this run has it."""
         return load_hparams(self.hparams, self.all_overrides, run_options.NAMES)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A loaded recipe may hold classes that another process cannot import yet.
+        return {key: value for key, value in vars(self).items() if key != "recipe"}
 
     def take_steps(self, experiment: Experiment) -> None:
         """Train whatever is not copied."""

@@ -127,7 +127,7 @@ class Study:
             run_trials(_with_needs(missing), self.request.jobs, self._record)
             found |= self._found(missing)
         records = [found[trial.folder] for trial in trials]
-        text = self._summary(records)
+        text = self._summary(records, " and ".join({t.recipe.settings.dataset: 0 for t in trials}))
         self.request.publish(self.table.parent, {summary.SUMMARY: f"{text}\n".encode()})
         return records, text
 
@@ -216,7 +216,7 @@ class Study:
         if trial.arm not in self._data:
             self._data[trial.arm] = None
             with suppress(MajlError):
-                corpus = gather_corpus(trial.load().settings)
+                corpus = gather_corpus(trial.recipe.settings)
                 self._data[trial.arm] = corpus.fingerprint()
                 self._notes.add(corpus.note)
         return self._data[trial.arm]
@@ -264,7 +264,7 @@ class Study:
             return
         text = json.dumps({**record.settings, "data": ""}).replace(_RUNS, self._runs_in_json)
         with self._naming(trial.arm):
-            changed = changed_keys({"settings": json.loads(text)}, trial.load(), "")
+            changed = changed_keys({"settings": json.loads(text)}, trial.recipe, "")
         require(
             not changed,
             f"{path}: records {trial.folder.name} with another {', '.join(changed)}. Choose "
@@ -273,7 +273,7 @@ class Study:
 
     def _portable(self, trial: Trial, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Those that differ from the keys' defaults, with no path to this machine's runs."""
-        keys = changed_keys({"settings": {"data": ""}}, trial.load(), "")
+        keys = changed_keys({"settings": {"data": ""}}, trial.recipe, "")
         text = json.dumps({key: settings[key] for key in keys if key in settings})
         return dict(json.loads(text.replace(self._runs_in_json, _RUNS)))
 
@@ -284,7 +284,7 @@ class Study:
     def _check(self, trials: Sequence[Trial]) -> None:
         """A bad setting or a missing dataset stops the study before any run trains."""
         for arm, trial in {trial.arm: trial for trial in trials}.items():
-            with self._naming(arm), (hparams := trial.load()).offering_classes():
+            with self._naming(arm), (hparams := trial.recipe).offering_classes():
                 dry_run(hparams.settings, run_options.complete_run_options(hparams.run_options))
                 if self._data_here(trial) is None:
                     gather_corpus(hparams.settings)
@@ -302,7 +302,7 @@ class Study:
         scores = measuring.measure(trial, self.plan.split, [MAIN, *names])
         results.append(self.table, Record(*key, self._portable(trial, settings), scores))
 
-    def _summary(self, records: Sequence[Record]) -> str:
+    def _summary(self, records: Sequence[Record], dataset: str) -> str:
         parts = [f"Seeds: {', '.join(map(str, self.seeds))}."]
         parts += [f"`{arm}` takes the settings of `{x[0]}`." for arm, x in self._winners.items()]
         if any(record.settings is None for record in records):
@@ -312,11 +312,10 @@ class Study:
         for data in {r.data: 0 for r in records if r.data and r.data != self._data[r.arm]}:
             parts.append(f"Note: measured on other tracks than those here ({one_line(data)}).")
         parts += [f"Note: {one_line(note)}" for note in sorted(self._notes) if note]
-        first = {**self.plan.shared, **self.request.overrides}.get("dataset")
         for name in (MAIN, *self.plan.also_score):
             rows = rows_in(records, name)
             figures = summary.means_and_gains(rows, self.plan.gains_over, self.plan.scores)
-            title = (first or self.request.recipe.settings.dataset) if name == MAIN else name
+            title = dataset if name == MAIN else name
             title = title.replace("/", ", ") if "/" in name else f"{title}, {self.plan.split}"
             parts += summary.format_tables(figures, title)
         return "\n\n".join(parts)
