@@ -54,7 +54,7 @@ def compare(paths: Sequence[Path], by: str | None = None, scores: Sequence[str] 
     unit, groups = _groups(clips, by)
     names = [_score_names(own) for own in clips]
     refuse_unknown("score", scores, names[0])
-    differences = []
+    differences: list[Difference] = []
     for path, own, its_names in zip(paths[1:], clips[1:], names[1:], strict=True):
         wanted = scores or list(names[0] | its_names)
         found = {n: _difference(path, names[0].get(n, ""), clips[0], own, groups) for n in wanted}

@@ -70,7 +70,8 @@ def targets_of(model: ModelInfo, patterns: TargetsKey | None = None) -> tuple[Ta
     refuse_unknown("target of the model:", given, model.targets)
     if not given and model.targets in ((), (VOCALS,)):
         return ()
-    members = [member for member in model.members or [model] if isinstance(member, MelodyInfo)]
+    candidates: Sequence[ModelInfo] = [*model.members] if model.members else [model]
+    members = [member for member in candidates if isinstance(member, MelodyInfo)]
     ranges = {
         m.target: (m.grid.lowest_hz, m.grid.highest_hz) if m.gives_pitch else None for m in members
     }

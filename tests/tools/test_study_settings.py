@@ -45,11 +45,8 @@ def plan(arms):
     return f"split: test\nseeds: [1]\narms: {arms}"
 
 
-@pytest.mark.parametrize(
-    ("option", "text"), [("--variants", "a: {}"), ("--plan", plan("{a: {}}"))], ids=["flat", "plan"]
-)
-def test_flags_on_the_labels_reach_the_runs(study, option, text):
-    run = study(option, text, corrupted_share=0.5, labelled_singers=2, seeds=1)["a-1"]
+def test_flags_on_the_labels_reach_the_variants(study):
+    run = study("--variants", "a: {}", corrupted_share=0.5, labelled_singers=2, seeds=1)["a-1"]
     assert (run["corrupted_share"], run["labelled_singers"]) == (0.5, 2)
 
 

@@ -40,7 +40,7 @@ def test_a_run_killed_at_any_point_ends_like_an_unbroken_one(mir1k, tmp_path):
     ("file", "content", "cause"),
     [
         ("optimizer.ckpt", "", "damaged checkpoint"),
-        ("CKPT.yaml", "{format_version: 3, unixtime: 0}", "newer"),
+        ("CKPT.yaml", "{format_version: 4, unixtime: 0}", "newer"),
     ],
 )
 def test_an_unreadable_checkpoint_is_refused(mir1k, tmp_path, file, content, cause):

@@ -255,7 +255,7 @@ def test_a_version_1_checkpoint_resumes_with_the_method_that_it_began_with(
     progress, meta = torch.load(checkpoint / "progress.ckpt"), checkpoint / "CKPT.yaml"
     del progress["curve"], progress["recent"]
     torch.save(progress, checkpoint / "progress.ckpt")
-    meta.write_text(meta.read_text().replace("format_version: 2", "format_version: 1"))
+    meta.write_text(meta.read_text().replace("format_version: 3", "format_version: 1"))
     record = json.loads((tmp_path / "old/run.json").read_text())
     del record["settings"]["objective"]
     older = {"format_version": 1, "settings": record["settings"] | {"method_args": {}}}

@@ -17,7 +17,8 @@ from majl_plugins.training import distributed
 from majl_plugins.training.run_folder.ownership import CHECKPOINT, remove
 
 # Version 2 added the progress's curve, which starts empty when a version 1 checkpoint is loaded.
-FORMAT_VERSION = 2
+# Version 3 added the record that dwhs_plus keeps of its estimator.
+FORMAT_VERSION = 3
 
 
 class AtomicCheckpointer(Checkpointer):
