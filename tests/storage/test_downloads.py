@@ -138,15 +138,17 @@ def test_a_hubs_file_resumes_and_is_verified(server, tmp_path):
     assert hub_path("hf://ann/net").read_bytes() == CONTENT and server.sent == len(CONTENT)
 
 
-def test_a_token_goes_to_the_hub_and_not_to_its_store(server, monkeypatch):
+def test_a_token_goes_to_the_hub_and_not_to_its_store(server, monkeypatch, path):
     server.push("ann/net", {"a.pt": CONTENT, "a.yaml": b"size: 1"})
     server.token = "made-up"
     with pytest.raises(MajlError, match="no such repository"):
         hub_path("hf://ann/net")
     monkeypatch.setenv("HF_TOKEN", server.token)
     assert hub_path("hf://ann/net").with_suffix(".yaml").read_bytes() == b"size: 1"
-    (sent,) = [headers for _, path, headers in server.requests if path.startswith("/store")]
-    assert "Authorization" not in sent
+    redirected = Download(f"{server.url}/ann/net/resolve/main/a.pt", sha256(CONTENT))
+    download_to(redirected, path, {"Authorization": f"Bearer {server.token}"})
+    sent = [headers for _, place, headers in server.requests if place.startswith("/store")]
+    assert ["Authorization" in headers for headers in sent] == [False, False]
 
 
 @pytest.mark.parametrize(
