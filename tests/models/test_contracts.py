@@ -48,6 +48,7 @@ SMALL_SEPARATORS = {
     "compact_stereo": {"widths": [12, 12], "bands": [[128, 4], [384, 48]], "lstm_size": 8},
     "spleeter": {},
     "htdemucs": SMALL_DEMUCS | {"sources": ["vocals"], "samplerate": 4000, "segment": 0.4},
+    "htdemucs_ft": SMALL_DEMUCS | {"sources": ["vocals"], "samplerate": 4000, "segment": 0.4},
     "openunmix": {
         "hidden_size": 8,
         "layers": 1,
@@ -94,8 +95,8 @@ SMALL_ESTIMATORS = {
     "pyin": {"fmin": 150, "fmax": 400},
     "spectrum_branch": FUSION,
 }
-# With small arguments, these would be the very networks of `htdemucs` and `crepe_tiny`.
-OTHER_SIZES = {"htdemucs_6s", "crepe_full"}
+# With small arguments, these would be the very networks of other names.
+OTHER_SIZES = {"htdemucs_6s", "mel_roformer_karaoke", "crepe_full"}
 
 
 def test_every_built_in_is_covered_here():

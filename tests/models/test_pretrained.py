@@ -133,7 +133,7 @@ def test_a_scalar_that_numpy_1_saved(tmp_path):
 
 SPEECHBRAIN_YAML = """
 trap: !apply:os.mkdir [{trap}]
-sample_rate: 8000
+sample_rate: "8000"
 speakers: 2
 Encoder: !new:speechbrain.lobes.models.dual_path.Encoder
   {{kernel_size: 16, out_channels: 16}}

@@ -213,7 +213,10 @@ def _stored_arguments(folder: Path) -> dict[str, Any]:
             found |= {ours: plain(node[theirs]) for theirs, ours in names.items() if theirs in node}
             for key in (key for key in _FIXED if plain(node.get(key, _FIXED[key])) != _FIXED[key]):
                 logger.warning("%s: its %s is ignored, so the output will differ.", path, key)
-    arguments = {key: int(value) for key, value in found.items() if isinstance(value, int | float)}
+    stated = {key: value for key, value in found.items() if value is not None}
+    arguments = {k: int(float(v)) for k, v in stated.items() if re.fullmatch(r"\d+\.?0*", str(v))}
+    for key in stated.keys() - arguments.keys():
+        logger.warning("%s: its %s is no plain number. Give it in separator_args.", path, key)
     if "sample_rate" not in arguments:
         logger.warning(
             "%s: no hyperparams.yaml states its sample rate. Unless separator_args has a "
