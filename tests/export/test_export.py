@@ -181,7 +181,7 @@ def with_other_weights(content):
         (lambda content: content[:5000], "not an ONNX file"),
         (foreign, "not one that `majl export` wrote"),
         (with_other_weights, "checksum"),
-        (with_settings(format_version=2), "newer than this release"),
+        (with_settings(format_version=99), "newer than this release"),
         (with_settings(audio=None), "no valid model"),
         (with_settings(hop=0), "no valid model"),
     ],
