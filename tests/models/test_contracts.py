@@ -45,6 +45,7 @@ SMALL_SEPARATORS = {
         "num_blocks": 1,
     },
     "compact": {"passes": 2},
+    "compact_low": {"widths": [16, 16], "bands": [[256, 4], [256, 16]], "lstm_size": 8},
     "compact_stereo": {"widths": [12, 12], "bands": [[128, 4], [384, 48]], "lstm_size": 8},
     "spleeter": {},
     "htdemucs": SMALL_DEMUCS | {"sources": ["vocals"], "samplerate": 4000, "segment": 0.4},
@@ -82,6 +83,7 @@ SMALL_SEPARATORS = {
 SMALL_ESTIMATORS = {
     "cnn_raw": {"filters": 32, "width": 32, "blocks": 1},
     "compact": {},
+    "compact_low": {},
     "crepe": {"capacity": 4},
     "crepe_small": {},
     "crepe_tiny": {"capacity": 2, "hop": 1280},
