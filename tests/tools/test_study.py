@@ -238,6 +238,8 @@ def test_an_edited_summary_is_kept_unless_overwritten(study, tmp_path, monkeypat
     ("old", "new", "message"),
     [
         ("7.5", "good", "line 2: sdr must be a number"),
+        (",5,", ",5.5,", "line 2: steps must be a whole number"),
+        (",test,", ",Test.,", "line 2: split must be valid or test"),
         ("b,1", "a,1", "line 3: an earlier row has the same run"),
         (",2,d,", ",3,d,", "format version 3 is newer"),
         ("scored_on", "notes", "not a study's table"),

@@ -73,14 +73,18 @@ def read_table(path: Path) -> list[Record]:
         del rows[0]
     require(rows, f"{path}: not a study's table of results. Choose another --records folder.")
     header, records = rows[0].fields, dict[object, Record]()
+    named = list(filter(None, header))
+    require(len(set(named)) == len(named), f"{path}: two columns have one name.")
     for line, fields in rows[1:]:
         try:
             if any(fields[len(header) :]):
                 raise ValueError("it has more cells than the header")
             cells = dict(zip(header, [*map(cell_text, fields), *[""] * len(header)], strict=False))
-            check_version(path, int(cells["format"]), FORMAT_VERSION)
+            check_version(path, _whole(cells, "format"), FORMAT_VERSION)
+            if cells["split"] not in ("valid", "test"):
+                raise ValueError(f"split must be valid or test, not {cells['split']!r}")
             settings = dict(json.loads(cells["settings"])) if cells["settings"] else None
-            run = cells["arm"], int(cells["seed"]), cells["split"], cells["data"]
+            run = cells["arm"], _whole(cells, "seed"), cells["split"], cells["data"]
             results = records.setdefault(run, Record(*run, settings, [])).results
             result = _result_in(cells)
             if any(result[:2] == other[:2] for other in results):
@@ -91,6 +95,12 @@ def read_table(path: Path) -> list[Record]:
     return list(records.values())
 
 
+def _whole(cells: Mapping[str, str], name: str) -> int:
+    if not (digits := cells[name].removesuffix(".0")).isdecimal():
+        raise ValueError(f"{name} must be a whole number, not {cells[name]!r}")
+    return int(digits)
+
+
 def _result_in(cells: Mapping[str, str]) -> Result:
     scores = {}
     for name, cell in cells.items():
@@ -98,7 +108,7 @@ def _result_in(cells: Mapping[str, str]) -> Result:
             if (number := parse_number(cell)) is None:
                 raise ValueError(f"{name} must be a number, not {cell!r}")
             scores[name] = number
-    return Result(int(cells["stage"]), cells["scored_on"], int(cells["steps"]), scores)
+    return Result(_whole(cells, "stage"), cells["scored_on"], _whole(cells, "steps"), scores)
 
 
 def append(path: Path, record: Record) -> None:
