@@ -8,6 +8,7 @@ import soundfile
 from scipy.ndimage import uniform_filter1d
 
 from majl_plugins.core.arrays import Floats
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.splits import split_at_random
@@ -143,7 +144,9 @@ def _write_song(home: Path, vocals: Floats, backing: Floats, pitch: PitchCurve) 
     stems = {"vocals": vocals, "accompaniment": backing, "mixture": vocals + backing}
     gain = 0.9 / max(np.abs(stem).max() for stem in stems.values())
     for name, stem in stems.items():
-        with atomic_path(home / f"{name}.wav") as temporary:
+        with atomic_path(path := home / f"{name}.wav") as temporary:
             soundfile.write(temporary, stem * gain, RATE)
+            if path.exists() and path.read_bytes() != temporary.read_bytes():
+                raise MajlError(f"{path}: is not a generated song. Choose another folder for them.")
     # Written last, so that it marks the song as complete.
     write_bytes(home / "pitch.csv", format_pitch_table(pitch).encode())
