@@ -47,7 +47,7 @@ class Startable(nn.Module):
             vars(self).setdefault("made_with", plain)
             construct(self, *args, **kwargs)
 
-        cls.__init__ = noting  # type: ignore[method-assign]
+        cls.__init__ = noting  # type: ignore[method-assign, assignment]
 
     def grown(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """This network's whole state, from a checkpoint's or a smaller network's."""
