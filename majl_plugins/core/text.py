@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 # Control characters, line separators, and the marks that make text run in another direction.
@@ -23,6 +24,13 @@ def user_path(path: str | os.PathLike[str]) -> Path:
     """With `~` expanded, unless a file has that very name."""
     text = os.fspath(path)
     return Path(text if text != "~" and os.path.lexists(text) else os.path.expanduser(text))
+
+
+def path_spellings(text: str) -> list[str]:
+    """How a typed path may be spelt on disk: with other slashes, or accents in another form."""
+    plain = text.replace("\\", "/")
+    forms = text, plain, *(unicodedata.normalize(form, plain) for form in ("NFC", "NFD"))
+    return [os.fsdecode(form.encode(errors="surrogateescape")) for form in dict.fromkeys(forms)]
 
 
 def table_cell(text: str) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.text import cell_text, table_cell
 from majl_plugins.labels import reading_log
 from majl_plugins.labels.text_table import Row, iterate_rows
@@ -108,10 +108,11 @@ def read_index(path: Path) -> list[tuple[int, Entry]]:
             raise MajlError(f"{path}, line {line}: more fields than the header has.")
         entry = Entry(*map(cell_text, [*cells, "", ""][: len(Entry._fields)]))
         entry = entry._replace(status=entry.status.strip().lower())
-        if entry.status not in STATUSES or not entry.folder:
-            raise MajlError(
-                f"{path}, line {line}: expected a folder, and a status of {', '.join(STATUSES)}."
-            )
+        if entry.status not in STATUSES:
+            error = unknown_name("status", entry.status[:40], STATUSES)
+            raise MajlError(f"{path}, line {line}: {error}")
+        if not entry.folder:
+            raise MajlError(f"{path}, line {line}: names no folder.")
         key = entry.source or entry.folder
         if entry.status != FAILED:
             # The song has moved, or another one has taken its folder.

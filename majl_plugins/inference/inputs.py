@@ -17,7 +17,7 @@ from typing import Any, BinaryIO
 
 from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.text import user_path
+from majl_plugins.core.text import path_spellings, user_path
 from majl_plugins.inference.index import INDEX_NAME
 from majl_plugins.inference.old_folders import likely_stems
 from majl_plugins.inference.song_folder import Record, read_record, recorded_outputs
@@ -126,7 +126,7 @@ def _listed(listing: Path) -> Iterator[tuple[Path, Path]]:
         plain = line.strip().strip(",;\t").strip().strip('"')
         if not plain:
             continue
-        written = [user_path(text) for text in (line, plain, plain.replace("\\", "/"))]
+        written = [user_path(text) for text in (path_spellings(line)[0], *path_spellings(plain))]
         options = ((base / path, path) for base in (Path(), listing.parent) for path in written)
         found = next((pair for pair in options if os.path.lexists(pair[0])), None)
         if found or not plain.startswith("#"):

@@ -83,11 +83,19 @@ def test_a_user_s_index_is_left_alone(run, music, tmp_path):
 
 
 def test_a_list_as_windows_saves_it(run, music, tmp_path):
-    lines = ["# mine", "bo\\first\\00.wav ", "", f'"{music}/cy/01.wav"', "../music/absent.wav"]
+    write_audio(music / "zo\u00eb.wav", tone(220, 0.1))
+    lines = [
+        "# mine",
+        "zoe\u0308.wav",
+        "bo\\first\\00.wav ",
+        "",
+        f'"{music}/cy/01.wav"',
+        "../music/absent.wav",
+    ]
     (music / "list.txt").write_bytes("\r\n".join(lines).encode("utf-16"))
     outcomes = run(f"@{music}/list.txt", tree=True)
-    assert places(outcomes, tmp_path / "out") == [*PLACES[2:], "music/absent"]
-    assert [bool(outcome.error) for outcome in outcomes] == [False, False, True]
+    assert places(outcomes, tmp_path / "out") == ["zo\u00eb", *PLACES[2:], "music/absent"]
+    assert [bool(outcome.error) for outcome in outcomes] == [False, False, False, True]
 
 
 @pytest.mark.parametrize("tree", [False, True])

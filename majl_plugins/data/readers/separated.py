@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.text import path_spellings
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.readers.files import audio_files
 from majl_plugins.data.splits import split_at_random
@@ -35,7 +36,7 @@ def read_separated(
     least = {"confidence": min_confidence, "voiced_share": min_voiced_share}
     tracks, entries = [], read_index(index)
     for line, entry in entries:
-        home = index.parent / entry.folder
+        home = _found(index.parent, entry.folder)
         try:
             low = [name for name, value in least.items() if value and _share(entry, name) < value]
             if entry.status == FAILED:
@@ -43,7 +44,7 @@ def read_separated(
             if low:
                 reading_log.pass_over(home, f"its {low[0]} is under the minimum")
             else:
-                tracks.append(_track(entry, home, index.parent / entry.source, target))
+                tracks.append(_track(entry, home, _found(index.parent, entry.source), target))
         except MajlError as error:
             raise MajlError(f"{index}, line {line}: {error}") from error
     if not tracks:
@@ -53,6 +54,11 @@ def read_separated(
     by_singer = len({track.singer or track.name for track in tracks}) >= 3
     splits = split_at_random(tracks, valid_share, test_share, by_singer=by_singer)
     return replace(splits, note=_NOTE)
+
+
+def _found(home: Path, text: str) -> Path:
+    paths = [home / spelling for spelling in path_spellings(text)]
+    return next(filter(os.path.exists, paths), paths[0])
 
 
 def _share(entry: Entry, name: str) -> float:
