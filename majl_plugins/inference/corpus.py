@@ -120,7 +120,7 @@ def separate_files(
         for job, outcome in stack.enter_context(closing(runner.run(jobs))):
             outcomes[job.number] = outcome
             if index:
-                index.add(_entry(job.song, outcome, root))
+                index.add(_entry(job.song, outcome, root), can_wait=outcome.kept)
             meter.finish(job.number)
             if on_outcome is not None:
                 on_outcome(outcome)

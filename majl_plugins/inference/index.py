@@ -16,6 +16,7 @@ from majl_plugins.storage.atomic import atomic_path, folder_lock
 INDEX_NAME = "index.csv"
 STATUSES = DONE, EDITED, FAILED = "done", "edited", "failed"
 _MOST_TITLE_ROWS = 4
+_BATCH_ROWS = 1000
 
 
 class Entry(NamedTuple):
@@ -43,26 +44,33 @@ class Index:
         self._path = folder / INDEX_NAME
         with folder_lock(self._path):
             self._known = {entry.source: entry for entry in self._read()}
+        self._waiting: list[Entry] = []
 
-    def add(self, entry: Entry) -> None:
-        """Append a row, unless it is there already."""
-        if self._known.get(entry.source) == entry:
-            return
+    def add(self, entry: Entry, can_wait: bool = False) -> None:
+        """Append a row, unless it is there already. Those that `can_wait` go in batches."""
+        if self._known.pop(entry.source, None) != entry:
+            self._waiting.append(entry)
+            if not can_wait or len(self._waiting) >= _BATCH_ROWS:
+                self._append()
+
+    def _append(self) -> None:
+        entries, self._waiting = self._waiting, []
         try:
             with folder_lock(self._path), self._path.open("a+b") as file:
                 if not file.tell():
                     file.write(_HEADER)
                 elif file.seek(-1, os.SEEK_END) and file.read(1) != b"\n":
                     # A killed command left half a row.
-                    self._write([*self._read(), entry])
+                    self._write([*self._read(), *entries])
                     return
-                file.write(_lines([entry]))
+                file.write(_lines(entries))
         except OSError as error:
             raise MajlError(f"{self._path}: cannot be written: {error.strerror}") from error
 
     def tidy(self) -> None:
         """Leave one row for each song, in the order of their folders."""
-        self._known.clear()
+        if self._waiting:
+            self._append()
         if self._path.exists():
             with folder_lock(self._path):
                 entries = sorted(self._read(), key=lambda entry: entry.folder)

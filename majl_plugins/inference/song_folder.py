@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import stat
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import MISSING, Field, asdict, dataclass, field, fields, replace
@@ -188,7 +189,7 @@ class FolderUpdate:
         present, listed = self._present, self._listed
         replaced = {*wanted, *(self._proved if self._overwrites else ())} & present.keys()
         song = self._path.stat()
-        if any(os.path.samestat(song, _followed(folder / n, present[n])) for n in replaced):
+        if any(os.path.samestat(song, _followed(folder, n, present[n])) for n in replaced):
             raise MajlError(
                 f"{self._name}: its own output would replace it. Choose another folder."
             )
@@ -363,8 +364,9 @@ def _statuses(folder: Path) -> dict[str, os.stat_result]:
     return found
 
 
-def _followed(path: Path, status: os.stat_result) -> os.stat_result:
-    return path.stat() if os.path.exists(path) else status
+def _followed(folder: Path, name: str, status: os.stat_result) -> os.stat_result:
+    is_link = stat.S_ISLNK(status.st_mode) and os.path.exists(folder / name)
+    return (folder / name).stat() if is_link else status
 
 
 def _sealed(path: Path) -> Seal:

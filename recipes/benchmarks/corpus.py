@@ -13,6 +13,7 @@ import subprocess
 import tarfile
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from processes import Usage, run_python
 from separation import compare, ours, write_song
 
 import majl_plugins
-from majl_plugins import separate_files
+from majl_plugins import load_exported, separate_files
 from majl_plugins.inference.song_folder import RECORD_NAME
 from majl_plugins.storage.fingerprint import file_state
 
@@ -75,11 +76,12 @@ def compare_workers(song: Path, count: int) -> None:
 
 def add_finished_songs(home: Path, numbers: range) -> None:
     """Separate one short song a folder, and link its files under further names."""
+    model = load_exported()
     for number in numbers:
         songs, outputs = home / "songs" / str(number), home / "out" / str(number)
         songs.mkdir(parents=True)
         soundfile.write(songs / "0.wav", [0.1, -0.1] * 400, _RATE)
-        (done,) = separate_files(songs / "0.wav", outputs)
+        (done,) = separate_files(songs / "0.wav", outputs, model)
         record = json.loads((done.folder / RECORD_NAME).read_text())
         for name in map(str, range(1, _PER_FOLDER)):
             os.link(songs / "0.wav", songs / f"{name}.wav")
@@ -98,7 +100,9 @@ def compare_finished(home: Path, count: int) -> None:
     """The command fails if it opens an audio file. It rebuilds the index too."""
     usages, folders = [], count // _PER_FOLDER
     for numbers in (range(folders // 10), range(folders // 10, folders)):
-        add_finished_songs(home, numbers)
+        # A process's peak memory starts at its parent's, so this one must stay small.
+        with ProcessPoolExecutor(1) as helper:
+            helper.submit(add_finished_songs, home, numbers).result()
         words = "separate", home / "songs", "-o", home / "out", "--tree", "-q"
         usages.append(usage := run_python("-c", _DEAF_COMMAND, *words))
         (home / "out/index.csv").unlink()
