@@ -97,7 +97,7 @@ def separate_stream(
         raise MajlError(f"The delay must be from {_LEAST_DELAY} to {_MOST_DELAY} s, not {delay}.")
     options = Options(stems=stems)
     model = model_for(open_model(model, options.stems), options)
-    members = [member for member in model.members or [model] if isinstance(member, MelodyInfo)]
+    members = [member for member in model.members or (model,) if isinstance(member, MelodyInfo)]
     if not members or any(member.runs_in_turn or member.oracle for member in members):
         raise MajlError(
             "A stream needs a model of stems or pitch whose halves ask for no chunks of their own."

@@ -82,7 +82,7 @@ class SongStream:
             check_limits(rate, channels)
         except DecodingError as error:
             raise MajlError(str(error)) from error
-        layout, members = layout or usual_layout(channels), model.members or [model]
+        layout, members = layout or usual_layout(channels), model.members or (model,)
         self._decoder, self._options = decoder or task_of(model).decoder(options), options
         self._rate, self.samples_done = rate, 0
         self._stretches = options.changes_song and bool(stems_wanted(model, options))

@@ -97,8 +97,8 @@ def draw_melody(source: Path, found: Transcription) -> bytes:
         axes.set(xlim=(start, end), ylim=(keys[0], keys[-1]))
     axes.set_xlabel("Time (s)")
     legend = figure.legend(*axes.get_legend_handles_labels(), loc="outside lower right", ncols=8)
-    for label in legend.get_texts():
-        label.set_parse_math(False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     figure.suptitle(source.name.encode(errors="replace").decode(), parse_math=False)
     return png_bytes(figure, 110)
 

@@ -25,7 +25,7 @@ from majl_plugins.data.datasets import open_dataset
 from majl_plugins.evaluation.metrics import melody_scores, sdr
 from majl_plugins.inference.exported import exported_path
 from majl_plugins.systems.majl.pseudo_labels import (
-    is_labelled,
+    label_path,
     read_pseudo_labels,
     write_pseudo_labels,
 )
@@ -38,7 +38,7 @@ RATE, HOP, LOW_PASS_HZ, RUNS = 4000, 80, 170, 5
 
 def labels_of(track: Track) -> PitchCurve:
     """As training makes them. They are kept for the next run."""
-    if not is_labelled(LABELS, track, {}):
+    if not label_path(LABELS, track).exists():
         teacher = build_teacher(["pyin"], "bass", RATE, HOP, BASS[0])
         write_pseudo_labels(teacher, track, LABELS, teacher.audio_format)
     hz = read_pseudo_labels(LABELS, track)["hz"].double().numpy()

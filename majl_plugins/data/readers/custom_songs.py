@@ -101,6 +101,6 @@ def sum_of_the_others(paths: Sequence[Path]) -> Path | None:
         # A bus, such as all the drums, is the sum of only a few of the others.
         included = energies[others][gains > _LEAST_GAIN * gains.max()]
         if len(included) > 1 and included.sum() > _INCLUDED_SHARE * energies[others].sum():
-            errors[paths[index]] = 1 - gains @ shared / energies[index]
+            errors[paths[int(index)]] = 1 - gains @ shared / energies[index]
     best = min(errors, key=errors.__getitem__, default=None)
     return best if best and errors[best] < _MOST_ERROR else None

@@ -72,6 +72,8 @@ def read_band_stems(folder: Path, songs: int = 600, fonts: Sequence[str] = DEBIA
                 for event in basses.get(song, ())
                 if event.start < _SONG_SECONDS
             ]
+            if path.exists():
+                continue
             if notes:
                 write_bytes(path.with_suffix(".csv"), format_note_table({"": notes}).encode())
             _write(path, audio, _RATE)
@@ -97,7 +99,8 @@ def _rendered(stem: Path, songs: int, fonts: Sequence[str], render: Renderer, ra
     for start, batch in _missing(paths, fonts):
         mixes = render(np.random.default_rng(start), len(batch), fonts)
         for path, mix in zip(batch, mixes, strict=True):
-            _write(path, mix, rate)
+            if not path.exists():
+                _write(path, mix, rate)
     return Splits([Track(path.stem, accompaniment=(AudioSource(path),)) for path in paths])
 
 
@@ -153,7 +156,7 @@ def _takes(
             take = take if stereo else soxr.resample(take, render_rate, rate)
             take = transform(take, len(take), random_eq(rng, len(take), 7))
             take = _in_a_room(rng, take, part) if stereo else take
-            yield slot, part, _levelled(take) * 10 ** ((mean_db + rng.uniform(-6, 4)) / 20)
+            yield int(slot), part, _levelled(take) * 10 ** ((mean_db + rng.uniform(-6, 4)) / 20)
 
 
 def _soloists(rng: np.random.Generator, count: int, fonts: Sequence[str]) -> Iterator[Floats]:

@@ -224,7 +224,7 @@ class SeveralObjective(Objective):
 
     def forward(self, batch: Example[Tensor], progress: float) -> tuple[Tensor, Statistics]:
         """The sum of the losses, and each target's statistics, as in `pitch_loss/bass`."""
-        losses, statistics = [], {}
+        losses, statistics = [], dict[str, Tensor]()
         for index, objective in enumerate(self._each):
             loss, own = objective(Example(*(values[:, index] for values in batch)), progress)
             losses.append(loss)

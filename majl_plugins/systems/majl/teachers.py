@@ -51,7 +51,7 @@ def build_teacher(
     The estimator is the first one named, or else the first model's. A half that no source gives
     is that of the model `fallback`, or of the shipped model for this target.
     """
-    separators, named, of_models = [], [], []
+    separators, named, of_models = list[Separator](), list[PitchEstimator](), []
     for source in sources:
         if kind := _plugin_kind(source):
             (separators if kind == "separator" else named).append(_half(kind, source, target))
