@@ -123,7 +123,7 @@ def files_of(home):
 def test_the_full_wheel_installs_over_it(site, tmp_path):
     venv.create(tmp_path / "env", symlinks=True)
     (mine,) = tmp_path.glob("env/lib/*/site-packages")
-    for name in (*site.glob("majl_light-*"), site / "majl_plugins"):
+    for name in site.glob("majl*"):
         shutil.copytree(name, mine / name.name)
     wheel = build(ROOT, "wheel", tmp_path / "wheel")
     pip = ["-I", "-m", "pip", "--python", tmp_path / "env/bin/python", "install", "--no-compile"]
