@@ -45,6 +45,7 @@ def firefox(folder):
         bin=program,
         port=port,
         headless=True,
+        socket_timeout=90,
         prefs=FIREFOX_PREFERENCES,
         workspace=str(folder),
         gecko_log=str(folder / "firefox.log"),

@@ -6,6 +6,8 @@ const GRAINS_PER_BLOCK = 4;
 const SEARCH_SAMPLES = 400;
 // Timers may fire only once a second in a hidden tab.
 const SECONDS_AHEAD = { visible: 0.5, hidden: 2 };
+// Asked for its output's latency, Firefox on PulseAudio can freeze the page.
+const TELLS_LATENCY = !navigator.userAgent.includes("Firefox");
 const FADE_IN = Float32Array.from(
   { length: GRAIN },
   (_, index) => Math.sin((Math.PI / 2) * ((index + 0.5) / GRAIN)) ** 2,
@@ -69,7 +71,8 @@ class Player extends EventTarget {
   /** The moment of the song that is being heard. */
   get time() {
     if (!this.playing) return this.#pausedAt;
-    const now = this.context.currentTime - (this.context.outputLatency || 0);
+    const latency = (TELLS_LATENCY && this.context.outputLatency) || 0;
+    const now = this.context.currentTime - latency;
     const grain = this.#grains.findLast(({ clock }) => clock <= now);
     if (!grain) return this.#pausedAt;
     const within = Math.min(now - grain.clock, GRAIN / this.song.rate);
