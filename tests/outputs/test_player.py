@@ -348,11 +348,13 @@ def test_after_going_back_the_controls_and_the_sound_agree(show, duo, piano):
     speed = float(page.evaluate("one('#speed').value"))
     if not play(page):
         return
-    clocks = []
-    for seconds in (0.2, 0.8):
-        until(page, f"position() > {seconds}")
-        clocks.append(page.evaluate("[position(), tap.context.currentTime]"))
-    assert np.divide(*np.diff(clocks, axis=0)[0]) == pytest.approx(speed, rel=0.3)
+    # Both clocks are read in the same frame, and the median passes over a busy machine's stalls.
+    mark = "marks.push([position(), tap.context.currentTime]), requestAnimationFrame(mark)"
+    page.evaluate(f"(window.marks = [], requestAnimationFrame(function mark() {{ {mark} }}))")
+    until(page, "new Set(marks.map(([time]) => time)).size > 10")
+    steps = np.diff(page.evaluate("marks"), axis=0)
+    steps = steps[(steps > 0).all(1)]
+    assert np.median(steps[:, 0] / steps[:, 1]) == pytest.approx(speed, rel=0.2)
 
 
 def test_the_keys_work_after_the_mouse_has_used_a_control(show, duo):
