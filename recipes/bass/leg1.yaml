@@ -17,7 +17,7 @@ hop: 80
 separator: compact_low
 estimator: compact_low
 
-method_args: {}
+method_args: {doubt_from: 0.15}
 skip_stage1: true
 teacher: pyin
 # pYIN is seldom sure of a bass, even where it is right.
