@@ -29,6 +29,7 @@ augmentation:
   eq_share: 0.8
   eq_db: 7
 
-max_minutes: 25
+max_minutes: 20
+steps_per_epoch: 600
 lr: 0.001
 matrix_lr: 0.002
