@@ -7,6 +7,8 @@ separator_from: results/bass/leg1
 estimator_from: results/bass/leg1
 teacher: results/bass/leg1
 separation_threshold: 0
+# The first leg was too slow to call a frame voiced: on the validation songs, 0.3 beat 0.5.
+positive_weight: 7
 
 extra_datasets:
   band_stems: {folder: results/bass/rendered, songs: 200}
