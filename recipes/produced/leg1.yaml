@@ -24,8 +24,8 @@ separator_args: {passes: 1, context_layers: 2}
 separator_from: karaoke
 estimator_from: karaoke
 
-# The shipped weights were trained without the paper's weights.
-method_args: {}
+# The shipped weights were trained without the paper's weights, and with doubt by the clock.
+method_args: {doubt_from: 0.15}
 skip_stage1: true
 teacher: spleeter
 # The pitch is least sure in harmony and rough singing, just where the teacher's stem is needed.
