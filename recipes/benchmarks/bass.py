@@ -1,4 +1,4 @@
-"""The bass's figures on Multitracks, against simple baselines and model-labelled pitch.
+"""The bass's figures on Multitracks, against its stems and model-labelled pitch.
 
     python recipes/benchmarks/bass.py [--model FILE] [--time]
 
@@ -14,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from scipy import signal
 
 from majl_plugins import PitchCurve, Track, load_exported, load_model, load_track, separate
 from majl_plugins.audio.reader import stored_format
@@ -33,7 +32,7 @@ from majl_plugins.systems.majl.teachers import build_teacher
 
 BASS = parse_targets("bass")
 LABELS = Path("results/bass/valid_labels")
-RATE, HOP, LOW_PASS_HZ, RUNS = 4000, 80, 170, 5
+RATE, HOP, RUNS = 4000, 80, 5
 
 
 def labels_of(track: Track) -> PitchCurve:
@@ -53,10 +52,8 @@ def measure(model: ModelInfo, track: Track) -> dict[str, float]:
     found, band = separate(song.mixture, rate, model), song.mixture - song.target
     absent = separate(band, rate, model)
     assert found.pitch is not None
-    low_pass = signal.butter(4, LOW_PASS_HZ, fs=rate, output="sos")
     return {
         "SDR": sdr(song.target, found.stems["bass"]),
-        "low-pass SDR": sdr(song.target, signal.sosfiltfilt(low_pass, song.mixture, 0)),
         "RPA": melody_scores(labels_of(track), found.pitch)["rpa"],
         "notes": len(found.notes),
         "no bass: stem dB": 20 * np.log10(rms(absent.stems["bass"]) / rms(band)),
