@@ -29,7 +29,7 @@ _SOFTNESS = 0.6
 _LEVEL_RANGE = 1e6
 
 _AUDIBLE_HZ, _BASS_REGISTER_HZ = 20000, 2000
-_PAN_SAMPLES, _PAN_DOUBT = 4096, 0.02
+_PAN_SAMPLES, _PAN_DOUBT = 16384, 0.02
 
 
 def root_hann(hop: int) -> Floats:
@@ -124,14 +124,17 @@ class Panner:
     def process(self, mixture: Floats, source: Floats, is_last: bool) -> Floats:
         """Take (samples, channels) and (samples,); return the source as (samples, channels)."""
         stem, mid = np.empty_like(mixture), downmix(mixture)
+        source = np.ascontiguousarray(source)
         for start in range(0, len(source), _PAN_SAMPLES):
             part = slice(start, start + _PAN_SAMPLES)
-            own, sides = source[part], mixture[part] - mid[part, None]
+            own, centre = source[part], mid[part]
+            sides = own @ mixture[part] - own @ centre
             # The mixture's share keeps a stem that has hardly sounded yet in the centre.
-            self._sums += np.append(own @ sides, own @ own + _PAN_DOUBT * (mid[part] @ mid[part]))
+            self._sums += np.append(sides, own @ own + _PAN_DOUBT * (centre @ centre))
             pan = self._sums[:-1] / (self._sums[-1] + _TINY)
             pan /= max(np.abs(pan).max() / max(len(pan) - 1, 1), 1)
-            stem[part] = own[:, None] * (1 + pan).astype(np.float32)
+            for channel, gain in enumerate((1 + pan).tolist()):
+                stem[part, channel] = own * gain
         return stem
 
 

@@ -239,7 +239,8 @@ class _Queue:
         taken = [self._blocks.popleft()]
         while self._blocks and sum(map(len, taken)) < count:
             taken.append(self._blocks.popleft())
-        joined = np.concatenate(taken)
+        filled = [block for block in taken if len(block)]
+        joined = filled[0] if len(filled) == 1 else np.concatenate(taken)
         self._blocks.appendleft(joined[count:])
         return joined[:count]
 
