@@ -90,7 +90,7 @@ def check_file(path: Path, includers: tuple[Path, ...] = ()) -> None:
 
 
 def check_references(text: str, origin: object, includers: tuple[Path, ...] = ()) -> None:
-    """The same limits for HyperPyYAML's `!ref`, `!copy` and `!include`, which act as aliases."""
+    """Limit what HyperPyYAML's `!ref`, `!copy` and `!include` expand to, as for aliases."""
     from ruamel.yaml import YAML, YAMLError
 
     try:

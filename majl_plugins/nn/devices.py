@@ -46,7 +46,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def without_fp16(device: torch.device) -> AbstractContextManager[Any]:
-    """The same for values past float16's range of 65504, which bfloat16 can hold."""
+    """A context for values past float16's range of 65504. bfloat16 can hold them, and stays on."""
     return without_autocast(device) if computes_in_fp16(device) else nullcontext()
 
 

@@ -36,7 +36,7 @@ class ModelSpec:
 
 @dataclass(frozen=True)
 class NetworkSpec:
-    """The same for a model that is one plugin, and has its audio settings among its arguments."""
+    """Everything but the weights of a model that is one plugin: its name and its arguments."""
 
     network: str
     network_args: dict[str, Any] = field(default_factory=dict)
