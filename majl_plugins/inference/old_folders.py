@@ -10,8 +10,8 @@ import numpy as np
 
 from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.model_info import VOICE_STEMS
 
-_VOICE_STEMS = ("vocals", "accompaniment")
 # The share of a song's energy by which its stems may miss it. MP3 loses the most.
 _LARGEST_ERROR = {"wav": 1e-6, "flac": 1e-2, "mp3": 0.25}
 _MOST_BYTES = 128 << 20
@@ -83,7 +83,7 @@ def _in_form(folder: Path, names: Collection[str], forms: dict[str, bytes]) -> s
 
 
 def _stem_sets(names: Collection[str], stems: Sequence[str]) -> list[list[str]]:
-    kinds = filter(None, {_VOICE_STEMS, tuple(stems)})
+    kinds = filter(None, {VOICE_STEMS, tuple(stems)})
     sets = [[f"{stem}.{suffix}" for stem in kind] for kind in kinds for suffix in _LARGEST_ERROR]
     return [files for files in sets if all(name in names for name in files)]
 

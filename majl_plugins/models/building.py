@@ -17,6 +17,7 @@ from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.plugins.hooks import Factory
 from majl_plugins.plugins.registry import dotted_name, installed
+from majl_plugins.storage.atomic import is_json
 
 # Networks pool their bins.
 _BIN_MULTIPLE = 4
@@ -129,7 +130,7 @@ def build_half(kind: str, name: str, arguments: dict[str, Any]) -> tuple[Any, di
 def _build(
     kind: str, name: str, arguments: dict[str, Any], contracts: tuple[type, ...]
 ) -> tuple[Any, dict[str, Any]]:
-    if not _is_plain(arguments):
+    if not is_json(arguments):
         raise MajlError(
             f"The arguments of the {kind} '{name}' must be numbers, text, lists, mappings or "
             "objects written with !new: or !name:, so that a model file can hold them."
@@ -146,13 +147,5 @@ def _build(
 def _with_defaults(factory: Factory, arguments: dict[str, Any]) -> dict[str, Any]:
     """Stored defaults keep old files loading after a plugin changes its own."""
     parameters = inspect.signature(factory).parameters
-    defaults = {key: item.default for key, item in parameters.items() if _is_plain(item.default)}
+    defaults = {key: item.default for key, item in parameters.items() if is_json(item.default)}
     return dict(json.loads(json.dumps(defaults | arguments)))
-
-
-def _is_plain(value: Any) -> bool:
-    try:
-        json.dumps(value)
-    except (TypeError, ValueError):
-        return False
-    return True

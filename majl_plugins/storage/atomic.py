@@ -176,3 +176,12 @@ def read_json(path: Path, kind: Callable[[Any], Any] = dict) -> Any:
         return kind(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError) as error:
         raise MajlError(f"{path}: damaged ({error}).") from error
+
+
+def is_json(value: Any) -> bool:
+    """Whether JSON can hold the value."""
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True

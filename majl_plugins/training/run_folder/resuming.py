@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.storage.atomic import is_json
 from majl_plugins.storage.authorship import record_written, written_by_majl
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import Hparams, value_at
@@ -215,7 +216,7 @@ def _flatten(
 ) -> dict[str, Any]:
     values = {key: value for key, value in sorted(vars(settings).items()) if key not in _FREE}
     for key in values.keys() - Settings.key_names():
-        if key.endswith("_args") or not _is_plain(values[key]):
+        if key.endswith("_args") or not is_json(values[key]):
             values[key] = plain.get(key)
     values |= {key: plain.get(key) for key in _FREE_FORM} | {"sampling": asdict(settings.sampling)}
     augmentation = asdict(values.pop("augmentation"))
@@ -223,14 +224,6 @@ def _flatten(
     options = {"grad_accumulation_factor": 1, **options}
     values |= {key: options.get(key) or None for key in sorted(_BINDING_OPTIONS)}
     return dict(json.loads(json.dumps(values, default=repr)))
-
-
-def _is_plain(value: Any) -> bool:
-    try:
-        json.dumps(value)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _stored_settings(record: Mapping[str, Any], hparams: Hparams) -> dict[str, Any]:
