@@ -14,6 +14,7 @@ MOST_PASSES = 1 + len(_SHIFTS)
 # A voice with less than this share of a chunk's energy is not looked for in the side.
 _LEAST_VOICE = 0.04
 _PROBE_SAMPLES, _PROBE_FRAMES, _SIDE_OVER_MID = 2048, 6, 6
+_TURNED = np.array([[1], [-1]], np.float32)
 
 
 def in_passes(network: ArrayNetwork, passes: int, listens_to_mid: bool) -> ArrayNetwork:
@@ -50,14 +51,19 @@ def _played_at(speed: float, signals: Floats) -> Floats:
 
 def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
     """Where some sound cancels in the mid, the network also hears the side as a mono song."""
-    target, logits = network(audio)
     mid, side = (audio[0] + audio[1]) / 2, (audio[0] - audio[1]) / 2
+    if _energy(side) > _energy(mid):
+        # One channel of the whole song is upside down.
+        upright, logits = _with_side(network, audio * _TURNED)
+        return upright * _TURNED, logits
+    target, logits = network(audio)
     if not _cancels(mid, side):
         return target, logits
     level = rms(side, np.float32)
     found, side_logits = network(np.stack([side / level] * 2))
-    turned = found * np.array([[level], [-level]], np.float32)
-    if _energy(turned) > 1.5 * _energy(target) + _LEAST_VOICE * _energy(audio):
+    turned = found * (level * _TURNED)
+    in_side, in_both = (_energy(x.reshape(-1, *x.shape[-2:]).sum(0)) for x in (turned, target))
+    if in_side > 1.5 * in_both + _LEAST_VOICE * _energy(audio):
         return turned, side_logits
     return target, logits
 

@@ -90,6 +90,14 @@ def test_a_voice_that_cancels_is_heard_over_a_real_band_that_does_not(shipped, r
         assert keys(separate(audio, 16000, shipped).notes) == [57, 64]
 
 
+def test_a_song_with_one_channel_upside_down_gives_the_same_melody_and_stems(shipped):
+    band = np.stack([accompany(np.random.default_rng(seed), 3) for seed in (1, 2)], 1)
+    song, turned = melody(16000)[:, None] + 0.05 * band[: len(melody(16000))], np.float32([1, -1])
+    upright, opposed = (separate(audio, 16000, shipped) for audio in (song, song * turned))
+    assert np.array_equal(upright.pitch.frequencies, opposed.pitch.frequencies)
+    assert np.allclose(upright.vocals, opposed.vocals * turned, atol=1e-4)
+
+
 @pytest.mark.xfail(strict=True, reason="The weights take these chords of test tones for voices.")
 def test_a_voice_that_cancels_is_heard_over_a_band_that_does_not(shipped):
     band = 0.2 * accompany(np.random.default_rng(0), 2)[: len(melody(16000)), None]
