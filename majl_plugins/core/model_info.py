@@ -182,6 +182,15 @@ class MelodyInfo(ModelInfo):
     note_network: Any
 
     @property
+    def finds_lead(self) -> bool:
+        """Whether it can divide its vocals into the lead and the backing vocals."""
+        return False
+
+    def dividing_network(self) -> ArrayNetwork:
+        """As `array_network`, with those two along a first axis in place of the target."""
+        raise NotImplementedError
+
+    @property
     def stems(self) -> tuple[str, ...]:
         """The target, and the rest."""
         return self.target, ACCOMPANIMENT

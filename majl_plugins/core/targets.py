@@ -9,6 +9,8 @@ from typing import NamedTuple
 from majl_plugins.core.errors import MajlError, unknown_name
 
 VOCALS, ACCOMPANIMENT = "vocals", "accompaniment"
+# These two add up to the vocals.
+LEAD, BACKING = "lead_vocals", "backing_vocals"
 PitchRange = tuple[float, float]
 TargetsKey = str | Sequence[str] | Mapping[str, str | Sequence[str] | None]
 
@@ -27,7 +29,7 @@ class _Family(NamedTuple):
 # the instruments' own, with room for pitch shifts in training.
 _FAMILIES = (
     _Family("drums", "drums?|kick|snare|toms?|hi ?hat|cymbals?|overheads?|perc(ussion)?", None),
-    _Family("backing_vocals", f"(backing|background|bg) ?({_VOICE})|bvs?|bgvs?", None),
+    _Family(BACKING, f"(backing|background|bg) ?({_VOICE})|bvs?|bgvs?", None),
     _Family(VOCALS, f"(lead ?)?({_VOICE})", (49.0, 1930.0)),
     _Family("clarinet", "clarinets?", (55.0, 2350.0)),
     _Family("trombone", "trombones?", (36.0, 880.0)),

@@ -35,11 +35,13 @@ class Augmentation:
     transpose_share: Share = 0.0
     transpose_semitones: Range = (-3.0, 7.0)
     sustain_share: Share = 0.0
+    steady_share: Share = 0.0
     pitch_correction_share: Share = 0.0
     double_share: Share = 0.0
     backing_vocals_share: Share = 0.0
     backing_vocals_db: Range = (-12.0, -3.0)
     choir_share: Share = 0.0
+    answer_share: Share = 0.0
     speech_share: Share = 0.0
     compression_share: Share = 0.0
     saturation_share: Share = 0.0
@@ -47,6 +49,7 @@ class Augmentation:
     vocal_eq_share: Share = 0.0
     stereo_reverb_share: Share = 0.0
     delay_share: Share = 0.0
+    long_tail_share: Share = 0.0
     pan_share: Share = 0.0
     lead_share: Share = 0.0
     mastering_share: Share = 0.0

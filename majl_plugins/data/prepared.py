@@ -29,6 +29,7 @@ class PreparedTrack:
     The stems are scaled so that their mixture has level 1. `true_stems` is False when a model
     separated them. `stored` counts the channels kept of each: none of a stem that the track lacks,
     and one where all are alike. `band_hz` is the highest frequency that the files could hold.
+    Where the target `is_divided`, it is a lead voice plus the target of any `backing_vocals`.
     """
 
     path: Path
@@ -40,6 +41,8 @@ class PreparedTrack:
     stored: tuple[int, int]
     channels: int | None = None
     band_hz: float = inf
+    is_divided: bool = False
+    backing_vocals: "PreparedTrack | None" = None
 
     @property
     def has_target(self) -> bool:
@@ -58,6 +61,14 @@ class PreparedTrack:
     def accompaniment(self, start: int, count: int) -> Floats:
         """`count` samples from `start`, with zeros past either end. Channels come first."""
         return self._read(range(self.stored[0], sum(self.stored)), start, count)
+
+    def voices(self, start: int, count: int) -> list[Floats]:
+        """As `target`: the lead and the backing vocals if it is divided, and else all as one."""
+        whole = self.target(start, count)
+        if self.backing_vocals is None:
+            return [whole, np.zeros_like(whole)] if self.is_divided else [whole]
+        behind = self.backing_vocals.target(start, count)
+        return [whole - behind, behind]
 
     def labels(self, start: int, count: int) -> FrameLabels:
         """Up to `count` frames from frame `start`."""

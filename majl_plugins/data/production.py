@@ -1,10 +1,12 @@
 """Mixing a voice and a backing as records have them."""
 
+from copy import deepcopy
+
 import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from majl_plugins.core.arrays import Floats
+from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.data import vocal_effects as effects
 from majl_plugins.data.augmentation import Range, happens, random_eq
 from majl_plugins.data.prepared import FrameLabels, PreparedTrack
@@ -17,6 +19,9 @@ _LEAD_ALONE_SHARE = 0.4
 _THROUGHOUT_SHARE = 0.3
 _LOW_PASS_SHARE = 0.3
 _CHOIR_DB, _HELD_CHOIR_SHARE = (-5, 2), 0.6
+_DARKER_BACKING_SHARE, _OWN_SPACE_SHARE = 0.35, 0.5
+# Only its level tells an answer in the centre from the lead.
+_ANSWER_GAIN = 0.7
 
 
 class Producer:
@@ -43,19 +48,53 @@ class Producer:
         self, rng: Generator, take: Floats, labels: FrameLabels
     ) -> tuple[Floats, FrameLabels]:
         """From a dry take to all voices with their effects, and the lead's labels."""
-        settings, rate, dry = self._settings, self._rate, take.mean(0)
-        phrase = effects.Phrase.as_sung(labels.hz)
+        dry = take.mean(0)
+        lead, doubles, others, labels = self._singers(rng, dry, labels)
+        voices = sum([*doubles, *others], self._placed(rng, lead))
+        return effects.at_level_of(dry, self._in_a_space(rng, voices)), labels
+
+    def divided_vocals(
+        self, rng: Generator, take: Floats, sung_backing: Floats, labels: FrameLabels
+    ) -> tuple[Floats, FrameLabels]:
+        """As `vocals`, with the lead and the backing vocals apart along a new first axis.
+
+        A double in the centre cannot be told from the lead, and counts as part of it.
+        """
+        lead, doubles, others, labels = self._singers(rng, take.mean(0), labels)
+        centred = [double for double in doubles if (double == double[:1]).all()]
+        front = sum(centred, self._placed(rng, lead))
+        if others and rng.random() < _DARKER_BACKING_SHARE:
+            others = [effects.darkened(rng, np.sum(others, 0), self._rate)]
+        behind = sum([*([] if centred else doubles), *others], sung_backing)
+        same_space = deepcopy(rng)
+        front = self._in_a_space(rng, front)
+        if behind.any():
+            space = rng if rng.random() < _OWN_SPACE_SHARE else same_space
+            behind = self._in_a_space(space, behind)
+        level = rms(take + sung_backing) / rms(front + behind)
+        return np.stack([front, behind]) * np.float32(level), labels
+
+    def _phrase(self, rng: Generator, hz: Floats) -> effects.Phrase:
+        """How the lead sings a take of that pitch."""
+        settings, phrase = self._settings, effects.Phrase.as_sung(hz)
         if happens(rng, settings.pitch_correction_share):
             phrase = effects.corrected(rng, phrase)
         if happens(rng, settings.sustain_share):
-            phrase = effects.sustained(
-                rng, phrase, self._frame_rate, rng.random() < _THROUGHOUT_SHARE
-            )
+            throughout = rng.random() < _THROUGHOUT_SHARE
+            frozen = happens(rng, settings.steady_share)
+            phrase = effects.sustained(rng, phrase, self._frame_rate, throughout, frozen)
         if happens(rng, settings.transpose_share):
             ratio = 2 ** (rng.uniform(*settings.transpose_semitones) / 12)
             phrase = phrase._replace(hz=phrase.hz * ratio)
         if happens(rng, settings.speech_share):
             phrase = effects.spoken(rng, phrase, self._frame_rate)
+        return phrase
+
+    def _singers(
+        self, rng: Generator, dry: Floats, labels: FrameLabels
+    ) -> tuple[Floats, list[Floats], list[Floats], FrameLabels]:
+        """The lead in mono, its doubles and the other voices in their places, and its labels."""
+        settings, rate, phrase = self._settings, self._rate, self._phrase(rng, labels.hz)
         lead, lead_hz = self._sung(dry, labels.hz, phrase), self._cutter.per_sample(phrase.hz)
         if happens(rng, settings.roughness_share):
             lead = effects.roughen(rng, lead, lead_hz, rate)
@@ -63,10 +102,10 @@ class Producer:
             lead = lead * effects.compressor_gain(rng, lead, rate, rng.uniform(-14, 0))
         if happens(rng, settings.saturation_share):
             lead = effects.saturate(rng, lead)
-        others = []
+        doubles, others = [], []
         if happens(rng, settings.double_share):
             takes = [effects.second_take(rng, lead, rate) for _ in range(rng.integers(1, 3))]
-            others += self._spread(rng, takes, _DOUBLE_DB)
+            doubles = self._spread(rng, takes, _DOUBLE_DB)
         if happens(rng, settings.backing_vocals_share):
             line, line_hz = lead, lead_hz
             if happens(rng, settings.sustain_share):
@@ -77,12 +116,26 @@ class Producer:
         is_choir = happens(rng, settings.choir_share)
         if is_choir:
             others += self._choir(rng, dry, labels.hz, phrase)
-        voices = sum(others, self._placed(rng, lead))
         # Among parts that are as loud as the lead, no one pitch is the right one.
         sure = phrase.take(labels.pitch_confidence) * (not is_choir)
-        confidences = labels.separation_confidence, sure
-        voices = effects.at_level_of(dry, self._in_a_space(rng, voices))
-        return voices, FrameLabels(phrase.hz, *confidences)
+        if happens(rng, settings.answer_share):
+            others += self._answer(rng)
+            # In the lead's rests, nothing in the vocals says that the answer is no melody.
+            sure = sure * (phrase.hz > 0)
+        return lead, doubles, others, FrameLabels(phrase.hz, labels.separation_confidence, sure)
+
+    def _answer(self, rng: Generator) -> list[Floats]:
+        """Another singer with another phrase, alone or in unison, or real backing vocals."""
+        track = self._pools.voices.draw(rng)
+        if not track.true_stems:
+            return []
+        sung = track.backing_vocals or track
+        semitones = rng.uniform(-1, 1) * self._settings.shift_semitones
+        _, start, count = self._cutter.place(rng, sung.samples, semitones)
+        line = self.source(rng, sung.target(start, count) / sung.target_level, track.band_hz)
+        line = line.mean(0) * np.float32(_ANSWER_GAIN / max(rms(line), 1))
+        takes = [line, effects.second_take(rng, line, self._rate)]
+        return self._spread(rng, takes[: rng.choice([1, 2, 2])], self._settings.backing_vocals_db)
 
     def backing(self, rng: Generator, alone: bool) -> Floats:
         """One or two accompaniments, perhaps under a lead instrument that has a voice's effects."""
@@ -101,11 +154,15 @@ class Producer:
         return _blend(band, lead, rng.uniform(*_LEAD_DB)) if has_lead else band
 
     def master(self, rng: Generator, voice: Floats, backing: Floats) -> tuple[Floats, Floats]:
-        """What happens to the whole mix. Both stems get the same gains, so they still add up."""
-        settings, stems = self._settings, np.stack([voice, backing])
+        """What happens to the whole mix. All stems get the same gains, so they still add up.
+
+        The `voice` may be divided.
+        """
+        settings, voices = self._settings, voice.reshape(-1, *backing.shape)
+        stems = np.concatenate([voices, backing[None]])
         if self._channels > 1 and happens(rng, settings.mono_share):
             # A voice whose channels oppose each other would be lost in their mean.
-            opposed = np.vdot(voice[0], voice[1]) < 0
+            opposed = np.vdot(voices[0, 0], voices[0, 1]) < 0
             stems = stems[:, :1] if opposed else stems.mean(1, keepdims=True)
         if happens(rng, settings.mastering_share):
             stems = stems * effects.compressor_gain(
@@ -115,8 +172,8 @@ class Producer:
             if rng.random() < _LOW_PASS_SHARE:
                 spectra[..., int(rng.choice([0.35, 0.5, 0.72, 0.72]) * spectra.shape[-1]) :] = 0
             stems = fft.irfft(spectra, self._cutter.length)
-        stems = np.broadcast_to(stems[:, :: rng.choice([1, -1])], (2, *voice.shape))
-        return stems[0], stems[1]
+        stems = np.broadcast_to(stems[:, :: rng.choice([1, -1])], (len(stems), *backing.shape))
+        return stems[:-1].reshape(voice.shape), stems[-1]
 
     def _sung(self, take: Floats, hz: Floats, phrase: effects.Phrase) -> Floats:
         """A take whose pitch is `hz`, sung again as `phrase` has it."""
@@ -173,13 +230,16 @@ class Producer:
 
     def _in_a_space(self, rng: Generator, audio: Floats) -> Floats:
         settings, length = self._settings, self._cutter.length
+        is_long = happens(rng, settings.long_tail_share)
+        tails = effects.LONG_TAILS if is_long else effects.USUAL_TAILS
         if happens(rng, settings.delay_share):
-            audio = effects.echoes(rng, audio, self._rate)
+            audio = effects.echoes(rng, audio, self._rate, tails)
         spectrum = fft.rfft(audio)
         if happens(rng, settings.vocal_eq_share):
             spectrum *= effects.vocal_eq(rng, length, self._rate)
         if happens(rng, settings.stereo_reverb_share):
-            spectrum += spectrum.mean(0) * effects.reverb(rng, length, self._rate, self._channels)
+            response = effects.reverb(rng, length, self._rate, self._channels, tails)
+            spectrum += spectrum.mean(0) * response
         return np.asarray(fft.irfft(spectrum, length))
 
 

@@ -8,6 +8,7 @@ from scipy import fft, ndimage, signal
 
 from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.pitch_curve import hz_to_midi
+from majl_plugins.core.quantities import Range
 
 _NOTE_SECONDS, _NOTE_SEMITONES = 0.16, 1.2
 _HOLD_SECONDS = (0.8, 4.0)
@@ -15,6 +16,18 @@ _LOWEST_SPOKEN_HZ = 70
 
 _ENVELOPE_SECONDS = 0.004
 _UNVOICED_HZ = 200
+
+
+class Tails(NamedTuple):
+    """The ranges from which reverberation and echoes are drawn."""
+
+    reverb_seconds: Range
+    reverb_db: Range
+    echo_db: Range
+
+
+USUAL_TAILS = Tails((0.3, 2.5), (-20, -4), (-20, -7))
+LONG_TAILS = Tails((2, 4), (-12, -2), (-12, -4))
 
 
 class Phrase(NamedTuple):
@@ -41,8 +54,13 @@ def corrected(rng: Generator, phrase: Phrase) -> Phrase:
     return phrase._replace(hz=(phrase.hz * 2 ** (semitones / 12)).astype(np.float32))
 
 
-def sustained(rng: Generator, phrase: Phrase, frame_rate: float, throughout: bool) -> Phrase:
-    """With one steady stretch held for seconds, or `throughout`. Without any, it is unchanged."""
+def sustained(
+    rng: Generator, phrase: Phrase, frame_rate: float, throughout: bool, frozen: bool = False
+) -> Phrase:
+    """With one steady stretch held for seconds, or `throughout`. Without any, it is unchanged.
+
+    A `frozen` note repeats one period, and its pitch does not drift.
+    """
     count, span = len(phrase.hz), max(round(_NOTE_SECONDS * frame_rate), 2)
     if count <= span:
         return phrase
@@ -54,10 +72,11 @@ def sustained(rng: Generator, phrase: Phrase, frame_rate: float, throughout: boo
     length = count if throughout else int(rng.uniform(*_HOLD_SECONDS) * frame_rate)
     # Wandering over the stretch keeps the small changes of a real voice.
     path = ndimage.gaussian_filter1d(rng.normal(0, 2, length), _NOTE_SECONDS * frame_rate)
-    held = start + (span - 1) * (0.5 + 0.5 * np.tanh(path))
+    held = start + (span - 1) * (0.5 + 0.5 * np.tanh(path * (not frozen)))
     first, middle = 0 if throughout else start + span // 2, start + span // 2
     frames = np.r_[0:first, held, middle:count][:count]
-    pitch = _held_pitch(rng, float(np.median(phrase.hz[start : start + span])), length, frame_rate)
+    usual = float(np.median(phrase.hz[start : start + span]))
+    pitch = _held_pitch(rng, usual, length, frame_rate, drifts=not frozen)
     hz = np.r_[phrase.hz[:first], pitch, phrase.hz[middle:]][:count].astype(np.float32)
     return Phrase(np.interp(frames, np.arange(count), phrase.frames), hz)
 
@@ -75,11 +94,11 @@ def spoken(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
     return Phrase(phrase.frames[order], (hz * voiced).astype(np.float32))
 
 
-def _held_pitch(rng: Generator, hz: float, length: int, frame_rate: float) -> Floats:
+def _held_pitch(rng: Generator, hz: float, length: int, frame_rate: float, drifts: bool) -> Floats:
     times = np.arange(length) / frame_rate
     depth = max(rng.uniform(-0.6, 0.45), 0) * (times / rng.uniform(0.3, 2)).clip(max=1)
     drift = ndimage.gaussian_filter1d(rng.normal(0, rng.uniform(0.05, 0.4), length), 2.5)
-    semitones = drift + depth * np.sin(2 * np.pi * rng.uniform(4.5, 6.5) * times)
+    semitones = drift * drifts + depth * np.sin(2 * np.pi * rng.uniform(4.5, 6.5) * times)
     return np.asarray(hz * 2 ** (semitones / 12))
 
 
@@ -175,20 +194,23 @@ def darkened(rng: Generator, voice: Floats, rate: int) -> Floats:
     return at_level_of(voice, signal.lfilter(*low_pass, voice).astype(np.float32))
 
 
-def reverb(rng: Generator, length: int, rate: int, channels: int) -> np.ndarray:
-    """The response (channels, bins) of a tail alone: 0.3 to 2.5 s long, 20 to 4 dB down."""
-    seconds, silence = rng.uniform(0.3, 2.5), int(rng.uniform(0.003, 0.06) * rate)
+def reverb(
+    rng: Generator, length: int, rate: int, channels: int, tails: Tails = USUAL_TAILS
+) -> np.ndarray:
+    """The response (channels, bins) of a tail alone."""
+    seconds, silence = rng.uniform(*tails.reverb_seconds), int(rng.uniform(0.003, 0.06) * rate)
     size = max(min(int(0.6 * seconds * rate), length - silence), 1)
     decay = np.exp(np.arange(size, dtype=np.float32) * np.float32(-6.9 / seconds / rate))
-    tails = rng.standard_normal((channels, size), np.float32) * decay / np.linalg.norm(decay)
+    noise = rng.standard_normal((channels, size), np.float32) * decay / np.linalg.norm(decay)
     hz = fft.rfftfreq(length, 1 / rate).astype(np.float32)
-    damping = 10 ** (rng.uniform(-20, -4) / 20) / np.sqrt(1 + (hz / rng.uniform(2000, 9000)) ** 2)
-    return np.asarray(fft.rfft(np.pad(tails, ((0, 0), (silence, 0))), length) * damping)
+    gain = 10 ** (rng.uniform(*tails.reverb_db) / 20)
+    damping = gain / np.sqrt(1 + (hz / rng.uniform(2000, 9000)) ** 2)
+    return np.asarray(fft.rfft(np.pad(noise, ((0, 0), (silence, 0))), length) * damping)
 
 
-def echoes(rng: Generator, audio: Floats, rate: int) -> Floats:
+def echoes(rng: Generator, audio: Floats, rate: int, tails: Tails = USUAL_TAILS) -> Floats:
     """(channels, samples) with a slap or a fading delay, which may bounce between the channels."""
-    delay, gain = int(rng.uniform(0.07, 0.5) * rate), 10 ** (rng.uniform(-20, -7) / 20)
+    delay, gain = int(rng.uniform(0.07, 0.5) * rate), 10 ** (rng.uniform(*tails.echo_db) / 20)
     feedback, bounces = rng.uniform(0, 0.5), rng.random() < 0.5
     wet = audio.copy()
     for repeat in range(3):

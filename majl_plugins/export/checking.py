@@ -1,9 +1,10 @@
 """Comparing an export with its original, on excerpts of lengths that it was not traced at."""
 
 from collections.abc import Iterable, Iterator
+from itertools import product
 from pathlib import Path
 from tempfile import gettempdir
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import soxr
@@ -11,7 +12,7 @@ import soxr
 from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import BANDS, ModelInfo, NoteListener
+from majl_plugins.core.model_info import BANDS, MelodyInfo, ModelInfo, NoteListener
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
@@ -71,16 +72,18 @@ class Difference(NamedTuple):
 
 def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Difference:
     """Raise unless the two agree."""
-    assert exported.graph is not None
     rate, hop, _ = original.audio_format
+    pairs = [(original.array_network(), exported.array_network())]
+    if isinstance(original, MelodyInfo) and original.finds_lead:
+        pairs.append((original.dividing_network(), cast(MelodyInfo, exported).dividing_network()))
     found = []
-    for steps in _STEPS:
+    for (network, graph), steps in product(pairs, _STEPS):
         samples = steps * LENGTH_STEP_FRAMES * hop
         song = generated_song(original, samples // rate + 1)[:, :samples]
         song = song / rms(song)
-        target, logits = original.array_network()(song)
+        target, logits = network(song)
         try:
-            own_target, own_logits = exported.graph(song)
+            own_target, own_logits = graph(song)
         except MajlError as error:
             raise MajlError(f"its graph only holds for one length of audio. {error}") from error
         logits = logits[: samples // hop + 1]

@@ -15,9 +15,10 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.text import user_path
 from majl_plugins.export.checking import Difference, calibration_batches, check_export, check_notes
+from majl_plugins.export.on_request import on_request
 from majl_plugins.export.optimizing import fused, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
-from majl_plugins.inference.exported import exported_model, settings_of, with_members
+from majl_plugins.inference.exported import DIVIDED, exported_model, settings_of, with_members
 from majl_plugins.models.model_file import load_model
 from majl_plugins.nn.joint import SeveralTargets
 from majl_plugins.nn.model import MelodyModel, Model
@@ -71,16 +72,22 @@ def _exported(
         graph = model_graph(model)
         notes: Any = model.note_network if isinstance(model, MelodyModel) else None
         settings = settings_of(model, notes and note_graph(notes).SerializeToString())
-        exported: Any = exported_model(onnx_bytes(graph, settings), path)
+        exported: Any = exported_model(onnx_bytes(_finished(graph), settings), path)
         difference = check_export(model, exported, is_8_bit=False)
         if notes:
             check_notes(notes, exported.note_network)
         if mixtures:
             del graph.metadata_props[:]
             graph = fused(quantized(graph, mixtures))
-            exported = exported_model(onnx_bytes(graph, settings), path)
+            exported = exported_model(onnx_bytes(_finished(graph), settings), path)
             difference = check_export(model, exported, is_8_bit=True)
-    return graph, settings, difference
+    return _finished(graph), settings, difference
+
+
+def _finished(graph: ModelProto) -> ModelProto:
+    """The lead's branch costs time only for those who ask for it."""
+    has_voices = any(output.name == "voices" for output in graph.graph.output)
+    return on_request(graph, "voices", "target", DIVIDED) if has_voices else graph
 
 
 def _refuse_other_kinds(model: Model) -> None:

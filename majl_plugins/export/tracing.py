@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import onnx
 import torch
@@ -14,26 +15,37 @@ from majl_plugins.export.optimizing import simplified
 from majl_plugins.export.stand_ins import StandIns
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
 from majl_plugins.inference.exported import NOTE_INPUTS
-from majl_plugins.nn.joint import level_of
+from majl_plugins.nn.joint import JointModel, level_of
 from majl_plugins.nn.model import Model
 
 _OPSET = 17
 
 
 def model_graph(model: Model) -> onnx.ModelProto:
-    """From `mixture` to `target` and `logits`, each with a batch of one."""
+    """From `mixture` to `target` and `logits`, each with a batch of one.
+
+    A model that finds the lead also gives `voices`.
+    """
     _, hop, channels = model.audio_format
     step = LENGTH_STEP_FRAMES * hop
+    divides = isinstance(model, JointModel) and model.finds_lead
 
-    def predict(mixture: Tensor) -> tuple[Tensor, Tensor]:
+    def outputs(mixture: Tensor) -> tuple[Tensor, ...]:
+        return (
+            cast(JointModel, model).predict_divided(mixture) if divides else model.predict(mixture)
+        )
+
+    def predict(mixture: Tensor) -> tuple[Tensor, ...]:
         samples, level = mixture.shape[-1], level_of(mixture)
         # A trace remembers choices, such as for an odd number of frames. Whole steps keep them.
         rounded = functional.pad(mixture / level, (0, (step - samples % step) % step))
-        target, logits = model.predict(rounded)
-        return target[..., :samples] * level.reshape(1), logits[:, : samples // hop + 1]
+        target, logits, *voices = outputs(rounded)
+        target, *voices = (audio[..., :samples] * level.reshape(1) for audio in (target, *voices))
+        return target, logits[:, : samples // hop + 1], *voices
 
     mixture = torch.randn((1, channels, step) if channels else (1, step))
-    return _traced(model, predict, {"mixture": mixture}, ("target", "logits"), -1)
+    names = ("target", "logits", "voices") if divides else ("target", "logits")
+    return _traced(model, predict, {"mixture": mixture}, names, -1)
 
 
 def note_graph(network: nn.Module) -> onnx.ModelProto:

@@ -4,6 +4,7 @@ import base64
 import operator
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from threading import Semaphore
@@ -15,13 +16,14 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.machine import CHUNKS_AT_ONCE
 from majl_plugins.core.model_info import (
+    ArrayNetwork,
     AudioFormat,
     MelodyInfo,
     ModelInfo,
     SeveralInfo,
     TranscriberInfo,
 )
-from majl_plugins.core.targets import VOCALS, checked_names, family_of, is_voice
+from majl_plugins.core.targets import BACKING, LEAD, VOCALS, checked_names, family_of, is_voice
 from majl_plugins.inference.task import task_of
 from majl_plugins.plugins.hooks import LazyFactory
 from majl_plugins.plugins.registry import installed
@@ -41,9 +43,11 @@ if TYPE_CHECKING:
 ModelSource = ModelInfo | str | os.PathLike[str] | None
 _LOAD_WITH_PYTORCH = LazyFactory("majl_plugins.models.model_file:load_model")
 # The named model that gives each stem.
-SHIPPED_STEMS = {VOCALS: "shipped", "bass": "bass"}
+SHIPPED_STEMS = dict.fromkeys((VOCALS, LEAD, BACKING), "shipped") | {"bass": "bass"}
 
 NOTE_INPUTS = ("bands_db", "pitch", "confidence")
+# With this input, a graph's target is the lead and the backing vocals.
+DIVIDED = "divided"
 _HIGHEST_RATE = 192000
 _SESSIONS = ("_session", "graph", "_turns", "note_network")
 _AS_THEY_ARE = (
@@ -79,7 +83,7 @@ def shipped_name(target: str) -> str | None:
 def first_model(stems: Sequence[str]) -> str | None:
     """The named model to start from for these stems, if it is not the usual one."""
     names = [SHIPPED_STEMS[stem] for stem in stems if stem in SHIPPED_STEMS]
-    return None if VOCALS in stems else next(iter(names), None)
+    return None if SHIPPED_STEMS[VOCALS] in names else next(iter(names), None)
 
 
 def exported_path(source: str | os.PathLike[str] | None) -> Path | None:
@@ -149,10 +153,10 @@ class ExportedModel(ModelInfo):
         state = {name: value for name, value in vars(self).items() if name not in _SESSIONS}
         return _reloaded, (self.file, self.place, self.exported_from, self.quantization), state
 
-    def _run(self, audio: Floats) -> tuple[Floats, Floats]:
+    def _run(self, audio: Floats, **switches: Any) -> tuple[Floats, Floats]:
         mixture = audio[None] if self.audio_format.channels else audio
         with self._turns:
-            target, logits = _outputs(self._session, {"mixture": mixture})
+            target, logits = _outputs(self._session, {"mixture": mixture, **switches})
         return target[0], logits[0]
 
 
@@ -161,6 +165,13 @@ class _ExportedMelody(ExportedModel, MelodyInfo):
         super().__init__(session, settings)
         notes = settings["melody"]["note_network"]
         self.note_network = notes and _ExportedNotes(start_session(base64.b64decode(notes)))
+
+    @property
+    def finds_lead(self) -> bool:
+        return any(given.name == DIVIDED for given in self._session.get_inputs())
+
+    def dividing_network(self) -> ArrayNetwork:
+        return partial(self._run, **{DIVIDED: np.array(True)})
 
 
 class _ExportedTranscriber(ExportedModel, TranscriberInfo):

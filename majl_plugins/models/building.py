@@ -40,6 +40,8 @@ def build_model(spec: ModelSpec) -> JointModel:
         model.target = parse_targets([spec.target])[0].name
     if spec.note_network is not None:
         add_note_network(model, spec.note_network)
+    if spec.lead_branch is not None:
+        add_lead_branch(model, spec.lead_branch)
     check_clocks(model)
     return model
 
@@ -109,6 +111,32 @@ def add_note_network(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
     if isinstance(model.spec, ModelSpec):
         model.spec = replace(model.spec, note_network=_with_defaults(NoteNetwork, arguments))
     return model.note_network
+
+
+def add_lead_branch(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
+    """Untrained, and only an objective that asks for its weights trains them."""
+    from majl_plugins.models.lead_branch import LeadBranch
+    from majl_plugins.models.separators.stereo import StereoSeparator
+
+    separator = model.separator
+    if not isinstance(separator, StereoSeparator) or model.target != VOCALS:
+        raise MajlError("Only the vocals of compact_stereo can be divided into lead and backing.")
+    if model.audio_format.rate != separator.sample_rate:
+        raise MajlError("Dividing the vocals needs frames of whole samples at 44,100 Hz.")
+    try:
+        model.lead_branch = LeadBranch(separator, **arguments).requires_grad_(False)
+    except (TypeError, ValueError) as error:
+        raise MajlError(f"lead_branch: {error}") from error
+    if isinstance(model.spec, ModelSpec):
+        model.spec = replace(model.spec, lead_branch=_with_defaults(LeadBranch, arguments))
+    return model.lead_branch
+
+
+def drop_lead_branch(model: JointModel) -> None:
+    """For a model whose separator is no longer the one that the branch learned from."""
+    model.lead_branch = None
+    if isinstance(model.spec, ModelSpec):
+        model.spec = replace(model.spec, lead_branch=None)
 
 
 def build_network(spec: NetworkSpec) -> Model:

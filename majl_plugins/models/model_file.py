@@ -20,10 +20,10 @@ from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.storage.onnx_file import is_onnx
 
-# Version 2 added networks, 3 a cascade's note network, and 4 named targets. A model is written in
-# the oldest version that holds it, so that older releases read it.
-FORMAT_VERSION = 4
-_SINCE_VERSION = {"network": 2, "note_network": 3, "target": 4, "targets": 4}
+# Version 2 added networks, 3 a cascade's note network, 4 named targets and 5 the lead's branch. A
+# model is written in the oldest version that holds it, so that older releases read it.
+FORMAT_VERSION = 5
+_SINCE_VERSION = {"network": 2, "note_network": 3, "target": 4, "targets": 4, "lead_branch": 5}
 _KIND = "model"
 # Only such a name goes into a command that users will paste.
 _PACKAGE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")

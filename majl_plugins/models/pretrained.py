@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path
-from majl_plugins.models.building import add_note_network, build_half, build_model
+from majl_plugins.models.building import add_lead_branch, add_note_network, build_half, build_model
 from majl_plugins.models.limits import check_clocks
 from majl_plugins.models.model_file import load_cascade, load_model
 from majl_plugins.models.tensor_file import is_foreign, read_safetensors, read_torch_file
@@ -74,6 +74,8 @@ def start_model(
         _fill(getattr(model, half), start, half, getattr(spec, half))
     if (source := sources["estimator"]) and spec.note_network is None and is_model_file(source):
         keep_note_network(model, load_cascade(source, "estimator_from", spec.target))
+    if (source := sources["separator"]) and "separator" in starts and is_model_file(source):
+        keep_lead_branch(model, load_cascade(source, "separator_from", spec.target))
     return model
 
 
@@ -83,6 +85,16 @@ def keep_note_network(model: JointModel, donor: JointModel) -> None:
     if donor.note_network is not None and is_in_step and isinstance(donor.spec, ModelSpec):
         network = add_note_network(model, donor.spec.note_network or {})
         network.load_state_dict(donor.note_network.state_dict())
+
+
+def keep_lead_branch(model: JointModel, donor: JointModel) -> None:
+    """The lead's branch stays with the separator that it learned from, if that is unchanged."""
+    if donor.lead_branch is None or not isinstance(donor.spec, ModelSpec):
+        return
+    is_same = weights_fingerprint(model.separator) == weights_fingerprint(donor.separator)
+    if is_same and (model.target, model.audio_format) == (donor.target, donor.audio_format):
+        branch = add_lead_branch(model, donor.spec.lead_branch or {})
+        branch.load_state_dict(donor.lead_branch.state_dict())
 
 
 def trained_half(
@@ -347,10 +359,13 @@ def load_pair(
         changes |= {"sample_rate": halves["estimator"].sample_rate, "hop": halves["estimator"].hop}
     pair = JointModel(**halves, sample_rate=changes["sample_rate"], hop=changes["hop"])
     pair.target = target
-    changes |= {"note_network": None, "target": None if target == VOCALS else target}
+    changes |= {"note_network": None, "lead_branch": None}
+    changes |= {"target": None if target == VOCALS else target}
     pair.spec, pair.swapped = base.spec and replace(base.spec, **changes), swapped
     if "estimator" not in requests:
         keep_note_network(pair, base)
+    if not pair.runs_in_turn:
+        keep_lead_branch(pair, base)
     pair.needs_whole_hop = not pair.runs_in_turn
     check_clocks(pair)
     pair.eval_precision, pair.note_rules = base.eval_precision, base.note_rules

@@ -10,13 +10,19 @@ from torch import Tensor, nn
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.model_info import AudioFormat, SeveralInfo
+from majl_plugins.core.model_info import ArrayNetwork, AudioFormat, SeveralInfo
 from majl_plugins.core.targets import ACCOMPANIMENT, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import has_fast_bf16, without_autocast
 from majl_plugins.nn.model import MelodyModel, Model, Prediction
-from majl_plugins.nn.placement import device_of, explaining_lack_of_memory, in_eval_precision
+from majl_plugins.nn.placement import (
+    Chunk,
+    device_of,
+    explaining_lack_of_memory,
+    in_eval_precision,
+    torch_network,
+)
 
 _LEVEL_FLOOR = 1e-8
 
@@ -75,6 +81,7 @@ class JointModel(MelodyModel):
         super().__init__()
         self.separator = separator
         self.estimator = estimator
+        self.lead_branch: nn.Module | None = None
         self.sample_rate = sample_rate
         self.hop = hop
         self.gives_pitch = not isinstance(estimator, NoPitch)
@@ -136,6 +143,20 @@ class JointModel(MelodyModel):
         """Whether the separator would miss a voice whose channels cancel."""
         return self.separator.listens_to_mid
 
+    @property
+    def finds_lead(self) -> bool:
+        """Whether it has the branch for that."""
+        return self.lead_branch is not None
+
+    def dividing_network(self) -> ArrayNetwork:
+        """`predict_divided` as a function of arrays."""
+
+        def predict(chunk: Chunk) -> Prediction:
+            _, logits, voices = self.predict_divided(chunk.mixture)
+            return Prediction(voices, logits)
+
+        return torch_network(self, predict)
+
     def prefers_bf16(self, device: torch.device) -> bool:
         """Whether both halves allow bfloat16, and it is quick on that device."""
         halves_allow = self.separator.supports_bf16 and self.estimator.supports_bf16
@@ -163,6 +184,11 @@ class JointModel(MelodyModel):
         """Run both halves on a mixture with a level near 1."""
         return self.predict_from_target(self.separate(mixture))
 
+    def predict_divided(self, mixture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What `predict` gives, and (batch, lead and backing vocals, channels, samples)."""
+        vocals, lead = self.separate_with_lead(mixture)
+        return vocals, self.estimate(vocals), torch.stack([lead, vocals - lead], 1)
+
     def predict_from_target(self, target: Tensor) -> Prediction:
         """Only the estimator runs."""
         return Prediction(target, self.estimate(target))
@@ -174,6 +200,12 @@ class JointModel(MelodyModel):
         if mixture.ndim == 2:
             return run_separator(self.separator, mixture.unsqueeze(1), self.sample_rate).squeeze(1)
         return run_separator(self.separator, mixture, self.audio_format.rate)
+
+    def separate_with_lead(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        """As `separate` in the `audio_format`, with the lead in those vocals too."""
+        assert self.lead_branch is not None
+        vocals, lead = self.lead_branch(self.separator, mixture)
+        return vocals, lead
 
     def estimate(self, target: Tensor, rate: int | None = None) -> Tensor:
         """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target.

@@ -21,6 +21,7 @@ class ModelSpec:
     """Everything but the weights: plugin names, their arguments and the audio settings.
 
     `note_network` holds that network's arguments. Without one, rules find the notes.
+    `lead_branch` holds those of the branch that finds the lead in the vocals, if there is one.
     The `target` is the vocals unless it is named. One with no pitch has an empty `estimator`.
     """
 
@@ -32,6 +33,7 @@ class ModelSpec:
     hop: int = 320
     note_network: dict[str, Any] | None = None
     target: str | None = None
+    lead_branch: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,10 @@ class Model(ModelInfo, nn.Module):
     def fingerprint(self) -> str:
         """A digest of the settings and weights, wherever they came from."""
         settings = asdict(self.spec) if self.spec else {}
-        if settings.get("target") is None:
-            # Stored digests are older than this field.
-            settings.pop("target", None)
+        # Stored digests are older than these fields.
+        for key in ("target", "lead_branch"):
+            if settings.get(key) is None:
+                settings.pop(key, None)
         return weights_fingerprint(self, settings)
 
     def predict(self, mixture: Tensor) -> Prediction:

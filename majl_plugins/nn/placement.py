@@ -137,8 +137,8 @@ def torch_network(
             if predict is None:
                 target, logits = model.predict(mixture)
             else:
-                mirrored = (0, audio.shape[-1] - len(span))
-                positions = np.pad(np.arange(span.start, span.stop), mirrored, "reflect")
+                own = np.arange(span.start, span.stop) if span else np.arange(audio.shape[-1])
+                positions = np.pad(own, (0, audio.shape[-1] - len(own)), "reflect")
                 target, logits = predict(Chunk(mixture, level, positions))
             return target[0].float().cpu().numpy(), logits[0].float().cpu().numpy()
 

@@ -230,7 +230,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
     def compute_forward(self, batch: Any, stage: Any) -> tuple[Tensor, Statistics]:
         """Run the objective on a named tuple of tensors."""
         is_pinned = self.device_type == "cuda"
-        moved = type(batch)(*(tensor.to(self.device, non_blocking=is_pinned) for tensor in batch))
+        moved = _moved(batch, self.device, is_pinned)
         outputs: tuple[Tensor, Statistics] = self.modules.objective(moved, self.progress.share_done)
         return outputs
 
@@ -448,3 +448,10 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
                 self._save_intra_epoch_ckpt()
             logger.info("Stopped at step %d, with nothing lost. The same command resumes.", steps)
             raise KeyboardInterrupt
+
+
+def _moved(batch: Any, device: Any, is_pinned: bool) -> Any:
+    """Named tuples of tensors, at any depth."""
+    if not isinstance(batch, tuple):
+        return batch.to(device, non_blocking=is_pinned)
+    return type(batch)(*(_moved(part, device, is_pinned) for part in batch))

@@ -11,9 +11,9 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.targets import Target, is_voice
 from majl_plugins.inference.task import task_of
-from majl_plugins.models.building import build_model, build_network, spec_for
+from majl_plugins.models.building import build_model, build_network, drop_lead_branch, spec_for
 from majl_plugins.models.model_file import load_cascade, load_model
-from majl_plugins.models.pretrained import keep_note_network, start_model
+from majl_plugins.models.pretrained import keep_lead_branch, keep_note_network, start_model
 from majl_plugins.nn.joint import JointModel, SeveralTargets
 from majl_plugins.nn.model import MelodyModel, Model, ModelSpec, NetworkSpec
 from majl_plugins.nn.recomputing import recomputable_parts
@@ -69,7 +69,17 @@ def build_objective(settings: Settings, model: Model | None = None) -> Objective
     notes = model.note_network if isinstance(model, MelodyModel) else None
     if settings.note_network is not None and not (notes and next(notes.parameters()).requires_grad):
         raise MajlError("note_network needs a separator, an estimator and objective: sung_notes.")
+    for member in list(model.modules()):
+        if isinstance(member, JointModel) and _leaves_lead_behind(member):
+            drop_lead_branch(member)
     return objective
+
+
+def _leaves_lead_behind(model: JointModel) -> bool:
+    """Whether the separator is trained, and the lead's branch on it is not."""
+    if model.lead_branch is None or next(model.lead_branch.parameters()).requires_grad:
+        return False
+    return any(parameter.requires_grad for parameter in model.separator.parameters())
 
 
 def _cascades(settings: Settings) -> Model:
@@ -125,6 +135,7 @@ def _tuned(settings: Settings, source: str, target: Target | None) -> JointModel
             )
     model = build_model(spec)
     _fill(model.separator, start.separator, source, "separator_args")
+    keep_lead_branch(model, start)
     if spec.estimator:
         _fill(model.estimator, start.estimator, source, "estimator_args")
         if spec.note_network is None:

@@ -9,18 +9,21 @@ import argparse
 from collections.abc import Sequence
 
 import numpy as np
+import soxr
 
-from majl_plugins import Track, load_exported, load_model, separate
-from majl_plugins.audio.reader import stored_format
-from majl_plugins.core.arrays import rms
+from majl_plugins import Options, Track, load_exported, load_model, separate
+from majl_plugins.audio.reader import read_channels, stored_format
+from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.machine import reuse_freed_memory
-from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.model_info import MelodyInfo, ModelInfo
+from majl_plugins.core.targets import BACKING, LEAD
 from majl_plugins.data.datasets import open_dataset
-from majl_plugins.data.loading import load_track
+from majl_plugins.data.loading import load_track, with_length
 from majl_plugins.data.splits import chosen_split
 from majl_plugins.evaluation.scoring import format_scores, score_track, summarise
 from majl_plugins.inference.exported import exported_path
 from majl_plugins.inference.task import task_of
+from majl_plugins.inference.voices import VOICES
 from majl_plugins.plugins.registry import installed
 
 LABELLED = {
@@ -36,6 +39,12 @@ LABELLED = {
 }
 INSTRUMENTALS = ("debian_music", "bach10_solos")
 INSTRUMENTAL_SECONDS = 60
+VOICES_RATE = 16000
+
+
+def level_db(audio: Floats, reference: Floats) -> float:
+    """How much louder it is."""
+    return float(20 * np.log10(max(rms(audio), 1e-12) / rms(reference)))
 
 
 def score_instrumental(model: ModelInfo, track: Track) -> tuple[float, float]:
@@ -46,8 +55,7 @@ def score_instrumental(model: ModelInfo, track: Track) -> tuple[float, float]:
     audio = audio[: INSTRUMENTAL_SECONDS * rate]
     result = separate(audio, rate, model)
     assert result.pitch is not None and result.vocals is not None
-    level = 20 * np.log10(max(rms(result.vocals), 1e-12) / rms(audio))
-    return 100 * float(np.mean(result.pitch.frequencies > 0)), float(level)
+    return 100 * float(np.mean(result.pitch.frequencies > 0)), level_db(result.vocals, audio)
 
 
 def report_instrumentals(model: ModelInfo, tracks: Sequence[Track], each: bool) -> None:
@@ -58,6 +66,44 @@ def report_instrumentals(model: ModelInfo, tracks: Sequence[Track], each: bool) 
     print(
         f"{len(tracks)} instrumentals: {scores[:, 0].mean():.2f}% voiced in the mean, at most "
         f"{scores[:, 0].max():.1f}%; vocals at worst {scores[:, 1].max():.1f} dB"
+    )
+
+
+def score_voices(model: ModelInfo, track: Track) -> list[float]:
+    """SDRs at 16 kHz in stereo: the lead, the backing, and all vocals taken for the lead."""
+    rate, _ = stored_format(track.mixture_sources)
+    found = separate(load_track(track, rate, 2).mixture, rate, model, Options(stems=VOICES)).stems
+    lead, backing = (soxr.resample(found[name], rate, VOICES_RATE) for name in VOICES)
+    truth = {stem.name: read_channels(stem.audio, VOICES_RATE, 2) for stem in track.stems}
+    pairs = zip((LEAD, BACKING, LEAD), (lead, backing, lead + backing), strict=True)
+    return [
+        -level_db(truth[name] - with_length(estimate, len(truth[name])), truth[name])
+        for name, estimate in pairs
+    ]
+
+
+def backing_of_one_voice(model: ModelInfo, track: Track) -> float:
+    """The backing stem's level under the lead's, in dB."""
+    rate, channels = stored_format(track.mixture_sources)
+    song = load_track(track, rate, channels).mixture
+    found = separate(song, rate, model, Options(stems=VOICES)).stems
+    return level_db(found[BACKING], found[LEAD])
+
+
+def report_voices(model: ModelInfo, split: str, each: bool) -> None:
+    """On the multitracks that have both kinds of voice, and on every fourth clip of MIR-1K."""
+    songs = getattr(open_dataset("multitracks", None, {}), split)
+    songs = [song for song in songs if set(VOICES) <= {stem.name for stem in song.stems}]
+    scores = [score_voices(model, song) for song in songs]
+    rows = [(f"  {song.name}", own) for song, own in zip(songs, scores, strict=True) if each]
+    rows += [(f"{len(songs)} multitracks", list(np.mean(scores, 0)))] if songs else []
+    for title, (lead, backing, undivided) in rows:
+        print(f"{title}: lead {lead:.2f} dB ({undivided:.2f} undivided), backing {backing:.2f} dB")
+    clips = getattr(open_dataset("mir1k", None, {}), split)[::4]
+    levels = [backing_of_one_voice(model, clip) for clip in clips]
+    print(
+        f"{len(clips)} clips of one voice: the backing is at {np.median(levels):.1f} dB in the "
+        f"median, and {max(levels):.1f} dB at worst"
     )
 
 
@@ -78,12 +124,12 @@ def main() -> None:
     parser.add_argument("--separator", help="swap in one that comes with its weights")
     parser.add_argument("--torch", action="store_true", help="not the ONNX copy of named weights")
     parser.add_argument("--split", choices=LABELLED, default="valid")
-    parser.add_argument("--only", nargs="+", help="some of the datasets, or instrumentals")
-    parser.add_argument("--each", action="store_true", help="list Studio's songs and instrumentals")
+    parser.add_argument("--only", nargs="+", help="some of the datasets, instrumentals or voices")
+    parser.add_argument("--each", action="store_true", help="list the songs, but for MIR-1K's")
     arguments = parser.parse_args()
     reuse_freed_memory()
     model = chosen_model(arguments.model, arguments.separator, arguments.torch)
-    wanted = arguments.only or [*LABELLED[arguments.split], "instrumentals"]
+    wanted = arguments.only or [*LABELLED[arguments.split], "instrumentals", "voices"]
     for name, split in LABELLED[arguments.split].items():
         if name in wanted:
             clips = [
@@ -97,6 +143,8 @@ def main() -> None:
         sets = [open_dataset(name, None, {}) for name in INSTRUMENTALS]
         tracks = [track for splits in sets for track in getattr(splits, arguments.split)]
         report_instrumentals(model, tracks, arguments.each)
+    if "voices" in wanted and isinstance(model, MelodyInfo) and model.finds_lead:
+        report_voices(model, arguments.split, arguments.each)
 
 
 if __name__ == "__main__":

@@ -189,3 +189,22 @@ def test_speech_leaves_the_note_and_its_label_follows(tracks, key):
         found = RATE / lags[np.argmax([audio[lag:] @ audio[:-lag] for lag in lags])]
         errors.append(abs(12 * np.log2(found / spoken.hz[frame])))
     assert np.median(errors) < 0.5
+
+
+def test_a_frozen_note_has_no_drift():
+    phrase = effects.Phrase.as_sung(np.full(150, 200, np.float32))
+    held = [effects.sustained(np.random.default_rng(2), phrase, 50, True, x) for x in (False, True)]
+    assert np.ptp(held[0].frames) > 0 and np.ptp(held[0].hz) > 0
+    assert np.ptp(held[1].frames) == 0 and held[1].hz == pytest.approx(200)
+
+
+def test_a_long_tail_outlasts_any_usual_one():
+    def late_level(seed, tails):
+        tail = np.fft.irfft(effects.reverb(np.random.default_rng(seed), 3 * RATE, RATE, 2, tails))
+        return tail[:, RATE : RATE + RATE // 10].std()
+
+    usual, long = (
+        [late_level(seed, tails) for seed in range(9)]
+        for tails in (effects.USUAL_TAILS, effects.LONG_TAILS)
+    )
+    assert min(long) > 1e-5 and np.median(long) > 5 * np.median(usual)

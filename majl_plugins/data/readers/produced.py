@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.targets import BACKING, LEAD
 from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.bach10 import read_bach10
 from majl_plugins.data.readers.files import (
@@ -18,7 +19,6 @@ from majl_plugins.data.readers.files import (
 from majl_plugins.labels.note_table import read_note_table
 
 _SPLITS = ("train", "valid", "test")
-_VOICES = ("lead_vocals", "backing_vocals")
 _TABLES = (".txt", ".tsv", ".csv")
 
 # Where each package puts its music, under /usr/share.
@@ -58,7 +58,7 @@ def read_multitracks(folder: Path) -> Splits:
     def track(song: Path) -> Track:
         stems = {name: AudioSource(path) for name, path in audio_files(song).items()}
         named = tuple(Stem(name, (source,)) for name, source in stems.items())
-        voices = tuple(stems.pop(name) for name in _VOICES if name in stems)
+        voices = tuple(stems.pop(name) for name in (LEAD, BACKING) if name in stems)
         name = f"{song.parent.name}/{song.name}"
         return Track(name, (), voices, tuple(stems.values()), full_stems=True, stems=named)
 

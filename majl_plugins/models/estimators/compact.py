@@ -1,5 +1,7 @@
 """The default pitch estimator: small convolutions over each pitch's harmonics."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor, nn
 
@@ -52,6 +54,20 @@ class CompactEstimator(PitchEstimator):
         nn.init.constant_(self.output.bias, -4)
         self.to(memory_format=torch.channels_last)
 
+    def grown(self, smaller: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """This network's state with a narrower one's weights in it, which it then imitates."""
+        state = {name: tensor.clone() for name, tensor in self.state_dict().items()}
+        if smaller.keys() != state.keys() or not _is_narrower(smaller["position"], self.position):
+            return dict(smaller)
+        for name, old in smaller.items():
+            new = state[name]
+            if name.startswith("lstm.weight_ih"):
+                old, new = (x.unflatten(1, (_REGISTERS, -1)) for x in (old, new))
+            # The new channels have no effect on the old ones until they are trained.
+            new[: len(old)] = 0
+            new[tuple(map(slice, old.shape))] = old
+        return state
+
     def forward(self, audio: Tensor) -> Tensor:
         """Estimate pitch logits."""
         # The floor bounds the gradient that quiet bins send back to the separator.
@@ -64,6 +80,10 @@ class CompactEstimator(PitchEstimator):
         # Logits leave in float32, as their steps in bfloat16 would be coarse.
         logits: Tensor = self.output(x.relu_()).squeeze(-1).float() + context[..., :1]
         return logits
+
+
+def _is_narrower(position: Tensor, other: Tensor) -> bool:
+    return position.shape[1] < other.shape[1] and position.shape[-1] == other.shape[-1]
 
 
 class LowEstimator(CompactEstimator):

@@ -1,9 +1,9 @@
 """The default separator: a small spectrogram U-Net that is quick on a CPU."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,22 @@ from majl_plugins.nn.spectra import Stft, compress, power
 
 LOW_BINS = 512
 _FEATURES = 5
+
+
+class Encoded(NamedTuple):
+    """Halfway through the U-Net. Each tensor is (batch, positions, frames, width)."""
+
+    bottom: Tensor
+    skips: list[Tensor]
+    frames: int
+
+    def decoded(self, decoders: nn.ModuleList, ups: nn.ModuleList) -> Tensor:
+        """The way up, to (batch, frames, positions, width)."""
+        x = decoders[-1](self.bottom)
+        for level in reversed(range(len(self.skips))):
+            x = decoders[level](self.skips[level] + on_channels_last(ups[level], x))
+        hidden: Tensor = _SwapAxes.apply(x.relu())
+        return hidden[:, : self.frames]
 
 
 class CompactSeparator(Separator):
@@ -85,21 +101,21 @@ class CompactSeparator(Separator):
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Estimate the target."""
+        return self.in_passes(self._one_pass, mixture)
+
+    def in_passes(self, one_pass: Callable[[Tensor], Tensor], mixture: Tensor) -> Tensor:
+        """The mean of the `passes`, or in training the first alone."""
         if self.training:
-            return self._one_pass(mixture)
-        runs = [
-            self._one_pass(functional.pad(mixture, (delay, 0)))[..., delay:]
-            for delay in self.delays
-        ]
+            return one_pass(mixture)
+        runs = [one_pass(functional.pad(mixture, (delay, 0)))[..., delay:] for delay in self.delays]
         return torch.stack(runs).mean(0) if len(runs) > 1 else runs[0]
 
     def _one_pass(self, mixture: Tensor) -> Tensor:
         """Mask the spectrum, all but its top bin, and return to the waveform."""
         spectrum = self.stft(mixture)
-        hidden = self._across_bands(
-            self._embed(self.band_inputs, self._features(spectrum[..., :-1]))
-        )
-        mask = complex_mask(*self._per_bin(self.band_outputs, hidden).unbind(-1))
+        encoded = self._encoded(self._embed(self.band_inputs, self._features(spectrum[..., :-1])))
+        hidden = encoded.decoded(self.decoders, self.ups)
+        mask = complex_mask(*self.per_bin(self.band_outputs, hidden).unbind(-1))
         return self.stft.inverse(spectrum * functional.pad(mask, (0, 1)), mixture.shape[-1])
 
     def _features(self, spectrum: Tensor) -> Tensor:
@@ -119,37 +135,29 @@ class CompactSeparator(Separator):
             [layer(band.reshape(*band.shape[:2], count, -1)) for layer, band, count in inputs], 2
         )
 
-    def _per_bin(self, layers: nn.ModuleList, x: Tensor) -> Tensor:
+    def per_bin(self, layers: nn.ModuleList, x: Tensor) -> Tensor:
         """(batch, frames, positions, width) to float32 (batch, frames, bins, outputs)."""
         bands = zip(layers, x.split(self.band_positions, 2), self.band_bins, strict=True)
         return torch.cat(
             [layer(band).reshape(*x.shape[:2], bins, -1) for layer, band, bins in bands], 2
         ).float()
 
-    def _across_bands(self, x: Tensor) -> Tensor:
-        """The U-Net, on (batch, frames, positions, width)."""
+    def _encoded(self, x: Tensor) -> Encoded:
+        """The U-Net's way down, from (batch, frames, positions, width)."""
         frames = x.shape[1]
         if frames % 2:
             x = torch.cat([x, self._silent_frame(x)], 1)
         x = _SwapAxes.apply(x + self.position.to(x.dtype))
-        hidden: Tensor = _SwapAxes.apply(self._unet(x).relu())
-        return hidden[:, :frames]
+        skips = []
+        for encoder, down in zip(self.encoders, self.downs, strict=False):
+            skips.append(encoder(x))
+            x = on_channels_last(down, skips[-1]).relu()
+        return Encoded(self._bottom(self.encoders[-1](x)), skips, frames)
 
     def _silent_frame(self, x: Tensor) -> Tensor:
         """The last level halves time, so an odd number of frames needs one more."""
         silence = self._embed(self.band_inputs, x.new_zeros(len(x), 1, LOW_BINS, _FEATURES))
         return functional.pad(silence, (0, 0, 0, self.extra_positions))
-
-    def _unet(self, x: Tensor) -> Tensor:
-        """On (batch, positions, frames, width), as are the layers below."""
-        skips = []
-        for encoder, down in zip(self.encoders, self.downs, strict=False):
-            skips.append(encoder(x))
-            x = on_channels_last(down, skips[-1]).relu()
-        x = self.decoders[-1](self._bottom(self.encoders[-1](x)))
-        for level in reversed(range(len(skips))):
-            x = self.decoders[level](skips[level] + on_channels_last(self.ups[level], x))
-        return x
 
     def _bottom(self, x: Tensor) -> Tensor:
         in_context: Tensor = self.along_time(x)

@@ -9,6 +9,7 @@ from majl_plugins.models.separators.compact import (
     LOW_BINS,
     Block,
     CompactSeparator,
+    Encoded,
     TimeLstm,
     complex_mask,
     real_mask,
@@ -55,9 +56,9 @@ class StereoSeparator(CompactSeparator):
         self.side_outputs = nn.ModuleList(nn.Linear(widths[0], group) for _, group in bands)
         self.high_input = nn.Linear(2 * _POOLS_PER_POSITION, widths[0])
         self.high_output = nn.Linear(widths[0], 2 * _POOLS_PER_POSITION)
-        positions = self.position.shape[1] >> (len(widths) - 1)
+        positions = self.bottom_positions = self.position.shape[1] >> (len(widths) - 1)
         self.context = nn.Sequential(
-            *(_context_layer(widths[-1], positions, lstm_size) for _ in range(context_layers))
+            *(context_layer(widths[-1], positions, lstm_size) for _ in range(context_layers))
         )
         for layer in (*self.side_inputs, *self.side_outputs, self.high_output):
             nn.init.zeros_(layer.get_parameter("weight"))
@@ -77,20 +78,28 @@ class StereoSeparator(CompactSeparator):
         return state
 
     def _one_pass(self, mixture: Tensor) -> Tensor:
+        _, low, high = self.masked(mixture)
+        return self.waves(low, high, mixture.shape[-1])
+
+    def masked(self, mixture: Tensor) -> tuple[Encoded, Tensor, Tensor]:
+        """The target's spectra (batch, mid and side, frames, ...): low bins, and pools of bins."""
         left, right = mixture.unbind(1)
         spectra = self.stft(torch.stack([left + right, left - right], 1) / 2)
         low, high = spectra[..., :LOW_BINS], spectra[..., LOW_BINS:-1]
-        hidden = self._across_bands(self._embed_all(low, high))
-        low_hidden, high_hidden = hidden[:, :, :-_HIGH_POSITIONS], hidden[:, :, -_HIGH_POSITIONS:]
+        encoded = self._encoded(self._embed_all(low, high))
+        low_hidden, high_hidden = low_and_high(encoded.decoded(self.decoders, self.ups))
 
-        real, imaginary = self._per_bin(self.band_outputs, low_hidden).unbind(-1)
-        side = real_mask(real + self._per_bin(self.side_outputs, low_hidden).squeeze(-1))
+        real, imaginary = self.per_bin(self.band_outputs, low_hidden).unbind(-1)
+        side = real_mask(real + self.per_bin(self.side_outputs, low_hidden).squeeze(-1))
         low = torch.stack([low[:, 0] * complex_mask(real, imaginary), low[:, 1] * side], 1)
-        pools = self.high_output(high_hidden).float().unflatten(-1, (-1, 2)).flatten(2, 3)
+        pools = per_pool(self.high_output, high_hidden)
         high = high.unflatten(-1, (-1, _BINS_PER_POOL)) * real_mask(pools).movedim(-1, 1)[..., None]
+        return encoded, low, high
 
+    def waves(self, low: Tensor, high: Tensor, samples: int) -> Tensor:
+        """From such spectra to (batch, left and right, samples)."""
         masked = torch.cat([low, high.flatten(-2), torch.zeros_like(low[..., :1])], -1)
-        waves = self.stft.inverse(masked.flatten(0, 1), mixture.shape[-1])
+        waves = self.stft.inverse(masked.flatten(0, 1), samples)
         mid, side = waves.unflatten(0, (-1, 2)).unbind(1)
         return torch.stack([mid + side, mid - side], 1)
 
@@ -115,7 +124,18 @@ class StereoSeparator(CompactSeparator):
         return deeper
 
 
-def _context_layer(width: int, positions: int, lstm_size: int) -> nn.Module:
+def low_and_high(hidden: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions below and above 8 kHz, of (batch, frames, positions, width)."""
+    return hidden[:, :, :-_HIGH_POSITIONS], hidden[:, :, -_HIGH_POSITIONS:]
+
+
+def per_pool(layer: nn.Module, high_hidden: Tensor) -> Tensor:
+    """From the high positions to float32 (batch, frames, pools, mid and side)."""
+    pools: Tensor = layer(high_hidden).float().unflatten(-1, (-1, 2)).flatten(2, 3)
+    return pools
+
+
+def context_layer(width: int, positions: int, lstm_size: int) -> nn.Module:
     """It starts as the identity, so that adding it leaves a trained network as it was."""
     along_time, attention = TimeLstm(width, lstm_size), _FrequencyAttention(width, positions)
     block = Block(width, positions)

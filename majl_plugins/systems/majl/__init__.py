@@ -16,5 +16,9 @@ def majl_weightings() -> dict[str, Factory]:
 
 @hookimpl
 def majl_objectives() -> dict[str, Factory]:
-    """The objective of a recipe that names none."""
-    return {"majl": LazyFactory(f"{__name__}.objective:joint_objective")}
+    """`majl` is the objective of a recipe that names none."""
+    return {
+        "majl": LazyFactory(f"{__name__}.objective:joint_objective"),
+        "lead_and_backing": LazyFactory(f"{__name__}.lead_and_backing:LeadAndBacking"),
+        "pitch_on_stems": LazyFactory(f"{__name__}.pitch_on_stems:PitchOnStems"),
+    }

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
 from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
 from majl_plugins.nn.joint import JointModel, SeveralTargets
 from majl_plugins.nn.model import Model
@@ -73,6 +74,16 @@ def pitch_loss(logits: Tensor, targets: Tensor, positive_weight: float = 1.0) ->
     return functional.binary_cross_entropy_with_logits(
         logits, targets, pos_weight=weight, reduction="none"
     ).mean(-1)
+
+
+def trusted_pitch_loss(
+    grid: PitchGrid, logits: Tensor, batch: Example[Tensor], settings: MajlSettings
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each frame's loss, which is 0 unless its label is trusted; those frames; and the targets."""
+    targets = pitch_targets(grid, batch, settings.blur_cents)
+    has_pitch = is_trusted(batch.pitch_confidence, settings.confidence_threshold)
+    has_pitch &= grid.covers(batch.hz)
+    return pitch_loss(logits, targets, settings.positive_weight) * has_pitch, has_pitch, targets
 
 
 class RandomState:
@@ -152,23 +163,25 @@ class JointObjective(Objective):
 
     def forward(self, batch: Example[Tensor], progress: float) -> tuple[Tensor, Statistics]:
         """Return the total loss and the statistics to log."""
+        return self.losses(batch, self.model.separate(batch.mixture), progress)
+
+    def losses(
+        self, batch: Example[Tensor], separated: Tensor, progress: float
+    ) -> tuple[Tensor, Statistics]:
+        """As `forward`, given the separator's output."""
         model, settings = self.model, self.settings
         hop = model.audio_format.hop if batch.mixture.ndim == 3 else model.hop
-        separated = model.separate(batch.mixture)
         clean_pass = partial(self._clean_activations, batch.target, RandomState(separated.device))
         # It takes least memory before the estimator's graph exists, so a weighting may ask ahead.
         is_wanted = progress >= self.weighting.judges_from
         clean = clean_pass() if is_wanted else None
         logits = model.estimate(separated if self.weighting.joint else batch.target)
-        targets = pitch_targets(model.grid, batch, settings.blur_cents)
+        pitch, has_pitch, targets = trusted_pitch_loss(model.grid, logits, batch, settings)
 
         least = settings.separation_threshold
         least = settings.confidence_threshold if least is None else least
         has_stem = is_trusted(batch.separation_confidence, least)
-        has_pitch = is_trusted(batch.pitch_confidence, settings.confidence_threshold)
-        has_pitch &= model.grid.covers(batch.hz)
         separation = separation_loss(separated, batch.target, hop) * has_stem
-        pitch = pitch_loss(logits, targets, settings.positive_weight) * has_pitch
         step = TrainingStep(
             separation_loss=separation,
             pitch_loss=pitch * settings.pitch_loss_weight,
@@ -244,6 +257,11 @@ def joint_objective(model: Model, recipe_settings: MajlSettings) -> Objective:
 
 
 def _for_one(model: JointModel, settings: MajlSettings) -> JointObjective:
+    return JointObjective(model, weighting_for(model, settings), settings)
+
+
+def weighting_for(model: JointModel, settings: MajlSettings) -> Weighting:
+    """The one that the recipe names as its `method`."""
     # Without a pitch there are no two losses to weigh.
     method, arguments = (
         (settings.method, settings.method_args) if model.gives_pitch else ("naive", {})
@@ -251,4 +269,4 @@ def _for_one(model: JointModel, settings: MajlSettings) -> JointObjective:
     weighting = installed().create("weighting", method, arguments, model.grid)
     if not isinstance(weighting, Weighting):
         raise MajlError(f"The weighting '{method}' must subclass majl_plugins.Weighting.")
-    return JointObjective(model, weighting, settings)
+    return weighting

@@ -10,6 +10,7 @@ from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice, parse_targets
 from majl_plugins.core.track import Track
+from majl_plugins.data.sampling import TrainingData
 from majl_plugins.models.model_file import load_model
 from majl_plugins.models.pretrained import is_model_file
 from majl_plugins.nn.joint import JointModel
@@ -25,7 +26,7 @@ from majl_plugins.systems.majl.pseudo_labels import (
 )
 from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.systems.majl.teachers import build_teacher, describe_teacher, is_voice_model
-from majl_plugins.tasks.melody.examples import melody_examples
+from majl_plugins.tasks.melody.examples import LabelFiller, leave_unlabelled, melody_examples
 from majl_plugins.training import distributed
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.run_folder.inputs import audio_fingerprints
@@ -77,12 +78,14 @@ class TwoStageRun(Run):
         """Stage II adds the pseudo-labelled tracks. Without it, each true label is learned."""
         if not self.settings.use_pseudo_labels:
             useful = [t for t in self.corpus.train if t.has_stems or t.has_pitch or t.is_backing]
-            return melody_examples(
-                replace(self.data, tracks=useful), model.hop, targets=model.targets
-            )
+            return self.examples(replace(self.data, tracks=useful), model, leave_unlabelled)
         tracks = self.corpus.labelled if stage == "stage1" else self.corpus.train
         fill = partial(fill_from_pseudo_labels, self.folder / "pseudo_labels")
-        return melody_examples(replace(self.data, tracks=tracks), model.hop, fill, model.targets)
+        return self.examples(replace(self.data, tracks=tracks), model, fill)
+
+    def examples(self, data: TrainingData, model: Model, fill: LabelFiller) -> TrainingSet:
+        """From a stage's tracks, with `fill` for the labels that they lack."""
+        return melody_examples(data, model.hop, fill, model.targets)
 
     def objective(self, stage: str) -> Objective:
         """Both stages start from the same state."""

@@ -28,7 +28,14 @@ logger = logging.getLogger(__name__)
 
 _HARMONY_DB = (-6, 0)
 
-Stems = tuple[Floats, Floats, FrameLabels]
+
+class Stems(NamedTuple):
+    """The parts of an example. The `lead` in its target is known only for some tracks."""
+
+    target: Floats
+    accompaniment: Floats
+    labels: FrameLabels
+    lead: Floats | None = None
 
 
 # Takes a track that lacks labels, its target or else its mixture, and its Hz or else zeros.
@@ -75,23 +82,28 @@ class Examples(Dataset[Example[Floats]]):
         self._pools = pools or Pools.of(tracks)
         self._plain = Pools.of(plain) if any(track.has_target for track in plain) else self._pools
         self._settings, self._channels = augmentation, tracks[0].channels
+        self._divides = any(track.is_divided for track in tracks)
         self._cutter = Cutter(augmentation, rate, hop, frames)
         self._producer = Producer(self._cutter, self._pools, self._channels or 1)
 
     def __getitem__(self, key: tuple[int, ...]) -> Example[Floats]:
+        return self.with_lead(key)[0]
+
+    def with_lead(self, key: tuple[int, ...]) -> tuple[Example[Floats], Floats | None]:
+        """The example, and the lead in its target if that is known."""
         rng, settings = np.random.default_rng(key), self._settings
         if self._pools.solos.tracks and happens(rng, settings.solo_share):
-            target, backing, labels = self._solo(rng)
+            target, backing, labels, lead = self._solo(rng)
         elif happens(rng, settings.plain_share):
-            target, backing, labels = self._dry(rng, self._plain)
-        elif settings.imitates_records:
-            target, backing, labels = self._produced(rng)
+            target, backing, labels, lead = self._dry(rng, self._plain)
+        elif settings.imitates_records or self._divides:
+            target, backing, labels, lead = self._produced(rng)
         else:
-            target, backing, labels = self._dry(rng, self._pools)
+            target, backing, labels, lead = self._dry(rng, self._pools)
         gain, harmony_hz = self._cutter.gain(rng), np.zeros_like(labels.hz)
         if happens(rng, settings.harmony_share):
             target, labels, harmony_hz = self._with_harmony(rng, target, labels)
-        return Example(
+        example = Example(
             (target + backing) * gain,
             target * gain,
             labels.hz,
@@ -99,48 +111,67 @@ class Examples(Dataset[Example[Floats]]):
             labels.pitch_confidence,
             harmony_hz,
         )
+        return example, None if lead is None else lead * gain
 
     def _dry(self, rng: np.random.Generator, pools: Pools) -> Stems:
         track, start, count, labels = self._voice(rng, pools.voices)
         target, render = track.target(start, count), self._cutter.render
         if self._is_remixed(rng, track, pools):
-            return self._remix(rng, target / track.target_level, labels, pools.backings)
+            return _sung(
+                track, *self._remix(rng, target / track.target_level, labels, pools.backings)
+            )
         backing = track.accompaniment(start, count)
         if happens(rng, self._settings.rebalance_share):
             stems = target / track.target_level, backing / track.accompaniment_level
-            return *self._balanced(
-                rng, *(render(s, self._cutter.response(rng)) for s in stems)
-            ), labels
-        return render(target, None), render(backing, None), labels
+            rendered = [render(stem, self._cutter.response(rng)) for stem in stems]
+            return _sung(track, *self._balanced(rng, *rendered), labels)
+        return _sung(track, render(target, None), render(backing, None), labels)
 
     def _solo(self, rng: np.random.Generator) -> Stems:
         """A dry voice from the datasets that `sampling.solos` names, with nothing else."""
         track, start, count, labels = self._voice(rng, self._pools.solos)
         voice = track.target(start, count) / track.target_level
         voice = self._cutter.render(voice, self._cutter.response(rng))
-        return voice, np.zeros_like(voice), labels
+        return _sung(track, voice, np.zeros_like(voice), labels)
 
     def _produced(self, rng: np.random.Generator) -> Stems:
         """With the effects of a record. A voice that a teacher separated has them already."""
         settings, producer = self._settings, self._producer
         track, start, count, labels = self._voice(rng, self._pools.voices)
         if not self._is_remixed(rng, track, self._pools):
-            stems = track.target(start, count), track.accompaniment(start, count)
-            voice, backing = (producer.source(rng, stem, track.band_hz, eq=False) for stem in stems)
+            stems = *track.voices(start, count), track.accompaniment(start, count)
+            *voices, backing = (producer.source(rng, x, track.band_hz, eq=False) for x in stems)
+            voice = np.stack(voices) if track.is_divided else voices[0]
         elif (kind := rng.random()) < settings.voiceless_share:
             backing, labels = producer.backing(rng, alone=True), _voiceless(labels)
             voice = np.zeros_like(backing)
         else:
-            voice = track.target(start, count) / track.target_level
-            voice = producer.source(rng, voice, track.band_hz)
-            if track.true_stems:
-                voice, labels = producer.vocals(rng, voice, labels)
+            voice, labels = self._vocals(rng, track, start, count, labels)
             if kind < settings.voiceless_share + settings.solo_share:
-                backing = np.zeros_like(voice)
+                backing = np.zeros(voice.shape[-2:], np.float32)
             else:
                 voice, backing = self._balanced(rng, voice, producer.backing(rng, alone=False))
         voice, backing = map(self._cutter.trim, producer.master(rng, voice, backing))
-        return (voice, backing, labels) if self._channels else (voice[0], backing[0], labels)
+        if voice.ndim == 3:
+            return Stems(voice.sum(0), backing, labels, voice[0])
+        if self._channels:
+            return _sung(track, voice, backing, labels)
+        return _sung(track, voice[0], backing[0], labels)
+
+    def _vocals(
+        self,
+        rng: np.random.Generator,
+        track: PreparedTrack,
+        start: int,
+        count: int,
+        labels: FrameLabels,
+    ) -> tuple[Floats, FrameLabels]:
+        """Those of a divided track have the lead and the backing vocals along a first axis."""
+        producer, takes = self._producer, track.voices(start, count)
+        voices = [producer.source(rng, take / track.target_level, track.band_hz) for take in takes]
+        if track.is_divided:
+            return producer.divided_vocals(rng, voices[0], voices[1], labels)
+        return producer.vocals(rng, voices[0], labels) if track.true_stems else (voices[0], labels)
 
     def _is_remixed(self, rng: np.random.Generator, track: PreparedTrack, pools: Pools) -> bool:
         # A separated voice carries traces of its own accompaniment, so it has a share of its own.
@@ -165,7 +196,7 @@ class Examples(Dataset[Example[Floats]]):
         voice: Floats,
         labels: FrameLabels,
         pool: Pool[PreparedTrack],
-    ) -> Stems:
+    ) -> tuple[Floats, Floats, FrameLabels]:
         settings, kind = self._settings, rng.random()
         if kind < settings.voiceless_share:
             backing = self._backing(rng, pool)
@@ -218,6 +249,12 @@ class Examples(Dataset[Example[Floats]]):
             stored.separation_confidence[near].min(0),
             stored.pitch_confidence[near].min(0),
         )
+
+
+def _sung(track: PreparedTrack, voice: Floats, backing: Floats, labels: FrameLabels) -> Stems:
+    """For a voice to which no other was added."""
+    is_lead = track.is_divided and track.backing_vocals is None
+    return Stems(voice, backing, labels, voice if is_lead else None)
 
 
 def _voiceless(labels: FrameLabels) -> FrameLabels:
@@ -294,18 +331,19 @@ def melody_examples(
     written = data.prepare(data.tracks, partial(prepare_track, audio=data.audio, fill=fill))
     pairs = list(zip(data.tracks, written, strict=True))
     if len(targets) < 2:
-        return _examples(data, pairs, hop)
+        return examples_of(data, pairs, hop)
     groups = [[pair for pair in pairs if pair[0].target_name == name] for name in targets]
     for name, group in zip(targets, groups, strict=True):
         if not any(prepared.has_target for _, prepared in group):
             raise MajlError(f"No training track has the target '{name}'.")
-    sets, lengths = zip(*(_examples(data, group, hop) for group in groups), strict=True)
+    sets, lengths = zip(*(examples_of(data, group, hop) for group in groups), strict=True)
     return ExamplesByTarget(sets), max(lengths, key=sum)
 
 
-def _examples(
+def examples_of(
     data: TrainingData, pairs: Sequence[tuple[Track, PreparedTrack]], hop: int
 ) -> tuple[Examples, list[int]]:
+    """As `melody_examples` for one target, from tracks and their scratch files."""
     audio, datasets = data.audio, [data.datasets[track.name] for track, _ in pairs]
     prepared = [written for _, written in pairs]
     lengths = [track.samples * hop // audio.hop for track in prepared if track.has_target]

@@ -19,9 +19,8 @@ from majl_plugins.audio.writer import FORMATS
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.text import one_line
 from majl_plugins.inference.corpus import separate_files
-from majl_plugins.inference.exported import first_model, load_exported
+from majl_plugins.inference.exported import SHIPPED_STEMS
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.stream import model_for
 
 FILE_ROUTE = "/gradio_api/file="
 KEPT_RESULTS = 5
@@ -32,21 +31,7 @@ STYLE = """
 #status progress { width: 100%; accent-color: var(--color-accent); }
 #status .error { color: var(--error-text-color); }
 """
-_STEMS = ("vocals", "lead_vocals", "backing_vocals", "bass")
 _POLL_SECONDS = 0.2
-
-
-def shipped_stems() -> list[str]:
-    """The stems that the shipped models give."""
-
-    def is_given(stem: str) -> bool:
-        try:
-            model_for(load_exported(first_model([stem])), Options(stems=[stem]))
-        except MajlError:
-            return False
-        return True
-
-    return list(filter(is_given, _STEMS))
 
 
 class _Warnings(logging.Handler):
@@ -87,7 +72,7 @@ class Page:
 
     @staticmethod
     def _add_choices(most_megabytes: int) -> list[Any]:
-        stems = [(stem.replace("_", " ").capitalize(), stem) for stem in shipped_stems()]
+        stems = [(stem.replace("_", " ").capitalize(), stem) for stem in SHIPPED_STEMS]
         extras = [("Player", "report")]
         if find_spec("music21"):
             extras.append(("Score", "score"))

@@ -109,7 +109,8 @@ class SharedTrackProcessor(TrackProcessor):
         self, settings: Settings, audio: AudioFormat, tracks: Sequence[Track], write: TrackWriter
     ) -> list[PreparedTrack]:
         """Only pseudo-labelled tracks are decoded for each run."""
-        key, cache = f"{_data_key(settings)} {audio}", self._prepared
+        objective = settings.objective, settings.objective_args
+        key, cache = f"{_data_key(settings)} {audio} {objective}", self._prepared
         new = [t for t in tracks if not t.lacks_labels and (key, t.name) not in cache]
         made = write_scratch_files(self._scratch / str(len(cache)), new, write)
         cache |= {(key, track.name): item for track, item in zip(new, made, strict=True)}

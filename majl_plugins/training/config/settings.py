@@ -202,7 +202,9 @@ class Settings:
     @property
     def model_spec(self) -> ModelSpec:
         """The model that these settings name."""
-        keys = [item.name for item in fields(ModelSpec) if item.name != "target"]
+        keys = [
+            item.name for item in fields(ModelSpec) if item.name not in ("target", "lead_branch")
+        ]
         return ModelSpec(**{key: getattr(self, key) for key in keys})
 
     @property

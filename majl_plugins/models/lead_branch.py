@@ -1,0 +1,57 @@
+"""The stereo separator's second output: the share of its vocals that is the lead's."""
+
+from copy import deepcopy
+
+import torch
+from torch import Tensor, nn
+
+from majl_plugins.models.separators.stereo import (
+    StereoSeparator,
+    context_layer,
+    low_and_high,
+    per_pool,
+)
+
+# About four fifths of all vocals are the lead's.
+_FIRST_LOGIT = 1.4
+
+
+class LeadBranch(nn.Module):
+    """A second way up the separator's U-Net, which starts as a copy of the first.
+
+    It gives a share and no mask of its own, so that a lone voice leaves nothing for the backing.
+    """
+
+    def __init__(self, separator: StereoSeparator, context_layers: int = 1) -> None:
+        super().__init__()
+        lstm, positions = separator.along_time.lstm, separator.bottom_positions
+        self.context = nn.Sequential(
+            *(
+                context_layer(lstm.input_size, positions, lstm.hidden_size)
+                for _ in range(context_layers)
+            )
+        )
+        self.decoders, self.ups = deepcopy(separator.decoders), deepcopy(separator.ups)
+        self.band_outputs = deepcopy(separator.band_outputs)
+        self.high_output = deepcopy(separator.high_output)
+        for layer in (*self.band_outputs, self.high_output):
+            nn.init.zeros_(layer.get_parameter("weight"))
+            nn.init.constant_(layer.get_parameter("bias"), _FIRST_LOGIT)
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, separator: StereoSeparator, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        """The separator's vocals and the lead in them, each (batch, 2, samples)."""
+        if len(separator.delays) == 1:
+            # Unstacked, so that an export can work out the vocals without the lead.
+            return self._one_pass(separator, mixture)
+        both = separator.in_passes(lambda x: torch.stack(self._one_pass(separator, x)), mixture)
+        return both[0], both[1]
+
+    def _one_pass(self, separator: StereoSeparator, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        (encoded, low, high), samples = separator.masked(mixture), mixture.shape[-1]
+        deeper = encoded._replace(bottom=self.context(encoded.bottom))
+        low_hidden, high_hidden = low_and_high(deeper.decoded(self.decoders, self.ups))
+        low_share = separator.per_bin(self.band_outputs, low_hidden).movedim(-1, 1).sigmoid()
+        high_share = per_pool(self.high_output, high_hidden).movedim(-1, 1).sigmoid()
+        lead = separator.waves(low * low_share, high * high_share[..., None], samples)
+        return separator.waves(low, high, samples), lead

@@ -1,0 +1,39 @@
+"""Widening the estimator, and training it on stems that are separated once."""
+
+import pytest
+import torch
+from helpers import QUICK, same, weights
+
+from majl_plugins import CompactEstimator, CompactSeparator, MajlError, load_model, train
+
+
+def test_a_wider_estimator_starts_as_the_narrow_one_and_can_leave_it():
+    narrow, wide, audio = (
+        load_model("karaoke").estimator,
+        CompactEstimator(40),
+        torch.randn(1, 4000),
+    )
+    wide.load_state_dict(wide.grown(narrow.state_dict()))
+    assert torch.allclose(wide(audio), narrow(audio), atol=1e-4)
+    wide(audio).sum().backward()
+    assert wide.output.weight.grad[0, 32:].any() and wide.second.weight.grad[:32, 32:].any()
+
+
+def test_the_separator_runs_once_for_each_stem_and_only_the_estimator_learns(
+    mir1k, tmp_path, monkeypatch
+):
+    heard, forward = [], CompactSeparator.forward
+    monkeypatch.setattr(
+        CompactSeparator, "forward", lambda own, x: heard.append(len(x)) or forward(own, x)
+    )
+    keys = QUICK | {"data_folder": mir1k, "objective": "pitch_on_stems", "tensorboard": False}
+    keys |= {"objective_args": {"stems": 5}, "steps_per_epoch": 4}
+    counts = []
+    for steps in (1, 4):
+        train("majl.yaml", **keys | {"max_steps": steps, "output_folder": tmp_path / str(steps)})
+        counts.append(sum(heard) - sum(counts))
+    short, long = (weights(tmp_path / f"{steps}/stage1") for steps in (1, 4))
+    assert counts[0] == counts[1] > 5
+    assert same({key: short[key] for key in short if key.startswith("separator")}, long)
+    with pytest.raises(MajlError, match="stems must be a whole number"):
+        train("majl.yaml", **keys | {"objective_args": {"stems": 0}})
