@@ -1,6 +1,7 @@
 """Mixing a voice and a backing as records have them."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -20,6 +21,8 @@ _THROUGHOUT_SHARE = 0.3
 _LOW_PASS_SHARE = 0.3
 _CHOIR_DB, _HELD_CHOIR_SHARE = (-5, 2), 0.6
 _DARKER_BACKING_SHARE, _OWN_SPACE_SHARE = 0.35, 0.5
+# Of the examples with wide backing vocals, those in which they sing alone.
+_RESTING_LEAD_SHARE = 0.15
 # Only its level tells an answer in the centre from the lead.
 _ANSWER_GAIN = 0.7
 
@@ -71,6 +74,9 @@ class Producer:
         if behind.any():
             space = rng if rng.random() < _OWN_SPACE_SHARE else same_space
             behind = self._in_a_space(space, behind)
+        if _is_wide(behind) and rng.random() < _RESTING_LEAD_SHARE:
+            front = np.zeros_like(front)
+            labels = replace(labels, pitch_confidence=np.zeros_like(labels.hz))
         level = rms(take + sung_backing) / rms(front + behind)
         return np.stack([front, behind]) * np.float32(level), labels
 
@@ -134,8 +140,10 @@ class Producer:
         _, start, count = self._cutter.place(rng, sung.samples, semitones)
         line = self.source(rng, sung.target(start, count) / sung.target_level, track.band_hz)
         line = line.mean(0) * np.float32(_ANSWER_GAIN / max(rms(line), 1))
-        takes = [line, effects.second_take(rng, line, self._rate)]
-        return self._spread(rng, takes[: rng.choice([1, 2, 2])], self._settings.backing_vocals_db)
+        takes = [
+            effects.second_take(rng, line, self._rate) for _ in range(rng.choice([1, 2, 2, 4]))
+        ]
+        return self._spread(rng, takes, self._settings.backing_vocals_db)
 
     def backing(self, rng: Generator, alone: bool) -> Floats:
         """One or two accompaniments, perhaps under a lead instrument that has a voice's effects."""
@@ -241,6 +249,13 @@ class Producer:
             response = effects.reverb(rng, length, self._rate, self._channels, tails)
             spectrum += spectrum.mean(0) * response
         return np.asarray(fft.irfft(spectrum, length))
+
+
+def _is_wide(audio: Floats) -> bool:
+    """Whether it is spread over both sides, and not just placed to one."""
+    left, right = audio[0], audio[-1]
+    is_even = min(left.std(), right.std()) > 0.5 * max(left.std(), right.std())
+    return bool(is_even and (left - right).std() > 0.4 * (left + right).std())
 
 
 def _blend(first: Floats, second: Floats, second_db: float) -> Floats:

@@ -12,8 +12,8 @@ from majl_plugins.models.separators.stereo import (
     per_pool,
 )
 
-# About four fifths of all vocals are the lead's.
-_FIRST_LOGIT = 1.4
+# Most of the vocals are the lead's.
+_FIRST_LOGIT = 1.0
 
 
 class LeadBranch(nn.Module):
@@ -34,10 +34,20 @@ class LeadBranch(nn.Module):
         self.decoders, self.ups = deepcopy(separator.decoders), deepcopy(separator.ups)
         self.band_outputs = deepcopy(separator.band_outputs)
         self.high_output = deepcopy(separator.high_output)
-        for layer in (*self.band_outputs, self.high_output):
-            nn.init.zeros_(layer.get_parameter("weight"))
-            nn.init.constant_(layer.get_parameter("bias"), _FIRST_LOGIT)
+        self._start_from_the_masks(separator)
         self.to(memory_format=torch.channels_last)
+
+    @torch.no_grad()
+    def _start_from_the_masks(self, separator: StereoSeparator) -> None:
+        """What is most clearly a voice is the first guess at the lead.
+
+        Outputs that start at zero stay too small to tell the voices apart for thousands of steps.
+        """
+        for own, side in zip(self.band_outputs, separator.side_outputs, strict=True):
+            for rows, of_side in zip(own.parameters(), side.parameters(), strict=True):
+                rows[1::2] = rows[::2] + of_side
+        for layer in (*self.band_outputs, self.high_output):
+            layer.get_parameter("bias").add_(_FIRST_LOGIT)
 
     def forward(self, separator: StereoSeparator, mixture: Tensor) -> tuple[Tensor, Tensor]:
         """The separator's vocals and the lead in them, each (batch, 2, samples)."""

@@ -43,16 +43,16 @@ augmentation:
   voiceless_share: 0.09
   eq_share: 0.6
   eq_db: 6
-  plain_share: 0.11
+  plain_share: 0.1
   transpose_share: 0.25
   sustain_share: 0.22
   steady_share: 0.35
   pitch_correction_share: 0.2
-  double_share: 0.25
-  backing_vocals_share: 0.42
+  double_share: 0.2
+  backing_vocals_share: 0.52
   backing_vocals_db: [-10, 0]
   choir_share: 0.12
-  answer_share: 0.22
+  answer_share: 0.25
   speech_share: 0.06
   compression_share: 0.65
   saturation_share: 0.2
@@ -61,16 +61,16 @@ augmentation:
   stereo_reverb_share: 0.6
   delay_share: 0.2
   long_tail_share: 0.2
-  pan_share: 0.15
+  pan_share: 0.1
   lead_share: 0.15
   mastering_share: 0.4
-  mono_share: 0.25
+  mono_share: 0.17
 
 batch_size: 3
-max_minutes: 40
-steps_per_epoch: 700
+max_minutes: 78
+steps_per_epoch: 500
 lr: 0.0008
 matrix_lr: 0.0024
 lr_schedule: !new:majl_plugins.LinearDecay
   warmup_steps: 40
-  decay_share: 0.25
+  decay_share: 0.65

@@ -8,8 +8,8 @@ extra_datasets:
   debian_music: {packages: [fretsonfire-songs-sectoid, drascula-music, xmoto-data]}
 
 separator: compact_stereo
-separator_from: results/produced/leg4
-estimator_from: results/produced/leg4
+separator_from: results/produced/pitch
+estimator_from: results/produced/pitch
 note_network: {width: 64}
 objective: sung_notes
 objective_args: {solos: [ssvd]}

@@ -114,9 +114,9 @@ class LeadAndBackingRun(TwoStageRun):
 
 
 class LeadAndBacking(JointObjective):
-    """MAJL's loss for the vocals and the pitch, plus the errors of the lead and of the backing.
+    """MAJL's loss for the vocals and the pitch, plus the error of the lead and the backing.
 
-    `solos` names the datasets whose tracks have one voice. `weight` is each further error's.
+    `solos` names the datasets whose tracks have one voice. `weight` is that error's.
     """
 
     def __init__(
@@ -124,7 +124,7 @@ class LeadAndBacking(JointObjective):
         model: Model,
         recipe_settings: MajlSettings,
         solos: Sequence[str] = (),
-        weight: float = 0.7,
+        weight: float = 1.5,
     ) -> None:
         if isinstance(solos, str):
             raise ValueError("solos must be a list of datasets")
@@ -148,13 +148,13 @@ class LeadAndBacking(JointObjective):
         example, true_lead, is_known = batch
         vocals, lead = self.model.separate_with_lead(example.mixture)
         total, statistics = self.losses(example, vocals, progress)
-        errors = {"lead_loss": lead - true_lead}
-        errors["backing_loss"] = vocals - example.target - errors["lead_loss"]
-        for name, error in errors.items():
-            squares = frame_means(error.square(), self.model.audio_format.hop) * is_known
-            statistics[name] = relative_error(squares, is_known.expand_as(squares))
-            total = total + self._weight * statistics[name].mean()
-        return total, statistics
+        lead_error = lead - true_lead
+        backing_error = vocals - example.target - lead_error
+        # With an RMS of its own, a silent backing stem would outweigh the ones that are sung.
+        squares = lead_error.square() + backing_error.square()
+        squares = frame_means(squares, self.model.audio_format.hop) * is_known
+        loss = relative_error(squares, is_known.expand_as(squares))
+        return total + self._weight * loss.mean(), statistics | {"voices_loss": loss}
 
     def validation_loss(self, track: Track) -> float | None:
         """The mean SDR of the lead and of the backing, negated, for a track that has both."""

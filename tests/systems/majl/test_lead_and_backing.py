@@ -133,7 +133,7 @@ def test_the_loss_adds_both_errors_where_the_lead_is_known(trained, monkeypatch)
     example = Example(ones, 1.1 * ones, frames, frames + 1, frames, frames)
     total, _ = objective(DividedExample(example, 0.2 * ones, torch.tensor([[1.0], [0]])), 0)
     # The vocals are 0.1 off. In one of two examples, the lead is 0.3 off and the backing 0.4.
-    assert total.item() == pytest.approx(0.1 + 2 * 0.7 * (0.3 + 0.4) / 2, rel=0.01)
+    assert total.item() == pytest.approx(0.1 + 2 * 0.7 * np.hypot(0.3, 0.4) / 2, rel=0.01)
 
 
 def test_the_branch_is_trained_validated_and_stored(trained):
