@@ -120,19 +120,19 @@ def compare_memory(song: Path) -> None:
     shutil.rmtree(song.with_name("separated"))
 
 
-def compare_with_release(song: Path, repeats: int) -> None:
+def compare_with_release(song: Path, commit: str, repeats: int) -> None:
     """The release comes from this repository's history."""
     release = song.with_name("release")
-    command = ["git", "-C", str(_REPOSITORY), "archive", _RELEASE, "majl_plugins"]
+    command = ["git", "-C", str(_REPOSITORY), "archive", commit, "majl_plugins"]
     with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
         archive.extractall(release, filter="data")
     compileall.compile_dir(release, quiet=1)
     old = f"import sys; sys.path.insert(0, {str(release)!r}); {_COMMAND}"
     words = "separate", song, "-o", release / "separated", "--overwrite", "-q"
     runs = {
-        "majl (target: 0.8)": partial(ours, song),
+        f"majl (target: 0.8 of {_RELEASE})": partial(ours, song),
         "floor: start-up, decoding and writing": partial(run_python, "-c", _FLOOR, song),
-        f"release {_RELEASE}": partial(run_python, "-c", old, *words),
+        f"release {commit}": partial(run_python, "-c", old, *words),
     }
     compare("A 4-minute song, whole process", runs, repeats)
 
@@ -149,13 +149,14 @@ def main() -> None:
     parser.add_argument("--songs", type=int, default=200, help="for the workers")
     parser.add_argument("--finished", type=int, default=100_000, help="a multiple of 10,000")
     parser.add_argument("--repeats", type=int, default=5, help="of the whole process")
+    parser.add_argument("--release", default=_RELEASE, help="the commit to time the process against")
     arguments = parser.parse_args()
     compileall.compile_dir(Path(majl_plugins.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         home = Path(scratch).resolve()
         song = write_song(home / "song.wav", 4)
         if "process" in arguments.only:
-            compare_with_release(song, arguments.repeats)
+            compare_with_release(song, arguments.release, arguments.repeats)
         if "workers" in arguments.only:
             compare_workers(song, arguments.songs)
         if "memory" in arguments.only:

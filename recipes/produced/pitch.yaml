@@ -1,10 +1,10 @@
 # The separator is done. A wider estimator now learns from its stems, which are worked out once.
-extends: leg5.yaml
+extends: leg6.yaml
 output_folder: results/produced/pitch
 seed: 7
 
-separator_from: results/produced/leg5
-estimator_from: results/produced/leg5
+separator_from: results/produced/leg6
+estimator_from: results/produced/leg6
 estimator_args: {width: 40}
 objective: pitch_on_stems
 objective_args: {stems: 3000}
