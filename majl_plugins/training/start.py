@@ -57,6 +57,7 @@ class ObjectiveTraits(NamedTuple):
 def build_objective(settings: Settings, model: Model | None = None) -> Objective:
     """The objective in its starting state, around `model` or else a new one."""
     speechbrain.utils.seed.seed_everything(settings.seed, verbose=False)
+    has_halves = model is None and not settings.network
     if model is None:
         model = _network(settings, settings.network) if settings.network else _cascades(settings)
     name = settings.objective or DEFAULT_OBJECTIVE
@@ -64,6 +65,9 @@ def build_objective(settings: Settings, model: Model | None = None) -> Objective
     objective = installed().create("objective", name, offered | settings.objective_args, model)
     if not isinstance(objective, Objective):
         raise MajlError(f"The objective '{name}' must subclass majl_plugins.Objective.")
+    # An objective may have added a part to frozen halves, as the lead's decoder is.
+    if has_halves and not any(parameter.requires_grad for parameter in model.parameters()):
+        raise MajlError("Nothing is left to train: both halves are frozen or have no weights.")
     for part in recomputable_parts(objective):
         part.recomputes = settings.recompute_activations
     notes = model.note_network if isinstance(model, MelodyModel) else None
@@ -84,10 +88,7 @@ def _leaves_lead_behind(model: JointModel) -> bool:
 
 def _cascades(settings: Settings) -> Model:
     members = [_cascade(settings, target) for target in settings.named_targets or [None]]
-    model = members[0] if len(members) == 1 else SeveralTargets(members)
-    if not any(parameter.requires_grad for parameter in model.parameters()):
-        raise MajlError("Nothing is left to train: both halves are frozen or have no weights.")
-    return model
+    return members[0] if len(members) == 1 else SeveralTargets(members)
 
 
 def _cascade(settings: Settings, target: Target | None) -> JointModel:

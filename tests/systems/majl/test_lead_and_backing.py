@@ -160,6 +160,15 @@ def test_the_branch_stays_only_with_the_separator_that_it_learned_from(trained, 
         separate(SONG, RATE, run(tmp_path / "tuned", **start), BOTH)
 
 
+def test_the_branch_can_learn_alone(trained, tmp_path):
+    start = {"separator_from": str(trained), "estimator_from": str(trained)}
+    frozen = {"freeze_separator": True, "freeze_estimator": True, "objective": "lead_and_backing"}
+    (checkpoint,) = run(tmp_path, **start, **frozen).glob("stage1/checkpoints/*/objective.ckpt")
+    after = torch.load(checkpoint)
+    changed = {k for k, old in weights(trained).items() if not (after[f"model.{k}"] == old).all()}
+    assert {key.partition(".")[0] for key in changed} == {"lead_branch"}
+
+
 @pytest.mark.parametrize("quality", ["fast", "best"])
 def test_the_two_add_up_to_the_vocals_from_one_run_of_the_network(model, quality):
     song, runs = np.tile(SONG, (6, 1)), []
