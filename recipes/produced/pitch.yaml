@@ -57,7 +57,7 @@ augmentation:
   mastering_share: 0.4
   mono_share: 0.3
 
-positive_weight: 3
+positive_weight: 2.5
 segment_seconds: 1.98
 batch_size: 6
 max_minutes: 9

@@ -98,7 +98,6 @@ def test_a_song_with_one_channel_upside_down_gives_the_same_melody_and_stems(shi
     assert np.allclose(upright.vocals, opposed.vocals * turned, atol=1e-4)
 
 
-@pytest.mark.xfail(strict=True, reason="The weights take these chords of test tones for voices.")
 def test_a_voice_that_cancels_is_heard_over_a_band_that_does_not(shipped):
     band = 0.2 * accompany(np.random.default_rng(0), 2)[: len(melody(16000)), None]
     audio = melody(16000)[:, None] * np.float32([1, -1]) + band

@@ -15,6 +15,7 @@ _FFT_SIZE = 1024
 _MULTIPLES = (1 / 3, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10)
 _REGISTERS = 4
 _CONTEXT_SIZE = 32
+_CHANNEL_BLOCK = 16
 
 
 class CompactEstimator(PitchEstimator):
@@ -76,10 +77,17 @@ class CompactEstimator(PitchEstimator):
         x = (on_channels_last(self.first, x) + self.position.movedim(1, -1).to(x.dtype)).relu_()
         x = x + on_channels_last(self.second, x).relu()
         context = self.context(self.lstm(on_channels_last(self.summary, x).flatten(2))[0])
-        x = x + on_channels_last(self.third, x) + context[..., None, 1:]
+        x = x + self._dilated(x) + context[..., None, 1:]
         # Logits leave in float32, as their steps in bfloat16 would be coarse.
         logits: Tensor = self.output(x.relu_()).squeeze(-1).float() + context[..., :1]
         return logits
+
+    def _dilated(self, x: Tensor) -> Tensor:
+        if not (self.training and x.is_cpu and x.shape[-1] % _CHANNEL_BLOCK):
+            return on_channels_last(self.third, x)
+        # At such a width, oneDNN gives a dilated filter arbitrary gradients in bfloat16.
+        with torch.autocast("cpu", enabled=False):
+            return on_channels_last(self.third, x.float()).to(x.dtype)
 
 
 def _is_narrower(position: Tensor, other: Tensor) -> bool:

@@ -19,6 +19,19 @@ def test_a_wider_estimator_starts_as_the_narrow_one_and_can_leave_it():
     assert wide.output.weight.grad[0, 32:].any() and wide.second.weight.grad[:32, 32:].any()
 
 
+def test_an_uneven_width_gets_the_gradients_of_float32_in_bfloat16():
+    torch.manual_seed(0)
+    estimator, audio = CompactEstimator(40), torch.randn(6, 31680)
+
+    def gradient(in_bfloat16):
+        with torch.autocast("cpu", torch.bfloat16, enabled=in_bfloat16):
+            loss = estimator(audio).sigmoid().mean()
+        return torch.autograd.grad(loss, estimator.third.weight)[0]
+
+    exact = gradient(False)
+    assert all((gradient(True) - exact).norm() < 0.2 * exact.norm() for _ in range(3))
+
+
 def test_the_separator_runs_once_for_each_stem_and_only_the_estimator_learns(
     mir1k, tmp_path, monkeypatch
 ):
