@@ -149,9 +149,7 @@ def main() -> None:
     parser.add_argument("--songs", type=int, default=200, help="for the workers")
     parser.add_argument("--finished", type=int, default=100_000, help="a multiple of 10,000")
     parser.add_argument("--repeats", type=int, default=5, help="of the whole process")
-    parser.add_argument(
-        "--release", default=_RELEASE, help="the commit to time against"
-    )
+    parser.add_argument("--release", default=_RELEASE, help="the commit to time against")
     arguments = parser.parse_args()
     compileall.compile_dir(Path(majl_plugins.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
