@@ -9,7 +9,7 @@ from helpers import BRIEF, TINY_SPEC, UNET, flags, same, write_text
 
 from majl_plugins import MajlError, load_model, save_model, train
 from majl_plugins.cli.main import main
-from majl_plugins.models.building import build_model, build_network
+from majl_plugins.models.building import build_model, build_network, drop_lead_branch
 from majl_plugins.nn.joint import SeveralTargets
 from majl_plugins.nn.model import NetworkSpec
 from majl_plugins.training.config.hparams import load_hparams
@@ -32,7 +32,7 @@ def assert_starts_as(chosen, source):
     assert model.fingerprint() == start.fingerprint()
 
 
-@pytest.mark.parametrize(("name", "objective"), [("shipped", None), ("piano", "piano")])
+@pytest.mark.parametrize(("name", "objective"), [("karaoke", None), ("piano", "piano")])
 @pytest.mark.parametrize("recipe", [None, "demo.yaml"])
 def test_a_named_model_starts_whole(name, objective, recipe):
     chosen = settings(recipe, model_from=name)
@@ -40,6 +40,16 @@ def test_a_named_model_starts_whole(name, objective, recipe):
     assert chosen.objective == objective
     assert chosen.opt_class.keywords == {"lr": 0.0004, "matrix_lr": 0.001}
     assert chosen.output_folder == f"results/{chosen.dataset}/tuned-{name}-1"
+
+
+@pytest.mark.parametrize("recipe", [None, "demo.yaml"])
+def test_the_shipped_model_keeps_the_leads_decoder_only_if_that_is_trained_too(recipe):
+    assert_starts_as(
+        settings(recipe, model_from="shipped", objective="lead_and_backing"), "shipped"
+    )
+    drop_lead_branch(rest := load_model("shipped"))
+    tuned = build_objective(settings(recipe, model_from="shipped")).model
+    assert tuned.fingerprint() == rest.fingerprint()
 
 
 def test_what_the_user_sets_stays(tmp_path):

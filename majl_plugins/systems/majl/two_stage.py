@@ -42,6 +42,10 @@ _STAGE2_KEYS = (
 )
 
 
+def _finds_lead(model: Model) -> bool:
+    return isinstance(model, JointModel) and model.finds_lead
+
+
 class TwoStageRun(Run):
     """The run of a recipe that names no objective."""
 
@@ -73,6 +77,13 @@ class TwoStageRun(Run):
         refuse_unknown("target of a teacher:", teacher if isinstance(teacher, dict) else (), names)
         for target in self._targets if teacher or "stage1" not in self.stages else ():
             self._check_teacher(target)
+        source = self.settings.model_from
+        if source and _finds_lead(load_model(source)) and not _finds_lead(model):
+            logger.warning(
+                "%s tells the lead from the backing vocals, and the tuned model will not. "
+                "objective: lead_and_backing keeps that.",
+                source,
+            )
 
     def training_set(self, stage: str, model: Model) -> TrainingSet:
         """Stage II adds the pseudo-labelled tracks. Without it, each true label is learned."""

@@ -160,6 +160,11 @@ def test_the_branch_stays_only_with_the_separator_that_it_learned_from(trained, 
         separate(SONG, RATE, run(tmp_path / "tuned", **start), BOTH)
 
 
+def test_a_fine_tune_says_that_it_drops_the_branch(trained, tmp_path):
+    tuned = run(tmp_path, model_from=str(trained))
+    assert "the tuned model will not" in (tuned / "log.txt").read_text()
+
+
 def test_the_branch_can_learn_alone(trained, tmp_path):
     start = {"separator_from": str(trained), "estimator_from": str(trained)}
     frozen = {"freeze_separator": True, "freeze_estimator": True, "objective": "lead_and_backing"}
