@@ -48,8 +48,11 @@ def test_the_shipped_model_keeps_the_leads_decoder_only_if_that_is_trained_too(r
         settings(recipe, model_from="shipped", objective="lead_and_backing"), "shipped"
     )
     drop_lead_branch(rest := load_model("shipped"))
-    tuned = build_objective(settings(recipe, model_from="shipped")).model
-    assert tuned.fingerprint() == rest.fingerprint()
+    chosen = settings(recipe, model_from="shipped")
+    assert build_objective(chosen).model.fingerprint() == rest.fingerprint()
+    assert chosen.objective is None
+    assert chosen.opt_class.keywords == {"lr": 0.0004, "matrix_lr": 0.001}
+    assert chosen.output_folder == f"results/{chosen.dataset}/tuned-shipped-1"
 
 
 def test_what_the_user_sets_stays(tmp_path):
