@@ -9,10 +9,10 @@ arms:
   compact_default: {segment_seconds: 0.98}
   crepe_naive: {recipe: small/unet_crepe.yaml, max_steps: 500, method: naive}
   crepe_default: {recipe: small/unet_crepe.yaml, max_steps: 500}
-  harmof0_naive: {recipe: small/unet_harmof0.yaml, method: naive}
-  harmof0_default: {recipe: small/unet_harmof0.yaml}
-  asteroid_naive: {recipe: asteroid.yaml, segment_seconds: 0.98, method: naive}
-  asteroid_default: {recipe: asteroid.yaml, segment_seconds: 0.98}
+  harmof0_naive: {recipe: small/unet_harmof0.yaml, max_steps: 500, method: naive}
+  harmof0_default: {recipe: small/unet_harmof0.yaml, max_steps: 500}
+  asteroid_naive: {recipe: asteroid.yaml, max_steps: 500, segment_seconds: 0.98, method: naive}
+  asteroid_default: {recipe: asteroid.yaml, max_steps: 500, segment_seconds: 0.98}
   # The compact pair, with a fifth of the labels wrong.
   wrong_naive: {segment_seconds: 0.98, corrupted_share: 0.2, method: naive}
   wrong_default: {segment_seconds: 0.98, corrupted_share: 0.2}

@@ -5,60 +5,35 @@
 # clips have nothing, Stage I is itself that control.
 split: test
 seeds: [1, 2, 3]
-# Without doubt, which would leave out some of the labels whose worth is being measured.
-shared: {method_args: {doubt_from: 1}}
+shared:
+  # Doubt would leave out some of the labels whose worth is being measured.
+  method: naive
+  # A narrow separator and short examples keep 45 runs within a few hours of one core.
+  separator_args: {widths: [16, 24, 32], lstm_size: 32}
+  segment_seconds: 0.62
+  max_steps: 700
+  steps_per_epoch: 1400
 arms:
   stems_1: {labelled_minutes: 1, other_labels: stems}
   pitch_1: {labelled_minutes: 1, other_labels: pitch, augmentation: &remixed {remix_separated_share: 0.6}}
   none_1: {labelled_minutes: 1, other_labels: none, augmentation: *remixed}
-  stems_control_1:
+  stems_control_1: &control
     labelled_minutes: 1
     other_labels: stems
     use_pseudo_labels: false
     sampling: {voices: {mir1k: 1, rest: 1}}
-    max_steps: 2000
-    steps_per_epoch: 2000
-  pitch_control_1:
-    labelled_minutes: 1
-    other_labels: pitch
-    use_pseudo_labels: false
-    sampling: {voices: {mir1k: 1, rest: 1}}
-    max_steps: 2000
-    steps_per_epoch: 2000
+    max_steps: 1400
+  pitch_control_1: {<<: *control, labelled_minutes: 1, other_labels: pitch}
   stems_5: {labelled_minutes: 5, other_labels: stems}
   pitch_5: {labelled_minutes: 5, other_labels: pitch, augmentation: *remixed}
   none_5: {labelled_minutes: 5, other_labels: none, augmentation: *remixed}
-  stems_control_5:
-    labelled_minutes: 5
-    other_labels: stems
-    use_pseudo_labels: false
-    sampling: {voices: {mir1k: 1, rest: 1}}
-    max_steps: 2000
-    steps_per_epoch: 2000
-  pitch_control_5:
-    labelled_minutes: 5
-    other_labels: pitch
-    use_pseudo_labels: false
-    sampling: {voices: {mir1k: 1, rest: 1}}
-    max_steps: 2000
-    steps_per_epoch: 2000
+  stems_control_5: {<<: *control, labelled_minutes: 5, other_labels: stems}
+  pitch_control_5: {<<: *control, labelled_minutes: 5, other_labels: pitch}
   stems_20: {labelled_minutes: 20, other_labels: stems}
   pitch_20: {labelled_minutes: 20, other_labels: pitch, augmentation: *remixed}
   none_20: {labelled_minutes: 20, other_labels: none, augmentation: *remixed}
-  stems_control_20:
-    labelled_minutes: 20
-    other_labels: stems
-    use_pseudo_labels: false
-    sampling: {voices: {mir1k: 1, rest: 1}}
-    max_steps: 2000
-    steps_per_epoch: 2000
-  pitch_control_20:
-    labelled_minutes: 20
-    other_labels: pitch
-    use_pseudo_labels: false
-    sampling: {voices: {mir1k: 1, rest: 1}}
-    max_steps: 2000
-    steps_per_epoch: 2000
+  stems_control_20: {<<: *control, labelled_minutes: 20, other_labels: stems}
+  pitch_control_20: {<<: *control, labelled_minutes: 20, other_labels: pitch}
 gains_over:
   stems_1_stage1: [stems_1_stage2, pitch_1_stage2, none_1_stage2]
   stems_control_1: [stems_1_stage2]
