@@ -337,7 +337,7 @@ def load_pair(
         raise MajlError(f"{origin} {kind}, with no {next(iter(requests))} to swap.")
     halves: dict[str, Any] = {"separator": base.separator, "estimator": base.estimator}
     changes: dict[str, Any] = {"sample_rate": base.sample_rate, "hop": base.hop}
-    swapped, target = dict(base.swapped), base.target
+    swapped, target, separator_home = dict(base.swapped), base.target, base
     for half, (name, weights, config, given) in requests.items():
         source = None if weights is None else _fetched(os.fspath(weights))
         if config and not source:
@@ -353,7 +353,11 @@ def load_pair(
         changes |= {half: name, f"{half}_args": arguments}
         swapped |= {half: name, f"{half}_weights": weights_fingerprint(halves[half])}
         if half == "separator":
-            target = _stem_name(source, arguments, given or {}, base.target)
+            if source and is_model_file(source):
+                separator_home = load_cascade(source, "--separator-weights")
+                target = separator_home.target
+            else:
+                target = _stem_name(arguments, given or {}, base.target)
     if halves["estimator"].own_chunking:
         # Its frames are written as they are.
         changes |= {"sample_rate": halves["estimator"].sample_rate, "hop": halves["estimator"].hop}
@@ -365,19 +369,15 @@ def load_pair(
     if "estimator" not in requests:
         keep_note_network(pair, base)
     if not pair.runs_in_turn:
-        keep_lead_branch(pair, base)
+        keep_lead_branch(pair, separator_home)
     pair.needs_whole_hop = not pair.runs_in_turn
     check_clocks(pair)
     pair.eval_precision, pair.note_rules = base.eval_precision, base.note_rules
     return pair.to(next(base.parameters(), torch.empty(0)).device).eval()
 
 
-def _stem_name(
-    source: str | None, arguments: Mapping[str, Any], given: Mapping[str, Any], before: str
-) -> str:
-    """What a new separator's output is called: by its model file, or by its checkpoint."""
-    if source and is_model_file(source):
-        return load_cascade(source, "--separator-weights").target
+def _stem_name(arguments: Mapping[str, Any], given: Mapping[str, Any], before: str) -> str:
+    """What the output of another tool's separator is called."""
     if "target" in given and before == VOCALS:
         # Released programs choose an output by this argument, and then look for `vocals`.
         return VOCALS

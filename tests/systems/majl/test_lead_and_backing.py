@@ -156,6 +156,7 @@ def test_the_branch_stays_only_with_the_separator_that_it_learned_from(trained, 
     assert branch and same(branch, weights(frozen))
     assert load_pair(model=trained, estimator_weights="karaoke").finds_lead
     assert not load_pair(model=trained, separator_weights="karaoke").finds_lead
+    assert load_pair(model="karaoke", separator_weights=trained).finds_lead
     with pytest.raises(MajlError, match="cannot divide its vocals"):
         separate(SONG, RATE, run(tmp_path / "tuned", **start), BOTH)
 
