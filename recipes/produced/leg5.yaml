@@ -30,9 +30,8 @@ sampling:
   backings: {multitracks: 35, debian_music: 27, mir1k: 13, songs: 11, bands: 9, generated: 5}
   leads: {soloists: 45, multitrack_solos: 30, bach10_solos: 25}
   solos: {generated: 1}
-# The next legs change these two.
+# The next leg changes this.
 voiceless_share: 0.09
-sustain_share: 0.22
 augmentation:
   remix_share: 1.0
   remix_separated_share: 0.6
@@ -48,7 +47,7 @@ augmentation:
   eq_db: 6
   plain_share: 0.1
   transpose_share: 0.25
-  sustain_share: !ref <sustain_share>
+  sustain_share: 0.22
   steady_share: 0.35
   pitch_correction_share: 0.2
   double_share: 0.2
