@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from compatibility.release_scores import assert_same
 from helpers import BRIEF, TCN, make_duos, tone, write_text
 
 from majl_plugins import MajlError, load_model, separate, train
@@ -20,12 +21,6 @@ from majl_plugins.training.config.hparams import load_hparams
 @pytest.fixture
 def expected(unpack):
     return unpack("3dd34c8")
-
-
-def assert_same(results, expected):
-    assert results.keys() == expected.keys()
-    for stage, scores in expected.items():
-        assert results[stage] == pytest.approx(scores, abs=0.002)
 
 
 @pytest.mark.parametrize("name", ["majl", "stacked_unet"])

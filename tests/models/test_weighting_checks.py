@@ -6,6 +6,7 @@ from helpers import QUICK
 
 from majl_plugins import Weighting, check_weighting, hookimpl, train
 from majl_plugins.cli.main import main
+from majl_plugins.nn.devices import has_fast_bf16
 
 
 class Numbers(Weighting):
@@ -43,7 +44,9 @@ def _offer(registry):
 @pytest.mark.parametrize("name", ["pipeline", "naive", "dwhs", "dwhs_plus", "pareto", "numbers"])
 def test_sound_weightings_pass(name, capsys):
     assert main(["plugins", "--check", name]) == 0
-    assert capsys.readouterr().out.count("  ok ") == 5
+    report, has_bf16 = capsys.readouterr().out, has_fast_bf16(torch.device("cpu"))
+    assert report.count("  ok ") == (5 if has_bf16 else 4)
+    assert ("skipped mixed precision" in report) != has_bf16
 
 
 @pytest.mark.parametrize(
