@@ -10,7 +10,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from compatibility.release_scores import assert_same
 from helpers import BRIEF, TCN, make_duos, tone, write_text
 
 from majl_plugins import MajlError, load_model, separate, train
@@ -21,6 +20,16 @@ from majl_plugins.training.config.hparams import load_hparams
 @pytest.fixture
 def expected(unpack):
     return unpack("3dd34c8")
+
+
+def assert_same(results, expected):
+    assert results.keys() == expected.keys()
+    for stage, scores in expected.items():
+        # The release's own SAR varies by 0.006 dB between processors.
+        assert results[stage] == {
+            name: pytest.approx(value, abs=0.01 if name == "bss_sar" else 0.002)
+            for name, value in scores.items()
+        }
 
 
 @pytest.mark.parametrize("name", ["majl", "stacked_unet"])

@@ -14,7 +14,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import soundfile
-from compatibility.release_scores import assert_same
 from helpers import tone
 
 import majl_plugins as majl
@@ -27,6 +26,16 @@ from majl_plugins.training.config.hparams import load_hparams
 def expected(unpack):
     yield unpack("e31ae4a")
     sys.modules.pop("own_models", None)
+
+
+def assert_same(results, expected):
+    """Every score that the release gave; later ones may stand beside them."""
+    assert results.keys() == expected.keys()
+    for stage, scores in expected.items():
+        for name, value in scores.items():
+            # The release's own BSS Eval figures for these runs vary by 0.007 dB.
+            tolerance = 0.02 if name.startswith("bss") else 0.002
+            assert results[stage][name] == pytest.approx(value, abs=tolerance), (stage, name)
 
 
 def contents(folder):
