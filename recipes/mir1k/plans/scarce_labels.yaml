@@ -5,8 +5,14 @@
 # clips have nothing, Stage I is itself that control.
 split: test
 seeds: [1, 2, 3]
-# Doubt would leave out some of the labels whose worth is being measured.
-shared: {method: naive, steps_per_epoch: 2000}
+shared:
+  # Doubt would leave out some of the labels whose worth is being measured.
+  method: naive
+  # A narrow separator and short examples keep 45 runs within a few hours of one core.
+  separator_args: {widths: [16, 24, 32], lstm_size: 32}
+  segment_seconds: 0.62
+  max_steps: 700
+  steps_per_epoch: 1400
 arms:
   stems_1: {labelled_minutes: 1, other_labels: stems}
   pitch_1: {labelled_minutes: 1, other_labels: pitch, augmentation: &remixed {remix_separated_share: 0.6}}
@@ -16,7 +22,7 @@ arms:
     other_labels: stems
     use_pseudo_labels: false
     sampling: {voices: {mir1k: 1, rest: 1}}
-    max_steps: 2000
+    max_steps: 1400
   pitch_control_1: {<<: *control, labelled_minutes: 1, other_labels: pitch}
   stems_5: {labelled_minutes: 5, other_labels: stems}
   pitch_5: {labelled_minutes: 5, other_labels: pitch, augmentation: *remixed}
