@@ -136,10 +136,23 @@ class _WarningPrinter(logging.Handler):
         tqdm.write(f"warning: {one_line(record.getMessage())}", sys.stderr)
 
 
+class _NoRepeats(logging.Filter):
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.getMessage() not in self._seen
+        self._seen.add(record.getMessage())
+        return is_new
+
+
 @contextmanager
-def warnings_shown() -> Iterator[None]:
+def warnings_shown(once: bool = False) -> Iterator[None]:
     """Print the package's warnings as errors are printed, clear of any progress bar."""
     logger, handler = logging.getLogger("majl_plugins"), _WarningPrinter(logging.WARNING)
+    if once:
+        handler.addFilter(_NoRepeats())
     logger.addHandler(handler)
     try:
         yield

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.cli.arguments import check_hparams_early
-from majl_plugins.cli.console import show_usage
+from majl_plugins.cli.console import show_usage, warnings_shown
 from majl_plugins.core.errors import MajlError, require
 
 USAGE = """usage: majl study HPARAMS.yaml [--key value ...]
@@ -55,10 +55,14 @@ def run(words: list[str]) -> int:
     if variants and parts:
         print("warning: --parts has no effect beside --variants.", file=sys.stderr)
     request = Request(words[0], overrides, jobs=jobs, overwrite=overwrite, **options)
-    if plan:
-        print(run_plan(request, plan))
-    else:
-        print(run_variants(request, variants) if variants else run_parts(request, parts or PARTS))
+    # Every arm reads the dataset, and would repeat its warnings.
+    with warnings_shown(once=True):
+        if plan:
+            print(run_plan(request, plan))
+        elif variants:
+            print(run_variants(request, variants))
+        else:
+            print(run_parts(request, parts or PARTS))
     return 0
 
 

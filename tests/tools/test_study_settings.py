@@ -4,7 +4,7 @@ import json
 import shutil
 
 import pytest
-from helpers import QUICK, ROOT, flags, write_text
+from helpers import QUICK, ROOT, flags, tone, write_audio, write_text
 
 from majl_plugins.cli.main import main
 from majl_plugins.tasks.melody.task import MelodyTask
@@ -109,3 +109,9 @@ def test_the_committed_results_open_beside_another_copy_of_the_data(
     printed = capsys.readouterr().out
     assert "| default over naive | +0.10 [-0.16, +0.35] | -10.74 " in printed
     assert "measured on other tracks than those here (798 tracks" in printed
+
+
+def test_a_warning_about_the_data_is_not_repeated_for_each_arm(study, mir1k, capsys):
+    write_audio(mir1k / "stray.wav", tone(220, 1))
+    study("--plan", plan("{a: {}, b: {blur_cents: 10}}"))
+    assert capsys.readouterr().err.count("stray.wav") == 1
