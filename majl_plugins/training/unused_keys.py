@@ -34,17 +34,22 @@ def unused_key_warnings(hparams: Hparams, of_the_run: Mapping[str, str]) -> list
             entries = value if isinstance(value, dict) else {}
             given |= {name: True, key: True} | {f"{key}.{k}": v for k, v in entries.items()}
     idle = [f"{key} has no effect: {reason}." for key, reason in reasons.items() if given.get(key)]
-    return idle + _misleading(hparams.settings)
+    return [*idle, *_misleading(hparams.settings)]
 
 
-def _misleading(settings: Settings) -> list[str]:
-    halves = {"separator_from": settings.separator_from, "estimator_from": settings.estimator_from}
-    return [
-        f"with the separator '{settings.separator}', `{key}: shipped` loads the older weights "
-        "named karaoke. To fine-tune the shipped model, give --from shipped."
-        for key, source in halves.items()
-        if source == "shipped" and settings.separator != SHIPPED_SEPARATOR
-    ]
+def _misleading(settings: Settings) -> Iterator[str]:
+    halves = {"separator": settings.separator_from, "estimator": settings.estimator_from}
+    for half, source in halves.items():
+        if source == "shipped" and settings.separator != SHIPPED_SEPARATOR:
+            yield (
+                f"with the separator '{settings.separator}', `{half}_from: shipped` loads the "
+                "older weights named karaoke. To fine-tune the shipped model, give --from shipped."
+            )
+        elif source is None and settings.model_from and not settings.network:
+            yield (
+                f"{half}_from is null, so the {half} does not start from {settings.model_from}. "
+                "Leave that key out to fine-tune it, or write `random` to train it from scratch."
+            )
 
 
 def _unused(

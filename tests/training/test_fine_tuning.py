@@ -129,3 +129,18 @@ def test_a_model_file_chooses_no_import(tmp_path, monkeypatch):
 def test_shipped_that_means_karaoke_is_pointed_out(keys, count):
     hparams = load_hparams("majl.yaml", {"separator_from": "shipped", **keys}, NAMES)
     assert sum("karaoke" in line for line in unused_key_warnings(hparams, {})) == count
+
+
+@pytest.mark.parametrize(
+    ("keys", "count"),
+    [
+        ({"separator_from": None}, 1),
+        ({"separator_from": None, "estimator_from": None}, 2),
+        ({"separator_from": "random"}, 0),
+        ({"model_from": "piano"}, 0),
+        ({}, 0),
+    ],
+)
+def test_a_half_that_a_null_key_keeps_from_the_model_is_pointed_out(keys, count):
+    hparams = load_hparams("majl.yaml", {"model_from": "karaoke", **keys}, NAMES)
+    assert sum("does not start from" in line for line in unused_key_warnings(hparams, {})) == count
