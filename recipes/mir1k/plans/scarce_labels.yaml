@@ -23,6 +23,8 @@ arms:
     use_pseudo_labels: false
     sampling: {voices: {mir1k: 1, rest: 1}}
     max_steps: 1400
+  # With the steps of Stage II alone.
+  stems_short_control_1: {<<: *control, max_steps: 700}
   pitch_control_1: {<<: *control, labelled_minutes: 1, other_labels: pitch}
   stems_5: {labelled_minutes: 5, other_labels: stems}
   pitch_5: {labelled_minutes: 5, other_labels: pitch, augmentation: *remixed}
@@ -37,6 +39,7 @@ arms:
 gains_over:
   stems_1_stage1: [stems_1_stage2, pitch_1_stage2, none_1_stage2]
   stems_control_1: [stems_1_stage2]
+  stems_short_control_1: [stems_1_stage2]
   pitch_control_1: [pitch_1_stage2]
   stems_5_stage1: [stems_5_stage2, pitch_5_stage2, none_5_stage2]
   stems_control_5: [stems_5_stage2]
