@@ -30,8 +30,12 @@ sampling:
   backings: {multitracks: 35, debian_music: 27, mir1k: 13, songs: 11, bands: 9, generated: 5}
   leads: {soloists: 45, multitrack_solos: 30, bach10_solos: 25}
   solos: {generated: 1}
-# The next leg changes this.
+# Later legs change these.
 voiceless_share: 0.09
+plain_share: 0.1
+sustain_share: 0.22
+lead_share: 0.15
+backing_vocals_share: 0.52
 augmentation:
   remix_share: 1.0
   remix_separated_share: 0.6
@@ -45,13 +49,13 @@ augmentation:
   voiceless_share: !ref <voiceless_share>
   eq_share: 0.6
   eq_db: 6
-  plain_share: 0.1
+  plain_share: !ref <plain_share>
   transpose_share: 0.25
-  sustain_share: 0.22
+  sustain_share: !ref <sustain_share>
   steady_share: 0.35
   pitch_correction_share: 0.2
   double_share: 0.2
-  backing_vocals_share: 0.52
+  backing_vocals_share: !ref <backing_vocals_share>
   backing_vocals_db: [-10, 0]
   choir_share: 0.12
   answer_share: 0.25
@@ -64,7 +68,7 @@ augmentation:
   delay_share: 0.2
   long_tail_share: 0.2
   pan_share: 0.1
-  lead_share: 0.15
+  lead_share: !ref <lead_share>
   mastering_share: 0.4
   mono_share: 0.17
 
