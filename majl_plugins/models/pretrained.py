@@ -337,7 +337,9 @@ def load_pair(
         raise MajlError(f"{origin} {kind}, with no {next(iter(requests))} to swap.")
     halves: dict[str, Any] = {"separator": base.separator, "estimator": base.estimator}
     changes: dict[str, Any] = {"sample_rate": base.sample_rate, "hop": base.hop}
-    swapped, target, separator_home = dict(base.swapped), base.target, base
+    swapped, target = dict(base.swapped), base.target
+    # The model that each half comes from. Its note network or lead branch goes with the half.
+    homes = {half: base for half in HALF_KINDS if half not in requests}
     for half, (name, weights, config, given) in requests.items():
         source = None if weights is None else _fetched(os.fspath(weights))
         if config and not source:
@@ -352,12 +354,11 @@ def load_pair(
             halves[half], arguments = trained_half(half, name, source, companions, wanted)
         changes |= {half: name, f"{half}_args": arguments}
         swapped |= {half: name, f"{half}_weights": weights_fingerprint(halves[half])}
+        if source and is_model_file(source):
+            homes[half] = load_cascade(source, f"--{half}-weights")
         if half == "separator":
-            if source and is_model_file(source):
-                separator_home = load_cascade(source, "--separator-weights")
-                target = separator_home.target
-            else:
-                target = _stem_name(arguments, given or {}, base.target)
+            home = homes.get(half)
+            target = home.target if home else _stem_name(arguments, given or {}, base.target)
     if halves["estimator"].own_chunking:
         # Its frames are written as they are.
         changes |= {"sample_rate": halves["estimator"].sample_rate, "hop": halves["estimator"].hop}
@@ -366,10 +367,10 @@ def load_pair(
     changes |= {"note_network": None, "lead_branch": None}
     changes |= {"target": None if target == VOCALS else target}
     pair.spec, pair.swapped = base.spec and replace(base.spec, **changes), swapped
-    if "estimator" not in requests:
-        keep_note_network(pair, base)
+    if "estimator" in homes:
+        keep_note_network(pair, homes["estimator"])
     if not pair.runs_in_turn:
-        keep_lead_branch(pair, separator_home)
+        keep_lead_branch(pair, homes.get("separator", base))
     pair.needs_whole_hop = not pair.runs_in_turn
     check_clocks(pair)
     pair.eval_precision, pair.note_rules = base.eval_precision, base.note_rules

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
+import torch
 from checkpoints import save_demucs, song
 from helpers import write_audio
 
@@ -70,6 +71,12 @@ def test_a_new_estimator_leaves_the_stems_and_a_pair_can_be_saved(tmp_path):
     assert [round(note.pitch) for note in swapped.notes] == [57]
     back = load_pair(model=pair, estimator_weights="karaoke")
     assert back.spec.estimator == back.swapped["estimator"] == "compact"
+
+
+def test_an_estimator_from_a_model_file_brings_its_note_network():
+    brought = load_pair(model="karaoke", estimator_weights="shipped").note_network
+    assert torch.equal(brought.output.weight, load_model().note_network.output.weight)
+    assert load_pair(estimator_weights="karaoke").note_network is None
 
 
 @pytest.mark.parametrize(
