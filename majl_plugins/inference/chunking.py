@@ -1,5 +1,6 @@
 """The one chunker: cutting a long signal up as a network wants it, and joining the answers."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -31,8 +32,8 @@ class Chunking:
 
     A chunk is scaled so that its mixture has a level of 1. With a `level`, it is divided by that
     number instead, so a network that multiplies by it hears the song as it was recorded.
-    With `mirrors_end`, the last chunk is mirrored up to a whole second. The network also hears
-    `context` seconds before each chunk. Signals are (..., samples).
+    With `mirrors_end`, the last chunk is mirrored up to a whole second, and follows its `lead_in`.
+    The network also hears `context` seconds before each chunk. Signals are (..., samples).
     """
 
     seconds: float = 12.0
@@ -59,9 +60,11 @@ class Chunking:
 
         `before` is the audio that leads up to it.
         """
+        if not self.mirrors_end:
+            return chunk, 0
         count = chunk.shape[-1]
-        missing = min(-count % rate, length - count) if self.mirrors_end else 0
-        return extended(chunk, 0, missing, "reflect"), 0
+        lead, missing = lead_in(before, count, length, rate), min(-count % rate, length - count)
+        return extended(np.concatenate([lead, chunk], -1), 0, missing, "reflect"), lead.shape[-1]
 
     def weights(self, length: int, is_first: bool, reaches_end: bool) -> Floats | None:
         """How much each sample of a chunk counts where chunks overlap. None is a cross-fade."""
@@ -71,14 +74,13 @@ class Chunking:
         """The network's output for a signal that arrives in blocks, as long as that signal."""
         length, stride = self.sizes(rate)
         joiner = Joiner()
-        for cut in Cutter(self, length, stride, length // 2).all(blocks):
+        for cut in Cutter(self, length, stride, length).all(blocks):
             count, audio, start = cut.samples.shape[-1], cut.samples, 0
             if count < length:
                 audio, start = self.fill(cut.before, cut.samples, length, rate)
             weights = self.weights(length, cut.start == 0, cut.remaining <= length)
-            level = self.level or rms(
-                np.ascontiguousarray(cut.samples if self.mirrors_end else audio), np.float32
-            )
+            heard = audio[..., : start + count] if self.mirrors_end else audio
+            level = self.level or rms(np.ascontiguousarray(heard), np.float32)
             output = (
                 network(np.ascontiguousarray(audio / level))[..., start : start + count] * level
             )
@@ -122,6 +124,15 @@ class Cutter:
         self._start += stride
         self._remaining = 0 if is_final else self._remaining - stride
         return cut
+
+
+def lead_in(before: Floats, count: int, length: int, step: int) -> Floats:
+    """The end of `before` that brings a chunk of `count` samples, in whole steps, up to `length`.
+
+    In a short chunk on its own, a network takes the end of a held note for an instrument.
+    """
+    room = max(length - step * math.ceil(count / step), 0)
+    return before[..., max(before.shape[-1] - room, 0) :]
 
 
 def cross_fade(count: int) -> Floats:

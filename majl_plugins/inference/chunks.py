@@ -18,6 +18,7 @@ from majl_plugins.inference.chunking import (
     cross_fade,
     extended,
     from_share,
+    lead_in,
     quick_fade,
 )
 from majl_plugins.inference.passes import in_passes
@@ -91,13 +92,15 @@ def _together(
     overlap = max(round(chunking.overlap * per_second), 1)
     stride = max(round((chunking.seconds - chunking.overlap) * per_second), 1)
     context = round(chunking.context * per_second) * hop
+    length, step = (stride + overlap) * hop, LENGTH_STEP_FRAMES * hop
 
     def run(cut: Cut) -> tuple[Floats, Floats, bool]:
-        lead, parts = cut.before.shape[-1], [cut.before, cut.samples]
+        before = cut.before if context else lead_in(cut.before, cut.samples.shape[-1], length, step)
+        lead, parts = before.shape[-1], [before, cut.samples]
         mixture = np.ascontiguousarray(np.concatenate(parts, -1), np.float32)
         count, level = mixture.shape[-1], rms(mixture, np.float32)
         # Mirrored, because music that stops dead makes its last moments sound like a voice.
-        audio = extended(mixture, 0, -count % (LENGTH_STEP_FRAMES * hop), "reflect")
+        audio = extended(mixture, 0, -count % step, "reflect")
         span = range(cut.start - lead, cut.start - lead + count)
         target, logits = network_for(level, span)(audio / level)
         frames = count // hop + 1
@@ -107,7 +110,7 @@ def _together(
 
     # The end of a live signal's chunk has heard nothing of what follows, so it soon gives way.
     samples, frames = (Joiner(quick_fade if context else cross_fade) for _ in range(2))
-    cuts = Cutter(chunking, (stride + overlap) * hop, stride * hop, context).all(signal)
+    cuts = Cutter(chunking, length, stride * hop, context or length).all(signal)
     # A live signal's answer cannot wait for the chunks that follow it.
     workers = 1 if context else network_workers(model)
     for target, activations, is_final in in_order(run, cuts, workers):

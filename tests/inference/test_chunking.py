@@ -29,6 +29,19 @@ def test_chunks_join_up_wherever_the_blocks_end(kind, samples, overlap, cuts):
     assert max(heard) <= 40
 
 
+@pytest.mark.parametrize("own_chunking", [None, Chunking(6, 1)], ids=["together", "in turn"])
+def test_a_short_last_chunk_is_heard_after_what_leads_up_to_it(own_chunking):
+    audio, separator, heard = np.arange(1, 7.5 * 16000 + 1, dtype=np.float32), Identity(), []
+    separator.chunk_seconds, separator.own_chunking = (6.0, 1.0), own_chunking
+    separator.register_forward_hook(lambda module, given, found: heard.append(found.flatten()))
+    model = JointModel(separator, CompactEstimator(2)).eval()
+    model.eval_precision = "fp32"
+    assert np.allclose(np.concatenate([p.target for p in stream_model(model, [audio])]), audio)
+    # The last 2.5 s are mirrored up to 3 s, which leaves room for the 3 s before them.
+    assert [len(chunk) for chunk in heard] == [6 * 16000] * 2
+    assert heard[1][0] / heard[1].max() == pytest.approx(2 / 7.5, rel=1e-3)
+
+
 class Echo(PitchEstimator):
     """Its one logit is the sample that is a frame later."""
 
