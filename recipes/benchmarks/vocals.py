@@ -17,6 +17,7 @@ from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.machine import reuse_freed_memory
 from majl_plugins.core.model_info import MelodyInfo, ModelInfo
 from majl_plugins.core.targets import BACKING, LEAD
+from majl_plugins.data import vocal_effects
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track, with_length
 from majl_plugins.data.splits import chosen_split
@@ -39,7 +40,9 @@ LABELLED = {
 }
 INSTRUMENTALS = ("debian_music", "bach10_solos")
 INSTRUMENTAL_SECONDS = 60
-VOICES_RATE = 16000
+VOICES_RATE, HOP = 16000, 320
+# Under this SDR, the error has more than half of a held note's energy.
+LOST_DB = 3
 
 
 def level_db(audio: Floats, reference: Floats) -> float:
@@ -107,6 +110,32 @@ def report_voices(model: ModelInfo, split: str, each: bool) -> None:
     )
 
 
+def score_held_note(model: ModelInfo, track: Track, seed: int, frozen: bool) -> float:
+    """The SDR of one of the singer's vowels, held throughout over the clip's own band."""
+    song = load_track(track, VOICES_RATE)
+    assert song.target is not None and song.pitch is not None
+    samples, frame_rate = np.arange(len(song.target)), VOICES_RATE / HOP
+    marks = samples[::HOP]
+    take = vocal_effects.Phrase.as_sung(song.pitch.at(marks / VOICES_RATE))
+    held = vocal_effects.sustained(np.random.default_rng(seed), take, frame_rate, True, frozen)
+    ratio = np.interp(samples, marks, held.hz / held.take(take.hz).clip(1))
+    offsets = np.interp(samples, marks, held.frames * HOP - marks)
+    hz = song.pitch.at(samples / VOICES_RATE)
+    note = vocal_effects.transpose(song.target, hz, ratio, VOICES_RATE, offsets)
+    found = separate(song.mixture - song.target + note, VOICES_RATE, model).vocals
+    assert found is not None
+    return -level_db(note - found, note)
+
+
+def report_held_notes(model: ModelInfo, split: str) -> None:
+    """On every second clip of MIR-1K."""
+    clips = getattr(open_dataset("mir1k", None, {}), split)[::2]
+    for kind, frozen in {"wavering": False, "frozen": True}.items():
+        scores = [score_held_note(model, clip, seed, frozen) for seed, clip in enumerate(clips)]
+        lost = sum(score < LOST_DB for score in scores)
+        print(f"{len(clips)} {kind} held notes: SDR {np.mean(scores):.2f} dB, {lost} lost")
+
+
 def chosen_model(source: str | None, separator: str | None, in_torch: bool) -> ModelInfo:
     """In the runtime that `majl separate` would choose."""
     if exported_path(source) and not (separator or in_torch):
@@ -124,12 +153,12 @@ def main() -> None:
     parser.add_argument("--separator", help="swap in one that comes with its weights")
     parser.add_argument("--torch", action="store_true", help="not the ONNX copy of named weights")
     parser.add_argument("--split", choices=LABELLED, default="valid")
-    parser.add_argument("--only", nargs="+", help="some of the datasets, instrumentals or voices")
+    parser.add_argument("--only", nargs="+", help="datasets, instrumentals, held or voices")
     parser.add_argument("--each", action="store_true", help="list the songs, but for MIR-1K's")
     arguments = parser.parse_args()
     reuse_freed_memory()
     model = chosen_model(arguments.model, arguments.separator, arguments.torch)
-    wanted = arguments.only or [*LABELLED[arguments.split], "instrumentals", "voices"]
+    wanted = arguments.only or [*LABELLED[arguments.split], "instrumentals", "held", "voices"]
     for name, split in LABELLED[arguments.split].items():
         if name in wanted:
             clips = [
@@ -143,6 +172,8 @@ def main() -> None:
         sets = [open_dataset(name, None, {}) for name in INSTRUMENTALS]
         tracks = [track for splits in sets for track in getattr(splits, arguments.split)]
         report_instrumentals(model, tracks, arguments.each)
+    if "held" in wanted:
+        report_held_notes(model, arguments.split)
     if "voices" in wanted and isinstance(model, MelodyInfo) and model.finds_lead:
         report_voices(model, arguments.split, arguments.each)
 
