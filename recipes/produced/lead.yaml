@@ -19,6 +19,10 @@ extra_datasets:
 sampling:
   voices: {multitracks: 45, voices: 30, mir1k: 25}
   backings: {multitracks: 55, debian_music: 30, mir1k: 15}
+# lead2.yaml changes these.
+plain_share: 0.05
+backing_vocals_share: 0.35
+mono_share: 0.15
 augmentation:
   remix_share: 1.0
   balance_db: [-8, 4]
@@ -29,12 +33,12 @@ augmentation:
   layered_share: 0.2
   eq_share: 0.6
   eq_db: 6
-  plain_share: 0.05
+  plain_share: !ref <plain_share>
   transpose_share: 0.25
   sustain_share: 0.22
   pitch_correction_share: 0.2
   double_share: 0.3
-  backing_vocals_share: 0.35
+  backing_vocals_share: !ref <backing_vocals_share>
   backing_vocals_db: [-12, -2]
   choir_share: 0.06
   answer_share: 0.12
@@ -48,7 +52,7 @@ augmentation:
   long_tail_share: 0.1
   pan_share: 0.1
   mastering_share: 0.4
-  mono_share: 0.15
+  mono_share: !ref <mono_share>
 
 batch_size: 4
 max_minutes: 10

@@ -1,4 +1,4 @@
-# The separator's last leg is short. It has more music without a voice, above all bare chords of test
+# The sixth leg is short. It has more music without a voice, above all bare chords of test
 # tones, which the fifth leg took for a choir.
 extends: leg5.yaml
 output_folder: results/produced/leg6

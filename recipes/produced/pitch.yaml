@@ -1,4 +1,4 @@
-# The separator is done. A wider estimator now learns from its stems, which are worked out once.
+# A wider estimator learns from the sixth leg's stems, which are worked out once.
 extends: leg6.yaml
 output_folder: results/produced/pitch
 seed: 7

@@ -1,4 +1,4 @@
-# The last step of the shipped weights: a note network learns from what the trained halves hear.
+# The note network of the shipped weights learns from what the trained halves hear.
 extends: majl.yaml
 output_folder: results/sung_notes
 

@@ -12,8 +12,8 @@ from majl_plugins.evaluation.scoring import score_track, summarise, targets_of
 
 # The weights' file, the dataset, which of its validation tracks, and their mean scores.
 PINNED = [
-    ("vocals.onnx", "mir1k", slice(0, None, 12), {"sdr": 11.14, "rpa": 86.83, "oa": 88.24}),
-    ("vocals.onnx", "studio", slice(0, 2), {"sdr": 6.35}),
+    ("vocals.onnx", "mir1k", slice(0, None, 12), {"sdr": 11.46, "rpa": 86.59, "oa": 88.21}),
+    ("vocals.onnx", "studio", slice(0, 2), {"sdr": 6.48}),
     ("bass.onnx", "multitracks", slice(0, 2), {"sdr": 7.01}),
     ("karaoke.safetensors", "mir1k", slice(0, None, 24), {"sdr": 13.37, "rpa": 87.17, "oa": 90.70}),
     ("piano.onnx", "maps_pianos", slice(0, 1), {"onset_f1": 98.73, "frame_f1": 87.79}),
