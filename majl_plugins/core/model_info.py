@@ -53,6 +53,7 @@ class ModelInfo:
     `instruments`, if there are any. `swapped` says which of its parts were replaced after it was
     loaded. `eval_precision` is the one in which it separates and is scored: auto, fp32, bf16 or
     fp16. An exported model has a `graph`, and the fingerprint of the model it was `exported_from`.
+    `trained_on` has a mark for each track that trained it, and is no part of the fingerprint.
     """
 
     sample_rate: int
@@ -61,6 +62,7 @@ class ModelInfo:
     instruments: tuple[str, ...] = ()
     eval_precision: str = "auto"
     swapped: Mapping[str, str] = {}
+    trained_on: frozenset[str] = frozenset()
     graph: ArrayNetwork | None = None
     exported_from: str | None = None
     # A digest of an export that computes in 8 bits, and so differs from its original.
@@ -233,6 +235,16 @@ class SeveralInfo(ModelInfo):
     def members(self) -> Sequence[MelodyInfo]:
         """The model of each target."""
         return self._members
+
+    @property
+    def trained_on(self) -> frozenset[str]:
+        """The tracks that trained any member."""
+        return frozenset().union(*(member.trained_on for member in self.members))
+
+    @trained_on.setter
+    def trained_on(self, marks: frozenset[str]) -> None:
+        for member in self.members:
+            member.trained_on = marks
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -74,6 +74,13 @@ def model_path(source: str | os.PathLike[str] | None) -> Path:
     return path / "model.safetensors" if is_run else path
 
 
+def packaged_marks(path: Path) -> frozenset[str]:
+    """The `trained_on` of a model in this package, which a text file beside its weights lists."""
+    listing = path.with_suffix(".tracks")
+    is_listed = listing.is_file() and path.parent.samefile(SHIPPED_MODEL.parent)
+    return frozenset(listing.read_text("ascii").split() if is_listed else ())
+
+
 def shipped_name(target: str) -> str | None:
     """The named model that has learned a source of this kind, if there is one."""
     name = SHIPPED_STEMS.get(VOCALS if is_voice(target) else family_of(target))
@@ -99,7 +106,7 @@ def settings_of(model: ModelInfo, note_graph: bytes | None) -> dict[str, Any]:
     """What an export has to remember of a model."""
     settings = {name: getattr(model, name) for name in _AS_THEY_ARE}
     settings |= {"audio": model.audio_format._asdict(), "exported_from": model.fingerprint()}
-    settings |= model.export_settings()
+    settings |= {"trained_on": sorted(model.trained_on)} | model.export_settings()
     if isinstance(model, MelodyInfo):
         settings["melody"]["note_network"] = note_graph and base64.b64encode(note_graph).decode()
     if names := task_of(model).exported_attributes:
@@ -137,6 +144,7 @@ class ExportedModel(ModelInfo):
             if not 0 < operator.index(hop) <= operator.index(rate) <= _HIGHEST_RATE:
                 raise ValueError(f"sample rate {rate} with hop {hop}")
         self.exported_from = settings["exported_from"]
+        self.trained_on = frozenset(settings.get("trained_on", ()))
         self._session, self.graph = session, self._run
         self._turns = Semaphore(CHUNKS_AT_ONCE)
         self.restore(settings)
@@ -221,6 +229,7 @@ def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
         model = exported_model(file.read_bytes(), file)
         for place, member in enumerate(_members(model)):
             member.file, member.place = file.absolute(), place
+            member.trained_on |= packaged_marks(file)
         return model
     except OSError as error:
         raise MajlError(f"{file}: cannot be read: {error.strerror}.") from error

@@ -19,7 +19,7 @@ VOICES = (LEAD, BACKING)
 _MOST_WAITING = 48
 _COPIED = (
     *("sample_rate", "hop", "grid", "note_rules", "note_network"),
-    *("eval_precision", "swapped", "exported_from", "quantization"),
+    *("eval_precision", "swapped", "trained_on", "exported_from", "quantization"),
 )
 
 

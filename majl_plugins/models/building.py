@@ -74,6 +74,7 @@ def rebuilt_by_name(model: JointModel) -> JointModel:
         raise MajlError(
             f"The model is no longer what its halves' classes build from their arguments: {reason}"
         ) from error
+    copy.trained_on = model.trained_on
     return copy
 
 

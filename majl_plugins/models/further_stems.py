@@ -54,6 +54,7 @@ def sharing_a_separator(model: MelodyInfo, further: Sequence[str]) -> dict[str, 
         member = JointModel(stem, ours.estimator if ours else NoPitch(*clock), *clock)
         member.target, member.needs_whole_hop, member.swapped = name, False, pair.swapped
         member.eval_precision = pair.eval_precision
+        member.trained_on = pair.trained_on | (ours or pair).trained_on
         if ours:
             member.note_network, member.note_rules = ours.note_network, ours.note_rules
         members[name] = member.to(device_of(pair)).eval()

@@ -11,7 +11,7 @@ from majl_plugins import __version__
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.optional import is_installed
 from majl_plugins.core.targets import VOCALS
-from majl_plugins.inference.exported import model_path
+from majl_plugins.inference.exported import model_path, packaged_marks
 from majl_plugins.models.building import build_model, build_network, rebuilt_by_name
 from majl_plugins.models.limits import BuildBudget, ModelLimitError
 from majl_plugins.models.tensor_file import read_tensors, write_tensors
@@ -51,7 +51,7 @@ def save_model(model: Model | str | os.PathLike[str], path: str | os.PathLike[st
         _KIND,
         version,
         model.state_dict(),
-        {"model": stored} | _needs(model),
+        {"model": stored, "trained_on": sorted(model.trained_on)} | _needs(model),
     )
 
 
@@ -124,6 +124,7 @@ def load_model(
         if not (whole_numbers and 0 < model.hop <= model.sample_rate):
             raise TypeError(f"sample rate {model.sample_rate!r} with hop {model.hop!r}")
         model.load_state_dict(tensors)
+        model.trained_on = packaged_marks(path).union(header.get("trained_on", ()))
     except ModelLimitError as error:
         raise MajlError(f"{path}: damaged, or too large: {error}") from error
     except MajlError as error:

@@ -44,6 +44,7 @@ class _Checkpoint(NamedTuple):
     arguments: dict[str, Any]
     state: dict[str, Tensor]
     origin: str
+    trained_on: frozenset[str] = frozenset()
 
 
 def start_model(
@@ -72,6 +73,7 @@ def start_model(
     model = build_model(spec) if is_plain else _with_encoder(spec, encoder_from)
     for half, start in starts.items():
         _fill(getattr(model, half), start, half, getattr(spec, half))
+        model.trained_on |= start.trained_on
     if (source := sources["estimator"]) and spec.note_network is None and is_model_file(source):
         keep_note_network(model, load_cascade(source, "estimator_from", spec.target))
     if (source := sources["separator"]) and "separator" in starts and is_model_file(source):
@@ -191,13 +193,16 @@ def _read_checkpoint(
     title = f"The {named.kind} '{source}'" if named else ""
     path, *others = named.paths(title) if named else [model_path(source)]
     others, is_half = list(companions) or others, role in HALF_KINDS
+    marks = frozenset[str]()
     if is_half and is_model_file(path) and not others:
+        marks = load_model(path).trained_on
         arguments, state = _read_half(role, name, path, target)
     elif is_half and (saved := sorted(path.glob("CKPT+*/objective.ckpt"))):
+        marks = load_model(saved[-1].parents[2]).trained_on
         arguments, state = _read_latest(role, name, saved[-1], target)
     else:
         arguments, state = _read_foreign(kind, name, path, *others)
-    return _Checkpoint(arguments | dict(named.arguments if named else {}), state, source)
+    return _Checkpoint(arguments | dict(named.arguments if named else {}), state, source, marks)
 
 
 def _with_encoder(spec: ModelSpec, source: str | None) -> JointModel:
@@ -364,6 +369,7 @@ def load_pair(
         changes |= {"sample_rate": halves["estimator"].sample_rate, "hop": halves["estimator"].hop}
     pair = JointModel(**halves, sample_rate=changes["sample_rate"], hop=changes["hop"])
     pair.target = target
+    pair.trained_on = frozenset().union(*(home.trained_on for home in homes.values()))
     changes |= {"note_network": None, "lead_branch": None}
     changes |= {"target": None if target == VOCALS else target}
     pair.spec, pair.swapped = base.spec and replace(base.spec, **changes), swapped

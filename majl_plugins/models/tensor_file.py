@@ -20,7 +20,7 @@ from majl_plugins.storage.atomic import write_bytes
 from majl_plugins.storage.versions import check_version
 
 _METADATA_KEY = "majl"
-MAX_HEADER_BYTES = 4 << 20
+MAX_HEADER_BYTES = 32 << 20
 
 _rebuild_array = np.empty(0).__reduce__()[0]
 _rebuild_scalar = np.float64(0).__reduce__()[0]

@@ -68,7 +68,12 @@ class Separator(Startable):
     Both are (batch, samples), or (batch, channels, samples) when `channels` is above 1. The input
     has a level near 1 (RMS) and any length. The joint model trims or pads the output's end.
 
+    One that names its `sources` returns (batch, sources, channels, samples). If it is mono, it may
+    leave the axis of channels out.
+
     Attributes:
+        sources: The names of its outputs, if it has several. A model's targets choose among them.
+        target: The source that a model with one target takes, whatever that target is called.
         sample_rate: The rate that it hears, in Hz.
         channels: How many channels it hears.
         separates: False for a stand-in whose output is no stem.
@@ -81,6 +86,8 @@ class Separator(Startable):
             their difference too.
     """
 
+    sources: tuple[str, ...] = ()
+    target: str | None = None
     sample_rate: int = 16000
     channels: int = 1
     separates: bool = True
@@ -92,8 +99,20 @@ class Separator(Startable):
     listens_to_mid: bool = False
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target source."""
+        """Estimate the target, or all `sources`."""
         raise NotImplementedError
+
+    def select(self, mixture: Tensor, names: Sequence[str]) -> Tensor:
+        """Those of its `sources`, in that order. Override it if fewer sources take less work."""
+        output: Tensor = self(mixture)
+        wanted = (len(mixture), len(self.sources), self.channels)
+        if output.shape[:-1] not in (wanted, wanted[:2] if self.channels == 1 else wanted):
+            raise MajlError(
+                f"The separator {type(self).__name__} turned shape {tuple(mixture.shape)} into "
+                f"{tuple(output.shape)}; it must give (batch, sources, channels, samples), which "
+                f"is ({', '.join(map(str, wanted))}, samples)."
+            )
+        return torch.stack([output[:, self.sources.index(name)] for name in names], 1)
 
     def all_sources(self, mixture: Tensor) -> Tensor:
         """The target, then all `further_stems` but the last, along a new axis 1."""

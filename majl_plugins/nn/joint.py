@@ -11,7 +11,7 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ArrayNetwork, AudioFormat, SeveralInfo
-from majl_plugins.core.targets import ACCOMPANIMENT, checked_names
+from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import has_fast_bf16, without_autocast
@@ -308,10 +308,13 @@ def run_separator(
     audio = mixture if fits else mixture.mean(1, keepdim=True)
     audio = resample_audio(audio, rate, separator.sample_rate)
     audio = audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
-    target = (
-        separator.all_sources(audio).flatten(0, 1) if all_sources else separator(audio)
-    ).float()
-    if not all_sources and target.shape[:-1] != audio.shape[:-1]:
+    if all_sources:
+        target = separator.all_sources(audio).flatten(0, 1).float()
+    elif separator.sources:
+        target = separator.select(audio, [separator.target or VOCALS])[:, 0].float()
+    else:
+        target = separator(audio).float()
+    if not (all_sources or separator.sources) and target.shape[:-1] != audio.shape[:-1]:
         raise MajlError(
             f"The separator {type(separator).__name__} turned shape "
             f"{tuple(audio.shape)} into {tuple(target.shape)}; it must keep the shape."

@@ -76,7 +76,7 @@ def test_a_foreign_file_is_refused(path, save):
 
 @pytest.mark.parametrize(
     ("metadata", "cause"),
-    [("[" * 100_000, "nested too deeply"), (" " * (5 << 20), "limit of 4 MB")],
+    [("[" * 100_000, "nested too deeply"), (" " * (33 << 20), "limit of 32 MB")],
     ids=["deep", "long"],
 )
 def test_outsize_metadata_is_refused(path, metadata, cause):
