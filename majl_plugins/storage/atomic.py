@@ -1,5 +1,6 @@
 """Writing files so that a final name never holds half of one, and one writer at a time."""
 
+import errno
 import hashlib
 import json
 import os
@@ -9,12 +10,13 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 from uuid import uuid4
 
 from majl_plugins.core.errors import MajlError
 
 _LOCK = re.compile(r"\.partial-[0-9a-f]{12}\.lock")
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextmanager
@@ -123,36 +125,23 @@ def _locked(path: Path, wait: bool) -> Iterator[bool]:
     """Lock a file that exists only meanwhile. Yields False where the file system has no locks."""
     from filelock import FileLock
 
-    lock, is_held = FileLock(path, timeout=-1 if wait else 0), True
-    while True:
-        # The last holder removes the file, and a lock on a removed file keeps nobody out.
-        with _created(path) as before:
-            try:
-                lock.acquire()
-            except TimeoutError:
-                raise
-            except (OSError, NotImplementedError):
-                is_held = False
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(before.fileno()), path.stat()):
-                    break
-        lock.release()
-        is_held = True
+    # A soft lock that a killed job left on another machine would keep everyone out for ever.
+    lock = FileLock(path, timeout=-1 if wait else 0, fallback_to_soft=False)
     try:
-        yield is_held
+        # Another command may clear the empty folder away as the lock is made.
+        with suppress(FileNotFoundError):
+            lock.acquire()
+        if not lock.is_locked:
+            lock.acquire()
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    try:
+        yield lock.is_locked
     finally:
         with suppress(OSError):
             path.unlink()
         lock.release()
-
-
-def _created(path: Path) -> BinaryIO:
-    # Another command may clear the empty folder away between the two steps.
-    with suppress(FileNotFoundError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return path.open("ab")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path.open("ab")
 
 
 def _unwritable(path: Path, error: OSError) -> MajlError:

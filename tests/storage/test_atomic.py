@@ -1,27 +1,17 @@
+import errno
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import write_text
 
 from majl_plugins import MajlError
-from majl_plugins.storage.atomic import folder_lock, no_empty_folders
-from majl_plugins.storage.authorship import record_written, refuse_foreign, written_by_majl
-
-
-def test_only_a_recorded_file_that_is_unchanged_is_ours(tmp_path):
-    for name in ("kept", "deep/kept", "edited", "linked", "mine"):
-        write_text(tmp_path / name, "same")
-    record_written(tmp_path, ["kept", "edited"])
-    record_written(tmp_path, ["deep/kept", "linked"])
-    write_text(tmp_path / "edited", "SAME")
-    (tmp_path / "linked").unlink()
-    (tmp_path / "linked").symlink_to("mine")
-    ours = written_by_majl(tmp_path)
-    assert ours == {"kept", "deep/kept"}
-    with pytest.raises(MajlError, match="holds edited, mine, which"):
-        refuse_foreign(tmp_path, ["kept", "new", "mine", "edited"], ours, "Move them.")
+from majl_plugins.storage.atomic import (
+    clear_leftovers,
+    folder_lock,
+    no_empty_folders,
+    scratch_folder,
+)
 
 
 def test_a_lock_lets_one_in_at_a_time_and_leaves_nothing(tmp_path):
@@ -47,3 +37,16 @@ def test_new_folders_that_stay_empty_are_cleared_away(tmp_path):
     with no_empty_folders(tmp_path / "old/a/b"):
         (tmp_path / "old/a/b").mkdir(parents=True)
     assert list(tmp_path.rglob("*")) == [tmp_path / "old"]
+
+
+@pytest.mark.parametrize("cause", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_is_written_to(tmp_path, monkeypatch, cause):
+    def flock(*_):
+        raise OSError(cause, os.strerror(cause))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with folder_lock(tmp_path / "out"), scratch_folder(tmp_path / "out") as scratch:
+        # Nothing tells whether its command still runs, so it is spared.
+        clear_leftovers(tmp_path)
+        assert scratch.is_dir()
+    assert os.listdir(tmp_path) == []
