@@ -1,11 +1,13 @@
 """Reading and writing the notes of standard MIDI files."""
 
 import io
+from bisect import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from itertools import accumulate, chain
-from operator import attrgetter
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,9 +25,7 @@ MAX_BYTES = 16 << 20
 MAX_BEATS = 50_000
 MAX_TRACKS = 256
 _DRUM_CHANNEL, _PEDAL, _PEDAL_DOWN = 9, 64, 64
-# pretty_midi keeps the time of every tick in memory.
-_MOST_TICKS = 5_000_000
-_tick = attrgetter("time")
+_tick = itemgetter(0)
 
 _TICKS_PER_QUARTER = 480
 _SIXTEENTH = _TICKS_PER_QUARTER // 4
@@ -50,31 +50,23 @@ class MidiPart(NamedTuple):
 
 
 def read_midi(path: Path) -> list[MidiPart]:
-    """Every part but the drums.
-
-    pretty_midi follows the tempo and pairs presses with releases. It knows no pedal, drops notes
-    that are never released, and reads the tempo from the first track alone, so it gets a tidy copy.
-    """
-    from pretty_midi import PrettyMIDI
-
+    """Every part but the drums. The sustain pedal lengthens the notes that it holds."""
     file = _open(path)
-    end = _count_from_start(path, file)
-    tempos = sorted((m for track in file.tracks for m in track if m.type == "set_tempo"), key=_tick)
-    if any(message.tempo == 0 for message in tempos):
-        raise MajlError(f"{path}: damaged: it sets a tempo at which beats take no time.")
-    keys: dict[tuple[int, int, int], list[mido.Message]] = defaultdict(list)
-    for track, channel, messages in _heard_by_each_track(file):
-        for program, message in _with_pedal(messages, end):
-            keys[track, channel, program].append(message)
-    places = sorted(keys)
-    tidy = mido.MidiFile(ticks_per_beat=file.ticks_per_beat)
-    tidy.tracks = [_track("", tempos), *(_track(str(n), keys[p]) for n, p in enumerate(places))]
-    parts = []
-    for played in PrettyMIDI(mido_object=tidy).instruments:
-        track, _, program = places[int(played.name)]
-        notes = [Note(float(n.start), float(n.end), n.pitch, n.velocity) for n in played.notes]
-        parts.append(MidiPart(file.tracks[track].name.strip("\0 "), program, sorted(notes)))
-    return parts
+    tracks = [list(zip(accumulate(m.time for m in own), own, strict=True)) for own in file.tracks]
+    end = max((track[-1][0] for track in tracks if track), default=0)
+    if end > MAX_BEATS * file.ticks_per_beat:
+        raise MajlError(f"{path}: longer than the limit of {MAX_BEATS:,} beats.")
+    seconds = _seconds_by_tick(path, tracks, file.ticks_per_beat)
+    parts: dict[tuple[int, int, int], list[Note]] = defaultdict(list)
+    for track, channel, events in _heard_by_each_track(tracks):
+        for program, start, stop, press in _with_pedal(events, end):
+            if stop > start:
+                note = Note(seconds(start), seconds(stop), press.note, press.velocity)
+                parts[track, channel, program].append(note)
+    return [
+        MidiPart(_name(file.tracks[track]), program, sorted(notes))
+        for (track, _, program), notes in sorted(parts.items())
+    ]
 
 
 def read_midi_notes(path: Path) -> list[Note]:
@@ -102,48 +94,66 @@ def _open(path: Path) -> mido.MidiFile:
     return file
 
 
-def _count_from_start(path: Path, file: mido.MidiFile) -> int:
-    """Time each message from the start, in coarser ticks if there are too many; return the last."""
-    ticks = [list(accumulate(map(_tick, track))) for track in file.tracks]
-    end = max((track[-1] for track in ticks if track), default=0)
-    if end > MAX_BEATS * file.ticks_per_beat:
-        raise MajlError(f"{path}: longer than the limit of {MAX_BEATS:,} beats.")
-    coarser = end // _MOST_TICKS + 1
-    file.ticks_per_beat /= coarser
-    for track, own in zip(file.tracks, ticks, strict=True):
-        for message, tick in zip(track, own, strict=True):
-            message.time = tick // coarser
-    return int(end // coarser)
+def _name(track: mido.MidiTrack) -> str:
+    """MIDI states no encoding. Today's programs write UTF-8, and older ones Latin-1."""
+    name: str = track.name.strip("\0 ")
+    with suppress(UnicodeError):
+        return name.encode("latin-1").decode()
+    return name
 
 
-def _heard_by_each_track(file: mido.MidiFile) -> Iterator[tuple[int, int, list[mido.Message]]]:
-    """On each channel, a track hears itself and the tracks that only set the channel's controls."""
-    channels: dict[int, dict[int, list[mido.Message]]] = defaultdict(lambda: defaultdict(list))
-    for index, track in enumerate(file.tracks):
-        for message in track:
+def _seconds_by_tick(path: Path, tracks: list[Events], beat: int) -> Callable[[int], float]:
+    """The file's clock. A change of tempo may stand in any track."""
+    ticks, starts, lengths = [0], [0.0], [0.5 / beat]
+    changes = (event for event in chain(*tracks) if event[1].type == "set_tempo")
+    for tick, message in sorted(changes, key=_tick):
+        if not message.tempo:
+            raise MajlError(f"{path}: damaged: it sets a tempo at which beats take no time.")
+        if (length := 60 / (mido.tempo2bpm(message.tempo) * beat)) != lengths[-1]:
+            starts.append(starts[-1] + lengths[-1] * (tick - ticks[-1]))
+            ticks.append(tick)
+            lengths.append(length)
+
+    def seconds(tick: int) -> float:
+        last = bisect(ticks, tick) - 1
+        return starts[last] + lengths[last] * (tick - ticks[last])
+
+    return seconds
+
+
+def _heard_by_each_track(tracks: list[Events]) -> Iterator[tuple[int, int, Events]]:
+    """On each channel: a track's own notes, any track's pedal, and programs set for it."""
+    channels: dict[tuple[int, int], dict[int, Events]] = defaultdict(lambda: defaultdict(list))
+    for index, track in enumerate(tracks):
+        # A large score has more instruments than channels, and so uses several ports.
+        port = next((message.port for _, message in track if message.type == "midi_port"), 0)
+        for tick, message in track:
             is_heard = message.type in ("note_on", "note_off", "program_change")
             if (is_heard or message.is_cc(_PEDAL)) and message.channel != _DRUM_CHANNEL:
-                channels[message.channel][index].append(message)
-    for channel, tracks in channels.items():
-        playing = {index for index, own in tracks.items() if any(m.type == "note_on" for m in own)}
-        for index in playing:
-            heard = (own for other, own in tracks.items() if other == index or other not in playing)
-            yield index, channel, sorted(chain.from_iterable(heard), key=_tick)
+                channels[port, message.channel][index].append((tick, message))
+    for (_, channel), sharing in channels.items():
+        pedals = {
+            index: [event for event in own if event[1].is_cc(_PEDAL)]
+            for index, own in sharing.items()
+            if any(message.type == "note_on" for _, message in own)
+        }
+        for index in pedals:
+            heard = sharing | pedals | {index: sharing[index]}
+            yield index, channel, sorted(chain(*heard.values()), key=_tick)
 
 
-def _with_pedal(messages: list[mido.Message], end: int) -> Iterator[tuple[int, mido.Message]]:
-    """Presses with their program, each released once key and pedal are up or it is struck again."""
-    sounding: dict[int, int] = {}
+def _with_pedal(events: Events, end: int) -> Iterator[tuple[int, int, int, mido.Message]]:
+    """Each press after its program, start and end: when key and pedal are up, or the next press."""
+    sounding: dict[int, tuple[int, int, mido.Message]] = {}
     pressed: set[int] = set()
     cut_at: dict[int, int] = {}
     program, pedal = 0, False
 
-    def release(keys: Iterable[int], tick: int) -> Iterator[tuple[int, mido.Message]]:
-        for key in sounding.keys() & keys:
-            yield sounding.pop(key), mido.Message("note_off", skip_checks=True, note=key, time=tick)
+    def release(keys: Iterable[int], tick: int) -> Iterator[tuple[int, int, int, mido.Message]]:
+        for its_program, start, press in map(sounding.pop, sounding.keys() & keys):
+            yield its_program, start, tick, press
 
-    for message in messages:
-        tick = message.time
+    for tick, message in events:
         if message.type == "program_change":
             program = message.program
         elif message.type == "control_change":
@@ -152,13 +162,7 @@ def _with_pedal(messages: list[mido.Message], end: int) -> Iterator[tuple[int, m
             if (key := message.note) in pressed:
                 cut_at[key] = tick
             yield from release([key], tick)
-            yield (
-                program,
-                mido.Message(
-                    "note_on", skip_checks=True, note=key, velocity=message.velocity, time=tick
-                ),
-            )
-            sounding[key] = program
+            sounding[key] = program, tick, message
             pressed.add(key)
         # A repeated note's start may be written just before its predecessor's end.
         elif cut_at.pop(message.note, -1) != tick:
@@ -168,37 +172,37 @@ def _with_pedal(messages: list[mido.Message], end: int) -> Iterator[tuple[int, m
     yield from release(sounding, end)
 
 
-def _track(name: str, messages: list[mido.Message]) -> mido.MidiTrack:
-    """A track of messages that were timed from the start."""
-    for index in range(len(messages) - 1, 0, -1):
-        messages[index].time -= messages[index - 1].time
-    return mido.MidiTrack([mido.MetaMessage("track_name", name=name), *messages])
-
-
 def midi_bytes(
     parts: Mapping[str, Sequence[Note]],
     tempo: TempoMap | None = None,
     tuning: float = 440.0,
     key: Key | None = None,
     bends: Mapping[str, PitchCurve] | None = None,
+    *,
+    key_changes: Sequence[tuple[float, Key]] = (),
+    lyrics: Mapping[str, Sequence[tuple[float, str]]] | None = None,
 ) -> bytes:
     """A track for each part, with its name and program; by default at 120 beats a minute.
 
     The pitch wheel of a part in `bends` follows that curve, and so carries the tuning too.
+    `key_changes`, and each part's `lyrics`, are timed in seconds.
     """
     clock, tracks = _Clock(tempo or _DEFAULT_TEMPO), []
     for index, (name, notes) in enumerate(parts.items()):
-        curve, title = (bends or {}).get(name), []
+        curve, words = (bends or {}).get(name), (lyrics or {}).get(name, ())
         setup = _tuning(tuning) if curve is None else _parameter(_BEND_RANGE, _BEND_SEMITONES << 7)
+        texts = [(seconds, mido.MetaMessage("lyrics", text=text)) for seconds, text in words]
         if name:
             setup.append(mido.Message("program_change", program=program_for(name)))
-            title = [(0, mido.MetaMessage("track_name", name=name))]
-        channel = _CHANNELS[index % len(_CHANNELS)]
-        tracks.append(title + _played(setup, sorted(notes), curve, clock, channel))
-    conductor = clock.signatures() + clock.tempos()
-    if key is not None:
-        name = f"{key.tonic_name}m" if key.minor else key.tonic_name
-        conductor.append((0, mido.MetaMessage("key_signature", key=name)))
+            texts.insert(0, (0, mido.MetaMessage("track_name", name=name)))
+        played = [(0.0, message) for message in setup]
+        played += [event for note in sorted(notes) for event in _messages(note, curve)]
+        for _, message in played:
+            message.channel = _CHANNELS[index % len(_CHANNELS)]
+        tracks.append(clock.events(texts + played))
+    keys = [(0.0, key), *key_changes] if key else key_changes
+    signatures = [(seconds, _key_signature(new)) for seconds, new in keys]
+    conductor = clock.signatures() + clock.tempos() + clock.events(signatures)
     return _file([conductor + tracks[0]] if len(tracks) == 1 else [conductor, *tracks])
 
 
@@ -224,6 +228,11 @@ class _Clock:
         early = np.interp(seconds, [0, second, self._map.beats[1]], [0, tick, self._lead_in])
         later = self._lead_in + (beats - 1) * self._beat
         return np.rint(np.where(beats < 1, early, later)).astype(int)
+
+    def events(self, timed: Sequence[tuple[float, mido.Message]]) -> Events:
+        """Messages that were timed in seconds."""
+        ticks = self.ticks(np.array([seconds for seconds, _ in timed])).tolist()
+        return [(tick, message) for tick, (_, message) in zip(ticks, timed, strict=True)]
 
     def tempos(self) -> Events:
         """Each change of tempo."""
@@ -269,19 +278,8 @@ def _parameter(number: int, value: int) -> list[mido.Message]:
     return [mido.Message("control_change", control=control, value=v) for control, v in controls]
 
 
-def _played(
-    setup: list[mido.Message],
-    notes: Sequence[Note],
-    bends: PitchCurve | None,
-    clock: _Clock,
-    channel: int,
-) -> Events:
-    timed = [(0.0, message) for message in setup]
-    timed += [event for note in notes for event in _messages(note, bends)]
-    ticks = clock.ticks(np.array([seconds for seconds, _ in timed]))
-    for _, message in timed:
-        message.channel = channel
-    return [(int(tick), message) for tick, (_, message) in zip(ticks, timed, strict=True)]
+def _key_signature(key: Key) -> mido.MetaMessage:
+    return mido.MetaMessage("key_signature", key=key.tonic_name + "m" * key.minor)
 
 
 def _file(tracks: list[Events]) -> bytes:
@@ -290,7 +288,7 @@ def _file(tracks: list[Events]) -> bytes:
     for events in tracks:
         track, now = file.add_track(), 0
         # The sort is stable, so a note's end stays before the next one's start.
-        for tick, message in sorted(events, key=lambda event: event[0]):
+        for tick, message in sorted(events, key=_tick):
             message.time, now = tick - now, tick
             track.append(message)
     file.save(file=content)

@@ -85,3 +85,18 @@ def test_tracks_have_their_names_programs_and_the_key():
     assert [m.key for m in conductor if m.type == "key_signature"] == ["F#m"]
     found = {t.name: m.program + 1 for t in tracks for m in t if m.type == "program_change"}
     assert found == programs
+
+
+def test_syllables_come_before_their_notes_and_keys_change_in_time():
+    content = midi_bytes(
+        {"vocals": [Note(0.5, 1, 60), Note(1, 2, 62)]},
+        key=Key.named("C"),
+        key_changes=[(1.5, Key.named("Bm"))],
+        lyrics={"vocals": [(0.5, "cœur "), (1.0, "歌")]},
+    )
+    found = events(content, ("lyrics", "note_on"))
+    assert [message.type for _, message in found] == ["lyrics", "note_on"] * 2
+    assert [time for time, _ in found] == pytest.approx([0.5, 0.5, 1, 1])
+    assert "cœur ".encode() in content and "歌".encode() in content
+    keys = [(round(time, 3), message.key) for time, message in events(content, ("key_signature",))]
+    assert keys == [(0, "C"), (1.5, "Bm")]

@@ -109,8 +109,8 @@ def test_bad_note_tables(tmp_path, text, cause):
         read_note_table(write_text(tmp_path / "a.txt", text))
 
 
-def test_what_pretty_midi_alone_would_miss(tmp_path):
-    """A tempo and a pedal on other tracks, ticks past its limit, and a note never released."""
+def test_controls_in_a_track_of_their_own(tmp_path):
+    """A tempo and a pedal on another track, very fine ticks, and a note never released."""
     beat, pedal = 30_000, mido.Message("control_change", control=64, value=127)
     playing = [mido.Message("note_on", note=60), mido.Message("note_off", note=60, time=beat)]
     playing.append(mido.Message("note_on", note=62, time=399 * beat))
@@ -130,3 +130,32 @@ def test_a_pedal_pressed_just_after_a_release_does_not_hold_it(tmp_path):
         (500, "control_change control=64 value=127"),
         (900, "control_change control=64 value=0"),
     ) == [(0, 0.5, 60)]
+
+
+@pytest.mark.parametrize("pedalled_first", [True, False])
+@pytest.mark.parametrize(("channel", "port", "end"), [(0, 0, 0.9), (1, 0, 0.2), (0, 1, 0.2)])
+def test_the_pedal_acts_on_its_channel_whichever_hand_has_it(
+    tmp_path, pedalled_first, channel, port, end
+):
+    left = [mido.Message("note_on", note=48), mido.Message("note_off", note=48, time=200)]
+    left[1:1] = [mido.Message("control_change", control=64, value=127)]
+    left.append(mido.Message("control_change", control=64, value=0, time=700))
+    right = [
+        mido.MetaMessage("midi_port", port=port),
+        mido.Message("note_on", note=72, channel=channel),
+        mido.Message("note_off", note=72, channel=channel, time=200),
+    ]
+    tracks = [mido.MidiTrack(hand) for hand in ((left, right) if pedalled_first else (right, left))]
+    mido.MidiFile(tracks=tracks, ticks_per_beat=500).save(tmp_path / "a.mid")
+    ends = {note.pitch: note.offset for note in read_midi_notes(tmp_path / "a.mid")}
+    assert ends == pytest.approx({48: 0.9, 72: end})
+
+
+def test_names_are_read_back_as_they_were_written(tmp_path):
+    names = ["flûte", "二胡", "скрипка", "voilà"]
+    (path := tmp_path / "a.mid").write_bytes(midi_bytes({name: [Note(0, 1, 60)] for name in names}))
+    assert [part.name for part in read_midi(path)] == names
+    track = [mido.MetaMessage("track_name", name="flûte"), mido.Message("note_on", note=60)]
+    track.append(mido.Message("note_off", note=60, time=100))
+    mido.MidiFile(tracks=[mido.MidiTrack(track)], charset="latin-1").save(path)
+    assert read_midi(path)[0].name == "flûte"
