@@ -51,6 +51,15 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
     add("--swing", action=argparse.BooleanOptionalAction, help="whether the eighth notes swing")
     add("--key", help="such as G, Eb or F#m (default: the song's own)")
     add("--score", action="store_true", help="write score.musicxml, which MuseScore opens")
+    add(
+        "--lyrics",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="FILE",
+        help="put these words under the notes (default: each song's .txt, .lrc or lyrics tag)",
+    )
+    add("--lyrics-model", metavar="NAME", help="the speech model's hub repository or folder")
     add("--transpose", type=float, default=0.0, metavar="SEMITONES", help="from -12 to 12")
     add("--speed", type=float, default=1.0, metavar="FACTOR", help="from 0.5 to 2, at one pitch")
     add("--quantize", action="store_true", help="snap the notes to the grid")
@@ -74,10 +83,6 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
     add("--jobs", type=int, metavar="N", help="run N processes, which take the GPUs in turn")
     add("--shard", type=shard, metavar="I/N", help="do only the I-th of N parts of the songs")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    # Newer flags would make these abbreviations ambiguous.
-    add("--t", dest="tuning", type=float, help=argparse.SUPPRESS)
-    add("--m", dest="model", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
-    add("--d", dest="device", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     parser.set_defaults(run=run, after_song=None)
 
 
@@ -195,7 +200,6 @@ def configure_separate(parser: argparse.ArgumentParser) -> None:
     )
     add("--all-stems", action="store_true", help="write drums, bass, ... if the separator has them")
     add("--bitrate", type=kilobits, metavar="KBPS", help="of MP3 stems (default: the highest, 320)")
-    add("--bi", "--bit", dest="bitrate", type=kilobits, help=argparse.SUPPRESS)
     add("--sample-rate", type=int, metavar="HZ", help="of the stems (default: the song's)")
     add("--bit-depth", type=int, metavar="BITS", help="of the stems: 16, 24, or 32 for float WAV")
     add("--f0-hop", type=int, metavar="N", help="write f0.npy, with a frame every N samples")

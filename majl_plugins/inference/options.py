@@ -1,5 +1,6 @@
 """What users can choose when separating."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
@@ -24,6 +25,7 @@ _RANGES: dict[str, tuple[float, float, str]] = {
 }
 _RANGES |= {"transpose": (-12, 12, "semitones"), "speed": (0.5, 2, "times the song's")}
 _WHOLE_RANGES = {"sample_rate": (4000, 384000), "f0_hop": (16, 384000)}
+_LYRICS_PACKAGES = ("torchaudio", "kaldi_decoder", "pyphen")
 
 
 class _UsualThreshold(float):
@@ -57,6 +59,10 @@ class Options:
         sample_rate, bit_depth: The stems' Hz and bits. By default, the song's and the format's.
         bitrate: An MP3's kilobits a second. By default, the highest.
         plot, report, score: Also write `plot.png`, `report.html` or `score.musicxml`.
+        lyrics: A file with the words, to put under the notes. True takes each song's `.txt` or
+            `.lrc` file beside it, or else its lyrics tag.
+        lyrics_text: The words themselves, in place of a file.
+        lyrics_model: The hub repository or folder of the speech model that finds the words.
         f0_hop: Also write `f0.npy`, with a frame every that many of the stems' samples.
         only: The outputs to write, such as `("f0",)`. By default, all.
         notes_only: Write the notes without stems or a curve, as `majl transcribe` does.
@@ -100,6 +106,9 @@ class Options:
     f0_hop: int | None = None
     transpose: float = 0.0
     speed: float = 1.0
+    lyrics: str | bool = False
+    lyrics_text: str | None = None
+    lyrics_model: str | None = None
 
     def __post_init__(self) -> None:
         given = self.stems.split(",") if self.stems and isinstance(self.stems, str) else self.stems
@@ -134,6 +143,7 @@ class Options:
         if self.grid != Options.grid and not self.quantize:
             raise MajlError("--grid is the grid to snap to: add --quantize.")
         self._check_notation()
+        self._check_lyrics()
         has_audio = self.report or not self.notes_only
         if self.changes_song and has_audio and not find_spec("python_stretch"):
             raise MajlError(
@@ -168,10 +178,30 @@ class Options:
         if self.downbeat is not None and not 0 <= self.downbeat < float("inf"):
             raise MajlError(f"--downbeat must be a time in seconds, not {self.downbeat:g}.")
 
+    def _check_lyrics(self) -> None:
+        given: Any = self.lyrics
+        if isinstance(given, os.PathLike):
+            object.__setattr__(self, "lyrics", os.fspath(given))
+        if self.lyrics and self.lyrics_text is not None:
+            raise MajlError("Give the words in `lyrics` or in `lyrics_text`, and not in both.")
+        if self.lyrics_model and not self.has_lyrics:
+            raise MajlError("--lyrics-model finds the words that you give: add --lyrics.")
+        if self.has_lyrics and not all(map(find_spec, _LYRICS_PACKAGES)):
+            raise MajlError("--lyrics needs the extra `lyrics`: pip install 'majl[lyrics]'")
+
+    def without_lyrics(self) -> "Options":
+        """For a song whose words cannot be had."""
+        return replace(self, lyrics=False, lyrics_text=None, lyrics_model=None)
+
     def with_usual_threshold(self, threshold: float) -> "Options":
         """With a model's own voicing threshold, unless one was chosen."""
         is_unchosen = isinstance(self.voicing_threshold, _UsualThreshold)
         return replace(self, voicing_threshold=threshold) if is_unchosen else self
+
+    @property
+    def has_lyrics(self) -> bool:
+        """Whether words are to be put under the notes."""
+        return bool(self.lyrics) or self.lyrics_text is not None
 
     @property
     def changes_song(self) -> bool:

@@ -24,6 +24,7 @@ from majl_plugins.inference.options import Options
 from majl_plugins.inference.stream import SongStream, stems_wanted
 from majl_plugins.inference.task import (
     FILE_OPTIONS,
+    LYRICS_OPTIONS,
     NOTE_OPTIONS,
     PITCH_OPTIONS,
     Transcription,
@@ -57,7 +58,7 @@ def output_names(model: ModelInfo, options: Options) -> list[str]:
 def ignored_options(model: ModelInfo, options: Options) -> dict[str, set[str]]:
     """For each of those files, the options that are known to leave its content as it is."""
     task, stems = task_of(model), _stem_names(model, options)
-    not_in_stems = {*FILE_OPTIONS, *PITCH_OPTIONS, *NOTE_OPTIONS, "f0_hop"}
+    not_in_stems = {*FILE_OPTIONS, *PITCH_OPTIONS, *NOTE_OPTIONS, *LYRICS_OPTIONS, "f0_hop"}
     ignored = dict.fromkeys(stems, not_in_stems)
     for name in task.output_names(options):
         ignored[name] = {*task.ignored_options(name), *_STEM_OPTIONS, "f0_hop"}

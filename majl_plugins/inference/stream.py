@@ -28,6 +28,7 @@ from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.task import Decoder, Transcription, task_of
 from majl_plugins.inference.transposing import transposed, transposed_stems
+from majl_plugins.lyrics.words import Word
 
 logger = logging.getLogger(__name__)
 
@@ -260,8 +261,10 @@ class Separation:
         extras: Whatever else the model's task found.
         tuning: The Hz of A.
         tempo: The beats and bars, or None for a song without a clear beat.
-        key: The song's key.
+        key: The song's opening key.
         curves: The pitch curve of each source that has one, by name.
+        words: With lyrics, each word and its time.
+        key_changes: The seconds at which each later key starts, and that key.
     """
 
     vocals: Floats | None
@@ -276,6 +279,8 @@ class Separation:
     tempo: TempoMap | None = None
     key: Key | None = None
     curves: dict[str, PitchCurve] = field(default_factory=dict)
+    words: list[Word] = field(default_factory=list)
+    key_changes: tuple[tuple[float, Key], ...] = ()
 
 
 def checked_audio(audio: ArrayLike) -> Floats:
@@ -359,4 +364,6 @@ def separate(
         found.tempo,
         found.key,
         found.curves or dict(zip(model.targets, filter(None, [found.curve]), strict=False)),
+        found.words,
+        found.key_changes,
     )

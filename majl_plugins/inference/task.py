@@ -18,6 +18,7 @@ from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.tempo import TempoMap
 from majl_plugins.core.track import Track
 from majl_plugins.inference.options import Options
+from majl_plugins.lyrics.words import Word
 from majl_plugins.plugins.registry import installed
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ logger = logging.getLogger(__name__)
 FILE_OPTIONS = ("plot", "report", "polyphonic", "pitch_bends", "score")
 PITCH_OPTIONS = ("fmin", "fmax", "voicing_threshold", "viterbi", "step_ms")
 NOTE_OPTIONS = ("tuning", "bpm", "quantize", "grid", "metre", "downbeat", "swing", "key")
+LYRICS_OPTIONS = ("lyrics", "lyrics_text", "lyrics_model")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,13 @@ class Transcription:
         tuning: The Hz of the A from which the notes' pitches count.
         tempo: The beats and bars, or None without a clear beat.
         seconds: The song's length, or 0 if it is not known.
-        key: The song's key, or None without notes.
+        key: The song's opening key, or None without notes.
         curves: With several sources, the pitch curve of each by name.
         transposed_by: How many semitones all of it lies above the song's file.
         speed: How many times as fast as that file it is.
+        words: The lyrics, with their times.
+        lyrics_error: Why the lyrics that were asked for could not be placed.
+        key_changes: The seconds at which each later key starts, and that key.
     """
 
     parts: dict[str, list[Note]] = field(default_factory=dict)
@@ -61,6 +66,9 @@ class Transcription:
     curves: dict[str, PitchCurve] = field(default_factory=dict)
     transposed_by: float = 0.0
     speed: float = 1.0
+    words: list[Word] = field(default_factory=list)
+    lyrics_error: str = ""
+    key_changes: tuple[tuple[float, Key], ...] = ()
 
     @property
     def notes(self) -> list[Note]:
@@ -172,6 +180,8 @@ class Task:
             self.option(options, name)
         if options.notes_only and not self.output_names(options):
             raise MajlError("This model only separates, and gives no notes: use majl separate.")
+        if options.has_lyrics and "viterbi" not in self.reads_options:
+            raise MajlError("--lyrics needs a model that gives a sung melody.")
         if options.all_stems and self.model.all_stems == self.model.stems:
             logger.warning("--all-stems has no effect here: the model has no further stems.")
         if options.quality != Options.quality and (options.notes_only or not self.model.stems):
@@ -221,7 +231,7 @@ class Task:
         """The `Options` that leave one of those files as it is. Any other counts for "kept"."""
         ignored = {*FILE_OPTIONS, "quality", "step_ms"}
         if name.endswith("f0.csv"):
-            return ignored - {"step_ms"} | {*NOTE_OPTIONS}
+            return ignored - {"step_ms"} | {*NOTE_OPTIONS, *LYRICS_OPTIONS}
         if name == "report.html":
             return ignored - {"quality", "pitch_bends"}
         return ignored - {"pitch_bends"} if name.endswith(".mid") else ignored

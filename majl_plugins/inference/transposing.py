@@ -107,6 +107,8 @@ def transposed(found: Transcription, options: Options) -> Transcription:
         key=found.key and found.key.transposed(keys),
         transposed_by=options.transpose,
         speed=speed,
+        words=[word.at_speed(speed) for word in found.words],
+        key_changes=tuple((time / speed, key.transposed(keys)) for time, key in found.key_changes),
     )
     if speed == 1 or options.step_ms or not found.curve or len(found.curve.times) < 2:
         return changed
