@@ -3,9 +3,12 @@
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
+from majl_plugins.core.errors import MajlError
 
 Layout = tuple[str, ...]
 
+RATES = range(4000, 384001)
+MOST_CHANNELS = 32
 MONO: Layout = ("FC",)
 STEREO: Layout = ("FL", "FR")
 UNKNOWN = "?"
@@ -27,6 +30,15 @@ _USUAL = {
     8: "FL FR FC LFE BL BR SL SR",
 }
 _HALF_POWER = 0.5**0.5
+
+
+def check_limits(rate: int, channels: int) -> None:
+    """Refuse a format that no recording has, before anything is allocated for it."""
+    if rate not in RATES or not 1 <= channels <= MOST_CHANNELS:
+        raise MajlError(
+            f"{channels} channel(s) at {rate} Hz is past the limits of {MOST_CHANNELS} "
+            f"channels and {RATES[0]} to {RATES[-1]} Hz."
+        )
 
 
 def usual_layout(channels: int) -> Layout:

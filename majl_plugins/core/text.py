@@ -7,7 +7,9 @@ from pathlib import Path
 
 # Control characters, line separators, and the marks that make text run in another direction.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-_FORMULA = re.compile(r"'*(?:\s*[-=+@]|[\t\r])")
+# A spreadsheet that expects another separator starts a cell after these, even inside quotes.
+_CELL_START = r"(?<![^;\t\r\n])"
+_FORMULA = r"""(?='*(?:(?:"|[^\S\t\r\n])*[-=+@]|[\t\r]))"""
 
 
 def one_line(text: object) -> str:
@@ -35,9 +37,9 @@ def path_spellings(text: str) -> list[str]:
 
 def table_cell(text: str) -> str:
     """Text for a CSV cell, with `'` before whatever a spreadsheet would run as a formula."""
-    return f"'{text}" if _FORMULA.match(text) else text
+    return re.sub(_CELL_START + _FORMULA, "'", text)
 
 
 def cell_text(cell: str) -> str:
     """The text that `table_cell` was given."""
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    return re.sub(f"{_CELL_START}'{_FORMULA}", "", cell)

@@ -1,3 +1,5 @@
+import re
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -19,3 +21,14 @@ def test_a_cell_is_no_formula_and_reads_back(text):
 
 def test_an_instrument_s_name_is_no_formula():
     assert format_note_table({"=1+1": [Note(0, 1, 69)]}).endswith(",'=1+1\n")
+
+
+@given(st.text("=+'\";\t\r\n a", max_size=8))
+def test_no_separator_starts_a_formula_and_the_text_comes_back(text):
+    cell = table_cell(text)
+    assert not any(part.lstrip('" ').startswith(("=", "+")) for part in re.split("[;\t\r\n]", cell))
+    assert cell_text(cell) == text
+
+
+def test_a_formula_after_a_semicolon():
+    assert table_cell("a;=1+1;b.flac") == "a;'=1+1;b.flac"
