@@ -1,7 +1,8 @@
 """The keys that MAJL adds to a recipe: its losses, and the pseudo-labels of Stage II."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import StrictBool
 
@@ -17,6 +18,9 @@ class MajlSettings(Settings):
 
     method: Text = field(default="dwhs", metadata={"plugin": "weighting"})
     method_args: Arguments = field(default_factory=dict)
+    separation_loss: Text | dict[Text, Amount] | Callable[..., Any] = field(
+        default="l1", metadata={"whole": True}
+    )
     pitch_loss_weight: Amount = 1.0
     positive_weight: Amount = 1.0
     blur_cents: Amount = 0.0

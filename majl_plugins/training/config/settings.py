@@ -202,10 +202,8 @@ class Settings:
     @property
     def model_spec(self) -> ModelSpec:
         """The model that these settings name."""
-        keys = [
-            item.name for item in fields(ModelSpec) if item.name not in ("target", "lead_branch")
-        ]
-        return ModelSpec(**{key: getattr(self, key) for key in keys})
+        halves = self.separator, self.estimator, self.separator_args, self.estimator_args
+        return ModelSpec(*halves, self.sample_rate, self.hop, self.note_network)
 
     @property
     def named_targets(self) -> tuple[Target, ...]:
