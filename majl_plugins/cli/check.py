@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from majl_plugins.core.targets import parse_targets
     from majl_plugins.data.datasets import survey_dataset
-    from majl_plugins.labels import reading_log
+    from majl_plugins.storage import reading_log
 
     name, folder = _name_and_folder(arguments.dataset, arguments.data_folder)
     survey = survey_dataset(

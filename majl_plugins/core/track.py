@@ -15,13 +15,14 @@ class AudioSource:
     Args:
         path: The audio file.
         channel: The channel that holds it, counted from 0, or None for all of them.
-        stream: Which of the file's audio streams, as in MUSDB18's MP4 files.
+        stream: Which of the file's audio streams, as in MUSDB18's MP4 files, or None for the one
+            that a player would choose.
         gain: What it is multiplied by in a sum. With -1 it is taken away.
     """
 
     path: Path
     channel: int | None = None
-    stream: int = 0
+    stream: int | None = None
     gain: float = 1.0
 
 

@@ -14,8 +14,8 @@ from majl_plugins.core.track import Splits
 from majl_plugins.data.archives import ARCHIVES
 from majl_plugins.data.inventory import count_kinds, some_of, unused_files
 from majl_plugins.data.targets import with_targets
-from majl_plugins.labels import reading_log
 from majl_plugins.plugins.registry import installed
+from majl_plugins.storage import reading_log
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +25,7 @@ _SUNG = (
     *("mir1k", "ikala", "mir_st500", "studio", "songs", "song_notes", "voices", "produced_voices"),
     *("ssvd", "debian_music", "debian_songs", "bands"),
 )
+_EARLIER_SPLITS = {"mir1k": "singer", "medleydb": "standard"}
 # Debian's music lies among all the system's other files.
 SYSTEM_FOLDER = Path("/usr/share")
 _KNOWN = {
@@ -127,12 +128,16 @@ def open_dataset(
     instruments: Sequence[str] | None = None,
     targets: Sequence[Target] = (),
     is_main: bool = True,
+    earlier: bool = False,
 ) -> Splits:
     """Find the dataset's folder and list its tracks, with one for each song and target.
 
-    `instruments` and `targets` go to readers that take them.
+    `instruments` and `targets` go to readers that take them. `earlier` gives the tracks and the
+    split on which a run began whose `run.json` has version 1 or 2.
     """
-    survey = survey_dataset(name, folder, arguments, generate_in, instruments, targets, is_main)
+    survey = survey_dataset(
+        name, folder, arguments, generate_in, instruments, targets, is_main, earlier
+    )
     splits = survey.splits
     for path, how in survey.understood.items():
         logger.info("%s: %s.", path, how)
@@ -155,11 +160,14 @@ def survey_dataset(
     instruments: Sequence[str] | None = None,
     targets: Sequence[Target] = (),
     is_main: bool = True,
+    earlier: bool = False,
 ) -> Survey:
     """As `open_dataset`, with the findings returned and not logged."""
     if targets and "target" in arguments:
         raise MajlError("`targets` takes the place of `target` in dataset_args: remove the latter.")
-    offered = {"instruments": instruments, "targets": tuple(targets)}
+    offered = {"instruments": instruments, "targets": tuple(targets), "earlier": earlier}
+    if earlier and name in _EARLIER_SPLITS:
+        offered["split"] = _EARLIER_SPLITS[name]
     arguments = {**installed().accepted("dataset", name, offered), **arguments}
     place = find_dataset(name, folder, generate_in)
     with reading_log.recording(place) as log:

@@ -10,7 +10,7 @@ from pathlib import Path
 from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
-from majl_plugins.labels.reading_log import ReadingLog
+from majl_plugins.storage.reading_log import ReadingLog
 
 MAX_FILES = 500_000
 _NO_REASON = "no track refers to them"

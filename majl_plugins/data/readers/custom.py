@@ -23,8 +23,8 @@ from majl_plugins.data.readers.files import audio_files, is_loop, subfolders, vi
 from majl_plugins.data.readers.manifest import read_manifest
 from majl_plugins.data.splits import split_at_random
 from majl_plugins.data.targets import stems_of
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import holds_labels, read_pitch_table
+from majl_plugins.storage import reading_log
 
 logger = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from scipy.optimize import nnls
 from majl_plugins.audio.reader import AudioReader, read_mono
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource, Stem, Track
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import read_pitch_table
+from majl_plugins.storage import reading_log
 
 LABEL_SUFFIXES = (".csv", ".tsv", ".txt", ".f0", ".lab", ".pitchtier", ".pitch")
 SPLITS = {

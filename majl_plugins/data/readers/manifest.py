@@ -12,9 +12,9 @@ from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.notes import NAMES
 from majl_plugins.data.readers.custom_songs import LABEL_SUFFIXES, SPLITS, Song
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.columns import Column, Vocabulary, name_columns, words_of
-from majl_plugins.labels.text_table import Row, iterate_rows
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.tables import Row, read_rows
 
 AUDIO_ROLES = ("mixture", "target", "accompaniment", "stem")
 FILE_ROLES = (*AUDIO_ROLES, "pitch")
@@ -157,7 +157,7 @@ def _refuse_misspelt(
 def read_manifest(path: Path, target: str) -> list[Song]:
     """Audio columns may repeat, as `accompaniment_1` and `accompaniment_2`; their files add up."""
     rows: list[Row] = []
-    for row in iterate_rows(path, numeric=False):
+    for row in read_rows(path, numeric=False):
         if len(rows) == MAX_ROWS or len(row.fields) > MAX_COLUMNS:
             raise MajlError(
                 f"{path}, line {row.line}: past the limit of {MAX_ROWS:,} rows of {MAX_COLUMNS} "

@@ -16,10 +16,10 @@ from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.inventory import some_of
 from majl_plugins.data.readers.files import audio_file, subfolders
 from majl_plugins.data.splits import split_at_random, without_stems
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import read_pitch_table
-from majl_plugins.labels.text_table import parse_number, read_rows
-from majl_plugins.labels.yaml_guard import read_yaml
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.tables import parse_number, read_rows
+from majl_plugins.storage.yaml_files import read_yaml
 
 logger = logging.getLogger(__name__)
 

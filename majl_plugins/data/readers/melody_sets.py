@@ -7,8 +7,8 @@ from pathlib import Path
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.readers.files import audio_files, label_file
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import read_pitch_table
+from majl_plugins.storage import reading_log
 
 _INSTRUMENTAL = re.compile(r"jazz\d|midi\d|train1[0-3]")
 

@@ -12,9 +12,9 @@ from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.inventory import files_of
 from majl_plugins.data.readers.files import audio_files, label_file
 from majl_plugins.data.splits import split_at_random, split_by_singer
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import read_pv
-from majl_plugins.labels.text_table import read_rows
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.tables import read_rows
 
 logger = logging.getLogger(__name__)
 

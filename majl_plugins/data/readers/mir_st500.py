@@ -11,7 +11,7 @@ from majl_plugins.core.notes import Note, notes_to_curve
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.readers.files import audio_files
-from majl_plugins.labels.text_table import read_text
+from majl_plugins.storage.text import read_text
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file, visible
-from majl_plugins.labels import reading_log
+from majl_plugins.storage import reading_log
 
 # In the order of the MP4 file's streams, which start with the mixture.
 _STEMS = ("drums", "bass", "other", "vocals")

@@ -14,12 +14,13 @@ from majl_plugins.core.track import AudioSource, Part, Splits, Track
 from majl_plugins.data.inventory import files_of
 from majl_plugins.data.readers.files import audio_file, audio_under, label_file, visible
 from majl_plugins.data.splits import split_at_random
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.columns import words_of
 from majl_plugins.labels.midi import read_midi_notes
 from majl_plugins.labels.note_table import read_note_table
 from majl_plugins.labels.number_table import parse_table
-from majl_plugins.labels.text_table import read_rows, read_text
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.tables import read_rows
+from majl_plugins.storage.text import read_text
 
 _PIECE = re.compile(r"MAPS_MUS-(.+)_([^_]+)")
 _REAL_PIANO = "ENSTDk"

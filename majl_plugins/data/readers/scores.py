@@ -12,9 +12,9 @@ from majl_plugins.core.targets import Target
 from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_files, audio_under, label_file
 from majl_plugins.data.splits import split_by_folder
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.midi import MidiPart, read_midi, read_midi_notes
-from majl_plugins.labels.yaml_guard import read_yaml
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.yaml_files import read_yaml
 
 _MIDI_SUFFIXES = (".mid", ".midi", ".MID", ".MIDI")
 

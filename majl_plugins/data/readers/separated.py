@@ -11,9 +11,9 @@ from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.readers.files import audio_files
 from majl_plugins.data.splits import split_at_random
 from majl_plugins.inference.index import FAILED, INDEX_NAME, Entry, read_index
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.pitch_table import read_pitch_table
-from majl_plugins.labels.text_table import parse_number
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.tables import parse_number
 
 _NOTE = "The tracks are model-labelled, so scores show only the agreement with that model."
 

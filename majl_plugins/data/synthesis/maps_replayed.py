@@ -22,8 +22,8 @@ from majl_plugins.data.inventory import files_of
 from majl_plugins.data.readers.piano import VALID_PIANO, read_maps_pianos
 from majl_plugins.data.synthesis import sound_fonts
 from majl_plugins.data.synthesis.piano_sound import StringPiano, background, box_room
-from majl_plugins.labels import reading_log
 from majl_plugins.labels.midi import midi_bytes, read_midi_notes
+from majl_plugins.storage import reading_log
 from majl_plugins.storage.atomic import atomic_path, write_bytes
 
 KEYBOARD = (LOWEST_KEY, LOWEST_KEY + KEYS - 1)
