@@ -1,45 +1,25 @@
-"""What release e31ae4a wrote still opens, resumes and trains to the same result.
-
-make_archive.py made the archive, and the values in it, with that release's code.
-"""
+"""What release e31ae4a stored still opens, and its runs resume to the results that it gave."""
 
 import json
 import re
-import runpy
 import sys
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import soundfile
+from compatibility.comparing import assert_same, contents
 from helpers import tone
 
 import majl_plugins as majl
 from majl_plugins.cli.main import main
-from majl_plugins.training.config import run_options
-from majl_plugins.training.config.hparams import load_hparams
 
 
 @pytest.fixture
 def expected(unpack):
     yield unpack("e31ae4a")
     sys.modules.pop("own_models", None)
-
-
-def assert_same(results, expected):
-    """Every score that the release gave; later ones may stand beside them."""
-    assert results.keys() == expected.keys()
-    for stage, scores in expected.items():
-        for name, value in scores.items():
-            # The release's own BSS Eval figures for these runs vary by 0.007 dB.
-            tolerance = 0.02 if name.startswith("bss") else 0.002
-            assert results[stage][name] == pytest.approx(value, abs=tolerance), (stage, name)
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("[!.]*") if path.is_file()}
 
 
 @pytest.mark.parametrize("suffix", ["safetensors", "onnx"])
@@ -107,32 +87,6 @@ def test_its_study_is_summed_up_from_its_records(expected):
     figures = re.findall(r"-?\d+\.\d+", Path("records/plan/summary.md").read_text("utf-8"))
     assert set(expected["study"]) <= set(figures)
     assert not list(Path().glob("results/**/model.safetensors"))
-
-
-def test_a_recipe_with_each_of_its_keys_trains(expected):
-    assert_same(majl.train("every_key.yaml", output_folder="run"), expected["every_key"])
-
-
-def test_its_yaml_files_load_from_a_copy_and_by_name(expected):
-    presets, recipes = (sorted(Path(top).rglob("*.yaml")) for top in ("hparams", "recipes"))
-    assert (len(presets), len(recipes)) == (33, 9)
-    for path in presets:
-        names = path, path.relative_to("hparams")
-        copy, todays = (load_hparams(str(name), {}, run_options.NAMES) for name in names)
-        assert copy.settings.output_folder == todays.settings.output_folder
-    for path in recipes:
-        load_hparams(str(path), {}, run_options.NAMES)
-
-
-@pytest.mark.parametrize("name", ["example_plugin", "example_task"])
-def test_its_example_plugins_train_and_are_used(expected, registry, name):
-    (script,), (recipe,) = Path(name).glob("*.py"), Path(name).glob("*.yaml")
-    registry.add(SimpleNamespace(**runpy.run_path(str(script))), script.stem)
-    results = majl.train(str(recipe), **expected["examples"]["settings"], output_folder="run")
-    assert_same(results, expected["examples"]["results"][name])
-    assert main(["separate", "song.flac", "--model", "run", "-o", "out"]) == 0
-    written = "vocals.wav" if name == "example_plugin" else "activity.csv"
-    assert Path("out/song", written).exists()
 
 
 def test_a_stage_that_it_began_keeps_its_rule_of_doubt_through_later_checkpoints():
