@@ -13,6 +13,6 @@ class IncludePackage(BuildHookInterface):
         root = Path(self.root)
         home = root if (root / "PKG-INFO").is_file() else root.parent
         for path in sorted(home.glob("majl_plugins/**/*")):
-            is_loadable = path.parent.name != "weights" or path.suffix == ".onnx"
+            is_loadable = path.parent.name != "weights" or path.suffix != ".safetensors"
             if path.is_file() and path.suffix != ".pyc" and is_loadable:
                 build_data["force_include"][str(path)] = path.relative_to(home).as_posix()
