@@ -61,8 +61,8 @@ from .plugins.weights import TrainedWeights as TrainedWeights
 from .storage.downloads import Download as Download
 from .systems.majl.dwhs import DynamicWeights as DynamicWeights
 from .systems.majl.dwhs_plus import DynamicWeightsPlus as DynamicWeightsPlus
+from .systems.majl.frame_losses import separation_loss as separation_loss
 from .systems.majl.objective import pitch_loss as pitch_loss
-from .systems.majl.objective import separation_loss as separation_loss
 from .tasks.melody.examples import Example as Example
 from .tasks.notes.examples import NoteExample as NoteExample
 from .training.brain import JointBrain as JointBrain

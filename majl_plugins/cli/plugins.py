@@ -19,13 +19,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """List the plugins, or check one."""
-    from majl_plugins.plugins.registry import installed
+    from majl_plugins.plugins.registry import HOOKS, installed
 
     if arguments.check:
         return _check(arguments.check, arguments.args or {})
     weights = {name: rivals[0] for name, rivals in installed().weights.items()}
     for kind, entries in installed().entries.items():
-        print(f"{kind.capitalize()}s")
+        print(HOOKS[kind].removeprefix("majl_").replace("_", " ").capitalize())
         for name, rivals in sorted(entries.items()):
             is_trained = name in weights and weights[name].weights.kind == kind
             state = f"; {weights.pop(name).weights.describe()}" if is_trained else ""

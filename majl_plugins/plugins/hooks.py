@@ -39,6 +39,12 @@ def majl_weightings() -> dict[str, Factory]:
 
 
 @hookspec
+def majl_losses() -> dict[str, Factory]:
+    """Factories called as `factory()`, returning a function of (estimate, target)."""
+    raise NotImplementedError
+
+
+@hookspec
 def majl_networks() -> dict[str, Factory]:
     """Factories called as `factory(**network_args)`, returning a whole model that is no cascade."""
     raise NotImplementedError

@@ -29,6 +29,7 @@ HOOKS = {
     "pitch estimator": "majl_pitch_estimators",
     "dataset": "majl_datasets",
     "weighting": "majl_weightings",
+    "loss": "majl_losses",
     "network": "majl_networks",
     "objective": "majl_objectives",
     "encoder": "majl_encoders",

@@ -15,6 +15,13 @@ def majl_weightings() -> dict[str, Factory]:
 
 
 @hookimpl
+def majl_losses() -> dict[str, Factory]:
+    """The separation losses."""
+    names = {"l1": "l1", "mse": "mse", "snr": "snr", "si_sdr": "si_sdr", "multi_stft": "MultiStft"}
+    return {name: LazyFactory(f"{__name__}.losses:{own}") for name, own in names.items()}
+
+
+@hookimpl
 def majl_objectives() -> dict[str, Factory]:
     """`majl` is the objective of a recipe that names none."""
     return {

@@ -16,43 +16,14 @@ from majl_plugins.nn.joint import JointModel, SeveralTargets
 from majl_plugins.nn.model import Model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.confidence import is_trusted
+from majl_plugins.systems.majl.dwhs_plus import DynamicWeightsPlus
+from majl_plugins.systems.majl.frame_losses import FrameLoss, frame_means
 from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.tasks.melody.examples import Example, pitch_targets
 from majl_plugins.training.contracts import Objective
 
 if TYPE_CHECKING:
     from majl_plugins.training.stages import Run
-
-
-def separation_loss(estimate: Tensor, target: Tensor, hop: int) -> Tensor:
-    """The paper's eq. 1 for each frame: the mean absolute error of a waveform.
-
-    Args:
-        estimate: The separated source, (batch, samples) or (batch, channels, samples).
-        target: The true source, in the same shape.
-        hop: The samples from one frame to the next.
-
-    Returns:
-        (batch, samples // hop + 1), with the same mean as the samples' errors.
-
-    Example:
-        >>> separation_loss(torch.ones(2, 640), torch.zeros(2, 640), 320).mean()
-        tensor(1.)
-    """
-    return frame_means((estimate - target).abs(), hop)
-
-
-def frame_means(values: Tensor, hop: int) -> Tensor:
-    """From (batch, samples) or (batch, channels, samples) to (batch, frames).
-
-    The result has the same mean. Each sample counts for the frame nearest to it; the last
-    frame takes what is left over.
-    """
-    values, samples = values.mean(1) if values.ndim == 3 else values, values.shape[-1]
-    frames = samples // hop + 1
-    padded = functional.pad(values, (hop // 2, (frames + 1) * hop - samples - hop // 2))
-    sums = padded.unflatten(-1, (frames + 1, hop)).sum(-1)
-    return torch.cat([sums[:, :-2], sums[:, -2:].sum(-1, keepdim=True)], -1) * (frames / samples)
 
 
 def pitch_loss(logits: Tensor, targets: Tensor, positive_weight: float = 1.0) -> Tensor:
@@ -138,6 +109,10 @@ class JointObjective(Objective):
         super().__init__(model)
         self.weighting = weighting
         self.settings = settings
+        self.separation_loss = FrameLoss(settings.separation_loss)
+        if isinstance(weighting, DynamicWeightsPlus) and not self.separation_loss.is_absolute_error:
+            # Those weights turn the absolute error into a squared one, in place of any other loss.
+            weighting.error_weights = False
 
     def run_class(self) -> "type[Run]":
         """Stage I, pseudo-labels, Stage II."""
@@ -181,7 +156,7 @@ class JointObjective(Objective):
         least = settings.separation_threshold
         least = settings.confidence_threshold if least is None else least
         has_stem = is_trusted(batch.separation_confidence, least)
-        separation = separation_loss(separated, batch.target, hop) * has_stem
+        separation = self.separation_loss(separated, batch.target, has_stem, hop)
         step = TrainingStep(
             separation_loss=separation,
             pitch_loss=pitch * settings.pitch_loss_weight,

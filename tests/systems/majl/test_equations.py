@@ -12,7 +12,8 @@ from majl_plugins import PitchGrid, TrainingStep
 from majl_plugins.core.grid import is_correct
 from majl_plugins.systems.majl.confidence import frame_confidence, is_trusted, task_confidences
 from majl_plugins.systems.majl.dwhs import DynamicWeights, NaiveJoint, assign_cases, case_losses
-from majl_plugins.systems.majl.objective import pitch_loss, separation_loss
+from majl_plugins.systems.majl.frame_losses import separation_loss
+from majl_plugins.systems.majl.objective import pitch_loss
 
 GRID = PitchGrid(100, 100, 13)
 

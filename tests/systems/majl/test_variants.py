@@ -8,7 +8,7 @@ from majl_plugins import MajlError, PitchGrid, TrainingStep
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.dwhs import DynamicWeights
 from majl_plugins.systems.majl.dwhs_plus import DynamicWeightsPlus, relative_error
-from majl_plugins.systems.majl.objective import frame_means
+from majl_plugins.systems.majl.frame_losses import frame_means
 
 GRID = PitchGrid(100, 100, 24)
 
