@@ -9,7 +9,8 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from functools import cache
 from importlib.util import find_spec
 from typing import Any, TextIO, cast
 
@@ -57,8 +58,8 @@ class _Lasting:
         try:
             yield
         except OSError as error:
-            # Windows calls a closed pipe an invalid argument.
-            if error.errno not in (errno.EPIPE, errno.EINVAL):
+            # Windows calls a closed pipe an invalid argument. A closed terminal gives EIO.
+            if error.errno not in (errno.EPIPE, errno.EINVAL, errno.EIO):
                 raise
             with open(os.devnull, "wb") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
@@ -76,10 +77,8 @@ def _exit_code(command: Callable[[], int]) -> int:
         report(MajlError(f"This needs {error.name}, which the light installation lacks. {_FULL}"))
         return 1
     except KeyboardInterrupt as error:
-        # The terminal may be gone.
-        with suppress(OSError):
-            notes = getattr(error, "__notes__", ["No half-written file was kept."])
-            print("Interrupted.", *notes, file=sys.stderr)
+        notes = getattr(error, "__notes__", ["No half-written file was kept."])
+        print("Interrupted.", *notes, file=sys.stderr)
         return 130
 
 
@@ -129,30 +128,26 @@ def signals_as_interrupts() -> Iterator[None]:
             signal.signal(number, handler or signal.SIG_DFL)
 
 
+def say(text: str, stream: TextIO) -> None:
+    """Print one line, clear of any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(one_line(text), stream)
+
+
 class _WarningPrinter(logging.Handler):
+    def __init__(self, once: bool) -> None:
+        super().__init__(logging.WARNING)
+        self._print = cache(say) if once else say
+
     def emit(self, record: logging.LogRecord) -> None:
-        from tqdm import tqdm
-
-        tqdm.write(f"warning: {one_line(record.getMessage())}", sys.stderr)
-
-
-class _NoRepeats(logging.Filter):
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: set[str] = set()
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        is_new = record.getMessage() not in self._seen
-        self._seen.add(record.getMessage())
-        return is_new
+        self._print(f"warning: {record.getMessage()}", sys.stderr)
 
 
 @contextmanager
 def warnings_shown(once: bool = False) -> Iterator[None]:
     """Print the package's warnings as errors are printed, clear of any progress bar."""
-    logger, handler = logging.getLogger("majl_plugins"), _WarningPrinter(logging.WARNING)
-    if once:
-        handler.addFilter(_NoRepeats())
+    logger, handler = logging.getLogger("majl_plugins"), _WarningPrinter(once)
     logger.addHandler(handler)
     try:
         yield

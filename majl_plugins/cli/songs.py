@@ -6,7 +6,7 @@ import sys
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from functools import partial
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING
 
 from majl_plugins.cli.arguments import (
     add_half_arguments,
@@ -16,14 +16,14 @@ from majl_plugins.cli.arguments import (
     chosen_model,
     task_option,
 )
-from majl_plugins.cli.console import quick_imports, signals_as_interrupts, warnings_shown
+from majl_plugins.cli.console import quick_imports, say, signals_as_interrupts, warnings_shown
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.text import one_line
+from majl_plugins.core.text import user_path
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from majl_plugins.inference.corpus import Outcome
+    from majl_plugins.inference.song import Outcome
 
 # The voice model finds a few notes even in a piano piece.
 _LEAST_SUNG_SHARE = 0.05
@@ -99,24 +99,31 @@ def run(arguments: argparse.Namespace) -> int:
     with quick_imports():
         from majl_plugins.inference.corpus import separate_files
         from majl_plugins.inference.options import Options
+        from majl_plugins.storage.atomic import no_empty_folders
 
     def announce(outcome: "Outcome") -> None:
         if outcome.error:
-            _say(f"error: {outcome.error}", sys.stderr)
+            say(f"error: {outcome.error}", sys.stderr)
         elif not outcome.kept:
             if not arguments.quiet:
-                _say(f"{outcome.source} -> {outcome.folder}", sys.stdout)
+                say(f"{outcome.source} -> {outcome.folder}", sys.stdout)
             if arguments.after_song:
                 arguments.after_song(arguments, outcome)
         elif outcome.edited:
             advice = "--overwrite makes them again, and sets the changed ones aside"
-            _say(f"{outcome.folder}: outputs exist, but have changed; {advice}.", sys.stdout)
+            say(f"{outcome.folder}: outputs exist, but have changed; {advice}.", sys.stdout)
         elif not arguments.tree:
-            _say(f"{outcome.folder}: outputs exist and were kept; {_REPLACING}.", sys.stdout)
+            say(f"{outcome.folder}: outputs exist and were kept; {_REPLACING}.", sys.stdout)
 
     names = {item.name for item in fields(Options)}
     options = Options(**{key: value for key, value in vars(arguments).items() if key in names})
-    with signals_as_interrupts(), warnings_shown(), _executor(arguments) as executor:
+    with (
+        signals_as_interrupts(),
+        warnings_shown(),
+        # Workers clear their files away only as they end.
+        no_empty_folders(user_path(arguments.output)),
+        _executor(arguments) as executor,
+    ):
         outcomes = separate_files(
             arguments.inputs,
             arguments.output,
@@ -134,13 +141,6 @@ def run(arguments: argparse.Namespace) -> int:
     if failed and len(outcomes) > 1:
         print(f"{failed} of {len(outcomes)} inputs failed.", file=sys.stderr)
     return int(failed > 0)
-
-
-def _say(text: str, stream: TextIO) -> None:
-    """Print one line, clear of the progress bar."""
-    from tqdm import tqdm
-
-    tqdm.write(one_line(text), stream)
 
 
 def _executor(arguments: argparse.Namespace) -> "AbstractContextManager[Executor | None]":
@@ -239,4 +239,4 @@ def _point_to_piano(arguments: argparse.Namespace, outcome: "Outcome") -> None:
     if sung <= _LEAST_SUNG_SHARE * outcome.summary["seconds"]:
         advice = "For a piano or other instruments, add --model piano --overwrite."
         heard = f"{'hardly any' if sung else 'no'} singing was heard"
-        _say(f"{outcome.folder}: {heard}. {advice}", sys.stderr)
+        say(f"{outcome.folder}: {heard}. {advice}", sys.stderr)

@@ -2,21 +2,25 @@
 
 import csv
 import io
-import os
+import re
+import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.text import cell_text, table_cell
-from majl_plugins.labels import reading_log
-from majl_plugins.labels.text_table import Row, iterate_rows
-from majl_plugins.storage.atomic import atomic_path, folder_lock
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.atomic import folder_lock
+from majl_plugins.storage.record import Record, record_written, replacing
+from majl_plugins.storage.tables import Row, read_rows
 
 INDEX_NAME = "index.csv"
 STATUSES = DONE, EDITED, FAILED = "done", "edited", "failed"
 _MOST_TITLE_ROWS = 4
-_BATCH_ROWS = 1000
+# The pause between two savings, over the time that one takes. A long index is saved less often.
+_PAUSE = 20
 
 
 class Entry(NamedTuple):
@@ -32,70 +36,72 @@ class Entry(NamedTuple):
     tuning: str = ""
     tempo: str = ""
 
+    @classmethod
+    def finished(cls, source: str, folder: str, status: str, summary: dict[str, float]) -> "Entry":
+        """With those of a song's figures that have a column."""
+        figures = {name: f"{value:.7g}" for name, value in summary.items() if name in cls._fields}
+        return cls(source, folder, status, **figures)
 
-# The header is the format's version, and the proof that MAJL wrote the file.
+
+# The header is the format's version.
 _HEADER = (",".join(Entry._fields) + "\n").encode()
 
 
 class Index:
-    """Rows are appended as songs end, and a later one replaces any earlier one for its song."""
+    """One command's rows, which join those in the file. A file that was edited is set aside."""
 
     def __init__(self, folder: Path) -> None:
-        self._path = folder / INDEX_NAME
-        with folder_lock(self._path):
-            self._known = {entry.source: entry for entry in self._read()}
-        self._waiting: list[Entry] = []
+        self._folder, self._path = folder, folder / INDEX_NAME
+        self._entries: list[Entry] = []
+        self._next_saving = 0.0
+        if self._path.exists() and INDEX_NAME not in Record.read(folder).files:
+            self._adopt()
 
-    def add(self, entry: Entry, can_wait: bool = False) -> None:
-        """Append a row, unless it is there already. Those that `can_wait` go in batches."""
-        if self._known.pop(entry.source, None) != entry:
-            self._waiting.append(entry)
-            if not can_wait or len(self._waiting) >= _BATCH_ROWS:
-                self._append()
+    def _adopt(self) -> None:
+        """An earlier release's index is MAJL's own if the songs' records bear its rows out."""
 
-    def _append(self) -> None:
-        entries, self._waiting = self._waiting, []
-        try:
-            with folder_lock(self._path), self._path.open("a+b") as file:
-                if not file.tell():
-                    file.write(_HEADER)
-                elif file.seek(-1, os.SEEK_END) and file.read(1) != b"\n":
-                    # A killed command left half a row.
-                    self._write([*self._read(), *entries])
-                    return
-                file.write(_lines(entries))
-        except OSError as error:
-            raise MajlError(f"{self._path}: cannot be written: {error.strerror}") from error
+        def is_true(entry: Entry) -> bool:
+            summary = Record.read(self._folder / entry.folder).about.get("summary", {})
+            return bool(entry.error) or entry == Entry.finished(*entry[:2], DONE, summary)
 
-    def tidy(self) -> None:
-        """Leave one row for each song, in the order of their folders."""
-        if self._waiting:
-            self._append()
-        if self._path.exists():
-            with folder_lock(self._path):
-                entries = sorted(self._read(), key=lambda entry: entry.folder)
-                if _HEADER + _lines(entries) != self._path.read_bytes():
-                    self._write(entries)
-
-    def _read(self) -> list[Entry]:
-        if not os.path.lexists(self._path) or _start(self._path) == b"":
-            return []
-        if _start(self._path) != _HEADER:
+        if _start(self._path) not in (b"", _HEADER):
             raise MajlError(
                 f"{self._path} is not as MAJL writes it. Move it away, and the next command "
                 "rebuilds it from the songs' folders."
             )
-        return [entry for _, entry in read_index(self._path)]
+        with suppress(MajlError), folder_lock(self._path):
+            if all(is_true(entry) for _, entry in read_index(self._path)):
+                record_written(self._folder, [INDEX_NAME])
 
-    def _write(self, entries: Iterable[Entry]) -> None:
-        with atomic_path(self._path) as temporary:
-            temporary.write_bytes(_HEADER + _lines(entries))
+    def add(self, entry: Entry) -> None:
+        """It takes the place of any earlier row for its song."""
+        self._entries.append(entry)
+        if (began := time.monotonic()) >= self._next_saving:
+            self.save()
+            self._next_saving = began + _PAUSE * (time.monotonic() - began)
+
+    def save(self) -> None:
+        """Leave one row for each song, in the order of their folders."""
+        if not self._entries:
+            return
+        with folder_lock(self._path):
+            before = []
+            # One that cannot be read is rebuilt.
+            with suppress(MajlError):
+                before = read_index(self._path)
+            rows = _latest([*before, *enumerate(self._entries)])
+            if {entry for _, entry in rows} == {entry for _, entry in before}:
+                return
+            entries = sorted((entry for _, entry in rows), key=lambda entry: entry.folder)
+            text = "".join(",".join(map(_cell, entry)) + "\n" for entry in entries)
+            with replacing(self._folder, INDEX_NAME) as staged:
+                staged.write_bytes(_HEADER + text.encode(errors="surrogateescape"))
 
 
-def _lines(entries: Iterable[Entry]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(table_cell, entry) for entry in entries)
-    return text.getvalue().encode(errors="surrogateescape")
+def _cell(text: str) -> str:
+    """Quoted also where `csv` sees no need, but a spreadsheet or a reader would split it."""
+    cell = table_cell(text)
+    return '"' + cell.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', cell) else cell
 
 
 def _start(path: Path) -> bytes:
@@ -109,18 +115,24 @@ def _start(path: Path) -> bytes:
 def read_index(path: Path) -> list[tuple[int, Entry]]:
     """Each song's last row, with its line. The file may have been through a spreadsheet."""
     rows = _own_rows(path) if _start(path) == _HEADER else _saved_rows(path)
+    return _latest((line, _entry(cells, f"{path}, line {line}")) for line, cells in rows)
+
+
+def _entry(cells: list[str], place: str) -> Entry:
+    if any(cells[len(Entry._fields) :]):
+        raise MajlError(f"{place}: more fields than the header has.")
+    entry = Entry(*map(cell_text, [*cells, "", ""][: len(Entry._fields)]))
+    if (status := entry.status.strip().lower()) not in STATUSES:
+        raise MajlError(f"{place}: {unknown_name('status', status[:40], STATUSES)}")
+    if not entry.folder:
+        raise MajlError(f"{place}: names no folder.")
+    return entry._replace(status=status)
+
+
+def _latest(rows: Iterable[tuple[int, Entry]]) -> list[tuple[int, Entry]]:
     latest: dict[str, tuple[int, Entry]] = {}
     owners: dict[str, str] = {}
-    for line, cells in rows:
-        if any(cells[len(Entry._fields) :]):
-            raise MajlError(f"{path}, line {line}: more fields than the header has.")
-        entry = Entry(*map(cell_text, [*cells, "", ""][: len(Entry._fields)]))
-        entry = entry._replace(status=entry.status.strip().lower())
-        if entry.status not in STATUSES:
-            error = unknown_name("status", entry.status[:40], STATUSES)
-            raise MajlError(f"{path}, line {line}: {error}")
-        if not entry.folder:
-            raise MajlError(f"{path}, line {line}: names no folder.")
+    for line, entry in rows:
         key = entry.source or entry.folder
         if entry.status != FAILED:
             # The song has moved, or another one has taken its folder.
@@ -146,14 +158,14 @@ def _own_rows(path: Path) -> Iterator[Row]:
             last = Row(reader.line_num, cells) if "".join(cells).strip() and not is_remark else None
     except csv.Error as error:
         raise MajlError(f"{path}, line {reader.line_num}: {error}.") from error
-    # A row that a kill has cut short is made again by the next command.
+    # Earlier releases appended rows, and a kill may have cut the last one short.
     if last and (text.endswith("\n") or len(last.fields) >= len(Entry._fields)):
         yield last
 
 
 def _saved_rows(path: Path) -> Iterator[Row]:
     """With the columns back in their order."""
-    rows = iterate_rows(path, numeric=False)
+    rows = iter(read_rows(path, numeric=False))
     for _, header in zip(range(_MOST_TITLE_ROWS + 1), rows, strict=False):
         names = ["_".join(name.lower().replace("-", " ").split()) for name in header.fields]
         if {"folder", "status"} <= set(names):

@@ -7,9 +7,9 @@ import re
 import shutil
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from io import TextIOBase
 from pathlib import Path
@@ -19,11 +19,10 @@ from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.text import path_spellings, user_path
 from majl_plugins.inference.index import INDEX_NAME
-from majl_plugins.inference.old_folders import likely_stems
-from majl_plugins.inference.song_folder import Record, read_record, recorded_outputs
-from majl_plugins.labels.text_table import read_text
 from majl_plugins.storage.atomic import folded_name, scratch_folder
 from majl_plugins.storage.fingerprint import fingerprint, fingerprint_bytes
+from majl_plugins.storage.record import RECORD_NAME, Record
+from majl_plugins.storage.text import read_text
 
 logger = logging.getLogger(__name__)
 
@@ -38,11 +37,11 @@ _MOST_BYTES = 240
 
 
 @dataclass(frozen=True, slots=True)
-class Song:
+class SongInput:
     """An input's `path` as it was given, and its `source`, which is one for all ways to spell it.
 
     `place` is its path in a mirror of the inputs, and `label` what messages call it. One that
-    `is_piped` can be read only once. It may be an open `file`, and have been saved as a `copy`.
+    `is_piped` can be read only once. It may be an open `file`.
     """
 
     path: Path
@@ -51,25 +50,24 @@ class Song:
     label: str
     is_piped: bool = False
     file: BinaryIO | None = None
-    copy: Path | None = None
-
-    def absolute(self) -> "Song":
-        """For a process that has another working folder."""
-        return replace(self, path=self.path.absolute())
 
 
-def find_songs(inputs: Any, stems: Sequence[str] = ()) -> list[Song]:
-    """Each song once, from one input or several. A search passes over `stems` that MAJL wrote.
+# Until the export has moved to the new name.
+Song = SongInput
+
+
+def find_songs(inputs: Any) -> list[SongInput]:
+    """Each song once, from one input or several. A search passes over the files that MAJL wrote.
 
     A folder without audio stays in the list, to be named as a failure.
     """
     is_one = isinstance(inputs, str | os.PathLike) or hasattr(inputs, "read")
-    songs, real, opened = dict[Path, Song](), cache(os.path.realpath), Counter[str]()
+    songs, real, opened = dict[Path, SongInput](), cache(os.path.realpath), Counter[str]()
 
     def add(path: Path, place: Path, is_piped: bool = False) -> None:
         # A link keeps its own name.
         source = Path(real(path.parent), path.name)
-        songs.setdefault(source, Song(path, source, place, str(path), is_piped))
+        songs.setdefault(source, SongInput(path, source, place, str(path), is_piped))
 
     for given in [inputs] if is_one else inputs:
         if not isinstance(given, str | os.PathLike):
@@ -77,10 +75,10 @@ def find_songs(inputs: Any, stems: Sequence[str] = ()) -> list[Song]:
             songs[song.source] = song
         elif os.fspath(given) in _STDIN:
             name = Path("stdin")
-            songs[name] = Song(Path(given), name, name, "stdin", True)
+            songs[name] = SongInput(Path(given), name, name, "stdin", True)
         else:
             for path, place in _named(os.fspath(given)):
-                found = _search(path, stems)
+                found = _search(path)
                 for file in found:
                     add(file, Path(*place.parts, *file.parts[len(path.parts) :]))
                 if not found:
@@ -89,7 +87,7 @@ def find_songs(inputs: Any, stems: Sequence[str] = ()) -> list[Song]:
     return list(songs.values())
 
 
-def _open_song(file: Any, counts: Counter[str]) -> Song:
+def _open_song(file: Any, counts: Counter[str]) -> SongInput:
     if not hasattr(file, "read") or isinstance(file, TextIOBase):
         raise MajlError(f"An input must be a path or a binary file, not {type(file).__name__}.")
     name = getattr(file, "name", None)
@@ -97,7 +95,7 @@ def _open_song(file: Any, counts: Counter[str]) -> Song:
     counts[path.name] += 1
     if counts[path.name] > 1:
         path = path.with_stem(f"{path.stem} {counts[path.name]}")
-    return Song(path, path, path, str(path), True, file)
+    return SongInput(path, path, path, str(path), True, file)
 
 
 def _named(text: str) -> Iterator[tuple[Path, Path]]:
@@ -143,7 +141,7 @@ def _place(path: Path) -> Path:
     return Path(*(part for part in parts if part != ".."))
 
 
-def in_shard(song: Song, number: int, count: int) -> bool:
+def in_shard(song: SongInput, number: int, count: int) -> bool:
     """By its place alone, so that adding songs moves none. Shard `count` is shard 0."""
     return (
         int(fingerprint_bytes([os.fsencode(song.place.as_posix())]), 16) % count == number % count
@@ -151,10 +149,10 @@ def in_shard(song: Song, number: int, count: int) -> bool:
 
 
 @contextmanager
-def as_file(song: Song, folder: Path, parent: Path | None = None) -> Iterator[Path]:
+def as_file(song: SongInput, folder: Path, parent: Path | None = None) -> Iterator[Path]:
     """A file that can be read many times: the song, or a pipe's content in a `scratch_folder`."""
-    path = song.copy or song.path
-    if song.copy or not song.is_piped:
+    path = song.path
+    if not song.is_piped:
         if not os.path.isfile(path):
             cause = (
                 "this folder holds no audio files" if os.path.isdir(path) else "not an audio file"
@@ -179,7 +177,7 @@ def as_file(song: Song, folder: Path, parent: Path | None = None) -> Iterator[Pa
         yield copy
 
 
-def _search(top: Path, stems: Sequence[str]) -> list[Path]:
+def _search(top: Path) -> list[Path]:
     """The audio under a folder. Whatever else it holds is counted in a warning."""
     if not os.path.isdir(top):
         return []
@@ -194,10 +192,7 @@ def _search(top: Path, stems: Sequence[str]) -> list[Path]:
         # Links come last, so that a folder which is also linked keeps its own path.
         shown = sorted(name for name in folders if not name.startswith("."))
         folders[:] = sorted(shown, key=lambda name: os.path.islink(Path(parent, name)))
-        outputs = recorded_outputs(Path(parent), files)
-        if outputs is None:
-            outputs = likely_stems(Path(parent), set(files), stems)
-            passed_over.update("that look like MAJL's stems" for _ in outputs)
+        outputs = _recorded(Path(parent), files)
         for file in (Path(parent, name) for name in files if name not in outputs):
             if file.name.startswith("."):
                 passed_over["hidden"] += 1
@@ -214,12 +209,21 @@ def _search(top: Path, stems: Sequence[str]) -> list[Path]:
     return sorted(songs)
 
 
+def _recorded(folder: Path, names: list[str]) -> set[str]:
+    """A user's recording that has taken an output's name would hardly have its size too."""
+    if RECORD_NAME not in names:
+        return set()
+    files = _record(folder).files
+    listed = {name for name in files.keys() & names if os.path.isfile(folder / name)}
+    return {RECORD_NAME, *(n for n in listed if files[n].size in (0, (folder / n).stat().st_size))}
+
+
 def _is_special(file: Path) -> bool:
     """A pipe would block the search. A broken link is no such thing, and is named as a failure."""
     return os.path.exists(file) and not os.path.isfile(file)
 
 
-def song_folders(songs: Sequence[Song], output: Path, tree: bool = False) -> list[Path]:
+def song_folders(songs: Sequence[SongInput], output: Path, tree: bool = False) -> list[Path]:
     """A folder for each song: in `output`, or with `tree` under the folders of its `place`."""
     groups = defaultdict[tuple[str, ...], list[int]](list)
     for number, song in enumerate(songs):
@@ -241,12 +245,12 @@ def song_folders(songs: Sequence[Song], output: Path, tree: bool = False) -> lis
     return [folders[number] for number in range(len(songs))]
 
 
-def _folder_names(songs: list[Song], home: Path, reserved: list[str]) -> list[str]:
+def _folder_names(songs: list[SongInput], home: Path, reserved: list[str]) -> list[str]:
     """A song that has a folder keeps it, whichever songs have come or gone since."""
     present = set[str]()
     with suppress(OSError):
         present.update(os.listdir(home))
-    names = _labelled(songs, portable_name)
+    names = _labelled(songs)
     plain = [folded_name(portable_name(_stem(song))) for song in songs]
     counts, relatives = Counter(map(folded_name, names)), _by_plain_name(present)
     namesakes = {
@@ -260,14 +264,13 @@ def _folder_names(songs: list[Song], home: Path, reserved: list[str]) -> list[st
             unsure[name].append(number)
     owned, occupied = dict[int, str](), set[str]()
     for name, numbers in unsure.items():
-        records = {n: record for n in relatives.get(name, []) if (record := _record(home / n))}
+        records = {n: about for n in relatives.get(name, []) if (about := _record(home / n).about)}
         owned |= _owners({number: songs[number] for number in numbers}, records)
-        occupied |= {folded_name(n) for n, made in records.items() if os.path.exists(made.source)}
+        occupied |= {folded_name(n) for n, made in records.items() if _is_there(made)}
     taken = {*map(folded_name, owned.values()), *reserved}
-    numbers_used, literal = Counter[str](), _labelled(songs, str)
+    numbers_used = Counter[str]()
     for number, name in enumerate(names):
-        # The first release did not make names portable.
-        candidate = literal[number] if literal[number] in present and name not in present else name
+        candidate = name
         while number not in owned:
             folded = folded_name(candidate)
             if folded not in taken and not (number in namesakes and folded in occupied):
@@ -289,21 +292,26 @@ def _by_plain_name(folders: Iterable[str]) -> dict[str, list[str]]:
     return relatives
 
 
-def _record(folder: Path) -> Record | None:
+def _record(folder: Path) -> Record:
+    """One of a newer release is refused later, for its song alone."""
     with suppress(MajlError):
-        return read_record(folder)
-    return None
+        return Record.read(folder)
+    return Record(folder)
 
 
-def _owners(songs: dict[int, Song], records: dict[str, Record]) -> dict[int, str]:
+def _is_there(about: dict[str, Any]) -> bool:
+    return os.path.exists(about.get("source", ""))
+
+
+def _owners(songs: dict[int, SongInput], records: dict[str, dict[str, Any]]) -> dict[int, str]:
     """The folder of each song that has one: by its path, or if it has moved, by its content."""
-    by_source = {record.source: folder for folder, record in reversed(records.items())}
+    by_source = {about.get("source"): folder for folder, about in reversed(records.items())}
     files = {number: song for number, song in songs.items() if not song.is_piped}
     owned = {n: by_source[str(s.source)] for n, s in files.items() if str(s.source) in by_source}
     claimed, free = set(owned.values()), defaultdict[str, dict[str, list[str]]](dict)
-    for folder, record in records.items():
-        if folder not in claimed and not os.path.exists(record.source):
-            free[record.song].setdefault(record.fingerprint, []).append(folder)
+    for folder, about in records.items():
+        if folder not in claimed and not _is_there(about):
+            free[about.get("song", "")].setdefault(about.get("fingerprint", ""), []).append(folder)
     for number, song in files.items():
         if number not in owned and song.source.name in free:
             with suppress(MajlError, LookupError):
@@ -318,18 +326,20 @@ def portable_name(name: str) -> str:
     return _DEVICE.sub(r"\1_", _REFUSED_BY_WINDOWS.sub("_", name))
 
 
-def _stem(song: Song) -> str:
+def _stem(song: SongInput) -> str:
     return song.source.stem if song.source.stem.strip(". ") else song.source.name + "_"
 
 
-def _labelled(songs: list[Song], spell: Callable[[str], str]) -> list[str]:
+def _labelled(songs: list[SongInput]) -> list[str]:
     """Each song's name; namesakes add their folder, or else their extension."""
     stems = list(map(_stem, songs))
-    names = list(map(spell, stems))
+    names = list(map(portable_name, stems))
     for label in (lambda path: path.parent.name, lambda path: path.suffix[1:]):
         counts = Counter(map(folded_name, names))
         names = [
-            spell(f"{stem} ({label(song.source)})") if counts[folded_name(name)] > 1 else name
+            portable_name(f"{stem} ({label(song.source)})")
+            if counts[folded_name(name)] > 1
+            else name
             for name, stem, song in zip(names, stems, songs, strict=True)
         ]
     return names

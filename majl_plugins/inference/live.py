@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from majl_plugins.audio.decoding.pieces import DecodingError, check_limits
+from majl_plugins.audio.decoding.pieces import MOST_CHANNELS, DecodingError, check_limits
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import MelodyInfo, ModelInfo
@@ -16,7 +16,7 @@ from majl_plugins.inference.chunking import Chunking
 from majl_plugins.inference.chunks import resampler
 from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.stream import SongStream, checked_audio, model_for
+from majl_plugins.inference.stream import SongStream, checked_audio, checked_rate, model_for
 from majl_plugins.inference.task import Decoder
 
 _LEAST_DELAY, _MOST_DELAY = 0.3, 30
@@ -78,7 +78,8 @@ def separate_stream(
 
     Args:
         blocks: The audio, in blocks of any lengths, each (samples,) or (samples, channels). For
-            blocks that a callback puts in a queue, give `iter(queue.get, None)`.
+            blocks that a callback puts in a queue, give `iter(queue.get, None)`. One array of
+            such a shape is taken as the only block.
         rate: Its rate in Hz.
         model: A model that gives stems or pitch, its name or path, or None for the shipped weights.
         delay: In seconds, from 0.3 to 30. A sample's results are given before any block is asked
@@ -95,7 +96,7 @@ def separate_stream(
     """
     if not _LEAST_DELAY <= delay <= _MOST_DELAY:
         raise MajlError(f"The delay must be from {_LEAST_DELAY} to {_MOST_DELAY} s, not {delay}.")
-    options = Options(stems=stems)
+    options, rate = Options(stems=stems), checked_rate(rate)
     model = model_for(open_model(model, options.stems), options)
     members = [member for member in model.members or (model,) if isinstance(member, MelodyInfo)]
     if not members or any(member.runs_in_turn or member.oracle for member in members):
@@ -112,7 +113,15 @@ def separate_stream(
         least = reserved + _SHORTEST_CHUNK + 0.005
         raise MajlError(f"At {rate} Hz, this model needs a delay of {least:.2f} s or more.")
     chunking = Chunking(seconds, seconds * (1 - _STRIDE_SHARE), context=_CONTEXT_SECONDS)
-    return _pieces(iter(blocks), rate, model, _AllFrames(members), chunking)
+    return _pieces(_in_blocks(blocks), rate, model, _AllFrames(members), chunking)
+
+
+def _in_blocks(blocks: Iterable[ArrayLike]) -> Iterator[ArrayLike]:
+    """Going through a whole song's array would take its rows or its channels for mono blocks."""
+    shape = getattr(blocks, "shape", ())
+    if len(shape) == 1 or (len(shape) == 2 and min(shape) <= MOST_CHANNELS):
+        return iter([checked_audio(np.asarray(blocks))])
+    return iter(blocks)
 
 
 def _held(source_rate: int, rate: int) -> float:

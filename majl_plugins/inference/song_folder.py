@@ -1,391 +1,264 @@
-"""What to keep, make and remove in a song's folder, by the record of what made its files."""
+"""A song's folder: what to keep, make and remove there, so that its outputs belong together."""
 
-import json
 import logging
 import os
-import stat
-from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import MISSING, Field, asdict, dataclass, field, fields, replace
-from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from majl_plugins.audio.writer import FORMATS
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import ModelInfo
-from majl_plugins.core.targets import VOCALS
-from majl_plugins.inference.old_folders import ADDED_LATER, recognise
-from majl_plugins.inference.options import Options
-from majl_plugins.inference.song_files import Summary, ignored_options
-from majl_plugins.storage.atomic import folder_lock, move_into, write_json
-from majl_plugins.storage.authorship import Seal, refuse_foreign
+from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS
+from majl_plugins.inference.plan import Plan, Settings
+from majl_plugins.inference.task import LYRICS_OPTIONS
+from majl_plugins.storage.atomic import folder_lock, move_into
 from majl_plugins.storage.fingerprint import file_state, fingerprint
+from majl_plugins.storage.record import RECORD_NAME, Record, Written, set_aside
 
 logger = logging.getLogger(__name__)
 
-RECORD_NAME = ".majl.json"
-FORMAT_VERSION = 2
-_MOST_RECORD_BYTES = 1 << 20
+# A song's figures, by the names of the index's columns.
+Summary = dict[str, float]
+
 _BLOCK_BYTES = 1 << 20
-# Version 1 renamed a folder's files after its record, within this time.
-_RENAMING_NS = 2_000_000_000
-_EIGHT_BITS, _UNKNOWN = "8-bit weights", "?"
 _ADVICE = "Choose another folder with -o, or replace them with --overwrite."
 
-# The model and options that decide a file's content.
-Recipe = dict[str, Any]
 
-
-@dataclass(frozen=True)
-class Record:
-    """A song's name, fingerprint and `source` path, and the recipe and seal of each file.
-
-    A recipe is None for a file that is older than the record. The song need not be read again
-    while it is in the same `state`, nor a file while it has the time that is its seal's state.
-    """
-
-    song: str
-    fingerprint: str
-    files: dict[str, Recipe | None]
-    seals: dict[str, Seal] = field(default_factory=dict)
-    source: str = ""
-    state: str = ""
-    summary: Summary = field(default_factory=dict)
-    version: int = FORMAT_VERSION
-
-
-def read_record(folder: Path) -> Record | None:
-    """None if it is missing or damaged. One of a later version is refused."""
-    try:
-        with open(os.path.join(folder, RECORD_NAME), "rb") as file:
-            content = json.loads(file.read(_MOST_RECORD_BYTES))
-        if (version := content["version"]) > FORMAT_VERSION:
-            raise MajlError(f"{folder} was written by a newer MAJL. Upgrade, or choose another -o.")
-        untold = {_EIGHT_BITS: _UNKNOWN} if version == 1 else {}
-        return Record(
-            str(content["song"]),
-            str(content["fingerprint"]),
-            {name: made and dict(made) | untold for name, made in content["files"].items()},
-            {
-                name: Seal(int(size), str(digest), str(state))
-                for name, (size, digest, state) in content.get("seals", {}).items()
-            },
-            str(content.get("source", "")),
-            str(content.get("state", "")),
-            {name: float(value) for name, value in content.get("summary", {}).items()},
-            version,
-        )
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return None
-
-
-@dataclass(frozen=True)
-class Request:
-    """The files that one command asks for, with their `recipes`. It holds no model."""
-
-    options: Options
-    recipes: dict[str, Recipe]
-    stems: tuple[str, ...]
-
-    @classmethod
-    def of(cls, model: ModelInfo, options: Options) -> "Request":
-        """Every option counts unless a file is known to ignore it, or it is at its default."""
-        made_by = {"model": model.fingerprint(), **model.swapped}
-        if model.eval_precision != "auto":
-            made_by["precision"] = model.eval_precision
-        if eight_bits := model.quantization + "".join(m.quantization for m in model.members):
-            made_by[_EIGHT_BITS] = eight_bits
-        # What counts is which sources the model gives, and not whether the user has named them.
-        values = vars(options) | {"stems": () if model.targets == (VOCALS,) else model.targets}
-        usual = {item.name: _default(item) for item in fields(options)}
-        chosen = {name: values[name] for name in usual if values[name] != usual[name]}
-        recipes = {
-            name: made_by | {key: value for key, value in chosen.items() if key not in ignored}
-            for name, ignored in ignored_options(model, options).items()
-        }
-        # As the record will give them back, whatever kind of value a caller has passed.
-        return cls(options, json.loads(json.dumps(recipes, default=_plain)), tuple(model.stems))
-
-
-def _default(item: Field[Any]) -> Any:
-    return item.default if item.default_factory is MISSING else item.default_factory()
-
-
-def _plain(value: Any) -> float | str:
-    try:
-        return float(value)
-    except TypeError:
-        return str(value)
-
-
-class FolderUpdate:
-    """Decides which outputs are `to_make`, or refuses a folder that holds other ones.
+class SongFolder:
+    """Decides which of a plan's files are `to_make`, or refuses a folder that holds other ones.
 
     The song is read from `path`, and came from `source`. Messages call it `name`. Outputs that
     have been `edited` since they were written are never lost.
     """
 
-    def __init__(self, folder: Path, path: Path, source: Path, name: str, request: Request) -> None:
-        self._folder, self._path, self._source = folder, path, source
-        self._name, self._request, self._overwrites = name, request, request.options.overwrite
-        record = self._record = read_record(folder)
+    def __init__(self, folder: Path, path: Path, source: Path, name: str, plan: Plan) -> None:
+        self._folder, self._path, self._name = folder, path, name
+        self._record = Record.read(folder)
         self._modified_ns = path.stat().st_mtime_ns
-        self._song = self._seal_song(record)
-        self.summary = record.summary if record else {}
-        self._decide()
+        self._song = {"song": source.name, "source": str(source)}
+        self._song |= _identify(path, self._record.about)
+        self.summary: Summary = dict(self._record.about.get("summary", {}))
+        self._decide(plan)
 
-    def keep(self, remember: bool) -> None:
-        """With nothing to make. To `remember` what had to be read spares reading it next time."""
+    def keep(self, follows_moves: bool) -> None:
+        """With nothing to make. The record may learn what spares reading the files next time."""
         self._warn()
         record = self._record
-        if not (remember and record and self._is_this_song) or self.edited:
-            return
-        place = str(self._source), self._song.state
-        if self._has_read or (record.source, record.state) != place:
-            with suppress(MajlError), folder_lock(self._folder):
-                if read_record(self._folder) == record:
-                    self._decide()
-                    write_json(self._folder / RECORD_NAME, asdict(self._new_record({})))
+        is_current = self._song.items() <= record.about.items() and not self._had_to_read
+        if follows_moves and not is_current and not self.edited:
+            with suppress(MajlError, OSError), folder_lock(self._folder):
+                if Record.read(self._folder) == record:
+                    record.about |= self._song
+                    for name in self._had_to_read:
+                        modified_ns = (self._folder / name).stat().st_mtime_ns
+                        record.files[name] = record.files[name]._replace(modified_ns=modified_ns)
+                    record.save()
 
-    def commit(self, staging: Path, summary: Summary) -> bool:
-        """Move the files in `staging` into the folder. False if none of them was needed."""
-        song = self._seal_song(self._song)
-        if song[:2] != self._song[:2] or self._path.stat().st_mtime_ns != self._modified_ns:
+    def commit(self, staging: Path, plan: Plan, summary: Summary) -> bool:
+        """Move the files that `plan` gave from `staging` to the folder. False if it needs none."""
+        folder, now = self._folder, _identify(self._path, self._song)
+        is_same = now["fingerprint"] == self._song["fingerprint"]
+        if not is_same or self._path.stat().st_mtime_ns != self._modified_ns:
             raise MajlError(f"{self._name}: changed while it was read. Try again.")
-        self._song = song
-        seals = {file.name: _sealed(file) for file in staging.iterdir() if file.is_file()}
-        with folder_lock(self._folder):
-            before, self._record = self._record, read_record(self._folder)
-            songs = self._song.fingerprint, before and before.fingerprint
-            if self._record and self._record.fingerprint not in songs:
+        # A plugin's task may write more than it says.
+        names = [file.name for file in staging.iterdir() if file.is_file()]
+        staged = {name: Written.of(staging / name, plan.settings_of(name)) for name in names}
+        with folder_lock(folder):
+            songs = None, now["fingerprint"], self._record.about.get("fingerprint")
+            record = self._record = Record.read(folder)
+            if record.about.get("fingerprint") not in songs:
                 raise MajlError(
-                    f"{self._name}: another command has meanwhile put another song in "
-                    f"{self._folder}. Choose another folder with -o."
+                    f"{self._name}: another command has meanwhile put another song in {folder}. "
+                    "Choose another folder with -o."
                 )
-            self._decide()
-            if not seals.keys() >= set(self.to_make):
-                missing = ", ".join(sorted(set(self.to_make) - seals.keys()))
+            extra = staged.keys() - plan.unasked - set(plan.names)
+            self._refuse_foreign(extra)
+            self._decide(plan)
+            if missing := ", ".join(sorted(set(self.to_make) - staged.keys())):
                 raise MajlError(f"{self._name}: {missing} went missing meanwhile. Try again.")
-            self._make_room(staging)
-            made = {name: seal for name, seal in seals.items() if (staging / name).exists()}
+            made = self._make_room(staging, {*self.to_make, *extra}, plan)
             if made:
                 self.summary = summary
-                write_json(staging / RECORD_NAME, asdict(self._new_record(made)))
-                move_into(staging, self._folder)
+                record.about |= self._song | now | {"summary": summary}
+                if made.intersection(plan.stem_files):
+                    record.about["stems"] = plan.stems
+                # The newest files come last.
+                record.files = {n: w for n, w in record.files.items() if (folder / n).exists()}
+                record.files |= {name: staged[name] for name in sorted(made)}
+                record.save(staging)
+                move_into(staging, folder)
                 # No file of a folder that is as it was written is newer than its record.
-                os.utime(self._folder / RECORD_NAME)
+                os.utime(folder / RECORD_NAME)
         self._warn()
         return bool(made)
 
-    def _seal_song(self, known: Record | Seal | None) -> Seal:
-        state = file_state(self._path, trusts_fine_times=True)
-        is_known = known and state and known.state == state
-        digest = known.fingerprint if known and is_known else fingerprint(self._path)
-        return Seal(self._path.stat().st_size, digest, state)
-
-    def _decide(self) -> None:
-        folder, wanted = self._folder, list(self._request.recipes)
-        self._survey()
-        present, listed = self._present, self._listed
-        replaced = {*wanted, *(self._proved if self._overwrites else ())} & present.keys()
-        song = self._path.stat()
-        if any(os.path.samestat(song, _followed(folder, n, present[n])) for n in replaced):
-            raise MajlError(
-                f"{self._name}: its own output would replace it. Choose another folder."
-            )
-        if not self._overwrites:
-            self._refuse_other_outputs()
-        # An empty file holds nothing to lose.
-        empty = {n for n in wanted if n in present and not present[n].st_size}
-        advice = "Move that away, or choose another folder with -o."
-        refuse_foreign(folder, replaced, listed.keys() | empty, advice)
-        self.edited = sorted((listed.keys() & wanted) - self._intact - empty)
-        if self._overwrites:
-            self.to_make = wanted
-            return
-        # Only the whole file can tell whether a shorter one was cut off or edited.
-        shorter = {
+    def _decide(self, plan: Plan) -> None:
+        folder, record, outputs = self._folder, self._record, _outputs(self._record)
+        is_this_song = record.about.get("fingerprint") == self._song["fingerprint"]
+        differing = {name: plan.differences(name, then) for name, then in outputs.items()}
+        # Words are added to finished notes as a score is, without --overwrite.
+        wordless = {
             name
-            for name in self.edited
-            if name not in self._seals or present[name].st_size < self._seals[name].size
+            for name, keys in differing.items()
+            if keys and keys <= set(LYRICS_OPTIONS) and "lyrics_text" not in outputs[name]
         }
-        spared = {name for name, beside in ADDED_LATER.items() if listed.get(beside, {}) is None}
-        lacking = set(wanted) - present.keys() - spared
-        if self._is_this_song is None and listed.keys() & wanted and lacking:
-            raise MajlError(
-                f"{self._name}: nothing tells which song the outputs in {folder} are of. {_ADVICE}"
-            )
-        self.to_make = [name for name in wanted if name in lacking | empty | shorter]
+        clashing = {name for name in outputs.keys() - wordless if differing[name]}
+        self._stale = clashing if is_this_song else set(outputs)
+        for name in {*plan.names, *self._stale}:
+            if os.path.exists(folder / name) and self._path.samefile(folder / name):
+                raise MajlError(
+                    f"{self._name}: its own output would replace it. Choose another folder."
+                )
+        if self._stale and not plan.options.overwrite:
+            raise self._refusal(is_this_song, set().union(*map(differing.__getitem__, clashing)))
+        self._refuse_foreign(set(plan.names))
+        present = {name for name in plan.names if _size(folder / name)}
+        self._had_to_read = {name for name in present if not record.is_untouched(name)}
+        self.edited = sorted(name for name in self._had_to_read if not record.proves(name))
+        cut_off = {name for name in self.edited if self._may_be_cut_off(name)}
+        done = set() if plan.options.overwrite else present - cut_off - wordless
+        self.to_make = [name for name in plan.names if name not in done]
 
-    def _survey(self) -> None:
-        """Find which files are `listed` as outputs, look `intact`, and are `proved` ours."""
-        folder, record, request = self._folder, self._record, self._request
-        present = self._present = _statuses(folder)
-        listed = {n: made for n, made in record.files.items() if n in present} if record else {}
-        self._seals = {n: seal for n, seal in record.seals.items() if n in listed} if record else {}
-        self._has_read = False
-        self._proved = {name for name in listed if self._is_proved(name)}
-        self._intact = set(self._proved)
-        self._is_this_song: bool | None = True
-        if record and listed:
-            self._is_this_song = record.fingerprint == self._song.fingerprint
-        unknown = listed.keys() - self._seals.keys() - self._proved
-        if present and (unknown or not record):
-            only_stems = all(Path(name).stem in request.stems for name in request.recipes)
-            found = recognise(folder, present, self._path, request.stems, only_stems)
-            self._intact |= found.intact & (unknown if record else found.listed)
-            if record:
-                written = present[RECORD_NAME].st_mtime_ns
-                is_old = record.version == 1
-                self._proved |= {
-                    n for n in self._intact if is_old and present[n].st_mtime_ns <= written
-                }
-            elif found.listed:
-                listed, self._proved = dict.fromkeys(found.listed), set(found.proved)
-                self._is_this_song = found.is_this_song
-        self._listed = listed
-
-    def _is_proved(self, name: str) -> bool:
-        """Times can show that a file is untouched. One that is to be replaced is read even so."""
-        assert self._record is not None
-        status, recorded = self._present[name], self._present[RECORD_NAME]
-        if seal := self._seals.get(name):
-            is_untouched = (status.st_size, str(status.st_mtime_ns)) == (seal.size, seal.state)
-            if is_untouched and status.st_ctime_ns <= recorded.st_ctime_ns and not self._overwrites:
-                return True
-            self._has_read = True
-            return seal._replace(state="").holds(self._folder / name)
-        return (
-            self._record.version == 1
-            and self._record.files[name] is not None
-            and status.st_size > 0
-            and status.st_mtime_ns <= recorded.st_mtime_ns
-            and status.st_ctime_ns <= recorded.st_ctime_ns + _RENAMING_NS
-        )
-
-    def _refuse_other_outputs(self) -> None:
-        if self._is_this_song is False:
-            was = f", or of another version of {self._record.song}" if self._record else ""
-            raise MajlError(
-                f"{self._name}: {self._folder} holds the outputs of another song{was}. {_ADVICE} "
+    def _refusal(self, is_this_song: bool, changed: set[str]) -> MajlError:
+        start = f"{self._name}: {self._folder} holds"
+        if not is_this_song:
+            return MajlError(
+                f"{start} the outputs of another song, or of another version of "
+                f"{self._record.about.get('song')}. {_ADVICE} "
                 "With --tree, songs of one name from different folders stay apart."
             )
-        changed = set()
-        for name, now in self._request.recipes.items():
-            then = self._listed.get(name) or now
-            changed |= {k for k in then | now if then.get(k) not in (now.get(k), _UNKNOWN)}
-        if "model" not in changed:
-            # Its digest covers the halves, whose own digests earlier releases took otherwise.
-            changed -= {"separator_weights", "estimator_weights"}
-        if changed:
-            flags = [k if k == _EIGHT_BITS else f"--{k.replace('_', '-')}" for k in sorted(changed)]
-            halves = [flag for flag in flags if flag.startswith(("--separator", "--estimator"))]
-            listed = ", ".join((halves or ["--model"]) if "--model" in flags else flags)
+        keys = sorted(key.removesuffix("_text").replace("_", "-") for key in changed)
+        flags = [key if " " in key else f"--{key}" for key in keys]
+        causes = [flag for flag in flags if flag.startswith(("--separator", "--estim", "--stems"))]
+        listed = ", ".join((causes or ["--model"]) if "--model" in flags else flags)
+        return MajlError(f"{start} outputs made with other settings ({listed}). {_ADVICE}")
+
+    def _refuse_foreign(self, names: set[str]) -> None:
+        """An empty file holds nothing to lose."""
+        unlisted = sorted(names - _outputs(self._record).keys())
+        if foreign := ", ".join(name for name in unlisted if _size(self._folder / name)):
             raise MajlError(
-                f"{self._name}: {self._folder} holds outputs made with other settings ({listed}). "
-                + _ADVICE
+                f"{self._folder} holds {foreign}, which MAJL did not write, or has no record of. "
+                "Move that away, or choose another folder with -o."
             )
 
-    def _make_room(self, staging: Path) -> None:
-        """Drop what is not needed from `staging`, and clear the rest's places in the folder."""
-        folder, staged = self._folder, set(os.listdir(staging))
-        # A plugin's task may write more than it says.
-        extra = staged - self._request.recipes.keys()
-        refuse_foreign(folder, extra, self._listed, "Move that away.")
-        needed = {*self.to_make, *extra}
-        old = {
-            name
-            for name in needed & self._present.keys()
-            if name in self._proved or _is_start_of(folder / name, staging / name)
-        }
-        in_the_way = needed & self._present.keys() - old
-        if self._overwrites:
-            for name in sorted(in_the_way):
-                _set_aside(folder / name)
-        else:
-            needed -= in_the_way
-        self.edited = [name for name in self.edited if name not in needed]
-        for name in staged - needed:
-            (staging / name).unlink()
-        if self._overwrites and not self._is_this_song:
-            if removed := sorted(self._proved - needed if self._is_this_song is False else ()):
-                logger.warning("%s: removed %s, of an earlier song.", folder, ", ".join(removed))
-            old.update(removed)
-        # Old files go first, so that a crash cannot leave them under the new record.
-        for name in old:
-            (folder / name).unlink()
+    def _may_be_cut_off(self, name: str) -> bool:
+        """Only the whole file can then tell. A table that ends with a whole row was edited."""
+        path = self._folder / name
+        if path.is_symlink() or not path.is_file() or _size(path) >= self._record.files[name].size:
+            return False
+        return path.suffix != ".csv" or not path.read_bytes().endswith(b"\n")
 
-    def _new_record(self, made: dict[str, Seal]) -> Record:
-        kept = self._listed.keys() - made.keys() if self._is_this_song else set()
-        recipes = {name: self._listed[name] for name in sorted(kept)}
-        recipes |= {name: self._request.recipes.get(name) for name in made}
-        seals = dict(made)
-        for name in kept:
-            if seal := self._seals.get(name):
-                time = str(self._present[name].st_mtime_ns) if name in self._proved else ""
-                seals[name] = seal._replace(state=time)
-            elif name in self._proved:
-                seals[name] = _sealed(self._folder / name)
-        record = Record(self._source.name, self._song.fingerprint, recipes, seals)
-        return replace(
-            record, source=str(self._source), state=self._song.state, summary=self.summary
-        )
+    def _make_room(self, staging: Path, needed: set[str], plan: Plan) -> set[str]:
+        """Clear the places of the staged files that will move in, and drop the others."""
+        folder, removed = self._folder, []
+        # Old files go first, so that a crash cannot leave them under the new record.
+        for name in sorted(needed | self._stale):
+            path = folder / name
+            is_part = name in needed and _is_cut_from(path, staging / name)
+            if not _size(path) or is_part or self._record.proves(name):
+                path.unlink(missing_ok=True)
+                removed += [name] * (name not in needed)
+            elif plan.options.overwrite:
+                set_aside(path)
+            else:
+                needed.remove(name)
+        if removed:
+            listed = ", ".join(removed)
+            logger.warning("%s: removed %s, of another song or other settings.", folder, listed)
+        for name in set(os.listdir(staging)) - needed:
+            (staging / name).unlink()
+        self.edited = [name for name in self.edited if name not in needed]
+        return needed
 
     def _warn(self) -> None:
-        folder, recipes = self._folder, self._request.recipes
-        if self.edited:
-            listed = ", ".join(self.edited)
+        if listed := ", ".join(self.edited):
+            folder = self._folder
             logger.warning("%s: %s changed since MAJL wrote it, and was left so.", folder, listed)
-        if self._is_this_song is None and not self.to_make:
-            logger.warning("%s: nothing tells which song these outputs are of.", folder)
-        model = next(iter(recipes.values()), {}).get("model")
-        others = {n: made for n, made in self._listed.items() if made and n not in recipes}
-        stale = sorted(name for name, made in others.items() if made.get("model") != model)
-        if stale and self._is_this_song:
-            logger.warning("%s: kept %s, made with another model.", folder, ", ".join(stale))
 
 
-def recorded_outputs(folder: Path, names: Collection[str]) -> set[str] | None:
-    """Those of the files that still have the size that their record gives. None without one."""
-    with suppress(MajlError, OSError):
-        if RECORD_NAME in names and (record := read_record(folder)):
-            sizes = {name: seal.size for name, seal in record.seals.items()}
-            found = {name: (folder / name).stat().st_size for name in record.files.keys() & names}
-            return {RECORD_NAME, *(n for n, size in found.items() if sizes.get(n, size) == size)}
+class SongOutputs(NamedTuple):
+    """The files of a song's folder that belong together.
+
+    Args:
+        source: Where the song was when it was last separated.
+        stems: The audio file of each source that has one.
+        is_whole: Whether those stems add up to the song, in its new key and speed.
+        curves: The pitch table of each source that has one.
+        transpose, speed: How the files differ from the song.
+    """
+
+    source: Path
+    stems: dict[str, Path]
+    is_whole: bool
+    curves: dict[str, Path]
+    transpose: float
+    speed: float
+
+
+def read_outputs(folder: Path) -> SongOutputs | None:
+    """None without a record. Where an earlier release mixed two runs' files, the later run's."""
+    record = Record.read(folder)
+    if not (outputs := _outputs(record)):
+        return None
+    newest, shaping = list(outputs.values())[-1], ("model", "stems", "transpose", "speed")
+    names = [n for n, own in outputs.items() if all(own.get(k) == newest.get(k) for k in shaping)]
+    targets = newest.get("stems") or [VOCALS]
+    sources = record.about.get("stems") or [*targets, ACCOMPANIMENT]
+    audio = [(Path(name).stem, folder / name) for name in names if name.endswith(tuple(FORMATS))]
+    # A lossless file is preferred.
+    audio.sort(key=lambda pair: pair[1].suffix != ".mp3")
+    stems = {source: path for source, path in audio if source in sources}
+    curves = {
+        name.removesuffix("f0.csv")[:-1] or targets[0]: folder / name
+        for name in names
+        if name == "f0.csv" or name.endswith(".f0.csv")
+    }
+    source, is_whole = Path(record.about.get("source", "")), len(stems) == len(sources)
+    changes = newest.get("transpose", 0.0), newest.get("speed", 1.0)
+    return SongOutputs(source, stems, is_whole, curves, *changes)
+
+
+def finished_summary(folder: Path, source: Path) -> Summary | None:
+    """None unless the folder holds outputs of the song that is at `source`, or that was there."""
+    with suppress(MajlError):
+        record = Record.read(folder)
+        now = _identify(source, record.about) if source.is_file() else {"source": str(source)}
+        now.pop("state", None)
+        if _outputs(record) and now.items() <= record.about.items():
+            return dict(record.about.get("summary", {}))
     return None
 
 
-def _statuses(folder: Path) -> dict[str, os.stat_result]:
-    found = {}
-    with suppress(OSError), os.scandir(folder) as entries:
-        for entry in entries:
-            with suppress(FileNotFoundError):
-                found[entry.name] = entry.stat(follow_symlinks=False)
-    return found
+def _outputs(record: Record) -> dict[str, Settings]:
+    """The song's files that are still there. A score table, say, has no settings."""
+    files = record.files.items()
+    return {n: w.settings for n, w in files if w.settings and os.path.lexists(record.folder / n)}
 
 
-def _followed(folder: Path, name: str, status: os.stat_result) -> os.stat_result:
-    is_link = stat.S_ISLNK(status.st_mode) and os.path.exists(folder / name)
-    return (folder / name).stat() if is_link else status
+def _identify(song: Path, known: Settings) -> dict[str, str]:
+    """A song need not be read again while it is in the state in which it is `known`."""
+    state = file_state(song, trusts_fine_times=True)
+    digest = known.get("fingerprint") if state and known.get("state") == state else None
+    return {"fingerprint": digest or fingerprint(song), "state": state}
 
 
-def _sealed(path: Path) -> Seal:
-    return Seal.of(path)._replace(state=str(path.stat().st_mtime_ns))
+def _size(path: Path) -> int:
+    """0 if there is nothing. A link or a folder is something."""
+    if path.is_file() and not path.is_symlink():
+        return path.stat().st_size
+    return int(os.path.lexists(path))
 
 
-def _is_start_of(old: Path, new: Path) -> bool:
-    """Whether replacing `old` with `new` loses nothing."""
+def _is_cut_from(old: Path, new: Path) -> bool:
+    """Whether `old` is the start of `new`, and no table whose last rows someone has deleted."""
     if old.is_symlink() or not old.is_file():
         return False
     with old.open("rb") as first, new.open("rb") as second:
+        end = b""
         while block := first.read(_BLOCK_BYTES):
             if block != second.read(len(block)):
                 return False
-    return True
-
-
-def _set_aside(path: Path) -> None:
-    places = (path.with_name(f"{path.stem}.old{number}{path.suffix}") for number in count(1))
-    place = next(place for place in places if not os.path.lexists(place))
-    path.rename(place)
-    logger.warning("%s may hold changes of yours, and is now %s.", path, place.name)
+            end = block[-1:]
+        following = second.read(1)
+    return old.suffix != ".csv" or not following or b"\n" not in (end, following)

@@ -4,7 +4,8 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from threading import Event
 from typing import Any, BinaryIO, cast
 
@@ -26,6 +27,7 @@ from majl_plugins.inference.chunking import Chunking
 from majl_plugins.inference.chunks import resampler, stream_model
 from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import PASSES, Options
+from majl_plugins.inference.progress import advance, reporting
 from majl_plugins.inference.task import Decoder, Transcription, task_of
 from majl_plugins.inference.transposing import transposed, transposed_stems
 from majl_plugins.lyrics.words import Word
@@ -60,6 +62,22 @@ def model_for(model: ModelInfo, options: Options) -> ModelInfo:
     if not options.stems or tuple(options.stems) == model.targets:
         return model
     return task_of(model).for_stems(options.stems)
+
+
+def ready_model(source: ModelSource, options: Options) -> ModelInfo:
+    """Open the model and choose its stems. Options that it cannot serve are refused."""
+    model = model_for(open_model(source, options.stems), options)
+    task_of(model).check_options(options)
+    return model
+
+
+def with_words(options: Options, song: Path) -> Options:
+    """With the text of the song's lyrics in place of where to find it."""
+    if not options.lyrics:
+        return options
+    from majl_plugins.lyrics.text import find_text
+
+    return replace(options, lyrics=False, lyrics_text=find_text(song, options.lyrics))
 
 
 class SongStream:
@@ -112,6 +130,7 @@ class SongStream:
     def transcription(self, name: str = "The audio") -> Transcription:
         """After `stems`: what else the song held. A warning calls it `name`."""
         found = self._decoder.finish()
+        advance("notes", 1)
         if found.tempo is None and found.notes:
             warn_of_no_beat(name, self._options)
         return transposed(found, self._options) if self._options.changes_song else found
@@ -293,6 +312,13 @@ def checked_audio(audio: ArrayLike) -> Floats:
     return samples
 
 
+def checked_rate(rate: float) -> int:
+    """A sample rate may come as a float, such as 44100.0."""
+    if not float(rate).is_integer():
+        raise MajlError(f"The sample rate must be a whole number of Hz, not {rate}.")
+    return int(rate)
+
+
 def separate(
     audio: ArrayLike | BinaryIO,
     rate: int | None = None,
@@ -332,25 +358,31 @@ def separate(
     samples = checked_audio(cast(ArrayLike, audio))
     table = samples.reshape(len(samples), -1)
     options = options or Options()
-    model = model_for(open_model(model, options.stems), options)
-    task_of(model).check_options(options)
-    options = options.with_usual_threshold(model.usual_voicing_threshold)
-    stream = SongStream(model, rate, table.shape[1], options, layout)
+    if options.lyrics is True:
+        raise MajlError("Audio in memory has no lyrics beside it. Give a file, or `lyrics_text`.")
+    model = ready_model(model, options)
+    options = with_words(options, Path()).with_usual_threshold(model.usual_voicing_threshold)
+    stream = SongStream(model, checked_rate(rate), table.shape[1], options, layout)
     blocks = np.split(table, range(_BLOCK_FRAMES, len(table), _BLOCK_FRAMES))
-    rows = []
-    for mixture, parts in stream.stems(blocks):
-        rows.append([mixture, *parts])
+
+    def watch(share: float) -> None:
         if progress:
-            progress(min(stream.samples_done / len(table), 0.99))
+            progress(share)
         if cancel and cancel.is_set():
             raise CancelledError
+
+    rows = []
+    with reporting(watch, options):
+        for mixture, parts in stream.stems(blocks):
+            rows.append([mixture, *parts])
+            advance("stems", stream.samples_done / len(table))
+        found = stream.transcription().at_step(options.step_ms)
+    if found.lyrics_error:
+        raise MajlError(found.lyrics_error)
     pieces = zip(*rows, strict=True)
     del rows
     whole, *arrays = (np.concatenate(piece).reshape(-1, *samples.shape[1:]) for piece in pieces)
     stems = dict(zip(stems_wanted(model, options), [*arrays, whole - sum(arrays)], strict=False))
-    found = stream.transcription().at_step(options.step_ms)
-    if progress:
-        progress(1.0)
     voice = stems.get("vocals"), stems.get("accompaniment")
     return Separation(
         *voice,

@@ -1,8 +1,10 @@
 """Work in other processes or on a Dask cluster, whose workers may die."""
 
+import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import (
@@ -20,13 +22,15 @@ from typing import Any, TypeVar
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.machine import WORKER_VARIABLE, usable_cores
 
+logger = logging.getLogger(__name__)
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 # Enough to keep a large cluster busy, and few enough for its scheduler.
 _MOST_SUBMITTED = 2000
 _WATCH_SECONDS = 0.1
-_CONNECT_SECONDS = 30
+_CONNECT_SECONDS, _COUNT_SECONDS = 30, 10
 
 
 class WorkerDied(Exception):
@@ -102,9 +106,7 @@ class Processes(ThreadPoolExecutor):
         self._threads_each = max(usable_cores() // count, 1)
         self._pools = [self._start(number) for number in range(count)]
         self._idle: SimpleQueue[int] = SimpleQueue()
-        for number, pool in enumerate(self._pools):
-            # They all start now, and not each at its first task.
-            pool.submit(int)
+        for number in range(count):
             self._idle.put(number)
 
     def submit(self, work: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
@@ -132,7 +134,26 @@ class Processes(ThreadPoolExecutor):
     def _start(self, number: int) -> ProcessPoolExecutor:
         # A forked process could use neither CUDA nor its parent's threads.
         context = multiprocessing.get_context("spawn")
-        return ProcessPoolExecutor(1, context, _become_worker, (number, self._threads_each))
+        # The first block starts Python's resource tracker, and the second the worker.
+        with _deaf_to_the_terminal():
+            pool = ProcessPoolExecutor(1, context, _become_worker, (number, self._threads_each))
+        with _deaf_to_the_terminal():
+            pool.submit(int)
+        return pool
+
+
+@contextmanager
+def _deaf_to_the_terminal() -> Iterator[None]:
+    """Processes that start here leave Ctrl-C and a closed terminal to their parent."""
+    if sys.platform == "win32":
+        yield
+        return
+    held = signal.SIGINT, signal.SIGHUP, signal.SIGQUIT
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, held)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _become_worker(number: int, threads: int) -> None:
@@ -142,7 +163,7 @@ def _become_worker(number: int, threads: int) -> None:
             os._exit(1)
 
     os.environ.update({WORKER_VARIABLE: str(number), "OMP_NUM_THREADS": str(threads)})
-    # Ctrl-C reaches every process of the terminal, and the parent decides what to do about it.
+    # Windows has no way to block it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
 
@@ -158,5 +179,19 @@ def cluster(address: str) -> Iterator[Executor]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise MajlError(f"{address}: no Dask scheduler answers there ({error}).") from error
-    with client:
-        yield client.get_executor(pure=False)
+    ended = threading.Event()
+
+    def count_workers() -> None:
+        had_some = True
+        while not ended.is_set():
+            if not (workers := client.nthreads()) and had_some:
+                logger.warning("%s has no workers. Waiting for one; Ctrl-C stops.", address)
+            had_some = bool(workers)
+            ended.wait(_COUNT_SECONDS)
+
+    with client, ThreadPoolExecutor(1) as watcher:
+        watcher.submit(count_workers)
+        try:
+            yield client.get_executor(pure=False)
+        finally:
+            ended.set()

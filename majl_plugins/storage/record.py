@@ -26,6 +26,8 @@ RECORD_NAME = ".majl.json"
 # Versions 1 and 2 were for songs alone. Runs and studies then kept a ledger under another name.
 FORMAT_VERSION = 3
 _LEDGER_NAME, _LEDGER_VERSION = ".majl-files.json", 1
+# The value of a setting that an earlier version did not record.
+UNKNOWN = "?"
 # Version 1 renamed a song's files after its record, within this time.
 _RENAMING_NS = 2_000_000_000
 _DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError)
@@ -218,9 +220,9 @@ def _from_song_record(folder: Path, old: dict[str, Any], saved: os.stat_result) 
     files = {}
     for name, settings in old["files"].items():
         size, digest, modified = old.get("seals", {}).get(name, (0, "", ""))
-        written = Written(size, digest, int(modified or 0), settings)
+        written = Written(size, digest, int(modified or 0), settings or {"model": UNKNOWN})
         if old["version"] == 1 and settings and _stays_inside(name):
-            written = Written(settings=settings | {"8-bit weights": "?"})
+            written = Written(settings=settings | {"8-bit weights": UNKNOWN})
             with suppress(OSError, MajlError):
                 status = (folder / name).lstat()
                 is_older = status.st_mtime_ns <= saved.st_mtime_ns and stat.S_ISREG(status.st_mode)

@@ -124,6 +124,22 @@ def test_an_interrupt_leaves_nothing(tmp_path, interrupt):
     assert not out.exists()
 
 
+def test_closing_the_terminal_of_several_processes_leaves_nothing(tmp_path):
+    song, out = write_audio(tmp_path / "song.flac", np.tile(tone(220, 1), 900)), tmp_path / "out"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "majl_plugins", "separate", song, "-o", out, "--jobs", "2"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
+    )
+    while process.poll() is None and not any(out.glob("*/accompaniment.wav")):
+        time.sleep(0.02)
+    os.killpg(process.pid, signal.SIGHUP)
+    errors = process.communicate()[1]
+    assert errors == "Interrupted. No half-written file was kept.\n" and not out.exists()
+
+
 def test_flac_stems_of_full_scale_audio_add_up(tmp_path):
     loud = np.sign(tone(110, 1, 44100)) * 0.999
     song = write_audio(tmp_path / "song.wav", np.stack([loud, loud], 1), 44100, "PCM_24")

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import shutil
 import threading
 import time
@@ -23,8 +24,10 @@ from majl_plugins.cli import songs as command
 from majl_plugins.cli.arguments import chosen_torch_model
 from majl_plugins.cli.main import main
 from majl_plugins.data.datasets import open_dataset
-from majl_plugins.inference.workers import Processes
-from majl_plugins.storage import fingerprint
+from majl_plugins.inference import song_folder
+from majl_plugins.inference.index import read_index
+from majl_plugins.inference.workers import Processes, cluster
+from majl_plugins.storage import record
 
 PLACES = ["=ann/first/00", "=ann/second/00", "bo/first/00", "cy/01"]
 HZ = float(Trivial.grid.on_arrays(Trivial.grid.to_hz, np.array([100.0]))[0])
@@ -68,11 +71,66 @@ def test_an_index_that_a_kill_cut_off_is_mended_and_no_audio_is_read(
     time.sleep(0.03)
     run(music, tree=True)
     whole = (index := tmp_path / "out/index.csv").read_bytes()
-    monkeypatch.setattr(fingerprint, "xxhash", None)
+    monkeypatch.setattr(song_folder, "fingerprint", None)
+    monkeypatch.setattr(record.Record, "proves", None)
     for size in (len(whole) - 3, len(whole) - 30, len(whole) // 2, 0):
         os.truncate(index, size)
         assert all(outcome.kept for outcome in run(music, tree=True))
         assert index.read_bytes() == whole
+
+
+def test_finished_songs_stay_done_when_a_later_command_fails(run, music, tmp_path):
+    run(music, tree=True)
+    before = rows(tmp_path / "out")
+    assert all(o.error for o in run(music, options=Options(quality="best"), tree=True))
+    assert rows(tmp_path / "out") == before
+    write_text(music / "cy/01.wav", "no longer that song")
+    run(music, tree=True)
+    assert [row["status"] for row in rows(tmp_path / "out")] == ["done"] * 3 + ["failed"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "ascii"])
+@pytest.mark.parametrize("status", ["failed", "too noisy"])
+def test_an_edited_index_is_set_aside(run, music, tmp_path, caplog, encoding, status):
+    run(music, tree=True)
+    made = (index := tmp_path / "out/index.csv").read_bytes()
+    index.write_bytes(edited := made.decode().replace("done", status, 1).encode(encoding))
+    if encoding == "ascii":
+        # As an earlier release left it.
+        index.with_name(".majl.json").unlink()
+    run(music, tree=True)
+    assert (index.read_bytes(), index.with_name("index.old1.csv").read_bytes()) == (made, edited)
+    assert "is now index.old1.csv" in caplog.text
+
+
+def test_names_stay_text_in_the_index(run, tmp_path):
+    names = ["a\rb", "a\nb", 'a",b', "a;=1+1;b", "a\t@b"]
+    songs = [write_audio(tmp_path / f"in/{name}.wav", tone(220, 0.05)) for name in names]
+    for _ in range(2):
+        assert not any(outcome.error for outcome in run(tmp_path / "in", tree=True))
+    index = tmp_path / "out/index.csv"
+    assert {entry.source for _, entry in read_index(index)} == set(map(str, songs))
+    assert len(rows(tmp_path / "out")) == 5 and not list(index.parent.glob("*.old*"))
+    # As a spreadsheet splits it where commas are decimal points.
+    assert not re.search(r"[;\t][=@]", index.read_text())
+
+
+def test_no_bar_is_drawn_into_a_file(run, music, capsys):
+    run(music, progress=True)
+    assert capsys.readouterr().err == ""
+
+
+def test_progress_covers_the_writing_and_can_cancel_at_its_end(run, music, tmp_path):
+    def watch(share):
+        if share == 1:
+            cancel.set()
+        elif share > 0.6 and not any(tmp_path.glob("out/.partial-*/notes.mid")):
+            raise AssertionError("half of the work is still to come")
+
+    cancel = threading.Event()
+    with pytest.raises(CancelledError):
+        run(music / "cy/01.wav", options=Options(report=True), progress=watch, cancel=cancel)
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_user_s_index_is_left_alone(run, music, tmp_path):
@@ -222,6 +280,22 @@ def test_processes_that_die(dangerous, tmp_path):
     check_survivors(tmp_path / "out")
 
 
+def test_a_dask_scheduler_without_workers_is_told_of(tmp_path, caplog):
+    from distributed import LocalCluster
+
+    local = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=local
+        ) as empty,
+        cluster(empty.scheduler_address),
+    ):
+        for _ in range(3000):
+            if "has no workers" not in caplog.text:
+                time.sleep(0.01)
+    assert "has no workers" in caplog.text
+
+
 def test_a_dask_cluster_whose_workers_die(dangerous, tmp_path, monkeypatch):
     import dask
     from distributed import LocalCluster
@@ -238,8 +312,8 @@ def test_a_dask_cluster_whose_workers_die(dangerous, tmp_path, monkeypatch):
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs=local,
             local_directory=tmp_path / "dask",
-        ) as cluster,
+        ) as started,
     ):
         words = [dangerous, "-o", tmp_path / "out", "--tree", "--model", tmp_path / "loads"]
-        assert main(["separate", *map(str, words), "--scheduler", cluster.scheduler_address]) == 1
+        assert main(["separate", *map(str, words), "--scheduler", started.scheduler_address]) == 1
     check_survivors(tmp_path / "out")

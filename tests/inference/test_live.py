@@ -3,6 +3,7 @@ import pytest
 from helpers import LoudnessEstimator, tone
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from trivial import Trivial
 
 from majl_plugins import JointModel, MajlError, separate_stream
 from majl_plugins.models.separators.identity import Identity
@@ -60,3 +61,14 @@ def test_a_stream_refuses_what_it_cannot_keep():
     with pytest.raises(MajlError, match="follows one of"):
         list(separate_stream([np.zeros(9), np.zeros((9, 2))], 16000))
     assert list(separate_stream([], 16000)) == []
+
+
+def test_a_whole_array_is_not_taken_for_blocks_and_a_rate_may_be_a_float():
+    song = np.stack([tone(220, 0.5), tone(330, 0.5)], 1)
+    pieces = list(separate_stream(song, 16000.0, Trivial()))
+    total = np.concatenate([sum(piece.stems.values()) for piece in pieces])
+    assert total == pytest.approx(song, abs=1e-6)
+    with pytest.raises(MajlError, match="Audio must be"):
+        separate_stream(song.T, 16000, Trivial())
+    with pytest.raises(MajlError, match="whole number"):
+        separate_stream([song], 16000.5, Trivial())

@@ -17,7 +17,9 @@ from media import beeps, write_media
 from majl_plugins import Options, separate_files
 from majl_plugins.cli.main import main
 from majl_plugins.inference.inputs import find_songs, song_folders
+from majl_plugins.inference.song_folder import read_outputs
 from majl_plugins.storage.atomic import scratch_folder
+from majl_plugins.storage.record import Record
 
 MELODY = {"f0.csv", "notes.csv", "notes.mid"}
 WAV, FLAC = ({f"vocals.{suffix}", f"accompaniment.{suffix}"} for suffix in ("wav", "flac"))
@@ -42,49 +44,86 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
-def forget(folder):
-    """Make it a folder as releases without a record left them."""
-    (folder / ".majl.json").unlink()
-
-
-@pytest.mark.parametrize("has_record", [True, False])
 @pytest.mark.parametrize("first_format", ["wav", "mp3"])
-def test_another_song_of_the_same_name_is_an_error(run, albums, has_record, first_format):
+def test_another_song_of_the_same_name_is_an_error(run, albums, first_format):
     folder = run(albums[0], format=first_format).folder
-    if not has_record:
-        forget(folder)
     before = contents(folder)
     assert "holds the outputs of another song" in str(run(albums[1]).error)
     assert run(albums[0], format=first_format).kept and contents(folder) == before
 
 
-@pytest.mark.parametrize("has_record", [True, False])
-def test_overwriting_leaves_one_song_and_the_user_s_own_files(run, albums, has_record):
+def test_overwriting_leaves_one_song_and_the_user_s_own_files(run, albums):
     folder = run(albums[0], format="flac", polyphonic=True).folder
     write_text(folder / "lyrics.txt", "mine")
-    if not has_record:
-        forget(folder)
     assert run(albums[1], overwrite=True).error is None
-    # Without a record, nothing proves that another song's stems are MAJL's.
-    assert contents(folder).keys() == {*WAV, *MELODY, "lyrics.txt", *([] if has_record else FLAC)}
+    assert contents(folder).keys() == {*WAV, *MELODY, "lyrics.txt"}
     assert np.allclose(soundfile.read(folder / "vocals.wav")[0], tone(330, 0.3), atol=1e-4)
 
 
 def test_overwriting_keeps_the_same_song_s_other_outputs(run, albums):
-    run(albums[0], format="flac")
+    run(albums[0], format="flac", bit_depth=16)
     assert contents(run(albums[0], overwrite=True).folder).keys() == WAV | FLAC | MELODY
 
 
-@pytest.mark.parametrize("has_record", [True, False])
-def test_missing_outputs_are_made_and_the_others_are_kept(run, albums, has_record):
+def test_missing_outputs_are_made_and_the_others_are_kept(run, albums):
     folder = run(albums[0]).folder
     write_text(folder / "f0.csv", "corrected")
-    if not has_record:
-        forget(folder)
     assert not run(albums[0], format="flac", polyphonic=True).kept
     assert contents(folder).keys() == {*WAV, *FLAC, *MELODY, "multi_f0.csv"}
     assert contents(folder)["f0.csv"] == b"corrected"
     assert run(albums[0], format="flac").kept
+
+
+@pytest.mark.parametrize("record", [None, "[" * 100000])
+def test_a_folder_without_a_record_is_left_alone(run, albums, record):
+    before = contents(folder := run(albums[0]).folder)
+    (folder / ".majl.json").unlink()
+    if record:
+        write_text(folder / ".majl.json", record)
+    for overwrite in (False, True):
+        assert "has no record of" in str(run(albums[0], overwrite=overwrite).error)
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("change", "flag"),
+    [({"transpose": 3}, "--transpose"), ({"speed": 0.5}, "--speed"), ({"bpm": 90}, "--bpm")],
+)
+def test_overwriting_removes_what_no_longer_belongs(run, albums, change, flag, caplog):
+    folder = run(albums[0], plot=True, report=True).folder
+    write_text(folder / "plot.png", "mine")
+    assert f"other settings ({flag})" in str(run(albums[0], **change).error)
+    assert run(albums[0], overwrite=True, **change).error is None
+    assert contents(folder).keys() == {*WAV, *MELODY, "plot.old1.png"}
+    assert "removed report.html" in caplog.text
+
+
+@pytest.mark.parametrize("change", [{"transpose": 3}, {"quality": "best"}, {"sample_rate": 8000}])
+def test_stems_that_would_not_add_up_never_share_a_folder(run, albums, change):
+    folder = run(albums[0], only="vocals").folder
+    assert "other settings" in str(run(albums[0], only="accompaniment", **change).error)
+    assert run(albums[0], only="accompaniment", overwrite=True, **change).error is None
+    assert contents(folder).keys() == {"accompaniment.wav"}
+
+
+def test_a_setting_that_a_file_ignores_does_not_set_it_apart(run, albums):
+    run(albums[0], only="notes", bpm=90)
+    assert run(albums[0], only="stems,f0").error is None
+
+
+def test_a_folder_says_which_of_its_files_belong_together(run, albums):
+    folder = run(albums[0], only="vocals,f0", transpose=3).folder
+    stems, curves = {"vocals": folder / "vocals.wav"}, {"vocals": folder / "f0.csv"}
+    assert read_outputs(folder) == (albums[0], stems, False, curves, 3, 1)
+    run(albums[0], transpose=3)
+    assert read_outputs(folder).is_whole and read_outputs(folder.parent) is None
+    # An earlier release put a bass's files beside these.
+    old = {"model": "a"}, {"model": "b", "stems": ["bass"]}
+    files = {"vocals.wav": old[0], "bass.wav": old[1], "f0.csv": old[1]}
+    record = {"version": 2, "song": "x", "fingerprint": "", "source": "x", "files": files}
+    write_text(folder / ".majl.json", json.dumps(record))
+    stems, curves = {"bass": write_text(folder / "bass.wav", "b")}, {"bass": folder / "f0.csv"}
+    assert read_outputs(folder) == (Path("x"), stems, False, curves, 0, 1)
 
 
 def test_a_song_is_known_by_its_content_wherever_it_moves(run, albums, tmp_path):
@@ -99,16 +138,10 @@ def test_outputs_of_another_model_or_setting_do_not_pass_for_these(run, albums, 
     assert run(albums[0], notes_only=True).kept
 
 
-def test_a_record_that_is_newer_damaged_or_names_other_folders(run, albums, tmp_path):
+def test_a_newer_record_stops_only_its_song(run, albums):
     path = run(albums[0]).folder / ".majl.json"
-    record = json.loads(path.read_text())
-    path.write_text(json.dumps(record | {"version": 3}))
-    assert "newer MAJL" in str(run(albums[0]).error)
-    path.write_text("[" * 100000)
-    assert run(albums[0]).kept
-    mine = write_text(tmp_path / "out" / "mine.txt", "mine")
-    path.write_text(json.dumps(record | {"files": record["files"] | {"../mine.txt": None}}))
-    assert run(albums[1], overwrite=True).error is None and mine.exists()
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 4}))
+    assert "Upgrade MAJL" in str(run(albums[0]).error)
 
 
 def test_a_song_that_another_command_finished_meanwhile_is_not_mixed_in(run, albums):
@@ -162,8 +195,6 @@ def test_names_that_windows_refuses(tmp_path):
     names |= {"Conga": "Conga", "歌" * 83: "歌" * 80}
     folders = song_folders(find_songs(f"{name}.wav" for name in names), tmp_path)
     assert [folder.name for folder in folders] == list(names.values())
-    (tmp_path / "Help.").mkdir()
-    assert song_folders(find_songs("Help..wav"), tmp_path) == [tmp_path / "Help."]
 
 
 @given(st.lists(st.tuples(st.sampled_from("ab"), st.text("xX2_. ?(", max_size=3)), unique=True))
@@ -177,17 +208,8 @@ def test_any_songs_get_distinct_portable_folders(songs):
 def test_the_record_knows_which_files_each_note_option_shapes(run, albums):
     chosen = {"tuning": 432, "bpm": 90, "quantize": True, "grid": 8}
     folder = run(albums[0], step_ms=10, **chosen).folder
-    made = json.loads((folder / ".majl.json").read_text())["files"]
+    made = {name: written.settings for name, written in Record.read(folder).files.items()}
     assert made["f0.csv"].keys() == {"model", "step_ms"}
     assert made["notes.mid"] == made["notes.csv"] == made["vocals.wav"] | chosen
     assert run(albums[0], notes_only=True, **chosen).kept
     assert "other settings (--bpm)" in str(run(albums[0], step_ms=10, **chosen | {"bpm": 91}).error)
-
-
-def test_a_folder_from_before_the_note_table_is_complete_without_one(run, albums):
-    folder = run(albums[0]).folder
-    forget(folder)
-    (folder / "notes.csv").unlink()
-    assert run(albums[0]).kept
-    assert "notes.csv" not in contents(run(albums[0], format="flac").folder)
-    assert "notes.csv" in contents(run(albums[0], overwrite=True).folder)

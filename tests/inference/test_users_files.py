@@ -21,6 +21,7 @@ from majl_plugins.audio.tags import read_tags
 from majl_plugins.cli import songs as command
 from majl_plugins.cli.main import main
 from majl_plugins.storage.onnx_file import refuse_to_replace
+from majl_plugins.storage.record import Record
 
 NAMES = ["vocals.wav", "accompaniment.wav", "vocals.flac", "f0.csv", "notes.mid", "notes.csv"]
 
@@ -43,9 +44,10 @@ def files(folder):
 
 
 def as_second_release(folder):
-    record = json.loads((folder / ".majl.json").read_text())
-    old = {key: record[key] for key in ("song", "fingerprint", "files")}
-    (folder / ".majl.json").write_text(json.dumps(old | {"version": 1}))
+    record = Record.read(folder)
+    old = {key: record.about[key] for key in ("song", "fingerprint")}
+    settings = {name: written.settings for name, written in record.files.items()}
+    (folder / ".majl.json").write_text(json.dumps(old | {"version": 1, "files": settings}))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -89,6 +91,10 @@ def test_random_commands_lose_nothing_of_the_user_s(tmp_path, seed):
             )
             mine = {content: (places[content], was) for content, (_, was) in mine.items()}
             assert after == before or not (outcome.error or outcome.kept)
+            if "has no record of" in str(outcome.error) and rng.random() < 0.5:
+                # The user does as the message says.
+                folder.rename(tmp_path / f"moved {step}")
+                mine = {}
             if not outcome.error and options.overwrite:
                 successes += 1
                 (fresh,) = separate_files(source, tmp_path / str(step), model, options)
@@ -111,24 +117,19 @@ def test_a_musician_s_own_stems_are_not_taken_for_outputs(run, song, tmp_path):
     assert "MAJL did not write" in str(run(overwrite=True).error)
 
 
-def test_a_search_counts_the_stems_of_a_folder_without_a_record(run, tmp_path, caplog):
-    (run().folder / ".majl.json").unlink()
-    assert len(separate_files(tmp_path, tmp_path / "other", Trivial())) == 1
-    assert "2 that look like MAJL's stems" in caplog.text
-
-
-@pytest.mark.parametrize("is_old", [False, True])
 @pytest.mark.parametrize(("name", "size"), [("vocals.wav", 0), ("vocals.wav", 999), ("f0.csv", 40)])
-def test_a_file_that_was_cut_off_is_made_again(run, name, size, is_old):
+def test_a_file_that_was_cut_off_is_made_again(run, name, size):
     before = files(folder := run().folder)
-    if is_old:
-        as_second_release(folder)
-        assert run().kept
-        os.utime(folder / ".majl.json", ns=(0, (folder / "notes.csv").stat().st_mtime_ns))
     os.truncate(folder / name, size)
-    if is_old:
-        os.utime(folder / name, (0, (folder / name).stat().st_mtime + 1))
     assert not run().kept and files(folder) == before and run().kept
+
+
+@pytest.mark.parametrize("ending", [b"", b"\n"])
+@pytest.mark.parametrize("name", ["notes.csv", "f0.csv"])
+def test_a_table_whose_last_row_was_deleted_is_kept(run, name, ending):
+    path = run().folder / name
+    path.write_bytes(edited := b"\n".join(path.read_bytes().splitlines()[:-1]) + ending)
+    assert run().edited == (name,) and path.read_bytes() == edited
 
 
 def test_an_edit_is_told_of_and_set_aside(run, caplog):
@@ -143,6 +144,7 @@ def test_an_edit_is_told_of_and_set_aside(run, caplog):
 
 def test_the_second_release_s_folder_is_replaced_whole(run, tmp_path):
     as_second_release(run(format="flac").folder)
+    assert run(format="flac").kept
     other = write_audio(tmp_path / "b/song.wav", tone(330, 0.2))
     made = files(run(source=other, overwrite=True).folder)
     assert made.keys() == set(NAMES) - {"vocals.flac"}

@@ -1,0 +1,100 @@
+"""Writing a song's stems as the stream gives them, so that they add up in any format."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from majl_plugins.audio.reader import AudioReader
+from majl_plugins.audio.tags import read_tags
+from majl_plugins.audio.writer import audio_writer, can_clip, within_full_scale
+from majl_plugins.core.arrays import Floats
+from majl_plugins.core.machine import return_freed_memory
+from majl_plugins.inference.chunks import resampler
+from majl_plugins.inference.options import Options
+from majl_plugins.inference.progress import advance
+from majl_plugins.inference.stream import SongStream
+
+logger = logging.getLogger(__name__)
+
+_TIDY_CHUNKS = 50
+
+_Writer = Callable[[Floats], object]
+
+
+def write_stems(
+    reader: AudioReader, stream: SongStream, paths: Sequence[Path | None], options: Options
+) -> None:
+    """Run the whole song through the stream, and write each stem that has a path."""
+    rate, peak = options.sample_rate or reader.rate, 0.0
+    tags = read_tags(reader.path, reader.name) if paths else {}
+    for stale in ("bpm", "initial_key") if options.changes_song else ():
+        tags.pop(stale, None)
+    is_bounded = can_clip(options.format, options.bit_depth)
+    with ExitStack() as stack:
+
+        def opened(path: Path) -> _Writer:
+            writer = audio_writer(
+                path,
+                rate,
+                reader.channels,
+                layout=reader.layout,
+                tags=tags,
+                bitrate=options.bitrate,
+                depth=options.bit_depth,
+            )
+            write = stack.enter_context(writer)
+            # Encoding takes about as long as the network.
+            return write if options.format == "wav" else stack.enter_context(_in_a_thread(write))
+
+        writers = [opened(path) if path else None for path in paths]
+        for rest, *stems in filter(None, _at_rate(reader, stream, rate, len(paths))):
+            for write, stem in zip(writers, stems, strict=False):
+                fitted = within_full_scale(stem, rest) if is_bounded else stem
+                if write:
+                    write(fitted)
+                rest = rest - fitted
+            if write := writers[-1]:
+                write(rest)
+            if is_bounded and rest.size:
+                peak = max(peak, float(np.abs(rest).max()))
+    if peak > 1.0001:
+        logger.warning(
+            "%s: its peaks are too high for these stems, and were clipped. "
+            "The default, WAV of 32 bits, keeps them.",
+            reader.name,
+        )
+
+
+def _at_rate(
+    reader: AudioReader, stream: SongStream, rate: int, signals: int
+) -> Iterator[list[Floats]]:
+    """Pieces of that many signals: the mixture, then each stem but the last."""
+    converters, count = [resampler(reader.rate, rate, reader.channels) for _ in range(signals)], 0
+    for count, (mixture, stems) in enumerate(stream.stems(reader.blocks()), 1):
+        if count % _TIDY_CHUNKS == 0:
+            return_freed_memory()
+        yield [to(part, False) for to, part in zip(converters, [mixture, *stems], strict=False)]
+        advance("stems", stream.samples_done / reader.frames if reader.frames else 0.0)
+    if count > _TIDY_CHUNKS:
+        return_freed_memory()
+    yield [to(np.zeros((0, reader.channels), np.float32), True) for to in converters]
+
+
+@contextmanager
+def _in_a_thread(write: _Writer) -> Iterator[_Writer]:
+    """Each block is written while the caller makes the next."""
+    begun: list[Future[object]] = []
+
+    def hand_over(block: Floats) -> None:
+        if begun:
+            begun.pop().result()
+        begun.append(pool.submit(write, block))
+
+    with ThreadPoolExecutor(1) as pool:
+        yield hand_over
+        for future in begun:
+            future.result()
