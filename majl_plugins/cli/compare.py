@@ -5,16 +5,14 @@ from pathlib import Path
 
 from majl_plugins.cli.console import warnings_shown
 from majl_plugins.core.text import one_line
-from majl_plugins.evaluation.tables import TABLES
+from majl_plugins.evaluation.tables import TABLES, markdown_text
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.description = (
-        "Compare score files from `majl evaluate -o FILE.json`, clip by clip, with the first one."
-    )
+    parser.description = "Compare runs or JSON score files with the first, clip by clip."
     add = parser.add_argument
-    add("baseline", type=Path, help="a score file")
+    add("baseline", type=Path, help="a score file, or a run's folder")
     add("others", type=Path, nargs="+", metavar="other", help="one of the same clips and protocol")
     add(
         "--by",
@@ -34,8 +32,9 @@ def run(arguments: argparse.Namespace) -> int:
     scores = [name.strip() for name in arguments.scores.split(",") if name.strip()]
     with warnings_shown():
         differences, unit, groups = compare(paths, arguments.by, scores)
-    are_distinct = len({path.stem for path in paths}) == len(set(paths))
-    titles = {path: path.stem if are_distinct else str(path) for path in paths}
+    titles = {path: path.stem if path.is_file() else path.resolve().name for path in paths}
+    if len(set(titles.values())) < len(titles):
+        titles = {path: str(path) for path in paths}
     header = ["Score", "File", "Clips", titles[paths[0]], "Value", "Difference", "95% interval"]
     rows = [
         [
@@ -45,7 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
         ]
         for file, score, clips, baseline, value, interval in differences
     ]
-    caption = f"Differences from {one_line(titles[paths[0]])}, with intervals over {groups} {unit}"
+    as_text = markdown_text if arguments.format == "markdown" else one_line
+    caption = f"Differences from {as_text(titles[paths[0]])}, with intervals over {groups} {unit}"
     start = "% " if arguments.format == "latex" else "\n"
     print(TABLES[arguments.format](header, rows))
     print(f"{start}{caption}{'.' if groups == 1 else 's.'}")

@@ -22,7 +22,7 @@ _MODEL_FLAGS = ("model", "device", "precision", "runtime", "separator", "estimat
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.description = (
-        "Score a model, or another tool's files: SDR, GNSDR, museval's BSS Eval and mir_eval's "
+        "Score a model, or another tool's files: SDR, GNSDR, BSS Eval and mir_eval's "
         "melody measures; for a note model, F1 scores and SI-SDR."
     )
     add_dataset_arguments(parser, "test")
@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--full-stems",
         action="store_true",
-        help="score stems at each song's own rate, over all its channels (always so for studio)",
+        help="score stems at each song's own rate, over all its channels (as for musdb18)",
     )
     add(
         "--estimates",
@@ -51,8 +51,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write all scores, per clip too: as a table for .csv or .tsv, and else as JSON",
     )
-    # Without this, --overwrite would make a released abbreviation ambiguous.
-    add("--o", dest="output", type=Path, help=argparse.SUPPRESS)
     add("--overwrite", action="store_true", help="replace FILE even if it holds no scores")
     parser.set_defaults(run=run)
 
@@ -99,6 +97,12 @@ def run(arguments: argparse.Namespace) -> int:
         name = flags.pop("--model", "shipped")
         scores["model"] = " ".join([name, *(f"{flag} {value}" for flag, value in flags.items())])
     print(f"{len(scores['clips'])} clips: {format_scores(scores['summary'], units)}")
+    for source, name in scores.get("labellers", {}).items():
+        print(f"The model-labelled pitch is what {name} finds in the clean {source} stem.")
+    if scores["trained"]:
+        print(f"{len(scores['trained'])} more clips trained the model, and were left out.")
+    elif model is not None and not model.trained_on:
+        print("This model does not record its training tracks, so none could be left out.")
     if scores["note"]:
         print(printable(scores["note"]))
     if output:

@@ -11,13 +11,14 @@ import numpy as np
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, refuse_unknown, require
 from majl_plugins.core.text import one_line
-from majl_plugins.evaluation.metrics import pooled, summary_name
+from majl_plugins.evaluation.metrics import MODEL_LABELLED, pooled, summary_name
 from majl_plugins.evaluation.score_file import CLIP_FACTS, read_scores
 
 logger = logging.getLogger(__name__)
 
 _DRAWS = 4000
 _ENOUGH_GROUPS = 5
+_NO_SCORES = (*CLIP_FACTS, "seconds")
 
 Clips = dict[str, dict[str, Any]]
 
@@ -48,12 +49,16 @@ def compare(paths: Sequence[Path], by: str | None = None, scores: Sequence[str] 
     """Each file against the first. `by` is singer, song or clip: the first with enough of them."""
     files = [read_scores(path) for path in paths]
     _check_protocols(paths, files)
-    clips = [{clip["name"]: clip for clip in file["clips"]} for file in files]
+    clips = _shared_clips(paths, files)
     for path, own in zip(paths[1:], clips[1:], strict=True):
+        require(own and clips[0], f"{paths[0]} and {path} have no scored clips to compare.")
         _check_clips(paths[0], clips[0], path, own)
     unit, groups = _groups(clips, by)
     names = [_score_names(own) for own in clips]
-    refuse_unknown("score", scores, names[0])
+    # A name such as `sdr` stands for that score of every source.
+    each = {asked: [n for n in names[0] if asked in (n, n.partition("/")[0])] for asked in scores}
+    refuse_unknown("score", [asked for asked in scores if not each[asked]], names[0])
+    scores = [name for own in each.values() for name in own]
     differences: list[Difference] = []
     for path, own, its_names in zip(paths[1:], clips[1:], names[1:], strict=True):
         wanted = scores or list(names[0] | its_names)
@@ -72,12 +77,59 @@ def _check_protocols(paths: Sequence[Path], files: Sequence[Mapping[str, Any]]) 
         if "protocol" not in file:
             logger.warning("%s: records no protocol, so only its clips are checked.", path)
         facts = {key: file.get(key) for key in ("dataset", "dataset_args", "split")}
-        for key, value in (facts | file.get("protocol", {})).items():
+        facts |= file.get("protocol", {})
+        # Two rules for splitting may hold out the same clips, and the clips are checked anyway.
+        if isinstance(arguments := facts["dataset_args"], dict):
+            facts["dataset_args"] = {key: arguments[key] for key in arguments.keys() - {"split"}}
+        facts |= {
+            f"the target {name}": own for name, own in (facts.pop("targets", 0) or {}).items()
+        }
+        for key, value in facts.items():
             if value is not None and (seen := first.setdefault(key, (path, value)))[1] != value:
                 raise MajlError(
                     f"{seen[0]} and {path} were scored by different protocols: {one_line(key)} is "
                     f"{seen[1]!r} in one and {value!r} in the other. Score both alike."
                 )
+
+
+def _shared_clips(paths: Sequence[Path], files: Sequence[Mapping[str, Any]]) -> list[Clips]:
+    """Each file's clips, with only the sources, tracks and labels that all the files share."""
+    sources = [list(file.get("protocol", {}).get("targets") or ()) for file in files]
+    known = [set(own) for own in sources if own]
+    shared = set.intersection(*known) if known else set()
+    listed = "; ".join(
+        f"{path}: {', '.join(own)}" for path, own in zip(paths, sources, strict=True)
+    )
+    require(shared or not known, f"These scores have no source in common ({one_line(listed)}).")
+    others = {source for own in sources for source in own} - shared
+    # A file of one source does not name it in its clips, as a file of several does.
+    named = [own[0] if others and len(own) == 1 else "" for own in sources]
+    pairs = list(zip(files, named, strict=True))
+    trained = {_of_source(name, source) for file, source in pairs for name in file["trained"]}
+    if trained:
+        logger.warning("%d clips trained one of the models, and are left out.", len(trained))
+    labellers = {(s, str(name)) for f in files for s, name in f["labellers"].items() if s in shared}
+    has_one_labeller = len(dict(labellers)) == len(labellers)
+    if not has_one_labeller:
+        logger.warning("The model-labelled scores are left out, as their labellers differ.")
+
+    def clips_of(file: Mapping[str, Any], source: str) -> Clips:
+        clips, ending = {}, f"/{source}" if source else ""
+        for clip in file["clips"]:
+            name = _of_source(clip["name"], source)
+            if name not in trained and not any(name.endswith(f" ({other})") for other in others):
+                clips[name] = {
+                    key + ("" if key in _NO_SCORES else ending): value
+                    for key, value in clip.items()
+                    if has_one_labeller or not key.startswith(MODEL_LABELLED)
+                }
+        return clips
+
+    return [clips_of(*pair) for pair in pairs]
+
+
+def _of_source(name: str, source: str) -> str:
+    return f"{name} ({source})" if source else name
 
 
 def _check_clips(first: Path, baseline: Clips, second: Path, other: Clips) -> None:
@@ -109,7 +161,7 @@ def _groups(files: Sequence[Clips], by: str | None) -> tuple[str, dict[str, str]
 
 def _score_names(clips: Clips) -> dict[str, str]:
     """From each score's name in a summary to its name in a clip."""
-    keys = (key for clip in clips.values() for key in clip if key not in (*CLIP_FACTS, "seconds"))
+    keys = (key for clip in clips.values() for key in clip if key not in _NO_SCORES)
     return {summary_name(key): key for key in keys}
 
 

@@ -3,22 +3,26 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import correlate
 
-from majl_plugins.audio.reader import stored_format
+from majl_plugins.audio.reader import read_channels, read_mono, stored_format
+from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
-from majl_plugins.core.targets import VOCALS
+from majl_plugins.core.targets import VOCALS, family_of, is_voice
 from majl_plugins.core.text import one_line
 from majl_plugins.core.track import AudioSource, Track
-from majl_plugins.data.loading import load_track
+from majl_plugins.data.loading import LoadedTrack, load_track, with_length
 from majl_plugins.data.readers.files import audio_files, visible
+from majl_plugins.data.stems import is_silent
 from majl_plugins.evaluation import metrics
+from majl_plugins.evaluation.trained_tracks import song_name
 from majl_plugins.inference.inputs import portable_name
 from majl_plugins.labels.midi import read_midi
 from majl_plugins.labels.note_table import read_note_parts
@@ -26,28 +30,24 @@ from majl_plugins.labels.pitch_table import read_pitch_table
 
 logger = logging.getLogger(__name__)
 
-# The rate at which MAJL's own models are scored by default.
-RATE = 16000
-_LATEST_ONSET_SECONDS = 0.25
+# By this much a stem may be late, early, long or short, and a last note may start after the end.
+_SLACK_SECONDS = 0.25
+# Moving a stem in time must gain this much, so that no move is by chance.
+_DELAY_GAIN_DB = 1.0
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """A track, and the `files` to score on it by their kind: `stem`, `curve` or `notes`."""
-
-    track: Track
-    files: Mapping[str, Path]
+# A track's files to score, by their kind: `stem`, `curve` or `notes`.
+Files = Mapping[str, Path]
 
 
 def find_estimates(
     folder: Path, tracks: Sequence[Track], *, several: bool
-) -> tuple[list[Estimate], list[str]]:
-    """The tracks that have all their files, and a description of what each of the others lacks.
+) -> tuple[dict[str, Files], list[str]]:
+    """By name, the files of the tracks that have them all; and what each of the others lacks.
 
     A kind of file that the tool gave for any track is wanted for every track that has such labels.
     """
     visible(folder)
-    songs = [song_name(track, several=several) for track in tracks]
+    songs = [song_name(track) if several else track.name for track in tracks]
     last_names = Counter(song.rpartition("/")[2] for song in set(songs))
     homes = [_home(folder, song, last_names) for song in songs]
     found = [_files_in(home, track, several) for home, track in zip(homes, tracks, strict=True)]
@@ -61,20 +61,15 @@ def find_estimates(
     for kind in {kind for track in tracks for kind in _labels_of(track)} - given:
         name = _file_names(tracks[0], several)[kind]
         logger.warning("%s: no track has a file such as %s, so none is scored.", folder, name)
-    whole, missing = [], []
+    whole, missing = dict[str, Files](), []
     for track, home, files in zip(tracks, homes, found, strict=True):
         lacking = [kind for kind in _labels_of(track) if kind in given and kind not in files]
         if lacking:
             names = ", ".join(_file_names(track, several)[kind] for kind in lacking)
             missing.append(one_line(f"{track.name} (no {names if home.is_dir() else 'folder'})"))
         elif files:
-            whole.append(Estimate(track, files))
+            whole[track.name] = files
     return whole, missing
-
-
-def song_name(track: Track, *, several: bool) -> str:
-    """Where a song has a track for each of `several` targets, the name that they share."""
-    return track.name.removesuffix(f" ({track.target_name})") if several else track.name
 
 
 def _home(folder: Path, song: str, last_names: Mapping[str, int]) -> Path:
@@ -107,30 +102,68 @@ def _files_in(home: Path, track: Track, several: bool) -> dict[str, Path]:
         "curve": named.get(f"{target}.f0.csv") or (None if several else named.get("f0.csv")),
         "notes": named.get("notes.mid") or named.get("notes.midi") or named.get("notes.csv"),
     }
-    return {kind: path for kind in _labels_of(track) if (path := files[kind])}
+    found = {kind: path for kind in _labels_of(track) if (path := files[kind])}
+    if not track.parts or track.target_name or is_voice(track.parts[0].instrument):
+        unnamed = [path for path in found.values() if not path.name.casefold().startswith(target)]
+        _refuse_other_source(unnamed, list(stems), target)
+    return found
 
 
-def score_estimate(estimate: Estimate) -> dict[str, float]:
+def _refuse_other_source(unnamed: Sequence[Path], stems: Sequence[str], target: str) -> None:
+    """A file such as f0.csv does not say whose it is, but the stems beside it do."""
+    sources = [name for name in stems if family_of(name) not in ("", "other", "drums")]
+    if unnamed and sources and not any(_is_same_source(name, target) for name in sources):
+        raise MajlError(
+            f"{unnamed[0]}: belongs to the {sources[0]} stem, and not to the {target}. To score "
+            f"it, give --stems {sources[0]}."
+        )
+
+
+def _is_same_source(name: str, target: str) -> bool:
+    return family_of(name) == family_of(target) or (is_voice(name) and is_voice(target))
+
+
+def score_estimate(track: Track, files: Files) -> dict[str, float]:
     """The track's length, and the scores of each file."""
-    track, files = estimate.track, estimate.files
     in_full = track.full_stems and "stem" in files
-    rate, channels = stored_format(track.mixture_sources) if in_full else (RATE, None)
+    rate, channels = stored_format(track.mixture_sources) if in_full else (metrics.MONO_RATE, None)
     truth = load_track(track, rate, channels)
-    # Read as a track of its own, the estimate has its lengths checked as labels have.
-    own = Track(track.name, track.mixture_sources)
-    if "stem" in files:
-        own = replace(own, target=(AudioSource(files["stem"]),))
-    if "curve" in files:
-        own = replace(own, pitch=partial(read_pitch_table, files["curve"]))
-    found, scores = load_track(own, rate, channels), {"seconds": len(truth.mixture) / rate}
-    if truth.target is not None and found.target is not None:
-        signals = truth.mixture, truth.target, found.target
+    scores = {"seconds": len(truth.mixture) / rate}
+    if "stem" in files and truth.target is not None:
+        signals = truth.mixture, truth.target, _read_stem(files["stem"], truth, rate, channels)
         scores |= metrics.separation_scores(*signals) | metrics.bss_eval_scores(*signals, rate)
     if "notes" in files:
         scores |= _note_scores(track, files["notes"], scores["seconds"])
-    if truth.pitch is not None and found.pitch is not None:
+    if "curve" in files:
+        # Read as a track's labels, the curve has its length checked as they have.
+        found = load_track(replace(track, pitch=partial(read_pitch_table, files["curve"])), rate)
+        assert truth.pitch is not None and found.pitch is not None
         scores |= metrics.melody_scores(truth.pitch, _closed(found.pitch))
     return scores
+
+
+def _read_stem(path: Path, truth: LoadedTrack, rate: int, channels: int | None) -> Floats:
+    """In time with the true stem: a lossy encoder's delay is no fault of the separation."""
+    sources, length = [AudioSource(path)], len(truth.mixture)
+    stem = read_channels(sources, rate, channels) if channels else read_mono(sources, rate)
+    reach = round(_SLACK_SECONDS * rate)
+    require(
+        abs(len(stem) - length) <= reach,
+        f"{path}: lasts {len(stem) / rate:.2f} s, but its song lasts {length / rate:.2f} s.",
+    )
+    unmoved = with_length(stem, length)
+    if truth.target is None or is_silent(truth.target, truth.mixture):
+        return unmoved
+    padded = with_length(np.insert(stem, [0] * reach, 0, axis=0), length + 2 * reach)
+    found, true = (signal.reshape(len(signal), -1).sum(1) for signal in (padded, truth.target))
+    start = int(np.argmax(correlate(found, true, "valid", "fft")))
+    moved = padded[start : start + length]
+    before, after = (metrics.sdr(truth.target, signal) for signal in (unmoved, moved))
+    if after < max(before, 0) + _DELAY_GAIN_DB:
+        return unmoved
+    delay = f"{1000 * abs(start - reach) / rate:.1f} ms {'late' if start > reach else 'early'}"
+    logger.warning("%s: is %s, and was moved into time before scoring.", path, delay)
+    return moved
 
 
 def _closed(curve: PitchCurve) -> PitchCurve:
@@ -152,7 +185,7 @@ def _note_scores(track: Track, path: Path, seconds: float) -> dict[str, float]:
     own = [part for part in parts if is_one_part and part[0].casefold() == target] or parts
     notes = sorted(note for _, played in own for note in played)
     require(
-        not notes or notes[-1].onset <= seconds + _LATEST_ONSET_SECONDS,
+        not notes or notes[-1].onset <= seconds + _SLACK_SECONDS,
         f"{path}: notes go on past the audio's end at {seconds:.2f} s. Check the time unit.",
     )
     scores = {"note_f1": metrics.sung_note_f1(track.parts[0], notes)} if is_one_part else {}

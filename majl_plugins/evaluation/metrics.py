@@ -8,12 +8,16 @@ import numpy as np
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note
-from majl_plugins.core.optional import import_alone
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
 from majl_plugins.core.track import Part
+from majl_plugins.data.stems import is_silent
+
+# Stems are scored in mono at this rate, or at a model's own if that is higher.
+MONO_RATE = 16000
+# How the name of a score starts if a model made its labels.
+MODEL_LABELLED = "model_labelled_"
 
 _BEST_RATIO = 1e12
-_EMPTY_BAND = 1e-6
 
 _MELODY_NAMES = {
     "rpa": "Raw Pitch Accuracy",
@@ -94,7 +98,7 @@ def separation_scores(mixture: Floats, reference: Floats, estimate: Floats) -> d
         20.0
     """
     _check_signals(reference, mixture, estimate)
-    if not np.any(reference):
+    if is_silent(reference, mixture):
         return {}
     ratio = sdr(reference, estimate)
     return {"sdr": ratio, "nsdr": ratio - sdr(reference, mixture)}
@@ -103,7 +107,7 @@ def separation_scores(mixture: Floats, reference: Floats, estimate: Floats) -> d
 def bss_eval_scores(
     mixture: Floats, reference: Floats, estimate: Floats, rate: int
 ) -> dict[str, float]:
-    """museval's BSS Eval v4 for a stem, against the rest of the mixture.
+    """BSS Eval v4 for a stem against the rest of the mixture, as museval defines it.
 
     Args:
         mixture: The song, (samples,) or (samples, channels), as floats.
@@ -113,31 +117,19 @@ def bss_eval_scores(
 
     Returns:
         `bss_sdr`, `bss_isr`, `bss_sir` and `bss_sar` in dB, as medians over one-second windows.
-        There are none if a stem, or what it leaves of the mixture, is silent.
+        There are none if the true stem, or what it leaves of the mixture, is silent. A silent
+        estimate has 0 dB for the first two, and -120 dB for the others.
     """
+    from majl_plugins.evaluation.bss_eval import window_scores
+
     _check_signals(reference, mixture, estimate)
-    references = np.stack([reference, mixture - reference]).astype(np.float64)
-    estimates = np.stack([estimate, mixture - estimate]).astype(np.float64)
-    if not all(source.any() for source in (*references, *estimates)):
+    signals = reference, np.subtract(mixture, reference, dtype=np.float32), estimate
+    if is_silent(reference, mixture):
         return {}
-    rng = np.random.default_rng(0)
-    references = np.stack([_with_full_band(source, rng) for source in references])
-    # Importing the whole package fails where FFmpeg is not installed.
-    museval = import_alone("museval", "metrics", "BSS Eval")
-    *measures, _ = museval.bss_eval(references, estimates, window=rate, hop=rate)
-    finite = [windows[0][np.isfinite(windows[0])] for windows in measures]
+    stem, rest, found = (np.reshape(signal, (len(signal), -1)) for signal in signals)
+    windows = window_scores(stem, rest, found, rate)
     names = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
-    return {
-        name: float(np.median(kept)) for name, kept in zip(names, finite, strict=True) if len(kept)
-    }
-
-
-def _with_full_band(source: Floats, rng: np.random.Generator) -> Floats:
-    """Resampling empties the top of the band, which would leave BSS Eval's filters undetermined."""
-    energy = np.abs(np.fft.rfft(source, axis=0)) ** 2
-    if energy[-len(energy) // 100 :].mean() > _EMPTY_BAND * energy.mean():
-        return source
-    return source + rng.normal(0, _EMPTY_BAND**0.5 * source.std(), source.shape)
+    return dict(zip(names, np.median(windows, 0).tolist(), strict=True)) if len(windows) else {}
 
 
 def melody_scores(reference: PitchCurve, estimate: PitchCurve) -> dict[str, float]:

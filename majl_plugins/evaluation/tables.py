@@ -1,11 +1,14 @@
 """Rows of text as a table for the terminal, Markdown or LaTeX. Users' text stays text in each."""
 
+import html
 import re
 from collections.abc import Callable, Mapping, Sequence
 
 from majl_plugins.core.text import one_line
 
 Cells = Sequence[str]
+# An underscore within a word, as in `bss_sdr`, starts nothing.
+_MARKDOWN = re.compile(r"[\\|`*~$]|(?<=\])\(|(?<![^\W_])_|_(?![^\W_])|:(?=//)")
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -20,12 +23,16 @@ def text_table(header: Cells, rows: Sequence[Cells]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
+def markdown_text(text: str) -> str:
+    """One line that starts no tag, link, formula or emphasis."""
+    return _MARKDOWN.sub(r"\\\g<0>", html.escape(one_line(text), quote=False))
+
+
 def markdown_table(header: Cells, rows: Sequence[Cells]) -> str:
     """As GitHub reads it."""
 
     def line(cells: Cells) -> str:
-        escaped = (re.sub(r"[\\|<`*]|(?<=\])\(", r"\\\g<0>", one_line(cell)) for cell in cells)
-        return f"| {' | '.join(escaped)} |"
+        return f"| {' | '.join(map(markdown_text, cells))} |"
 
     return "\n".join([line(header), f"|{'---|' * len(header)}", *map(line, rows)])
 

@@ -1,6 +1,26 @@
 import json
 
+import numpy as np
+import pytest
+import torch
+from helpers import tone, write_audio
+
+from majl_plugins import (
+    JointModel,
+    MajlError,
+    PitchEstimator,
+    evaluate,
+    load_model,
+    load_pair,
+    save_model,
+)
 from majl_plugins.cli.main import main
+from majl_plugins.data.readers.mir1k import read_mir1k
+from majl_plugins.evaluation.labellers import labeller_name
+from majl_plugins.evaluation.trained_tracks import trained_among, training_marks
+from majl_plugins.inference.exported import open_model
+from majl_plugins.models.separators.identity import Identity
+from majl_plugins.nn.joint import NoPitch
 
 
 def test_pyin_on_the_raw_mixture(mir1k, tmp_path, capsys):
@@ -20,3 +40,67 @@ def test_bss_eval_is_reported_under_its_own_name(mir1k, capsys):
 def test_an_untrained_network_is_not_scored(mir1k, capsys):
     assert main(["evaluate", "mir1k", str(mir1k), "--estimator", "crepe_small"]) == 1
     assert "needs training" in capsys.readouterr().err
+
+
+def test_tracks_that_trained_the_model_are_left_out_unless_asked_for(mir1k, tmp_path, capsys):
+    model = load_model("karaoke")
+    model.trained_on = training_marks(read_mir1k(mir1k).train)
+    save_model(model, tmp_path / "model.safetensors")
+    words = ["evaluate", "mir1k", str(mir1k), "--model", str(tmp_path / "model.safetensors")]
+    assert main([*words, "--split", "all", "-o", str(tmp_path / "a.json")]) == 0
+    scores = json.loads((tmp_path / "a.json").read_text())
+    assert [clip["singer"] for clip in scores["clips"]] == ["bug", "ariel"]
+    assert len(scores["trained"]) == 4 and "4 more clips trained" in capsys.readouterr().out
+    assert main([*words, "--split", "train"]) == 0 and "4 clips" in capsys.readouterr().out
+    model.trained_on = training_marks(read_mir1k(mir1k).test)
+    with pytest.raises(MajlError, match="has trained the model"):
+        evaluate("mir1k", mir1k, model)
+
+
+def test_the_packaged_weights_know_their_training_clips_and_no_others(real_data):
+    splits = read_mir1k(real_data / "MIR-1K", "singer")
+    # These two songs share a backing track.
+    alike = [t for t in (*splits.train, *splits.test) if t.name.startswith(("leon_3", "khair_5"))]
+    for name in ("shipped", "karaoke"):
+        known = trained_among(alike, open_model(name).trained_on)
+        assert known == [track for track in alike if track.singer == "leon"] != alike
+
+
+@pytest.fixture
+def stems(tmp_path):
+    """A song with a voice at 220 Hz and a louder band at 330 Hz, and with no pitch labels."""
+    voice = tone(220, 1, 32000, vibrato=0.3)
+    write_audio(tmp_path / "song/vocals.wav", np.stack([voice, voice / 2], 1), 32000)
+    write_audio(tmp_path / "song/accompaniment.wav", np.tile(tone(330, 1, 32000), (2, 1)).T, 32000)
+    return tmp_path
+
+
+@pytest.mark.parametrize("full_stems", [False, True])
+@pytest.mark.parametrize(("hz", "rpa"), [(220, 100), (330, 0)])
+def test_the_pitch_is_scored_against_a_models_labels_of_the_clean_stem(stems, hz, rpa, full_stems):
+    class Steady(PitchEstimator):
+        def forward(self, audio):
+            frames = torch.full((len(audio), audio.shape[-1] // self.hop + 1), float(hz))
+            return self.grid.targets(frames, 25).logit(1e-6)
+
+    model = JointModel(Identity(), Steady())
+    scores = evaluate("custom", stems, model, split="all", full_stems=full_stems)
+    assert scores["summary"]["model_labelled_rpa"] == pytest.approx(rpa, abs=5)
+    assert scores["labellers"] == {"vocals": "karaoke"} and "rpa" not in scores["summary"]
+
+
+def test_no_model_makes_its_own_labels():
+    assert labeller_name(open_model("shipped")) == "karaoke"
+    assert labeller_name(load_pair("identity", model="karaoke")) == "shipped"
+    assert labeller_name(open_model("bass")) == "pyin"
+
+
+def test_a_narrow_band_model_is_not_spared_what_lies_above_it(tmp_path):
+    low, high = tone(55, 1, gains=[1], vibrato=0.3), tone(3000, 1, gains=[0.5])
+    write_audio(tmp_path / "song/bass.wav", low + high)
+    write_audio(tmp_path / "song/drums.wav", tone(500, 1, gains=[0.01]))
+    model = JointModel(Identity(), NoPitch(4000, 80), 4000, 80)
+    model.target = "bass"
+    # The high tone, which the model cannot give, is a fifth of the stem's energy.
+    summary = evaluate("custom", tmp_path, model, split="all")["summary"]
+    assert summary["sdr"] == pytest.approx(10 * np.log10(5), abs=0.1)

@@ -51,7 +51,7 @@ def test_the_three_formats_keep_names_as_text(scores, capsys):
     files = [str(scores("a", [2] * 30)), str(scores("b_&|\x1b", [1.5] * 30))]
     rows = {
         "text": "sdr    b_&|\\x1b  30     2.00  1.50   -0.50       [-0.50, -0.50]",
-        "markdown": r"| sdr | b_&\|\\x1b | 30 | 2.00 | 1.50 | -0.50 | [-0.50, -0.50] |",
+        "markdown": r"| sdr | b\_&amp;\|\\x1b | 30 | 2.00 | 1.50 | -0.50 | [-0.50, -0.50] |",
         "latex": r"sdr & b\_\&\textbar{}\textbackslash{}x1b & 30 & 2.00 & 1.50 & $-$0.50 & {[}$-$0",
     }
     for kind, row in rows.items():
@@ -84,3 +84,54 @@ def test_an_older_file_opens_and_borrows_its_singers(scores, tmp_path, caplog):
     (found,), unit, groups = compare([old, scores("new", [3] * 50)])
     assert (found.interval, unit, groups) == ((2, 2), "singer", 5)
     assert "old.json: records no protocol" in caplog.text
+
+
+def test_a_tag_in_a_name_is_text_in_markdown(scores, capsys):
+    files = [str(scores(name, [1] * 4)) for name in ("<img src=x>", "[a](b) _c_")]
+    assert main(["compare", *files, "--format", "markdown"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("&lt;img src=x&gt;") == 2 and r"[a]\(b) \_c\_" in printed
+
+
+def of_sources(path, figures, **more):
+    """A score file of three songs, as a model of one target or of several writes it."""
+    named = len(figures) > 1
+    clips = [
+        {"name": f"{song} ({source})" if named else song, "song": song, "seconds": 1}
+        | {f"{key}/{source}" if named else key: sdr for key in ("sdr", "model_labelled_rpa")}
+        for song in "abc"
+        for source, sdr in figures.items()
+    ]
+    protocol = {"protocol": {"targets": {source: [] for source in figures}}, "clips": clips}
+    return write_text(path, json.dumps(ORIGIN | protocol | more))
+
+
+def test_runs_are_compared_by_their_last_stage_on_the_sources_that_they_share(tmp_path, capsys):
+    of_sources(tmp_path / "one/stage1/scores.json", {"bass": 1})
+    of_sources(tmp_path / "one/stage2/scores.json", {"bass": 2}, dataset_args={})
+    three = {"vocals": 9, "bass": 5, "drums": 7}
+    of_sources(tmp_path / "three/stage1/scores.json", three, dataset_args={"split": "singer"})
+    assert main(["compare", str(tmp_path / "one"), str(tmp_path / "three"), "--scores", "sdr"]) == 0
+    (row,) = capsys.readouterr().out.splitlines()[1:-2]
+    assert row.split()[:6] == ["sdr/bass", "three", "3", "2.00", "5.00", "+3.00"]
+    other = of_sources(tmp_path / "violin.json", {"violin": 1})
+    assert main(["compare", str(tmp_path / "three"), str(other)]) == 1
+    assert "no source in common" in capsys.readouterr().err
+
+
+def test_an_earlier_releases_run_takes_its_protocol_from_its_record(tmp_path, caplog):
+    clips = [{"name": song, "seconds": 1, "sdr": 2} for song in "abc"]
+    write_text(tmp_path / "old/stage1/scores.json", json.dumps({"training": {}, "clips": clips}))
+    settings = {"dataset": "mir1k", "dataset_args": None, "targets": "bass"}
+    write_text(tmp_path / "old/run.json", json.dumps({"settings": settings}))
+    new = of_sources(tmp_path / "new.json", {"vocals": 9, "bass": 5})
+    (found,) = compare([tmp_path / "old", new]).differences
+    assert (found.score, found.value) == ("sdr/bass", 5) and "no protocol" not in caplog.text
+
+
+def test_clips_that_trained_either_model_and_other_labellers_scores_are_left_out(tmp_path):
+    first = of_sources(tmp_path / "a.json", {"bass": 1}, labellers={"bass": "pyin"})
+    second = of_sources(tmp_path / "b.json", {"bass": 2}, labellers={"bass": "bass"}, trained=["c"])
+    content = json.loads(second.read_text())
+    write_text(second, json.dumps(content | {"clips": content["clips"][:2]}))
+    assert [(d.score, d.clips) for d in compare([first, second]).differences] == [("sdr", 2)]

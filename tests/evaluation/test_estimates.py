@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import soxr
-from helpers import pitch_rows, tone, write_audio, write_midi, write_text
+from helpers import pitch_rows, play, tone, write_audio, write_midi, write_text
 
 from majl_plugins import (
     AudioSource,
@@ -21,13 +21,8 @@ from majl_plugins import (
 )
 from majl_plugins.cli.main import main
 from majl_plugins.data.readers.mir1k import read_mir1k
-from majl_plugins.evaluation import metrics, scoring
+from majl_plugins.evaluation import scoring
 from majl_plugins.tasks.melody.task import MelodyTask
-
-
-@pytest.fixture(autouse=True)
-def _without_the_slow_score(monkeypatch):
-    monkeypatch.setattr(metrics, "bss_eval_scores", lambda *_: {})
 
 
 @pytest.fixture
@@ -152,20 +147,69 @@ def test_the_metrics_take_whole_numbers_and_channels_and_refuse_what_would_misle
         si_sdr(np.zeros(4), np.ones(4))
 
 
-def test_only_earlier_scores_are_replaced(mir1k, theirs, tmp_path, capsys, monkeypatch):
+def test_only_scores_are_replaced(mir1k, theirs, tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     for name, text in (("a.json", '{"clips": []}'), ("a.csv", "name,singer,song\n"), ("a", "")):
         own = write_text(tmp_path / name, text)
         assert command(mir1k, theirs, "-o", f"~/{name}") == 1 and own.read_text() == text
         assert capsys.readouterr().out == ""
-        assert command(mir1k, theirs, "-o", own, "--overwrite") == 0
-        assert command(mir1k, theirs, "--o", own) == 0 and capsys.readouterr().out
-    table = tmp_path / "a.csv"
-    write_text(table, table.read_text() + "my mean,20\n")
-    assert command(mir1k, theirs, "-o", table) == 1
+    assert command(mir1k, theirs, "-o", own, "--overwrite") == 0
+    assert command(mir1k, theirs, "-o", own, "--full-stems") == 0
+    assert "all channels" in own.read_text() and not list(tmp_path.glob("a.old*"))
     assert command(mir1k, theirs, "-o", theirs, "--overwrite") == 1
-    released = write_text(tmp_path / "old.json", '{"summary": {}, "clips": [], "note": ""}')
-    assert command(mir1k, theirs, "-o", released) == 0
+
+
+def test_edited_scores_and_an_earlier_releases_are_set_aside(mir1k, theirs, tmp_path):
+    table = tmp_path / "a.csv"
+    assert command(mir1k, theirs, "-o", table) == 0
+    written = table.read_text()
+    edited = write_text(table, written.replace('"amy"', '"Amy W."')).read_text()
+    assert command(mir1k, theirs, "-o", table) == 0
+    assert (table.read_text(), (tmp_path / "a.old1.csv").read_text()) == (written, edited)
+    released = write_text(tmp_path / "b.json", '{"summary": {}, "clips": [], "note": ""}')
+    assert command(mir1k, theirs, "-o", released) == 0 and (tmp_path / "b.old1.json").exists()
+
+
+@pytest.fixture
+def duet(tmp_path):
+    """A dataset of one song of 3 s with pitch labels, and its voice."""
+    rng = np.random.default_rng(0)
+    voice = play([(n / 4, n / 4 + 0.2, 57 + n * 5 % 12) for n in range(12)], 3)
+    write_audio(tmp_path / "data/song/vocals.wav", voice)
+    write_audio(tmp_path / "data/song/accompaniment.wav", rng.normal(0, 0.1, len(voice)))
+    write_text(tmp_path / "data/song/f0.csv", pitch_rows(220, 3))
+    return voice
+
+
+def summary_of(tmp_path):
+    return evaluate("custom", tmp_path / "data", estimates=tmp_path / "out", split="all")["summary"]
+
+
+def test_a_silent_estimate_counts_as_a_failure(duet, tmp_path):
+    write_audio(tmp_path / "out/song/vocals.wav", 0 * duet)
+    scores = summary_of(tmp_path)
+    figures = [scores[name] for name in ("sdr", "bss_sdr", "bss_isr", "bss_sir", "bss_sar")]
+    assert figures == pytest.approx([0, 0, 0, -120, -120])
+    write_audio(tmp_path / "out/song/vocals.wav", 0.9 * duet * (np.arange(len(duet)) < 16000))
+    assert summary_of(tmp_path)["bss_sdr"] == pytest.approx(0)
+
+
+@pytest.mark.parametrize(("samples", "words"), [(400, "25.0 ms late"), (-80, "5.0 ms early")])
+def test_a_stem_that_is_out_of_time_is_named_and_moved(duet, tmp_path, caplog, samples, words):
+    moved = np.pad(0.9 * duet, (max(samples, 0), 0))[max(-samples, 0) :]
+    write_audio(tmp_path / "out/song/vocals.flac", moved)
+    assert summary_of(tmp_path)["sdr"] == pytest.approx(20, abs=1 if samples < 0 else 0.01)
+    assert f"vocals.flac: is {words}" in caplog.text
+
+
+@pytest.mark.parametrize("stem", ["bass", "Violin 2"])
+def test_another_sources_curve_is_refused(duet, tmp_path, stem):
+    write_text(tmp_path / "out/song/f0.csv", pitch_rows(220, 3))
+    path = write_audio(tmp_path / f"out/song/{stem}.wav", duet)
+    with pytest.raises(MajlError, match=f"f0.csv: belongs to the {stem.lower()} stem"):
+        summary_of(tmp_path)
+    path.rename(path.with_stem("lead_vocals"))
+    assert summary_of(tmp_path)["rpa"] == 100
 
 
 def test_names_stay_text_in_the_terminal_and_in_a_table(tmp_path, capsys):

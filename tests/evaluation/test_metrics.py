@@ -7,6 +7,7 @@ from helpers import identity_model, tone
 from scipy import signal
 
 from majl_plugins import evaluate
+from majl_plugins.core.optional import import_alone
 from majl_plugins.evaluation.metrics import bss_eval_scores, separation_scores, si_sdr
 
 
@@ -50,3 +51,24 @@ def test_the_untouched_mixture_scores_its_own_ratio(mir1k):
 def test_si_sdr_ignores_scale():
     assert si_sdr(np.array([1.0, 0]), np.array([7.0, 0.7])) == pytest.approx(20)
     assert si_sdr(np.array([1.0, 0]), np.zeros(2)) == -120
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_bss_eval_gives_musevals_figures(channels):
+    """With echoes, a leak, noise, a silent window, and a last window that is not whole."""
+    voice, backing, noise = np.random.default_rng(0).normal(size=(3, 36000, channels))
+    voice[8000:16000] = 0
+    echo = np.roll(voice, 40, 0)[:, ::-1]
+    found = 0.8 * voice + 0.2 * echo + np.linspace(0, 0.5, 36000)[:, None] * backing + 0.1 * noise
+    # Importing the whole package fails where FFmpeg is not installed.
+    museval = import_alone("museval", "metrics", "BSS Eval")
+    sources = np.stack([voice, backing]), np.stack([found, voice + backing - found])
+    expected = [np.nanmedian(own[0]) for own in museval.bss_eval(*sources, 8000, 8000)[:4]]
+    scores = bss_eval_scores(voice + backing, voice, found, 8000)
+    assert list(scores.values()) == pytest.approx(expected, abs=0.001)
+
+
+def test_a_stem_of_dither_is_silent():
+    band, dither = tone(220, 1), np.random.default_rng(0).integers(-1, 2, 16000) / 32768
+    assert separation_scores(band + dither, dither, band / 100) == {}
+    assert bss_eval_scores(band + dither, dither, band / 100, 16000) == {}
