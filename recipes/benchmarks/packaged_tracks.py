@@ -1,6 +1,6 @@
 """Write the marks of the recordings that trained the weights in the package.
 
-    python recipes/packaged_tracks.py majl_plugins/weights
+    python recipes/benchmarks/packaged_tracks.py majl_plugins/weights
 
 `$MAJL_DATA` must hold the datasets of the recipes in recipes/produced, recipes/sung_notes,
 recipes/bass, recipes/piano and hparams/karaoke.yaml. Generated music and Debian's are left out.
