@@ -1,6 +1,7 @@
 """A word of the lyrics, with its time and its syllables."""
 
 from collections.abc import Iterable
+from functools import reduce
 from itertools import groupby
 from typing import NamedTuple
 
@@ -40,3 +41,31 @@ def sung_lines(words: Iterable[Word]) -> list[list[Word]]:
     """The words that are sung, line by line."""
     sung = (word for word in words if word.syllables)
     return [list(line) for _, line in groupby(sung, lambda word: word.line)]
+
+
+class Underlay(NamedTuple):
+    """The text under one note, which lasts over any further notes before `offset`."""
+
+    onset: float
+    offset: float
+    text: str
+    starts_word: bool
+    ends_word: bool
+    ends_line: bool
+
+    def joined(self, later: "Underlay") -> "Underlay":
+        """Both under one note."""
+        text = self.text + " " * self.ends_word + later.text
+        return later._replace(onset=self.onset, text=text, starts_word=self.starts_word)
+
+
+def underlay(words: Iterable[Word]) -> list[Underlay]:
+    """The syllables in their order. Those that a coarse grid has put on one note are joined."""
+    each = (
+        Underlay(*part, index == 1, is_last, is_last and word is line[-1])
+        for line in sung_lines(words)
+        for word in line
+        for index, part in enumerate(word.syllables, 1)
+        for is_last in [index == len(word.syllables)]
+    )
+    return [reduce(Underlay.joined, own) for _, own in groupby(each, lambda sung: sung.onset)]

@@ -12,13 +12,16 @@ from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Transcription
 from majl_plugins.labels.midi import midi_bytes
 from majl_plugins.labels.note_table import format_note_table
+from majl_plugins.lyrics.files import midi_lyrics
+from majl_plugins.lyrics.words import underlay
 from majl_plugins.outputs.rhythm.fitting import steps_per_beat
+from majl_plugins.outputs.sung_words import WORD_FILES, sung_part, write_word_files
 
 
 def note_file_names(options: Options) -> list[str]:
     """What `write_note_files` makes."""
-    names = ["notes.mid", "notes.csv"]
-    return [*names, "score.musicxml"] if options.score else names
+    score = ["score.musicxml"] if options.score else []
+    return ["notes.mid", "notes.csv", *score, *(WORD_FILES if options.has_lyrics else ())]
 
 
 def write_note_files(
@@ -28,23 +31,44 @@ def write_note_files(
     parts = {name or source: notes for name, notes in found.parts.items()}
     curves = found.curves or ({source: found.curve} if found.curve else {})
     bends = curves if options.pitch_bends else {}
-    midi = midi_bytes(parts, found.tempo, found.tuning, found.key, bends)
+    singer = (sung_part(found) or source) if found.words else ""
+    lyrics = {singer: midi_lyrics(found.words)}
+    midi = midi_bytes(
+        parts,
+        found.tempo,
+        found.tuning,
+        found.key,
+        bends,
+        key_changes=found.key_changes,
+        lyrics=lyrics,
+    )
     (folder / "notes.mid").write_bytes(midi)
     (folder / "notes.csv").write_bytes(format_note_table(found.parts, found.tuning).encode())
+    if not (options.score or found.words):
+        return
+    tags = read_tags(song, song.name)
+    heading = str(tags.get("title") or song.stem), str(tags.get("artist") or "")
+    if found.words:
+        write_word_files(found, folder, song, options, singer, *heading)
     if options.score:
-        (folder / "score.musicxml").write_bytes(_score(parts or {source: []}, found, song, options))
+        score = _score(parts or {source: []}, found, options, singer, *heading)
+        (folder / "score.musicxml").write_bytes(score)
 
 
 def _score(
-    parts: dict[str, list[Note]], found: Transcription, song: Path, options: Options
+    parts: dict[str, list[Note]],
+    found: Transcription,
+    options: Options,
+    singer: str,
+    title: str,
+    artist: str,
 ) -> bytes:
     from majl_plugins.outputs.score.musicxml import musicxml_bytes
 
-    tags, tempo = read_tags(song, song.name), found.tempo
+    tempo, key, lyrics = found.tempo, found.key or Key(), {singer: underlay(found.words)}
     steps = steps_per_beat(options.grid, tempo) if tempo and options.quantize else None
-    title, artist = str(tags.get("title") or song.stem), str(tags.get("artist") or "")
     tempo = tempo or _without_beat(found.notes, Metre.named(options.metre or "4/4"))
-    return musicxml_bytes(parts, tempo, found.key or Key(), title, artist, steps)
+    return musicxml_bytes(parts, tempo, key, title, artist, steps, found.key_changes, lyrics)
 
 
 def _without_beat(notes: list[Note], metre: Metre) -> TempoMap:

@@ -151,8 +151,10 @@ def test_the_key_of_a_lone_voice_is_that_of_its_notes(keys, name):
     meter, voice = SongMeter(16000), tone(220, 1)
     meter.add(voice, voice)
     meter.finish()
-    assert meter.key([Note(n, n + 1, 60 + key) for n, key in enumerate(keys)]) == Key.named(name)
-    assert meter.key([]) is None
+    assert meter.keys([Note(n, n + 1, 60 + key) for n, key in enumerate(keys)]) == [
+        (0, Key.named(name))
+    ]
+    assert meter.keys([]) == []
 
 
 @pytest.mark.parametrize(("shift", "name"), [(0, "C"), (-1, "Db")])
@@ -160,7 +162,7 @@ def test_the_band_tells_the_key_where_the_notes_do_not(shift, name):
     meter = SongMeter(16000)
     meter.add(sum(tone(440 * 2 ** ((key - 69) / 12), 2) for key in (48, 60, 64, 67)))
     meter.finish()
-    assert meter.key([Note(0, 1, 67 - shift)], shift) == Key.named(name)
+    assert meter.keys([Note(0, 1, 67 - shift)], None, shift) == [(0, Key.named(name))]
 
 
 def test_a_given_tempo_is_exact_and_falls_on_the_song_s_pulse_or_else_on_zero():

@@ -1,8 +1,9 @@
-"""Fitting the notes of any decoder to their song's tuning, tempo, key and grid."""
+"""Fitting the notes of any decoder to their song's tuning, tempo, key, words and grid."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import soxr
@@ -12,7 +13,7 @@ from majl_plugins.audio.reader import downmix
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.key import Key
-from majl_plugins.core.notes import Note, key_of
+from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import semitones_from_440
 from majl_plugins.core.tempo import Metre, TempoMap
 from majl_plugins.inference.options import Options
@@ -23,27 +24,24 @@ from majl_plugins.outputs.rhythm.beats import (
     accents,
     evened,
     moved_to,
-    standardised,
     steady_beats,
     track_beats,
 )
+from majl_plugins.outputs.rhythm.keys import find_keys
 from majl_plugins.outputs.rhythm.spectra import RATE, OnsetMeter, PartialMeter
+from majl_plugins.outputs.sung_words import SungVoice, with_notes_moved
 
 # The voice is turned down by 30 dB: a band then decides, and a lone voice still does.
 _VOICE_REMOVED = 0.97
 # A song is a cappella if that leaves less than this share of its energy.
 _A_CAPPELLA_SHARE = 0.05
 
-# How often each pitch class from the tonic up is heard, in major and in minor (Temperley 2007).
-_KEY_PROFILES = {
-    False: (0.748, 0.06, 0.488, 0.082, 0.67, 0.46, 0.096, 0.715, 0.104, 0.366, 0.057, 0.4),
-    True: (0.712, 0.084, 0.474, 0.618, 0.049, 0.46, 0.105, 0.747, 0.404, 0.067, 0.133, 0.33),
-}
-# So many notes count half as much as the band. Each counts for its seconds, up to the second.
-_NOTES_FOR_KEY, _LONGEST_FOR_KEY = 20, 1.0
-
 # In steps: how late a note may start because its own step is taken.
 _LONGEST_DELAY = 1.5
+# So many notes overrule the band's swing, if they lie this much nearer to another grid, squared.
+_NOTES_FOR_SWING, _CLOSER_FIT = 8, 0.5
+# Where there are no bars, a key may change this often, in seconds.
+_KEY_STEP = 2.0
 
 
 class SongMeter:
@@ -96,21 +94,15 @@ class SongMeter:
         onsets = np.array([note.onset for note in melody])
         return tempo_map(beats, self.seconds, heard, self._partials.chroma(), onsets, given)
 
-    def key(self, notes: Sequence[Note], shift: int = 0) -> Key | None:
-        """The key that best fits the `notes` and the band, which sounds `shift` keys above them."""
+    def keys(
+        self, notes: Sequence[Note], tempo: TempoMap | None = None, shift: int = 0
+    ) -> list[tuple[float, Key]]:
+        """Each key from its second on, by the `notes` and the band, which is `shift` keys up."""
         if not notes:
-            return None
-        lengths = np.minimum([note.offset - note.onset for note in notes], _LONGEST_FOR_KEY)
-        sung = np.bincount([key_of(note) % 12 for note in notes], lengths, 12).astype(float)
-        band = np.roll(self._partials.chroma().sum((0, 1)), -shift) if self.has_band else sung
-        trust = len(notes) / (len(notes) + _NOTES_FOR_KEY)
-        heard = trust * standardised(sung) + standardised(band / (band.max() or 1))
-        fits = {
-            Key.on(tonic, minor): standardised(np.roll(profile, tonic)) @ heard
-            for minor, profile in _KEY_PROFILES.items()
-            for tonic in range(12)
-        }
-        return max(fits, key=lambda key: fits[key])
+            return []
+        bars = tempo.to_seconds(tempo.bars) if tempo else np.arange(0, self.seconds + 1, _KEY_STEP)
+        band = np.roll(self._partials.chroma().sum(1), -shift, 1) if self.has_band else None
+        return find_keys(notes, band, bars)
 
     def _measure(self, samples: Floats, is_last: bool) -> None:
         samples = np.ascontiguousarray(samples, np.float32)
@@ -139,22 +131,49 @@ def steps_per_beat(grid: int, tempo: TempoMap) -> int:
     return max(int(grid * tempo.beat_quarters / 4), 1 if grid % 3 else 3)
 
 
-def quantize(notes: Sequence[Note], tempo: TempoMap, steps: int, *, one_voice: bool) -> list[Note]:
-    """Onto so many `steps` in a beat, which swing with the song unless they are triplets.
+def swinging_span(notes: Sequence[Note], tempo: TempoMap) -> float | None:
+    """The beats in which two notes swing, if the notes show clearly that the map has it wrong.
 
-    Each note lasts a step or more, and overlaps no other in its voice, or else on its key.
+    That is half a beat where sixteenth notes swing, as in a quick tune that is counted in halves.
+    """
+    if len(notes) < _NOTES_FOR_SWING or tempo.metre.is_compound:
+        return None
+    beats = tempo.to_beats([note.onset for note in notes])
+
+    def error(span: float) -> float:
+        nearest = np.round(4 * _warped(straight, beats, span)) / 4
+        return float(np.square(_warped(swung, nearest, span) - beats).mean())
+
+    best = min((1, 0.5), key=error)
+    return best if error(best) < _CLOSER_FIT * error(tempo.swing) else None
+
+
+def _warped(warp: Callable[[Floats], Floats], beats: Floats, span: float) -> Floats:
+    return span * warp(beats / span) if span else beats
+
+
+def quantize(
+    notes: Sequence[Note],
+    tempo: TempoMap,
+    steps: int,
+    *,
+    one_voice: bool,
+    span: float | None = None,
+) -> list[Note]:
+    """Onto so many `steps` in a beat. Unless those are triplets, they swing as the song does.
+
+    A `span` from `swinging_span` overrules the song. Each note lasts a step or more, and overlaps
+    no other in its voice, or else on its key.
     """
     lanes: dict[int, list[Note]] = defaultdict(list)
-    swings = tempo.swing and steps % 3 > 0
+    span = (span or tempo.swing) if steps % 3 else 0
     for note in sorted(notes):
-        beats = tempo.to_beats(note[:2])
-        onset, offset = ((straight(beats) if swings else beats) * steps).tolist()
+        onset, offset = (_warped(straight, tempo.to_beats(note[:2]), span) * steps).tolist()
         lanes[0 if one_voice else round(note.pitch)].append(Note(onset, offset, *note[2:]))
     snapped = []
     for lane in lanes.values():
         for first, last, note in _steps(lane):
-            beats = np.array([first, last]) / steps
-            onset, offset = tempo.to_seconds(swung(beats) if swings else beats)
+            onset, offset = tempo.to_seconds(_warped(swung, np.array([first, last]) / steps, span))
             snapped.append(Note(float(onset), float(offset), *note[2:]))
     return sorted(snapped)
 
@@ -193,6 +212,7 @@ class FittingDecoder(Decoder):
         self._inner, self._options, self._meter = inner, options, SongMeter(rate)
         self._melody, self._separates_voice = melody, separates_voice
         self._ahead: list[Floats] = []
+        self._voice = SungVoice(rate) if options.lyrics_text is not None else None
 
     def add_mixture(self, samples: Floats) -> None:
         """It waits for its voice, if one is coming."""
@@ -207,10 +227,12 @@ class FittingDecoder(Decoder):
         if self._separates_voice:
             mixture, rest = np.split(np.concatenate(self._ahead), [len(target)])
             self._ahead = [rest]
-            self._meter.add(mixture, _mono(target))
+            self._meter.add(mixture, voice := _mono(target))
+            if self._voice:
+                self._voice.add(voice)
 
     def finish(self) -> Transcription:
-        """The inner decoder's, with the tuning, tempo map and key, and its notes fitted to them."""
+        """The inner decoder's, with its notes fitted to the tuning, tempo, keys and words."""
         inner, options, meter = self._inner, self._options, self._meter
         heard_tuning = meter.finish()
         tuning = float(options.tuning or heard_tuning)
@@ -227,14 +249,21 @@ class FittingDecoder(Decoder):
         metre = None if options.metre is None else Metre.named(options.metre)
         given = Given(options.bpm, metre, options.downbeat, options.swing)
         tempo = meter.tempo(given, max(parts.values(), key=len, default=[]) if self._melody else [])
-        key = meter.key(notes, round(shift)) if options.key is None else Key.named(options.key)
-        if options.quantize and tempo:
-            steps = steps_per_beat(options.grid, tempo)
-            for name, own in parts.items():
-                parts[name] = quantize(own, tempo, steps, one_voice=self._melody)
-        return replace(
-            found, parts=parts, tuning=tuning, tempo=tempo, seconds=meter.seconds, key=key
+        keys = (
+            [(0.0, Key.named(options.key))]
+            if options.key
+            else meter.keys(notes, tempo, round(shift))
         )
+        found = replace(found, parts=parts, tuning=tuning, tempo=tempo, seconds=meter.seconds)
+        found = replace(found, key=keys[0][1] if keys else None, key_changes=tuple(keys[1:]))
+        if self._voice:
+            found = self._voice.with_words(found, options)
+        if options.quantize and tempo:
+            span = swinging_span(notes, tempo) if options.swing is None else None
+            steps = steps_per_beat(options.grid, tempo)
+            snap = partial(quantize, tempo=tempo, steps=steps, one_voice=self._melody, span=span)
+            found = with_notes_moved(found, snap)
+        return found
 
 
 def _mono(samples: Floats) -> Floats:

@@ -1,9 +1,12 @@
 """A score in MusicXML, through music21, which adds the beams and the accidentals."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from functools import reduce
 from itertools import pairwise
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -20,6 +23,7 @@ from music21 import (
     meter,
     note,
     pitch,
+    spanner,
     stream,
     tempo,
     tie,
@@ -29,6 +33,7 @@ from music21.musicxml.m21ToXml import ScoreExporter
 from majl_plugins.core.key import Key
 from majl_plugins.core.notes import VOICE_PROGRAM, Note, instrument_of, key_of, program_for
 from majl_plugins.core.tempo import TempoMap
+from majl_plugins.lyrics.words import Underlay
 from majl_plugins.outputs.score.note_values import (
     Bar,
     Chord,
@@ -45,6 +50,21 @@ _VOICE_CLEFS = {clef.TrebleClef: 67, clef.Treble8vbClef: 57, clef.BassClef: 50}
 _OTHER_CLEFS = {clef.TrebleClef: 70, clef.BassClef: 50, clef.Bass8vbClef: 38}
 _HAND_CLEFS: Sequence[type[clef.Clef]] = (clef.TrebleClef, clef.BassClef)
 _NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_EXTENDED = "extended"
+
+
+class _Lyric(NamedTuple):
+    """A syllable that is sung until `end`."""
+
+    sung: Underlay
+    end: Fraction
+
+    def under(self, value: Symbol) -> note.Lyric:
+        """With a hyphen inside a word. A word's end that outlasts this value gets an extender."""
+        sung = self.sung
+        place: Any = (("middle", "end"), ("begin", "single"))[sung.starts_word][sung.ends_word]
+        name = _EXTENDED if sung.ends_word and self.end > value.end else None
+        return note.Lyric(_text(sung.text), syllabic=place, applyRaw=True, identifier=name)
 
 
 def musicxml_bytes(
@@ -54,20 +74,31 @@ def musicxml_bytes(
     title: str,
     artist: str = "",
     steps: int | None = None,
+    key_changes: Sequence[tuple[float, Key]] = (),
+    lyrics: Mapping[str, Sequence[Underlay]] | None = None,
 ) -> bytes:
-    """A staff for each part, and two for a piano. Quantized notes have `steps` in a beat."""
+    """A staff for each part, and two for a piano. Quantized notes have `steps` in a beat.
+
+    A change of key comes at the bar line nearest to its second. `lyrics` go by their part's name.
+    """
     staves = {name: _staves(name, notes, beats, steps) for name, notes in parts.items()}
     bars = bars_around([staff for own in staves.values() for staff in own], beats)
+    keys = [song_key] * len(bars)
+    for second, later in key_changes:
+        first = bisect_left([(each.start + each.end) / 2 for each in bars], beats.to_beats(second))
+        keys[first:] = [later] * (len(bars) - first)
     score = stream.Score([metadata.Metadata(title=_text(title), composer=_text(artist))])
     for number, (name, own) in enumerate(staves.items(), 1):
         clefs = _HAND_CLEFS if len(own) == 2 else [_clef_for(name, own[0])]
         written = [stream.PartStaff() if len(own) == 2 else stream.Part() for _ in own]
         for part, staff, sign in zip(written, own, clefs, strict=True):
             part.insert(0, _instrument(name, number))
-            _fill(part, staff, bars, song_key, sign())
+            words = _lyrics(staff, (lyrics or {}).get(name, ()))
+            _fill(part, staff, bars, keys, sign(), words)
             score.insert(0, part)
         if len(written) == 2:
             score.insert(0, layout.StaffGroup(written, symbol="brace", barTogether=True))
+    _join_rests(score)
     _mark_tempo(score.parts[0].getElementsByClass(stream.Measure)[0], beats)
     exporter = ScoreExporter(score, makeNotation=False)
     root = exporter.parse()
@@ -108,24 +139,49 @@ def _instrument(name: str, number: int) -> instrument.Instrument:
     return player
 
 
+def _lyrics(staff: Sequence[Chord], syllables: Sequence[Underlay]) -> dict[Chord, _Lyric]:
+    """The syllable that starts on each chord, and the end of the last chord that it lasts over."""
+    by_onset, found = {sung.onset: sung for sung in syllables}, {}
+    first = None
+    for each in staff:
+        if own := [by_onset[onset] for onset in each.onsets if onset in by_onset]:
+            found[first := each] = _Lyric(reduce(Underlay.joined, own), each.end)
+        elif first and each.start == found[first].end and each.onsets[0] < found[first].sung.offset:
+            found[first] = found[first]._replace(end=each.end)
+    return found
+
+
 def _fill(
-    part: stream.Part, staff: Sequence[Chord], bars: Sequence[Bar], song_key: Key, sign: clef.Clef
+    part: stream.Part,
+    staff: Sequence[Chord],
+    bars: Sequence[Bar],
+    keys: Sequence[Key],
+    sign: clef.Clef,
+    lyrics: Mapping[Chord, _Lyric],
 ) -> None:
     rising = {a for a, b in pairwise(staff) if b.keys == (a.keys[0] + 1,)}
-    signature = key.KeySignature(song_key.sharps).asKey("minor" if song_key.minor else "major")
-    has_pickup, earlier = bars[0].first > bars[0].start, None
+    has_pickup, earlier, chord_key = bars[0].first > bars[0].start, None, keys[0]
     for index, (each, values) in enumerate(zip(bars, symbols(staff, bars), strict=True)):
         measure = stream.Measure(number=index if has_pickup else index + 1)
-        quarters = Fraction(each.metre.beat_quarters)
+        quarters, own_key = Fraction(each.metre.beat_quarters), keys[index]
         if index == 0:
-            measure.append([sign, signature])
+            measure.append(sign)
             measure.paddingLeft = (each.first - each.start) * quarters
             if has_pickup:
                 measure.showNumber = stream.enums.ShowNumber.NEVER
+        if index == 0 or own_key != keys[index - 1]:
+            mode = "minor" if own_key.minor else "major"
+            measure.append(key.KeySignature(own_key.sharps).asKey(mode))
+        if index + 1 < len(bars) and own_key != keys[index + 1]:
+            measure.rightBarline = bar.Barline("double")
         if each.metre != earlier:
             measure.append(meter.TimeSignature(str(each.metre)))
         for value in values:
-            written = _written(value, quarters, song_key, value.chord in rising)
+            # A note that is tied over a change of key keeps its spelling.
+            chord_key = own_key if value.start == value.chord.start else chord_key
+            written = _written(value, quarters, chord_key, value.chord in rising)
+            if value.start == value.chord.start and value.chord in lyrics:
+                written.lyrics = [lyrics[value.chord].under(value)]
             if isinstance(written, note.Rest):
                 written.fullMeasure = (value.start, value.end) == (each.start, each.end)
             measure.append(written)
@@ -159,6 +215,24 @@ def _written(value: Symbol, quarters: Fraction, song_key: Key, rising: bool) -> 
     return written
 
 
+def _join_rests(score: stream.Score) -> None:
+    """Bars in which every staff rests become one, as far as the next signature."""
+    runs: list[list[tuple[stream.Measure, ...]]] = [[]]
+    for stack in zip(
+        *(part.getElementsByClass(stream.Measure) for part in score.parts), strict=True
+    ):
+        is_played = any(measure.notes for measure in stack)
+        if is_played or stack[0].keySignature or stack[0].timeSignature:
+            runs.append([])
+        if not is_played:
+            runs[-1].append(stack)
+    for run in (run for run in runs if len(run) > 1):
+        for part, measures in zip(score.parts, zip(*run, strict=True), strict=True):
+            rest = spanner.MultiMeasureRest([measure.notesAndRests[0] for measure in measures])
+            rest.useSymbols = False
+            part.insert(0, rest)
+
+
 def _mark_tempo(measure: stream.Measure, beats: TempoMap) -> None:
     mark = tempo.MetronomeMark(number=round(beats.bpm), referent=beats.beat_quarters)
     mark.placement = "above"  # type: ignore[assignment]
@@ -170,7 +244,14 @@ def _mark_tempo(measure: stream.Measure, beats: TempoMap) -> None:
 
 
 def _tidy(root: ElementTree.Element) -> None:
-    """Drop what music21 makes up: a second title, an empty composer, and today's date."""
+    """Drop what music21 makes up: a second title, an empty composer, and today's date.
+
+    Add the extenders, which it cannot write.
+    """
+    for lyric in root.iter("lyric"):
+        lyric.set("number", "1")
+        if lyric.attrib.pop("name", "") == _EXTENDED:
+            ElementTree.SubElement(lyric, "extend")
     for parent in list(root.iter()):
         for child in list(parent):
             is_empty = child.tag == "creator" and not child.text

@@ -34,11 +34,12 @@ _NEAR_BEAT = 0.35
 
 
 class Chord(NamedTuple):
-    """MIDI keys that start and end together. A rest has none."""
+    """MIDI keys that start and end together, and their seconds as performed. A rest has none."""
 
     start: Fraction
     end: Fraction
     keys: tuple[int, ...] = ()
+    onsets: tuple[float, ...] = ()
 
 
 class Bar(NamedTuple):
@@ -188,7 +189,8 @@ def chords(placed: dict[Fraction, list[Note]], tempo: TempoMap) -> list[Chord]:
             end = step * (start // step + 1)
         keys = tuple(sorted({key_of(note) for note in placed[start]}))
         is_joined = following - end < step or following - release < 0.75 * step
-        found.append(Chord(start, Fraction(following) if is_joined else end, keys))
+        onsets = tuple(note.onset for note in placed[start])
+        found.append(Chord(start, Fraction(following) if is_joined else end, keys, onsets))
     return found
 
 
