@@ -1,32 +1,46 @@
-"""Score a note model from the `notes.mid` files that `majl transcribe` writes.
+"""Score a note model by the `notes.mid` that `majl transcribe` writes, or choose its thresholds.
 
-python recipes/benchmarks/piano.py                  # the validation sets
-python recipes/benchmarks/piano.py --as-mp3 432     # the same, as quiet, flat stereo MP3s
-python recipes/benchmarks/piano.py --split test
+python recipes/benchmarks/piano.py [--split test]
+python recipes/benchmarks/piano.py --model results/piano/run --tune piano.safetensors
 """
 
 import argparse
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import soundfile
-import soxr
+from common import print_means
 
-from majl_plugins import Note, Options, Track, load_model, separate_files
+from majl_plugins import (
+    Note,
+    Options,
+    Track,
+    Transcriber,
+    load_model,
+    note_scores,
+    save_model,
+    separate_files,
+)
 from majl_plugins.core.pitch_curve import midi_to_hz
 from majl_plugins.data.datasets import find_dataset
 from majl_plugins.data.loading import load_score
 from majl_plugins.data.readers.bach10 import read_bach10
 from majl_plugins.data.readers.piano import read_maps, read_maps_pianos, with_velocities
 from majl_plugins.data.synthesis.maps_replayed import read_maps_replayed
-from majl_plugins.evaluation.metrics import note_scores
 from majl_plugins.labels.midi import read_midi_notes
-from majl_plugins.nn.model import Model
+from majl_plugins.nn.model import NetworkSpec
+from majl_plugins.nn.placement import run_model
+from majl_plugins.tasks.notes.task import PerformanceTask
 
-RATE, _MP3_RATE, _MP3_GAINS = 16000, 44100, (0.03, 0.02)
-_BACH10_VALID = 5
+RATE, _BACH10_VALID = 16000, 5
+# Each threshold, the score that chooses it, and its candidates.
+_CHOICES = (
+    ("onset_threshold", "onset_f1", (0.3, 0.4, 0.5, 0.6, 0.7, 0.8)),
+    ("frame_threshold", "frame_f1", (0.2, 0.3, 0.4, 0.5)),
+)
 
 
 def recordings(split: str) -> dict[str, Sequence[Track]]:
@@ -45,21 +59,15 @@ def recordings(split: str) -> dict[str, Sequence[Track]]:
     }
 
 
-def measure(model: Model, track: Track, mp3_tuning: float | None) -> dict[str, float]:
-    """One recording's scores. A `mp3_tuning` other than 440 changes its speed, as a tape would."""
-    truth, speed = load_score(track, RATE, ()), (mp3_tuning or 440) / 440
+def measure(model: Transcriber, track: Track) -> dict[str, float]:
+    """One recording's scores."""
+    truth = load_score(track, RATE, ())
     with tempfile.TemporaryDirectory() as scratch:
-        song = Path(scratch, "song.mp3" if mp3_tuning else "song.wav")
-        if mp3_tuning:
-            audio = soxr.resample(truth.mixture, RATE * speed, _MP3_RATE)
-            soundfile.write(song, np.outer(audio / np.abs(audio).max(), _MP3_GAINS), _MP3_RATE)
-        else:
-            soundfile.write(song, truth.mixture, RATE, "FLOAT")
+        soundfile.write(song := Path(scratch, "song.wav"), truth.mixture, RATE, "FLOAT")
         (outcome,) = separate_files(song, scratch, model, Options(notes_only=True))
         if outcome.error:
             raise outcome.error
-        notes = read_midi_notes(outcome.folder / "notes.mid")
-    found = [note._replace(onset=note.onset * speed, offset=note.offset * speed) for note in notes]
+        found = read_midi_notes(outcome.folder / "notes.mid")
     times = np.arange(0, len(truth.mixture) / RATE, 0.032)
     return note_scores(truth.notes[0], found, times) | _of_matches(truth.notes[0], found)
 
@@ -77,16 +85,33 @@ def _of_matches(truth: Sequence[Note], found: Sequence[Note]) -> dict[str, float
     return {name: 100 * value for name, value in scores.items()}
 
 
+def best_thresholds(model: Transcriber) -> dict[str, float]:
+    """One threshold after the other, by the mean over all validation clips."""
+    clips = [load_score(t, RATE, ()) for tracks in recordings("valid").values() for t in tracks]
+    heard = [(truth, run_model(model, truth.mixture)) for truth in clips]
+    task, chosen = PerformanceTask(model), dict[str, float]()
+    for name, score, candidates in _CHOICES:
+        means = {}
+        for value in candidates:
+            model.rules = replace(model.rules, **chosen, **{name: value})  # type: ignore[arg-type]
+            means[value] = float(np.mean([task.measures(*clip)[score] for clip in heard]))
+            print(f"{name} {value}: {score} {means[value]:.2f}")
+        chosen[name] = max(means, key=means.__getitem__)
+    return chosen
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="piano")
     parser.add_argument("--split", choices=("valid", "test"), default="valid")
-    parser.add_argument("--as-mp3", type=float, metavar="HZ", help="with A at this frequency")
+    parser.add_argument("--tune", metavar="FILE", help="write a copy with the best thresholds")
     arguments = parser.parse_args()
     loaded = load_model(arguments.model)
-    for title, tracks in recordings(arguments.split).items():
-        clips = [measure(loaded, track, arguments.as_mp3) for track in tracks]
-        names = [name for name in clips[0] if name != "vfa" and all(name in c for c in clips)]
-        means = (f"{name} {np.mean([clip[name] for clip in clips]):.1f}" for name in names)
-        print(f"{title} ({len(clips)} clips): {', '.join(means)}")
-        print("  onset_f1 of each:", *(f"{clip['onset_f1']:.1f}" for clip in clips))
+    assert isinstance(loaded, Transcriber) and isinstance(loaded.spec, NetworkSpec)
+    if arguments.tune:
+        settings = loaded.spec.network_args | best_thresholds(loaded)
+        loaded.spec = replace(loaded.spec, network_args=settings)
+        save_model(loaded, arguments.tune)
+    else:
+        for title, tracks in recordings(arguments.split).items():
+            print_means(title, [measure(loaded, track) for track in tracks])

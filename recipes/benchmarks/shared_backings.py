@@ -35,7 +35,7 @@ def backing_phases(clips: Sequence[Track]) -> dict[str, np.ndarray]:
 
 def compare(folder: str | None) -> int:
     """Print the three closest training songs of each held-out one."""
-    splits = open_dataset("mir1k", folder, {})
+    splits = open_dataset("mir1k", folder, {"split": "singer"})
     training = backing_phases(splits.train)
     for song, phases in backing_phases([*splits.valid, *splits.test]).items():
         matches = {

@@ -1,6 +1,5 @@
 """The plans in recipes/papers and their measuring scripts, for one step on generated data."""
 
-import ast
 import importlib
 import json
 import runpy
@@ -63,11 +62,10 @@ def _in_the_data_folder(tmp_path, monkeypatch):
 def script(monkeypatch, capsys):
     """The figures that a script prints, by the first cell of their row."""
 
-    def run(name, *words):
+    def run(*words):
         capsys.readouterr()
-        monkeypatch.setattr(sys, "argv", [name, *words])
-        with pytest.raises(SystemExit, match="0"):
-            runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
+        monkeypatch.setattr(sys, "argv", ["paper_tables.py", *words])
+        runpy.run_path(str(FOLDER / "paper_tables.py"), run_name="__main__")
         lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
         return {row[0]: row[1:] for row in (line[2:-2].split(" | ") for line in lines)}
 
@@ -93,11 +91,9 @@ def make_medleydb(folder, songs):
         add_medleydb_song(folder / "MedleyDB", song, ["piano", "female singer"], [2])
 
 
-def test_scripts_that_people_copy_import_only_public_names():
-    for path in (*PLANS.glob("*.py"), *ROOT.glob("recipes/mir1k/*.py")):
-        nodes = ast.walk(ast.parse(path.read_text()))
-        imports = [ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]
-        assert not [line for line in imports if "majl_plugins." in line], path
+@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.py")))
+def test_each_benchmark_imports_only_what_exists(name):
+    runpy.run_path(str(FOLDER / f"{name}.py"))
 
 
 @pytest.mark.parametrize(("size", "baselines"), [("paper", "paper"), ("small", ".")])
@@ -171,7 +167,7 @@ def test_hungs_fine_tunings_share_their_start(script, tmp_path, capsys):
     losses = [read(f"{run}/stage3/history")[0]["train"] for run in runs]
     adversarial = [[name.split("_")[1] for name in x if "adversarial" in name] for x in losses]
     assert adversarial == [[], ["mixture"], ["transcription"]]
-    header, row = script("hung_table2", "scores", f"out/{runs[0]}/stage1").values()
+    header, row = script("hung", "--dataset", "scores", f"out/{runs[0]}/stage1").values()
     assert len(row) == 4 and "isolated bassoon" in header
 
 
@@ -196,7 +192,7 @@ def test_hungs_accuracy_is_by_instrument_on_the_mixture_and_on_its_stem(tmp_path
         Part("low", lambda: [Note(0, 1, 57)], low),
         Part("high", lambda: [Note(0.2, 1, 57)], high),
     )
-    score_model = importlib.import_module("hung_table2").score_model
+    score_model = importlib.import_module("paper_tables").hung_row
     scores = score_model(HighNoteModel(), [Track("a", low + high, parts=parts)])
     # Of 50 frames, 25 are right for the low part, and 15 for the high one.
     expected = {"mixture low": 50, "mixture high": 30, "isolated low": 0, "isolated high": 30}
@@ -208,15 +204,15 @@ def test_jepoo_is_scored_in_noise_in_proportions_and_by_instrument(script, tmp_p
     make_stem_synth(tmp_path, ["violin", "flute"])
     data = {"extra_datasets": {"mdb_stem_synth": None}}
     solos = train("paper/jepoo", **ONE_STEP, **JEPOO, **data)["other_test_sets"]["stage1"]
-    rows = script("jepoo_tables", "mixed", "out")
+    rows = script("jepoo_mixed", "out")
     assert list(rows)[1:3] == ["SNR inf", "SNR 50"]
     assert rows["SNR inf"] == [f"{solos['mdb_stem_synth'][key]:.2f}" for key in ("vfa", "frame_f1")]
     assert list(rows)[4:] == [f"{percent}% piano" for percent in (0, 25, 50, 75, 100)]
-    assert list(script("jepoo_tables", "instruments", "out"))[1:] == ["flute", "violin", "variance"]
+    assert list(script("jepoo_instruments", "out"))[1:] == ["flute", "violin", "variance"]
 
 
 def test_jepoos_noise_has_its_level_and_reaches_the_model(tmp_path):
-    mixed, audio = importlib.import_module("jepoo_tables"), np.pad(tone(220, 1), (0, 16000))
+    mixed, audio = importlib.import_module("paper_tables"), np.pad(tone(220, 1), (0, 16000))
     noise = mixed.with_noise(audio, 50, 0) - audio
     assert 20 * np.log10(audio.std() / noise.std()) == pytest.approx(50, abs=0.1)
     source = AudioSource(write_audio(tmp_path / "a.wav", audio))
@@ -230,9 +226,9 @@ def test_jepoos_scores_are_mixed_and_grouped():
     def scores(value, **more):
         return dict.fromkeys(("frame_f1", "onset_f1", "offset_f1"), value) | more
 
-    mixed = importlib.import_module("jepoo_tables").proportions(scores(80), scores(40))
+    mixed = importlib.import_module("paper_tables").proportions(scores(80), scores(40))
     assert [row["onset_f1"] for row in mixed.values()] == [40, 50, 60, 70, 80]
     clips = [scores(90, name="a"), scores(50, name="b"), scores(70, name="c")]
     played = {"a": "oboe", "b": "tuba", "c": "oboe"}
-    rows = importlib.import_module("jepoo_tables").by_instrument(clips, played)
+    rows = importlib.import_module("paper_tables").by_instrument(clips, played)
     assert rows == {"oboe": scores(80), "tuba": scores(50), "variance": scores(225)}

@@ -1,0 +1,133 @@
+"""The time and the peak memory of whole commands. Run it on an idle machine.
+
+    python recipes/benchmarks/speed.py          # the table of docs/performance.md
+    python recipes/benchmarks/speed.py peers corpus scoring training
+
+Each table's ratios are over its first row. `peers` needs the extra `benchmark`.
+"""
+
+import argparse
+import compileall
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import soxr
+from common import recording, tracks_of
+
+import majl_plugins
+from majl_plugins.data.synthesis import tones
+
+RATE, LOOP_SECONDS, CLIPS, CLIP_SECONDS, STEPS = 44100, 20, 100, 10, 100
+MAJL = ("-m", "majl_plugins")
+PEERS = Path(__file__).resolve().with_name("peers.py")
+FLAGS = (
+    *("--quality best", "--runtime torch --device cpu", "--stems vocals,bass"),
+    *("--report", "--format mp3", "--transpose -2"),
+)
+
+Command = Sequence[object]
+
+
+def run(command: Command, threads: str | None) -> tuple[float, float]:
+    """This interpreter's seconds and peak megabytes. Each run gets a new working folder."""
+    environment = os.environ | ({"OMP_NUM_THREADS": threads} if threads else {})
+    with tempfile.TemporaryDirectory() as folder:
+        words, start = [sys.executable, *map(str, command)], time.perf_counter()
+        process = subprocess.Popen(words, stdout=subprocess.DEVNULL, cwd=folder, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+    if os.waitstatus_to_exitcode(status):
+        raise SystemExit(f"Failed: {command}")
+    return seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def table(title: str, commands: Mapping[str, Command], threads: str | None = None) -> None:
+    """The commands take turns, and each gets its median."""
+    rounds = [[run(own, threads) for own in commands.values()] for _ in range(arguments.repeats)]
+    medians = np.median(rounds, 0)
+    print(f"\n| {title} | Time | Ratio | Peak memory |\n|---|---|---|---|")
+    for name, (seconds, megabytes) in zip(commands, medians, strict=True):
+        ratio = seconds / medians[0, 0]
+        print(f"| {name} | {seconds:.1f} s | {ratio:.2f} | {megabytes:,.0f} MB |", flush=True)
+
+
+def write_song(path: Path, seconds: int, seed: int = 0) -> Path:
+    """A generated stereo song. What it holds does not change the networks' time."""
+    rng, length = np.random.default_rng(seed), min(seconds, LOOP_SECONDS)
+    voice = tones.sing(rng, length)[0]
+    stereo = np.stack([voice + tones.accompany(rng, length) for _ in range(2)], 1)
+    loop = soxr.resample(0.8 * stereo / np.abs(stereo).max(), tones.RATE, RATE)
+    path.parent.mkdir(exist_ok=True)
+    with soundfile.SoundFile(path, "w", RATE, 2) as file:
+        for _ in range(seconds // length):
+            file.write(loop)
+    return path
+
+
+def separating(source: Path, flags: str = "") -> Command:
+    """`majl separate` with the shipped weights."""
+    return *MAJL, "separate", source, "-o", "out", "-q", *flags.split()
+
+
+def song(folder: Path) -> None:
+    """The flags that cost time."""
+    path = write_song(folder / "song.wav", 240)
+    # The first run would also pay for reading the package from the disk.
+    run(separating(write_song(folder / "short.wav", 1)), None)
+    others = {f"`{flags}`": separating(path, flags) for flags in FLAGS}
+    table("A 4-minute song", {"The default": separating(path)} | others)
+
+
+def peers(folder: Path) -> None:
+    """Chains of other tools that give the stems and the pitch."""
+    path = write_song(folder / "song.wav", 240)
+    chains = {f"{name}, then SwiftF0": (PEERS, name, path) for name in ("Spleeter", "Open-Unmix")}
+    table("A 4-minute song", {"`majl separate`": separating(path)} | chains)
+
+
+def corpus(folder: Path) -> None:
+    """Long songs, and many songs."""
+    paths = {minutes: write_song(folder / f"{minutes}.wav", 60 * minutes) for minutes in (1, 10)}
+    for flags in ("", "--transpose -2"):
+        table(f"Length {flags}", {f"{n} min": separating(path, flags) for n, path in paths.items()})
+    for seed in range(CLIPS):
+        write_song(folder / f"clips/{seed}.flac", CLIP_SECONDS, seed)
+    jobs = {f"`--jobs {n}`": separating(folder / "clips", f"--tree --jobs {n}") for n in (2, 1)}
+    table(f"{CLIPS} songs of {CLIP_SECONDS} s, a core for each job", jobs, threads="1")
+
+
+def scoring(folder: Path) -> None:
+    """`majl evaluate`, against separating the same audio."""
+    (songs := folder / "studio").mkdir()
+    for number, clip in enumerate(map(recording, tracks_of("studio", "test"))):
+        soundfile.write(songs / f"{number}.wav", clip.mixture, clip.rate, "FLOAT")
+    commands = {"Separating": separating(songs), "Scoring": (*MAJL, "evaluate", "studio")}
+    table("Studio's test songs", commands)
+
+
+def training(folder: Path) -> None:
+    """The difference between two rows is the time of the further steps."""
+    start = *MAJL, "train", "majl.yaml", "--noprogressbar", "--steps_per_epoch", 1 + STEPS
+    runs = {f"`--max_steps {steps}`": (*start, "--max_steps", steps) for steps in (1, 1 + STEPS)}
+    table("`majl train majl.yaml`", runs)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (song, peers, corpus, scoring, training)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["song"], help=f"any of {', '.join(parts)}")
+    parser.add_argument("--repeats", type=int, default=1, help="take the median of so many runs")
+    arguments = parser.parse_args()
+    os.environ["MAJL_DATA"] = os.path.abspath(os.environ.get("MAJL_DATA", "data"))
+    # As pip does for an installed package, and for the peers.
+    compileall.compile_dir(Path(majl_plugins.__file__).parent, quiet=1)
+    for chosen in arguments.parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[chosen](Path(scratch))
