@@ -1,6 +1,6 @@
 """What a model says of itself, whether PyTorch or ONNX Runtime computes it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 ArrayNetwork = Callable[[Floats], tuple[Floats, Floats]]
 
 VOICE_STEMS = (VOCALS, ACCOMPANIMENT)
+# What all named instruments leave.
+OTHER = "other"
 
 LOWEST_KEY, KEYS = 21, 88
 
@@ -67,6 +69,17 @@ class ModelInfo:
     exported_from: str | None = None
     # A digest of an export that computes in 8 bits, and so differs from its original.
     quantization: str = ""
+    # Set for one song by `sharing_runs`.
+    shared_runs: Any = None
+
+    @property
+    def trunk(self) -> Hashable:
+        """What the models that take their sources from one network have in common."""
+        return id(self)
+
+    def run_trunk(self, audio: Floats, compute: Callable[[], Any]) -> Any:
+        """The trunk's output for that audio, which another of its models may have computed."""
+        return self.shared_runs.once(audio, compute) if self.shared_runs else compute()
 
     def fingerprint(self) -> str:
         """A digest of the settings and weights. An export has that of its original."""
@@ -140,7 +153,7 @@ class ModelInfo:
 class NoteRules:
     """How a pitch curve is cut into notes. Times are in seconds.
 
-    The defaults come from `recipes/benchmarks/notes.py --tune`.
+    The defaults were chosen on SSVD's training takes.
 
     Args:
         dip_db: A dip in loudness this deep starts a new syllable.
@@ -220,13 +233,16 @@ class MelodyInfo(ModelInfo):
 
 
 class SeveralInfo(ModelInfo):
-    """Several targets, each with a model of its own. The first one's clock stands for all."""
+    """Several targets, each with a model. The first one's clock stands for all.
+
+    `rest` names the stem that the targets leave.
+    """
 
     task_name = "sources"
 
-    def __init__(self, members: Sequence[MelodyInfo]) -> None:
+    def __init__(self, members: Sequence[MelodyInfo], rest: str = ACCOMPANIMENT) -> None:
         super().__init__()
-        self._members = tuple(members)
+        self._members, self._rest = tuple(members), rest
         self.sample_rate, self.hop = members[0].sample_rate, members[0].hop
         # Only a model whose members are all exported can serve two songs at once.
         self.graph = members[0].graph if all(member.graph for member in members) else None
@@ -254,7 +270,7 @@ class SeveralInfo(ModelInfo):
     @property
     def stems(self) -> tuple[str, ...]:
         """The targets, and what they leave."""
-        return (*self.targets, ACCOMPANIMENT) if self.members[0].stems else ()
+        return (*self.targets, self._rest) if self.members[0].stems else ()
 
     @property
     def audio_format(self) -> AudioFormat:

@@ -16,7 +16,7 @@ from majl_plugins.core.model_info import BANDS, MelodyInfo, ModelInfo, NoteListe
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
-from majl_plugins.inference.inputs import Song, as_file, find_songs
+from majl_plugins.inference.inputs import SongInput, as_file, find_songs
 from majl_plugins.nn.model import Model
 
 _MOST_SONGS, _SECONDS, _LATEST_START_SECONDS = 32, 3, 25
@@ -45,7 +45,7 @@ def calibration_batches(model: ModelInfo, inputs: Iterable[Path]) -> list[Floats
     return [audio[None] if model.audio_format.channels else audio for audio in excerpts]
 
 
-def _excerpt(model: ModelInfo, song: Song) -> Floats:
+def _excerpt(model: ModelInfo, song: SongInput) -> Floats:
     """From the middle of a short song, and past the introduction of a long one."""
     with as_file(song, Path(gettempdir(), "majl")) as source, AudioReader(source) as reader:
         rate, channels = reader.rate, channel_map(model, reader.rate, reader.layout, 0)
@@ -73,7 +73,8 @@ class Difference(NamedTuple):
 def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Difference:
     """Raise unless the two agree."""
     rate, hop, _ = original.audio_format
-    pairs = [(original.array_network(), exported.array_network())]
+    members = zip(original.members or [original], exported.members or [exported], strict=True)
+    pairs = [(member.array_network(), own.array_network()) for member, own in members]
     if isinstance(original, MelodyInfo) and original.finds_lead:
         pairs.append((original.dividing_network(), cast(MelodyInfo, exported).dividing_network()))
     found = []

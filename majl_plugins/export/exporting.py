@@ -3,7 +3,7 @@
 import copy
 import os
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,15 @@ from majl_plugins.export.checking import Difference, calibration_batches, check_
 from majl_plugins.export.on_request import on_request
 from majl_plugins.export.optimizing import fused, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
-from majl_plugins.inference.exported import DIVIDED, exported_model, settings_of, with_members
+from majl_plugins.inference.exported import (
+    DIVIDED,
+    exported_model,
+    settings_of,
+    with_members,
+    with_sources,
+)
 from majl_plugins.models.model_file import load_model
-from majl_plugins.nn.joint import SeveralTargets
+from majl_plugins.nn.joint import SourcesModel
 from majl_plugins.nn.model import MelodyModel, Model
 from majl_plugins.storage.atomic import folder_lock, write_bytes
 from majl_plugins.storage.onnx_file import is_onnx, onnx_bytes, refuse_to_replace
@@ -48,8 +54,10 @@ def export_model(
     refuse_to_replace(path)
     songs = [Path(song) for song in ([int8] if isinstance(int8, str | os.PathLike) else int8)]
     model = model if isinstance(model, Model) else load_model(model)
-    members = model.members if isinstance(model, SeveralTargets) else [model]
-    exports = [_exported(member, path, songs) for member in members]
+    is_one_graph = not isinstance(model, SourcesModel) or model.shares_separator
+    exports = [
+        _exported(own, path, songs) for own in ([model] if is_one_graph else _members(model))
+    ]
     graph, settings, _ = exports[0]
     if others := [onnx_bytes(*own[:2]) for own in exports[1:]]:
         settings = with_members(settings, others)
@@ -63,25 +71,36 @@ def _exported(
     model: Model, path: Path, songs: list[Path]
 ) -> tuple[ModelProto, dict[str, Any], Difference]:
     with _naming_the_cause():
-        _refuse_other_kinds(model)
-    mixtures = calibration_batches(model, songs) if songs else []
+        for member in _members(model):
+            _refuse_other_kinds(member)
+    mixtures = calibration_batches(_members(model)[0], songs) if songs else []
     with _naming_the_cause(), torch.random.fork_rng([]):
         torch.manual_seed(0)
         model = copy.deepcopy(model).cpu().eval()
         model.eval_precision = "fp32"
         graph = model_graph(model)
-        notes: Any = model.note_network if isinstance(model, MelodyModel) else None
-        settings = settings_of(model, notes and note_graph(notes).SerializeToString())
+        members = _members(model)
+        notes: list[Any] = [m.note_network if isinstance(m, MelodyModel) else None for m in members]
+        each = [
+            settings_of(member, own and note_graph(own).SerializeToString())
+            for member, own in zip(members, notes, strict=True)
+        ]
+        settings = with_sources(model.members, each) if model.members else each[0]
         exported: Any = exported_model(onnx_bytes(_finished(graph), settings), path)
         difference = check_export(model, exported, is_8_bit=False)
-        if notes:
-            check_notes(notes, exported.note_network)
+        for own, member in zip(notes, exported.members or [exported], strict=True):
+            if own:
+                check_notes(own, member.note_network)
         if mixtures:
             del graph.metadata_props[:]
             graph = fused(quantized(graph, mixtures))
             exported = exported_model(onnx_bytes(_finished(graph), settings), path)
             difference = check_export(model, exported, is_8_bit=True)
     return _finished(graph), settings, difference
+
+
+def _members(model: Model) -> Sequence[Model]:
+    return model.members if isinstance(model, SourcesModel) else [model]
 
 
 def _finished(graph: ModelProto) -> ModelProto:
@@ -95,8 +114,8 @@ def _refuse_other_kinds(model: Model) -> None:
         raise MajlError("it is not a PyTorch model.")
     if model.runs_in_turn:
         raise MajlError(
-            "one of its halves cuts a song into chunks of its own or gives further stems, and an "
-            "export is one graph for both halves."
+            "one of its halves cuts a song into chunks of its own, and an export is one graph "
+            "for both halves."
         )
     if not isinstance(model, MelodyModel):
         return

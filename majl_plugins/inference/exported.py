@@ -3,9 +3,10 @@
 import base64
 import operator
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
+from itertools import accumulate
 from pathlib import Path
 from threading import Semaphore
 from typing import TYPE_CHECKING, Any, cast
@@ -114,10 +115,21 @@ def settings_of(model: ModelInfo, note_graph: bytes | None) -> dict[str, Any]:
     return settings
 
 
+def with_sources(members: Sequence[MelodyInfo], each: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The settings of a graph that gives all those members' targets, from `each` one's own."""
+    ends = list(accumulate((member.grid.bins for member in members), initial=0))
+    trunk = {"trunk": "+".join(own["exported_from"] for own in each)}
+    return {
+        "sources": [
+            own | trunk | {"row": row, "bins": ends[row : row + 2]} for row, own in enumerate(each)
+        ]
+    }
+
+
 def with_members(settings: dict[str, Any], others: Sequence[bytes]) -> dict[str, Any]:
     """The first target's settings, with the whole exports of the other targets in them."""
     members = [base64.b64encode(content).decode() for content in others]
-    return settings | {"format_version": 2, "members": members}
+    return settings | {"members": members}
 
 
 class ExportedModel(ModelInfo):
@@ -180,6 +192,26 @@ class _ExportedMelody(ExportedModel, MelodyInfo):
 
     def dividing_network(self) -> ArrayNetwork:
         return partial(self._run, **{DIVIDED: np.array(True)})
+
+
+class _ExportedSource(_ExportedMelody):
+    """One target of a graph that gives several, with the logits of all side by side."""
+
+    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
+        super().__init__(session, settings)
+        self._trunk, self._row = str(settings["trunk"]), operator.index(settings["row"])
+        self._bins = slice(*map(operator.index, settings["bins"]))
+
+    @property
+    def trunk(self) -> Hashable:
+        return self._trunk, self.quantization
+
+    def array_network(self) -> ArrayNetwork:
+        def network(audio: Floats) -> tuple[Floats, Floats]:
+            targets, logits = self.run_trunk(audio, lambda: self._run(audio))
+            return targets[self._row], logits[:, self._bins]
+
+        return network
 
 
 class _ExportedTranscriber(ExportedModel, TranscriberInfo):
@@ -263,6 +295,8 @@ def exported_model(content: bytes, path: Path) -> ModelInfo:
     """From the content of the file at `path`."""
     try:
         session, settings = open_onnx(content, path)
+        if "sources" in settings:
+            return SeveralInfo([_ExportedSource(session, own) for own in settings["sources"]])
         if "members" in settings:
             others = [exported_model(base64.b64decode(own), path) for own in settings["members"]]
             members = [_ExportedMelody(session, settings), *others]

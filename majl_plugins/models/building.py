@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,12 @@ from torch import nn
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, Target, is_voice, parse_targets
-from majl_plugins.models.limits import check_clocks, check_settings
+from majl_plugins.models.limits import check_clocks
+from majl_plugins.nn.combining import MeanSeparator
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
+from majl_plugins.nn.sources import source_for
 from majl_plugins.plugins.hooks import Factory
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.storage.atomic import is_json
@@ -23,14 +26,24 @@ from majl_plugins.storage.atomic import is_json
 _BIN_MULTIPLE = 4
 
 
-def build_model(spec: ModelSpec) -> JointModel:
-    """A model with fresh weights, whose `spec` spells out the factories' defaults too."""
-    check_settings(vars(spec))
-    separator, separator_args = _build(
-        "separator", spec.separator, spec.separator_args, (Separator,)
-    )
+def build_model(spec: ModelSpec, beside: JointModel | None = None) -> JointModel:
+    """A model with fresh weights, whose `spec` spells out the factories' defaults too.
+
+    With `beside`, it uses that model's separator, and builds none.
+    """
+    if beside is None:
+        separator, separator_args = build_half("separator", spec.separator, spec.separator_args)
+    else:
+        assert isinstance(beside.spec, ModelSpec)
+        separator = beside.separator
+        separator_args = (
+            spec.separator_args if spec.shares_separator else beside.spec.separator_args
+        )
+        spec = replace(spec, untrained_sources=beside.spec.untrained_sources)
+    if spec.shares_separator:
+        separator.target = None
     estimator, estimator_args = (
-        _build("pitch estimator", spec.estimator, spec.estimator_args, (PitchEstimator,))
+        build_half("pitch estimator", spec.estimator, spec.estimator_args)
         if spec.estimator
         else (NoPitch(spec.sample_rate, spec.hop), {})
     )
@@ -38,6 +51,7 @@ def build_model(spec: ModelSpec) -> JointModel:
     model.spec = replace(spec, separator_args=separator_args, estimator_args=estimator_args)
     if spec.target is not None:
         model.target = parse_targets([spec.target])[0].name
+    source_for(separator, model.target)
     if spec.note_network is not None:
         add_note_network(model, spec.note_network)
     if spec.lead_branch is not None:
@@ -78,15 +92,19 @@ def rebuilt_by_name(model: JointModel) -> JointModel:
     return copy
 
 
-def spec_for(spec: ModelSpec, target: Target, follows_range: bool) -> ModelSpec:
+def spec_for(spec: ModelSpec, target: Target | None, follows_range: bool) -> ModelSpec:
     """The spec for that target. If it `follows_range`, the pitch grid spans the target's.
 
     That needs an estimator with the arguments `lowest_hz` and `bins`, neither of them given.
-    A separator with named outputs is told which one is the `target`.
+    A separator that takes a `target` is told it.
     """
+    if target is None:
+        return spec
     spec = replace(spec, target=None if target.name == VOCALS else target.name)
-    if not is_voice(target.name):
-        chosen = installed().accepted("separator", spec.separator, {"target": target.name})
+    if not is_voice(target.name) or target.name in _listed_sources(spec):
+        chosen = {"target": target.name}
+        if "," not in spec.separator:
+            chosen = installed().accepted("separator", spec.separator, chosen)
         spec = replace(spec, separator_args=chosen | spec.separator_args)
     if target.pitch_range is None:
         return replace(spec, estimator="", estimator_args={}, note_network=None)
@@ -99,6 +117,19 @@ def spec_for(spec: ModelSpec, target: Target, follows_range: bool) -> ModelSpec:
         (1200 * math.log2(highest / lowest) / step + 1) / _BIN_MULTIPLE
     )
     return replace(spec, estimator_args=spec.estimator_args | {"lowest_hz": lowest, "bins": bins})
+
+
+def _listed_sources(spec: ModelSpec) -> Sequence[str]:
+    sources = spec.separator_args.get("sources")
+    return sources if isinstance(sources, list) else ()
+
+
+def set_voicing_threshold(model: JointModel, threshold: float) -> None:
+    """For an estimator that takes the argument `voicing_threshold`, so that its file keeps it."""
+    assert isinstance(model.spec, ModelSpec)
+    change: dict[str, Any] = {"voicing_threshold": float(threshold)}
+    model.estimator.grid = replace(model.grid, **change)
+    model.spec = replace(model.spec, estimator_args=model.spec.estimator_args | change)
 
 
 def add_note_network(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
@@ -120,7 +151,7 @@ def add_lead_branch(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
     from majl_plugins.models.separators.stereo import StereoSeparator
 
     separator = model.separator
-    if not isinstance(separator, StereoSeparator) or model.target != VOCALS:
+    if not isinstance(separator, StereoSeparator) or separator.sources or model.target != VOCALS:
         raise MajlError("Only the vocals of compact_stereo can be divided into lead and backing.")
     if model.audio_format.rate != separator.sample_rate:
         raise MajlError("Dividing the vocals needs frames of whole samples at 44,100 Hz.")
@@ -129,7 +160,7 @@ def add_lead_branch(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
     except (TypeError, ValueError) as error:
         raise MajlError(f"lead_branch: {error}") from error
     if isinstance(model.spec, ModelSpec):
-        model.spec = replace(model.spec, lead_branch=_with_defaults(LeadBranch, arguments))
+        model.spec = replace(model.spec, lead_branch={"context_layers": 1} | arguments)
     return model.lead_branch
 
 
@@ -142,22 +173,38 @@ def drop_lead_branch(model: JointModel) -> None:
 
 def build_network(spec: NetworkSpec) -> Model:
     """A model that is one plugin, with fresh weights and its defaults spelt out."""
-    check_settings(vars(spec))
     model: Model
-    model, arguments = _build("network", spec.network, spec.network_args, (Model,))
+    model, arguments = _build("network", spec.network, spec.network_args, Model)
     model.spec = replace(spec, network_args=arguments)
     check_clocks(model)
     return model
 
 
 def build_half(kind: str, name: str, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """A separator or a pitch estimator with fresh weights, and its arguments spelt out."""
-    check_settings(arguments)
-    return _build(kind, name, arguments, (Separator if kind == "separator" else PitchEstimator,))
+    """A separator or a pitch estimator with fresh weights, and its arguments spelt out.
+
+    The separator `a,b` is the mean of those two, whose arguments are listed in `members`.
+    """
+    if kind != "separator":
+        return _build(kind, name, arguments, PitchEstimator)
+    if len(names := name.split(",")) == 1:
+        return _build(kind, name, arguments, Separator)
+    each = arguments.get("members", [{}] * len(names))
+    built = [build_half(kind, own, given) for own, given in zip(names, each, strict=True)]
+    return mean_of(built, arguments.get("target", VOCALS))
+
+
+def mean_of(
+    members: Sequence[tuple[Separator, dict[str, Any]]], target: str
+) -> tuple[Separator, dict[str, Any]]:
+    """From separators and their arguments to their mean and its arguments."""
+    mean = MeanSeparator([separator for separator, _ in members], target)
+    mean.follow_members()
+    return mean, {"members": [arguments for _, arguments in members], "target": target}
 
 
 def _build(
-    kind: str, name: str, arguments: dict[str, Any], contracts: tuple[type, ...]
+    kind: str, name: str, arguments: dict[str, Any], contract: type
 ) -> tuple[Any, dict[str, Any]]:
     if not is_json(arguments):
         raise MajlError(
@@ -165,10 +212,10 @@ def _build(
             "objects written with !new: or !name:, so that a model file can hold them."
         )
     part = installed().create(kind, name, arguments)
-    if not isinstance(part, contracts):
-        names = " or ".join(f"majl_plugins.{contract.__name__}" for contract in contracts)
+    if not isinstance(part, contract):
         raise MajlError(
-            f"The {kind} '{name}' is a {type(part).__name__}; it must subclass {names}."
+            f"The {kind} '{name}' is a {type(part).__name__}; it must subclass "
+            f"majl_plugins.{contract.__name__}."
         )
     return part, _with_defaults(installed().factory(kind, name), arguments)
 
@@ -177,4 +224,7 @@ def _with_defaults(factory: Factory, arguments: dict[str, Any]) -> dict[str, Any
     """Stored defaults keep old files loading after a plugin changes its own."""
     parameters = inspect.signature(factory).parameters
     defaults = {key: item.default for key, item in parameters.items() if is_json(item.default)}
+    if not defaults.get("sources"):
+        # Stored fingerprints are older than this argument.
+        defaults.pop("sources", None)
     return dict(json.loads(json.dumps(defaults | arguments)))

@@ -7,23 +7,24 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from majl_plugins import __version__
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.optional import is_installed
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path, packaged_marks
 from majl_plugins.models.building import build_model, build_network, rebuilt_by_name
-from majl_plugins.models.limits import BuildBudget, ModelLimitError
+from majl_plugins.models.limits import ModelLimitError, built_to_fit
 from majl_plugins.models.tensor_file import read_tensors, write_tensors
-from majl_plugins.nn.joint import JointModel, SeveralTargets
+from majl_plugins.nn.joint import JointModel, SourcesModel
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.storage.onnx_file import is_onnx
 
-# Version 2 added networks, 3 a cascade's note network, 4 named targets and 5 the lead's branch. A
-# model is written in the oldest version that holds it, so that older releases read it.
-FORMAT_VERSION = 5
-_SINCE_VERSION = {"network": 2, "note_network": 3, "target": 4, "targets": 4, "lead_branch": 5}
+# Version 2 added networks, 3 a cascade's note network, 4 named targets, 5 the lead's branch, and 6
+# shared separators and the marks of the training tracks.
+FORMAT_VERSION = 6
 _KIND = "model"
 # Only such a name goes into a command that users will paste.
 _PACKAGE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
@@ -44,19 +45,28 @@ def save_model(model: Model | str | os.PathLike[str], path: str | os.PathLike[st
             model = rebuilt_by_name(model)
         except MajlError as error:
             raise MajlError(f"{path}: cannot be saved. {error}") from error
-    stored = _described(model, path)
-    version = max(_SINCE_VERSION.get(key, 1) for key in stored)
-    write_tensors(
-        Path(path).expanduser(),
-        _KIND,
-        version,
-        model.state_dict(),
-        {"model": stored, "trained_on": sorted(model.trained_on)} | _needs(model),
-    )
+    header = {
+        "model": _described(model, path),
+        "trained_on": sorted(model.trained_on),
+        "majl_version": __version__,
+        "packages": needed_packages(model),
+    }
+    copies = _copies(model)
+    tensors = {name: value for name, value in model.state_dict().items() if name not in copies}
+    write_tensors(Path(path).expanduser(), _KIND, FORMAT_VERSION, tensors, header)
+
+
+def _copies(model: Model) -> dict[str, Tensor]:
+    """The entries of the state that only repeat a shared separator's, which is stored once."""
+    copies: dict[str, Tensor] = {}
+    if isinstance(model, SourcesModel) and model.shares_separator:
+        for index, member in enumerate(model.members[1:], 1):
+            copies |= member.separator.state_dict(prefix=f"cascades.{index}.separator.")
+    return copies
 
 
 def _described(model: Model, path: str | os.PathLike[str]) -> dict[str, Any]:
-    if isinstance(model, SeveralTargets):
+    if isinstance(model, SourcesModel):
         return {"targets": [_described(member, path) for member in model.members]}
     if model.spec is None:
         raise MajlError(f"{path}: only a model built from registered plugins can be saved.")
@@ -65,11 +75,11 @@ def _described(model: Model, path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def needed_packages(model: Model) -> list[str]:
     """The pip packages that the model's parts come from, beside MAJL."""
-    if isinstance(model, SeveralTargets):
+    if isinstance(model, SourcesModel):
         return sorted({name for member in model.members for name in needed_packages(member)})
     stored = asdict(model.spec) if model.spec else {}
     parts = [
-        ("separator", stored.get("separator")),
+        *(("separator", name) for name in stored.get("separator", "").split(",")),
         ("pitch estimator", stored.get("estimator")),
         ("encoder", stored.get("estimator_args", {}).get("encoder")),
         ("network", stored.get("network")),
@@ -77,11 +87,6 @@ def needed_packages(model: Model) -> list[str]:
     ]
     found = {installed().package_of(kind, name) for kind, name in parts if isinstance(name, str)}
     return sorted(filter(None, found))
-
-
-def _needs(model: Model) -> dict[str, Any]:
-    """Beside `model`, where older releases do not look."""
-    return {"majl_version": __version__, "packages": needed_packages(model)}
 
 
 def _what_to_install(header: dict[str, Any]) -> str | None:
@@ -113,26 +118,38 @@ def load_model(
     tensors, header = read_tensors(path, _KIND, FORMAT_VERSION)
     try:
         stored = header["model"]
-        with installed().lend({dotted_name(item): item for item in classes}), BuildBudget(tensors):
-            if "network" in stored:
-                model = build_network(NetworkSpec(**stored))
-            elif "targets" in stored:
-                model = SeveralTargets([build_model(ModelSpec(**own)) for own in stored["targets"]])
-            else:
-                model = build_model(ModelSpec(**stored))
+        with installed().lend({dotted_name(item): item for item in classes}):
+            model = built_to_fit(lambda: _built(stored), stored, tensors)
         whole_numbers = isinstance(model.hop, int) and isinstance(model.sample_rate, int)
         if not (whole_numbers and 0 < model.hop <= model.sample_rate):
             raise TypeError(f"sample rate {model.sample_rate!r} with hop {model.hop!r}")
-        model.load_state_dict(tensors)
+        model.load_state_dict(tensors | _copies(model))
         model.trained_on = packaged_marks(path).union(header.get("trained_on", ()))
     except ModelLimitError as error:
         raise MajlError(f"{path}: damaged, or too large: {error}") from error
     except MajlError as error:
         raise MajlError(f"{path}: {_what_to_install(header) or error}") from error
-    except (ArithmeticError, AttributeError, LookupError, TypeError, RuntimeError) as error:
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
         reason = " ".join(str(error).split())[:300]
         raise MajlError(f"{path}: damaged: it describes no valid model ({reason}).") from error
     return model.eval()
+
+
+def _built(stored: dict[str, Any]) -> Model:
+    if "network" in stored:
+        return build_network(NetworkSpec(**stored))
+    members: list[JointModel] = []
+    for spec in (ModelSpec(**own) for own in stored.get("targets", [stored])):
+        shared = members[0] if members and spec.shares_separator else None
+        members.append(build_model(spec, shared))
+    return SourcesModel(members) if "targets" in stored else members[0]
 
 
 def load_cascade(
@@ -140,7 +157,7 @@ def load_cascade(
 ) -> JointModel:
     """Load a separator and an estimator in cascade: of a model with several, the `target`'s."""
     model = load_model(path)
-    if isinstance(model, SeveralTargets):
+    if isinstance(model, SourcesModel):
         if (name := target or VOCALS) not in model.targets:
             raise MajlError(
                 f"{path}: has the targets {', '.join(model.targets)}, but {purpose} needs '{name}'."

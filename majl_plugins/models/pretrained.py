@@ -10,41 +10,57 @@ from dataclasses import replace
 from functools import partial
 from inspect import signature
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.model_info import MelodyInfo
 from majl_plugins.core.targets import VOCALS
-from majl_plugins.inference.exported import model_path
-from majl_plugins.models.building import add_lead_branch, add_note_network, build_half, build_model
+from majl_plugins.inference.exported import model_path, shipped_name
+from majl_plugins.models.building import (
+    add_lead_branch,
+    add_note_network,
+    build_half,
+    build_model,
+    mean_of,
+)
 from majl_plugins.models.limits import check_clocks
 from majl_plugins.models.model_file import load_cascade, load_model
 from majl_plugins.models.tensor_file import is_foreign, read_safetensors, read_torch_file
 from majl_plugins.nn.contracts import CheckpointReader, Encoder, Startable
-from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
+from majl_plugins.nn.placement import device_of
+from majl_plugins.nn.sources import source_for
 from majl_plugins.plugins.registry import installed
-from majl_plugins.plugins.weights import TrainedWeights
+from majl_plugins.plugins.weights import SHIPPED_MODEL, TrainedWeights
 from majl_plugins.storage.hub import is_address
 
 HALF_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
 _KINDS = HALF_KINDS | {"encoder": "encoder"}
-# Beside any other separator, `shipped` keeps the meaning that it had in older YAML files.
 SHIPPED_SEPARATOR = "compact_stereo"
-_UNTRAINED = "random"
+UNTRAINED = "random"
 
 PathLike = str | os.PathLike[str]
 
 
 class _Checkpoint(NamedTuple):
-    """A network's arguments and weights, and the `origin` to name if they do not fit."""
+    """A network's arguments and weights, the `origin` to name, and any model that it is half of."""
 
     arguments: dict[str, Any]
     state: dict[str, Tensor]
     origin: str
-    trained_on: frozenset[str] = frozenset()
+    home: JointModel | None = None
+
+
+class TrainedHalf(NamedTuple):
+    """A half that is ready for use, its arguments and plugin name, and any model it came from."""
+
+    network: Any
+    arguments: dict[str, Any]
+    name: str
+    home: JointModel | None
 
 
 def start_model(
@@ -52,33 +68,51 @@ def start_model(
     separator_from: str | None,
     estimator_from: str | None,
     encoder_from: str | None = None,
+    beside: JointModel | None = None,
 ) -> JointModel:
     """Build a model, taking each half that has a source from it, arguments included.
 
     A source is the name of weights, a hub address, a model file, a run's folder, or a checkpoint
     of the half's own library. Without one, a half has the weights of its own name, if there are
-    any, unless its source is `random`.
+    any, unless its source is `random`. With `beside`, the separator is that model's.
     """
     sources = {"separator": _fetched(separator_from), "estimator": _fetched(estimator_from)}
-    starts, changes = {}, {}
-    for half, source in sources.items():
-        if source == "shipped" and spec.separator != SHIPPED_SEPARATOR:
-            source = sources[half] = "karaoke"
-        advice = f"Give that as {half}_from, or `{_UNTRAINED}` to train it from scratch."
-        if start := _read_start(half, getattr(spec, half), source, (), advice, spec.target):
-            starts[half] = start
-            changes[f"{half}_args"] = start.arguments | getattr(spec, f"{half}_args")
-    spec = replace(spec, **changes)
-    is_plain = estimator_from or not spec.estimator
-    model = build_model(spec) if is_plain else _with_encoder(spec, encoder_from)
+    starts = {}
+    for half in ["estimator"] if beside else sources:
+        advice = f"Give that as {half}_from, or `{UNTRAINED}` to train it from scratch."
+        if start := _read_start(half, getattr(spec, half), sources[half], (), advice, spec.target):
+            starts[half], key = start, f"{half}_args"
+            spec = replace(spec, **cast(Any, {key: start.arguments | getattr(spec, key)}))
+    encoder = None
+    if spec.estimator and not estimator_from:
+        spec, encoder = _with_encoder(spec, encoder_from)
+    model = build_model(spec, beside)
+    for part in model.estimator.modules():
+        if encoder and isinstance(part, Encoder):
+            _fill(part, encoder, "encoder", type(part).__name__)
     for half, start in starts.items():
         _fill(getattr(model, half), start, half, getattr(spec, half))
-        model.trained_on |= start.trained_on
+        model.trained_on |= start.home.trained_on if start.home else set()
     if (source := sources["estimator"]) and spec.note_network is None and is_model_file(source):
         keep_note_network(model, load_cascade(source, "estimator_from", spec.target))
-    if (source := sources["separator"]) and "separator" in starts and is_model_file(source):
-        keep_lead_branch(model, load_cascade(source, "separator_from", spec.target))
+    if "separator" not in starts:
+        if not (beside or model.separator.pretrained):
+            note_untrained_sources(model, None)
+    elif home := starts["separator"].home:
+        note_untrained_sources(model, home)
+        if (source := sources["separator"]) and is_model_file(source):
+            keep_lead_branch(model, load_cascade(source, "separator_from", spec.target))
     return model
+
+
+def note_untrained_sources(model: JointModel, donor: JointModel | None) -> None:
+    """Those of the separator that are not trained in the `donor` of its weights, if it has one."""
+    trained = set(donor.separator.sources if donor else ())
+    if donor and isinstance(donor.spec, ModelSpec):
+        trained -= set(donor.spec.untrained_sources or ())
+    untrained = [name for name in model.separator.sources if name not in trained]
+    if isinstance(model.spec, ModelSpec):
+        model.spec = replace(model.spec, untrained_sources=untrained or None)
 
 
 def keep_note_network(model: JointModel, donor: JointModel) -> None:
@@ -105,11 +139,13 @@ def trained_half(
     source: str | None = None,
     companions: Sequence[Path] = (),
     arguments: Mapping[str, Any] | None = None,
-) -> tuple[Any, dict[str, Any]]:
-    """One half, ready for use, and all its arguments. `companions` came with a checkpoint."""
+    target: str | None = None,
+) -> TrainedHalf:
+    """One half. `companions` came with a checkpoint, and a model file needs no `name`."""
     kind = HALF_KINDS[half]
-    start = _read_start(half, name, source, companions, f"Give that as --{half}-weights.")
-    stored = start.arguments if start else {}
+    start = _read_start(half, name, source, companions, f"Give that as --{half}-weights.", target)
+    stored, home = (start.arguments, start.home) if start else ({}, None)
+    name = name or getattr(home and home.spec, half)
     part, spelt_out = build_half(kind, name, stored | dict(arguments or {}))
     # An estimator may have a layer of this name, so only the flag itself counts.
     brings_weights = getattr(part, "pretrained", False) is True
@@ -119,13 +155,13 @@ def trained_half(
         raise MajlError(
             f"The {kind} '{name}' needs training; give a trained --model, or --{half}-weights."
         )
-    return part.eval(), spelt_out
+    return TrainedHalf(part.eval(), spelt_out, name, home)
 
 
 def has_trained_start(half: str, name: str, source: str | None) -> bool:
     """Whether `start_model` gives that half trained weights."""
     if source is not None:
-        return source != _UNTRAINED
+        return source != UNTRAINED
     own = own_weights(HALF_KINDS[half], name)
     return own is not None and not own.wanted
 
@@ -166,7 +202,7 @@ def _read_start(
     title, own = f"The {kind} '{name}'", own_weights(kind, name)
     if own:
         own.check_installed(title)
-    if source == _UNTRAINED and not Path(source).exists():
+    if source == UNTRAINED and not Path(source).exists():
         if own and own.loads_itself:
             raise MajlError(f"{title} cannot start from random weights.")
         return None
@@ -193,35 +229,32 @@ def _read_checkpoint(
     title = f"The {named.kind} '{source}'" if named else ""
     path, *others = named.paths(title) if named else [model_path(source)]
     others, is_half = list(companions) or others, role in HALF_KINDS
-    marks = frozenset[str]()
-    if is_half and is_model_file(path) and not others:
-        marks = load_model(path).trained_on
-        arguments, state = _read_half(role, name, path, target)
+    if others and is_model_file(path):
+        raise MajlError(f"{others[0]}: a MAJL model file takes no configuration file.")
+    if is_half and is_model_file(path):
+        found = _read_half(role, name, path, target)
     elif is_half and (saved := sorted(path.glob("CKPT+*/objective.ckpt"))):
-        marks = load_model(saved[-1].parents[2]).trained_on
-        arguments, state = _read_latest(role, name, saved[-1], target)
+        found = _read_latest(role, name, saved[-1], target)
     else:
-        arguments, state = _read_foreign(kind, name, path, *others)
-    return _Checkpoint(arguments | dict(named.arguments if named else {}), state, source, marks)
+        found = _Checkpoint(*_read_foreign(kind, name, path, *others), source)
+    arguments = found.arguments | dict(named.arguments if named else {})
+    return found._replace(arguments=arguments, origin=source)
 
 
-def _with_encoder(spec: ModelSpec, source: str | None) -> JointModel:
-    """Build a model, and fill its estimator's frozen encoder if it names one."""
+def _with_encoder(spec: ModelSpec, source: str | None) -> tuple[ModelSpec, _Checkpoint | None]:
+    """The weights of the estimator's frozen encoder, if it names one, and the spec for them."""
     given = spec.estimator_args
     default = signature(installed().factory("pitch estimator", spec.estimator)).parameters
     name = None
     if {"encoder", "encoder_args"} <= default.keys():
         name = given.get("encoder", default["encoder"].default)
     if not isinstance(name, str):
-        return build_model(spec)
+        return spec, None
     if source is None:
         raise MajlError(f"The encoder '{name}' is never trained: give its weights as encoder_from.")
     start = _read_checkpoint("encoder", name, source, _named_checkpoint(source))
     arguments = start.arguments | (given.get("encoder_args") or {})
-    model = build_model(replace(spec, estimator_args=given | {"encoder_args": arguments}))
-    for encoder in (part for part in model.estimator.modules() if isinstance(part, Encoder)):
-        _fill(encoder, start, "encoder", name)
-    return model
+    return replace(spec, estimator_args=given | {"encoder_args": arguments}), start
 
 
 def _fill(part: Startable, start: _Checkpoint, role: str, name: str) -> None:
@@ -259,28 +292,30 @@ def _read_foreign(
     return arguments, state
 
 
-def _read_half(
-    half: str, name: str, path: Path, target: str | None
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    model = load_cascade(path, f"{half}_from", target)
+def _read_half(half: str, name: str, path: Path, target: str | None) -> _Checkpoint:
+    model = load_cascade(path, f"its {half}", target)
     stored, arguments = getattr(model.spec, half), getattr(model.spec, f"{half}_args")
-    factory, _ = _unwrapped(HALF_KINDS[half], name)
-    is_class = isinstance(factory, type) and issubclass(factory, Startable)
-    if stored != name and not (is_class and factory.grows_from == stored):
-        raise MajlError(f"{path}: its {half} is '{stored}', not '{name}'. Set {half}: {stored}")
-    return arguments, getattr(model, half).state_dict()
+    if name not in ("", stored):
+        factory, _ = _unwrapped(HALF_KINDS[half], name)
+        if getattr(factory, "grows_from", None) != stored:
+            hint = (
+                ", or start from `karaoke`" if path == SHIPPED_MODEL and name == "compact" else ""
+            )
+            raise MajlError(
+                f"{path}: its {half} is '{stored}', not '{name}'. Set {half}: {stored}{hint}"
+            )
+    return _Checkpoint(arguments, getattr(model, half).state_dict(), str(path), model)
 
 
-def _read_latest(
-    half: str, name: str, saved: Path, target: str | None
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _read_latest(half: str, name: str, saved: Path, target: str | None) -> _Checkpoint:
     """A stage's checkpoint has its last weights, and its model file the best ones' arguments."""
     best = saved.parents[2] / "model.safetensors"
-    (arguments, _), state = _read_half(half, name, best, target), read_torch_file(saved)
+    found, state = _read_half(half, name, best, target), read_torch_file(saved)
     names = load_model(best).targets
     owner = f"cascades.{names.index(target or VOCALS)}." if len(names) > 1 else ""
     prefix = f"model.{owner}{half}."
-    return arguments, {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+    own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+    return found._replace(state=own)
 
 
 def _renamed_for(part: nn.Module, state: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -310,6 +345,7 @@ def load_pair(
 
     Args:
         separator: The name of a separator or of trained weights, or None to keep the model's.
+            Several names or model files with commas between them give the mean of their stems.
         estimator: The name of a pitch estimator or of trained weights, or None to keep the model's.
         model: A model, or whatever `load_model` takes. By default, the shipped one.
         separator_weights: A checkpoint of the separator's own package, an `hf://` address, the name
@@ -329,79 +365,152 @@ def load_pair(
         flag = "estimator" if named.kind == "pitch estimator" else named.kind
         raise MajlError(f"{model}: is the name of one {named.kind}. Give it as --{flag}.")
     base = model if isinstance(model, Model) else load_model(model)
-    requests = {
-        "separator": (separator, separator_weights, separator_config, separator_args),
-        "estimator": (estimator, estimator_weights, None, estimator_args),
-    }
-    requests = {half: request for half, request in requests.items() if any(request)}
-    if not requests:
+    swaps_separator = separator or separator_weights or separator_config or separator_args
+    swaps_estimator = estimator or estimator_weights or estimator_args
+    if not (swaps_separator or swaps_estimator):
         return base
     if not isinstance(base, JointModel):
         origin = "The model" if model is base else f"{model}:"
         kind = "has several targets" if base.members else "is one network"
-        raise MajlError(f"{origin} {kind}, with no {next(iter(requests))} to swap.")
-    halves: dict[str, Any] = {"separator": base.separator, "estimator": base.estimator}
-    changes: dict[str, Any] = {"sample_rate": base.sample_rate, "hop": base.hop}
-    swapped, target = dict(base.swapped), base.target
-    # The model that each half comes from. Its note network or lead branch goes with the half.
-    homes = {half: base for half in HALF_KINDS if half not in requests}
-    for half, (name, weights, config, given) in requests.items():
-        source = None if weights is None else _fetched(os.fspath(weights))
-        if config and not source:
-            raise MajlError(f"{config}: a configuration needs its checkpoint as --{half}-weights.")
-        name, source = _plugin_and_source(half, name, source)
-        companions = [model_path(Path(config))] if config else []
-        halves[half], arguments = trained_half(half, name, source, companions, given or {})
-        is_further = half == "separator" and base.target in halves[half].further_stems
-        if is_further and "target" in arguments and "target" not in (given or {}):
-            # The model's estimator is for its own source, so the separator has to give that one.
-            wanted = {**(given or {}), "target": base.target}
-            halves[half], arguments = trained_half(half, name, source, companions, wanted)
-        changes |= {half: name, f"{half}_args": arguments}
-        swapped |= {half: name, f"{half}_weights": weights_fingerprint(halves[half])}
-        if source and is_model_file(source):
-            homes[half] = load_cascade(source, f"--{half}-weights")
-        if half == "separator":
-            home = homes.get(half)
-            target = home.target if home else _stem_name(arguments, given or {}, base.target)
-    if halves["estimator"].own_chunking:
-        # Its frames are written as they are.
-        changes |= {"sample_rate": halves["estimator"].sample_rate, "hop": halves["estimator"].hop}
-    pair = JointModel(**halves, sample_rate=changes["sample_rate"], hop=changes["hop"])
-    pair.target = target
-    pair.trained_on = frozenset().union(*(home.trained_on for home in homes.values()))
-    changes |= {"note_network": None, "lead_branch": None}
-    changes |= {"target": None if target == VOCALS else target}
-    pair.spec, pair.swapped = base.spec and replace(base.spec, **changes), swapped
-    if "estimator" in homes:
-        keep_note_network(pair, homes["estimator"])
-    if not pair.runs_in_turn:
-        keep_lead_branch(pair, homes.get("separator", base))
-    pair.needs_whole_hop = not pair.runs_in_turn
+        half = "separator" if swaps_separator else "estimator"
+        raise MajlError(f"{origin} {kind}, with no {half} to swap.")
+    halves = {half: _own_half(base, half) for half in HALF_KINDS}
+    target, swapped = base.target, dict(base.swapped)
+    if swaps_separator:
+        request = separator, separator_weights, separator_config, separator_args or {}
+        halves["separator"], target = _separator_for(base.target, *request)
+    if swaps_estimator:
+        name, source = _plugin_and_source("estimator", estimator, estimator_weights)
+        halves["estimator"] = trained_half("estimator", name, source, (), estimator_args, target)
+    for half, own in halves.items():
+        if own.home is not base:
+            swapped |= {half: own.name, f"{half}_weights": weights_fingerprint(own.network)}
+    pair = _paired(base, halves["separator"], halves["estimator"], target)
+    pair.swapped, pair.eval_precision, pair.note_rules = (
+        swapped,
+        base.eval_precision,
+        base.note_rules,
+    )
+    return pair.to(device_of(base)).eval()
+
+
+def _own_half(model: JointModel, half: str) -> TrainedHalf:
+    name, arguments = getattr(model.spec, half, ""), getattr(model.spec, f"{half}_args", {})
+    return TrainedHalf(getattr(model, half), arguments, name, model)
+
+
+def _paired(
+    base: JointModel, separator: TrainedHalf, estimator: TrainedHalf, target: str
+) -> JointModel:
+    """Each half brings along what learned from it: the lead's branch, or the note network."""
+    # The frames of an estimator with chunks of its own are written as they are.
+    clock = estimator.network if estimator.network.own_chunking else base
+    pair = JointModel(separator.network, estimator.network, clock.sample_rate, clock.hop)
+    pair.target, pair.needs_whole_hop = target, not pair.runs_in_turn
+    source_for(pair.separator, target)
+    if base.spec:
+        named = separator.name, estimator.name, separator.arguments, estimator.arguments
+        own_target = None if target == VOCALS else target
+        pair.spec = ModelSpec(*named, clock.sample_rate, clock.hop, target=own_target)
+    if estimator.home:
+        keep_note_network(pair, estimator.home)
+        pair.trained_on |= estimator.home.trained_on
+    if separator.home:
+        note_untrained_sources(pair, separator.home)
+        pair.trained_on |= separator.home.trained_on
+        if not pair.runs_in_turn:
+            keep_lead_branch(pair, separator.home)
     check_clocks(pair)
-    pair.eval_precision, pair.note_rules = base.eval_precision, base.note_rules
-    return pair.to(next(base.parameters(), torch.empty(0)).device).eval()
+    return pair
 
 
-def _stem_name(arguments: Mapping[str, Any], given: Mapping[str, Any], before: str) -> str:
-    """What the output of another tool's separator is called."""
-    if "target" in given and before == VOCALS:
+def _separator_for(
+    target: str,
+    name: str | None,
+    weights: PathLike | None,
+    config: PathLike | None,
+    given: Mapping[str, Any],
+) -> tuple[TrainedHalf, str]:
+    """A trained separator for a model of that `target`, and what its output is called."""
+    if name and "," in name and not os.path.exists(name):
+        if weights or config or given:
+            raise MajlError(
+                f"--separator {name} takes no weights or arguments. Save each separator in a model "
+                "file, and list those."
+            )
+        return _mean_for(target, [own.strip() for own in name.split(",")])
+    if config and not weights:
+        raise MajlError(f"{config}: a configuration needs its checkpoint as --separator-weights.")
+    name, source = _plugin_and_source("separator", name, weights)
+    companions = [model_path(Path(config))] if config else []
+    found = trained_half("separator", name, source, companions, given, target)
+    if found.home:
+        return found, found.home.target
+    if "target" in given:
         # Released programs choose an output by this argument, and then look for `vocals`.
-        return VOCALS
-    return str(arguments.get("target", VOCALS)).lower()
+        return found, VOCALS if target == VOCALS else str(given["target"]).lower()
+    if target != VOCALS and target in found.network.sources:
+        # The model's estimator is for its own source, so the separator has to give that one.
+        found.network.target = target
+        chosen = {"target": target} if "target" in found.arguments else {}
+        return found._replace(arguments=found.arguments | chosen), target
+    return found, str(found.arguments.get("target", VOCALS)).lower()
 
 
-def _plugin_and_source(half: str, name: str | None, source: str | None) -> tuple[str, str | None]:
-    """Weights, by name or address, may stand in the place of the network's name."""
+def _mean_for(target: str, names: Sequence[str]) -> tuple[TrainedHalf, str]:
+    members, targets = zip(*(_separator_for(target, n, None, None, {}) for n in names), strict=True)
+    if len(set(targets)) > 1:
+        raise MajlError(
+            f"{' and '.join(names)} cannot be averaged: they give {' and '.join(targets)}."
+        )
+    if any("," in member.name for member in members):
+        raise MajlError(
+            f"One of {', '.join(names)} is an average itself. List its members instead."
+        )
+    mean, arguments = mean_of([member[:2] for member in members], targets[0])
+    # It has no estimator, and only says what trained the members.
+    home = JointModel(mean, NoPitch(mean.sample_rate, mean.sample_rate))
+    home.trained_on = frozenset().union(*(m.home.trained_on for m in members if m.home))
+    return TrainedHalf(mean, arguments, ",".join(m.name for m in members), home), targets[0]
+
+
+def _plugin_and_source(
+    half: str, name: str | None, weights: PathLike | None
+) -> tuple[str, str | None]:
+    """Weights may stand in the place of the network's name, which a model file does not need."""
     is_plugin = name in installed().entries[HALF_KINDS[half]]
-    if name and not (source or is_plugin) and (is_address(name) or name in installed().weights):
-        name, source = None, _fetched(name)
+    if name and not (weights or is_plugin):
+        is_weights = is_address(name) or name in installed().weights or os.path.exists(name)
+        name, weights = (None, name) if is_weights else (name, None)
+    source = None if weights is None else _fetched(os.fspath(weights))
     if source and (named := _named_checkpoint(source)) and not name:
         return named.plugin or source, source
     if source and is_model_file(source):
-        return name or str(getattr(load_cascade(source, f"--{half}-weights").spec, half)), source
+        return name or "", source
     if not name:
         whose = f"{source}: is no MAJL model file, so say" if source else "Say"
         raise MajlError(f"{whose} which {half} is meant: --{half} NAME --{half}-weights SOURCE.")
     # In a recipe, `crepe` is the untrained network, which would be of no use here.
     return "crepe_full" if (half, name) == ("estimator", "crepe") else name, source
+
+
+def with_further_sources(model: MelodyInfo, names: Sequence[str]) -> dict[str, MelodyInfo]:
+    """A model for the own target and for each of those `all_stems`, on one separator.
+
+    A further source has a pitch if one of the packaged models has learned it.
+    """
+    pair = cast(JointModel, model)
+    separator, members = pair.finest_separator(), dict[str, MelodyInfo]()
+    for name in (pair.target, *names):
+        ours = pair if name == pair.target else None
+        if ours is None and (shipped := shipped_name(name)):
+            ours = load_cascade(shipped, "--stems")
+        clock = (ours or pair).sample_rate, (ours or pair).hop
+        member = JointModel(separator, ours.estimator if ours else NoPitch(*clock), *clock)
+        member.target, member.needs_whole_hop = name, not member.runs_in_turn
+        member.swapped, member.eval_precision = pair.swapped, pair.eval_precision
+        member.trained_on = pair.trained_on | (ours or pair).trained_on
+        if ours:
+            member.note_network, member.note_rules = ours.note_network, ours.note_rules
+        members[name] = member.to(device_of(pair)).eval()
+    return members

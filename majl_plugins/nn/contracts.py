@@ -81,7 +81,6 @@ class Separator(Startable):
         supports_bf16: Whether it may run under bfloat16 autocast without being asked.
         chunk_seconds: The length and the overlap of the chunks in which it hears a song.
         own_chunking: Set by the adapters of networks that cut a song in a way of their own.
-        further_stems: The instruments of the accompaniment that it can also tell apart.
         listens_to_mid: Whether it would miss a voice whose two channels cancel. It then hears
             their difference too.
     """
@@ -95,7 +94,6 @@ class Separator(Startable):
     supports_bf16: bool = False
     own_chunking: Chunking | None = None
     chunk_seconds: tuple[float, float] = (12.0, 1.0)
-    further_stems: tuple[str, ...] = ()
     listens_to_mid: bool = False
 
     def forward(self, mixture: Tensor) -> Tensor:
@@ -112,12 +110,12 @@ class Separator(Startable):
                 f"{tuple(output.shape)}; it must give (batch, sources, channels, samples), which "
                 f"is ({', '.join(map(str, wanted))}, samples)."
             )
+        if tuple(names) == tuple(self.sources):
+            return output
         return torch.stack([output[:, self.sources.index(name)] for name in names], 1)
 
-    def all_sources(self, mixture: Tensor) -> Tensor:
-        """The target, then all `further_stems` but the last, along a new axis 1."""
-        target: Tensor = self(mixture)
-        return target.unsqueeze(1)
+    def train_only(self, names: Sequence[str]) -> None:
+        """Hear which `sources` a run trains. A separator may then freeze the others' weights."""
 
 
 class PitchEstimator(Startable):

@@ -1,7 +1,7 @@
-"""A separator and a pitch estimator in cascade, on one clock."""
+"""A separator, and a pitch estimator for each of its targets, on one clock."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import cast
 
 import torch
@@ -15,7 +15,7 @@ from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import has_fast_bf16, without_autocast
-from majl_plugins.nn.model import MelodyModel, Model, Prediction
+from majl_plugins.nn.model import MelodyModel, Model, ModelSpec, Prediction
 from majl_plugins.nn.placement import (
     Chunk,
     device_of,
@@ -23,6 +23,7 @@ from majl_plugins.nn.placement import (
     in_eval_precision,
     torch_network,
 )
+from majl_plugins.nn.sources import AllStems, source_for
 
 _LEVEL_FLOOR = 1e-8
 
@@ -97,18 +98,30 @@ class JointModel(MelodyModel):
         return (self.target, ACCOMPANIMENT) if self.separator.separates else ()
 
     @property
+    def source(self) -> str | None:
+        """The separator's output that is the target, if it names its outputs."""
+        return source_for(self.separator, self.target)
+
+    @property
+    def trunk(self) -> Hashable:
+        """The separator, if other targets can take sources from it."""
+        return self.separator if len(self.separator.sources) > 1 else id(self)
+
+    @property
     def all_stems(self) -> tuple[str, ...]:
         """The stems, with the separator's instruments in place of the accompaniment."""
-        instruments = self.separator.further_stems
-        return (self.stems[0], *instruments) if instruments else self.stems
+        finest = self.finest_separator()
+        return finest.sources if finest.instruments else self.stems
+
+    def finest_separator(self) -> AllStems:
+        """The separator, with `all_stems` as its sources."""
+        untrained = self.spec.untrained_sources if isinstance(self.spec, ModelSpec) else None
+        return AllStems(self.separator, self.target, untrained or ())
 
     @property
     def runs_in_turn(self) -> bool:
-        """Whether either half has chunks of its own, or the separator has further stems."""
-        separator = self.separator
-        return bool(
-            separator.own_chunking or self.estimator.own_chunking or separator.further_stems
-        )
+        """Whether either half has chunks of its own."""
+        return bool(self.separator.own_chunking or self.estimator.own_chunking)
 
     @property
     def audio_format(self) -> AudioFormat:
@@ -176,7 +189,7 @@ class JointModel(MelodyModel):
             return Prediction(target * level, logits)
         target = (mixture / level).reshape(len(mixture), -1, mixture.shape[-1])
         if self.separator.separates:
-            target = run_separator(self.separator, target, sample_rate)
+            target = self._separated(target, sample_rate)
         logits = self.estimate(target, sample_rate)
         return Prediction(target.reshape(mixture.shape) * level, logits)
 
@@ -198,8 +211,18 @@ class JointModel(MelodyModel):
         if not self.separator.separates:
             return mixture
         if mixture.ndim == 2:
-            return run_separator(self.separator, mixture.unsqueeze(1), self.sample_rate).squeeze(1)
-        return run_separator(self.separator, mixture, self.audio_format.rate)
+            return self._separated(mixture.unsqueeze(1), self.sample_rate).squeeze(1)
+        return self._separated(mixture, self.audio_format.rate)
+
+    def _separated(self, mixture: Tensor, rate: int) -> Tensor:
+        if not self.shared_runs:
+            return run_separator(self.separator, mixture, rate, self.source)
+        names = [model.source for model in self.shared_runs.models]
+        # Results wait in the main memory, since those of a whole song might not fit on a GPU.
+        sources: Tensor = self.run_trunk(
+            mixture.cpu().numpy(), lambda: run_sources(self.separator, mixture, rate, names).cpu()
+        )
+        return sources[:, names.index(self.source)].to(mixture.device)
 
     def separate_with_lead(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
         """As `separate` in the `audio_format`, with the lead in those vocals too."""
@@ -232,7 +255,11 @@ class JointModel(MelodyModel):
         """The separator alone, from (channels, samples) to (stems, channels, samples)."""
         with explaining_lack_of_memory(self), in_eval_precision(self, self.separator):
             audio = torch.from_numpy(mixture)[None].to(device_of(self))
-            stems = run_separator(self.separator, audio, self.audio_format.rate, all_stems)
+            if all_stems:
+                finest, rate = self.finest_separator(), self.audio_format.rate
+                stems = run_sources(finest, audio, rate, finest.sources[:-1])
+            else:
+                stems = self._separated(audio, self.audio_format.rate)
         return stems.reshape(-1, *mixture.shape).cpu().numpy()
 
     @torch.no_grad()
@@ -257,13 +284,23 @@ class JointModel(MelodyModel):
         return output[:, nearest.clamp_max(output.shape[1] - 1)]
 
 
-class SeveralTargets(SeveralInfo, Model):
-    """A joint model for each target. `predict` stacks their waveforms and joins their bins."""
+class SourcesModel(SeveralInfo, Model):
+    """Several targets, each with its estimator. They take their sources from one separator.
+
+    Separators that give only one source stand side by side, one for each target.
+    """
 
     def __init__(self, members: Sequence[JointModel]) -> None:
         super().__init__(members)
         checked_names([member.target for member in members])
         self.cascades = nn.ModuleList(members)
+        self.shares_separator = all(m.separator is members[0].separator for m in members)
+        sources = [member.source for member in members]
+        if self.shares_separator and len(set(sources)) < len(sources):
+            raise MajlError(
+                f"The targets {', '.join(self.targets)} each need a source of their own, and the "
+                f"separator gives {', '.join(members[0].separator.sources)}."
+            )
 
     @property
     def members(self) -> Sequence[JointModel]:
@@ -284,10 +321,20 @@ class SeveralTargets(SeveralInfo, Model):
         """Whether all members do."""
         return all(member.prefers_bf16(device) for member in self.members)
 
+    def separate(self, mixture: Tensor) -> Tensor:
+        """The targets (batch, targets, ..., samples) of a mixture with a level near 1."""
+        if not self.shares_separator:
+            return torch.stack([member.separate(mixture) for member in self.members], 1)
+        separator, names = self.members[0].separator, [str(m.source) for m in self.members]
+        if mixture.ndim == 2:
+            return run_sources(separator, mixture.unsqueeze(1), self.sample_rate, names).squeeze(2)
+        return run_sources(separator, mixture, self.audio_format.rate, names)
+
     def predict(self, mixture: Tensor) -> Prediction:
-        """Targets (batch, targets, ..., samples), and logits (batch, frames, all their bins)."""
-        targets, logits = zip(*(member.predict(mixture) for member in self.members), strict=True)
-        return Prediction(torch.stack(targets, 1), torch.cat(logits, -1))
+        """Those targets, and logits (batch, frames, all their bins)."""
+        targets = self.separate(mixture)
+        logits = [member.estimate(targets[:, index]) for index, member in enumerate(self.members)]
+        return Prediction(targets, torch.cat(logits, -1))
 
     def forward(self, mixture: Tensor) -> Prediction:
         """As `predict`, on audio at any level."""
@@ -296,34 +343,48 @@ class SeveralTargets(SeveralInfo, Model):
         return Prediction(targets * level.unsqueeze(1), logits)
 
 
+SeveralTargets = SourcesModel
+
+
 def run_separator(
-    separator: Separator, mixture: Tensor, rate: int, all_sources: bool = False
+    separator: Separator, mixture: Tensor, rate: int, source: str | None = None
 ) -> Tensor:
     """Separate (batch, channels, samples) at `rate`, whatever the separator's own format is.
 
-    With `all_sources`, each example's sources follow one another along the batch axis.
+    Of one that names its sources, this gives the `source`, or else the vocals.
     """
-    channels = separator.channels
-    fits = mixture.shape[1] == channels
-    audio = mixture if fits else mixture.mean(1, keepdim=True)
-    audio = resample_audio(audio, rate, separator.sample_rate)
-    audio = audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
-    if all_sources:
-        target = separator.all_sources(audio).flatten(0, 1).float()
-    elif separator.sources:
-        target = separator.select(audio, [separator.target or VOCALS])[:, 0].float()
-    else:
-        target = separator(audio).float()
-    if not (all_sources or separator.sources) and target.shape[:-1] != audio.shape[:-1]:
+    if name := source or source_for(separator, VOCALS):
+        return run_sources(separator, mixture, rate, [name])[:, 0]
+    audio = _in_own_format(separator, mixture, rate)
+    target = separator(audio)
+    if target.shape[:-1] != audio.shape[:-1]:
         raise MajlError(
-            f"The separator {type(separator).__name__} turned shape "
-            f"{tuple(audio.shape)} into {tuple(target.shape)}; it must keep the shape."
+            f"The separator {type(separator).__name__} turned shape {tuple(audio.shape)} into "
+            f"{tuple(target.shape)}; it must keep the shape, or name its outputs in `sources`."
         )
-    target = target.reshape(len(target), channels, -1)
-    target = target if fits else target.mean(1, keepdim=True)
-    target = resample_audio(target, separator.sample_rate, rate)
-    target = nn.functional.pad(target, (0, mixture.shape[-1] - target.shape[-1]))
-    return target.expand(-1, *mixture.shape[1:])
+    return _in_format_of(mixture, rate, separator, target)
+
+
+def run_sources(separator: Separator, mixture: Tensor, rate: int, names: Sequence[str]) -> Tensor:
+    """As `run_separator`, to (batch, sources, channels, samples), from one run."""
+    sources = separator.select(_in_own_format(separator, mixture, rate), names)
+    rows = _in_format_of(mixture, rate, separator, sources.flatten(0, 1))
+    return rows.unflatten(0, (-1, len(names)))  # type: ignore[no-any-return]
+
+
+def _in_own_format(separator: Separator, mixture: Tensor, rate: int) -> Tensor:
+    channels = separator.channels
+    audio = mixture if mixture.shape[1] == channels else mixture.mean(1, keepdim=True)
+    audio = resample_audio(audio, rate, separator.sample_rate)
+    return audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
+
+
+def _in_format_of(mixture: Tensor, rate: int, separator: Separator, output: Tensor) -> Tensor:
+    audio = output.float().reshape(len(output), separator.channels, -1)
+    audio = audio if mixture.shape[1] == separator.channels else audio.mean(1, keepdim=True)
+    audio = resample_audio(audio, separator.sample_rate, rate)
+    audio = nn.functional.pad(audio, (0, mixture.shape[-1] - audio.shape[-1]))
+    return audio.expand(-1, *mixture.shape[1:])
 
 
 def fold_channels(audio: Tensor) -> Tensor:

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import ArrayNetwork, MelodyInfo, ModelInfo, TranscriberInfo
+from majl_plugins.core.model_info import MelodyInfo, TranscriberInfo
 from majl_plugins.core.targets import checked_names
-from majl_plugins.nn.devices import has_fast_bf16
-from majl_plugins.nn.placement import torch_network
+from majl_plugins.nn.placement import TorchModel
 from majl_plugins.storage.fingerprint import fingerprint_bytes
 
 
@@ -23,6 +22,8 @@ class ModelSpec:
     `note_network` holds that network's arguments. Without one, rules find the notes.
     `lead_branch` holds those of the branch that finds the lead in the vocals, if there is one.
     The `target` is the vocals unless it is named. One with no pitch has an empty `estimator`.
+    With `shares_separator`, it takes the source of its name from a separator that others use too.
+    `untrained_sources` are the separator's outputs that nothing has trained.
     """
 
     separator: str
@@ -34,6 +35,13 @@ class ModelSpec:
     note_network: dict[str, Any] | None = None
     target: str | None = None
     lead_branch: dict[str, Any] | None = None
+    shares_separator: bool | None = None
+    untrained_sources: list[str] | None = None
+
+
+# Stored digests are older than these fields, and than this class's name.
+_LATER_FIELDS = ("target", "lead_branch", "shares_separator", "untrained_sources")
+_STORED_KINDS = {"AllStems": "_OneStem"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,8 @@ def weights_fingerprint(network: nn.Module, settings: dict[str, Any] | None = No
     """The one digest of a network: its `settings` or else its layers' kinds, and its weights."""
 
     def as_bytes() -> Iterator[bytes]:
-        described = settings or [type(layer).__name__ for layer in network.modules()]
+        kinds = (type(layer).__name__ for layer in network.modules())
+        described = settings or [_STORED_KINDS.get(kind, kind) for kind in kinds]
         yield json.dumps(described, sort_keys=True, default=str).encode()
         for name, value in sorted(network.state_dict().items()):
             yield name.encode()
@@ -70,7 +79,7 @@ def weights_fingerprint(network: nn.Module, settings: dict[str, Any] | None = No
     return fingerprint_bytes(as_bytes())
 
 
-class Model(ModelInfo, nn.Module):
+class Model(TorchModel):
     """The base class of whole models. `predict` gives logits for `samples // hop + 1` frames.
 
     Attributes:
@@ -83,22 +92,12 @@ class Model(ModelInfo, nn.Module):
         spec: Set on a model that was built by plugin name, and lets it be saved.
     """
 
-    supports_bf16: bool = False
     spec: ModelSpec | NetworkSpec | None = None
-
-    def prefers_bf16(self, device: torch.device) -> bool:
-        """Whether the model allows bfloat16, and it is quick on that device."""
-        return self.supports_bf16 and has_fast_bf16(device)
-
-    def array_network(self) -> ArrayNetwork:
-        """`predict` as a function of arrays, on the model's device and in its precision."""
-        return torch_network(self)
 
     def fingerprint(self) -> str:
         """A digest of the settings and weights, wherever they came from."""
         settings = asdict(self.spec) if self.spec else {}
-        # Stored digests are older than these fields.
-        for key in ("target", "lead_branch"):
+        for key in _LATER_FIELDS:
             if settings.get(key) is None:
                 settings.pop(key, None)
         return weights_fingerprint(self, settings)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,10 +18,25 @@ from majl_plugins.inference.chunks import Piece, stream_model
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import explaining_memory, general_memory_advice, has_fast_bf16
 
-if TYPE_CHECKING:
-    from majl_plugins.nn.model import Model
-
 _DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
+
+
+class TorchModel(ModelInfo, nn.Module):
+    """A model that PyTorch computes."""
+
+    supports_bf16: bool = False
+
+    def predict(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        """The target and the logits."""
+        raise NotImplementedError
+
+    def prefers_bf16(self, device: torch.device) -> bool:
+        """Whether the model allows bfloat16, and it is quick on that device."""
+        return self.supports_bf16 and has_fast_bf16(device)
+
+    def array_network(self) -> ArrayNetwork:
+        """`predict` as a function of arrays, on the model's device and in its precision."""
+        return torch_network(self)
 
 
 def check_precision(name: str, device: torch.device) -> None:
@@ -34,7 +49,7 @@ def check_precision(name: str, device: torch.device) -> None:
         raise MajlError("This GPU has no bf16 arithmetic. Use --precision fp16 or fp32.")
 
 
-def choose_precision(name: str, model: "Model", device: torch.device) -> str:
+def choose_precision(name: str, model: TorchModel, device: torch.device) -> str:
     """`auto` is bf16 where the model allows it and the device is quick at it, and else fp32."""
     check_precision(name, device)
     if name == "auto":
@@ -84,13 +99,13 @@ def _as_float32(value: Any) -> Any:
     return type(value)(map(_as_float32, value)) if type(value) in (tuple, list) else value
 
 
-def device_of(model: "Model") -> torch.device:
+def device_of(model: TorchModel) -> torch.device:
     """The CPU, for one without weights."""
     return next(model.parameters(), torch.empty(0)).device
 
 
 def in_eval_precision(
-    model: "Model", half: Separator | PitchEstimator | None = None
+    model: TorchModel, half: Separator | PitchEstimator | None = None
 ) -> torch.autocast:
     """The context in which to run the model. For a `half` that runs alone, `auto` asks only it."""
     device, precision = device_of(model), model.eval_precision
@@ -99,7 +114,7 @@ def in_eval_precision(
     return mixed_precision(model, choose_precision(precision, model, device), device)
 
 
-def explaining_lack_of_memory(model: "Model") -> AbstractContextManager[None]:
+def explaining_lack_of_memory(model: TorchModel) -> AbstractContextManager[None]:
     """Running out of memory says what to try."""
 
     def advice() -> str:
@@ -125,7 +140,7 @@ Predictor = Callable[[Chunk], tuple[Tensor, Tensor]]
 
 
 def torch_network(
-    model: "Model", predict: Predictor | None = None, level: float = 1.0, span: range = range(0)
+    model: TorchModel, predict: Predictor | None = None, level: float = 1.0, span: range = range(0)
 ) -> ArrayNetwork:
     """`predict` takes the place of the model's own, and is told the chunk's `level` and `span`."""
 
@@ -149,6 +164,6 @@ def run_model(
     model: ModelInfo, audio: Floats, predict: Predictor | None = None, passes: int = 1
 ) -> Piece[Tensor]:
     """`stream_model` on one array, for scores and labels, which are computed on tensors."""
-    network_for = predict and partial(torch_network, cast("Model", model), predict)
+    network_for = predict and partial(torch_network, cast(TorchModel, model), predict)
     parts = zip(*stream_model(model, [audio], network_for, passes=passes), strict=True)
     return Piece(*(torch.from_numpy(np.concatenate(part)) for part in parts))

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from onnx import ModelProto
     from onnxruntime import InferenceSession
 
-# Version 2 added several targets. Any other model is still written as version 1.
-FORMAT_VERSION = 2
+# Version 2 added several targets, and 3 several targets in one graph.
+FORMAT_VERSION = 3
 # Protocol buffers, in which ONNX is written, hold no more.
 MOST_BYTES = (2 << 30) - 1
 _SETTINGS_KEY, _CHECKSUM_KEY = "majl", "majl.sha256"
@@ -35,7 +35,7 @@ def is_onnx(path: Path) -> bool:
 
 def onnx_bytes(graph: "ModelProto", settings: dict[str, Any]) -> bytes:
     """The graph with `settings` as JSON in its metadata, and the checksum of all of it last."""
-    stored = json.dumps({"format_version": 1, **settings})
+    stored = json.dumps({"format_version": FORMAT_VERSION, **settings})
     del graph.metadata_props[:]
     graph.metadata_props.add(key=_SETTINGS_KEY, value=stored)
     graph.metadata_props.add(key=_CHECKSUM_KEY, value=_BLANK.decode())

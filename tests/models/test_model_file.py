@@ -23,7 +23,7 @@ def header(path):
 
 def test_the_metadata_spells_out_the_model(path):
     stored = header(path)
-    assert stored["format_version"] == 1
+    assert stored["format_version"] == 6
     assert stored["model"]["estimator_args"] == {"width": 4, "lowest_hz": 49.0, "bins": 192}
     assert (stored["model"]["sample_rate"], stored["model"]["hop"]) == (16000, 320)
 
@@ -39,12 +39,12 @@ def test_the_metadata_spells_out_the_model(path):
         ({}, {"hop": 0}, "damaged"),
         ({}, {"hop": 1}, "limit of 1,000 frames a second"),
         ({}, {"estimator": "crepe_small", "estimator_args": {"hop": 1}}, "frames a second"),
-        ({}, {"separator": "unet", "separator_args": {"fft_size": 1 << 20}}, "limit of 65,536"),
+        ({}, {"estimator_args": {"bins": 10**7}}, "far larger network"),
         ({}, {"sample_rate": 44101}, "no simple ratio"),
         ({}, {"separator_args": {"lstm_size": 9000}}, "far larger network"),
         ({}, {"estimator_args": {"bins": 50_000}}, "far larger network"),
         ({}, {"separator": "resunet_small", "separator_args": {"blocks": 3000}}, "far larger"),
-        ({}, {"separator_args": {"widths": json.loads("[" * 99 + "]" * 99)}}, "32 levels"),
+        ({}, {"separator_args": {"widths": json.loads("[" * 99 + "]" * 99)}}, "cannot be built"),
     ],
 )
 def test_edited_metadata_is_refused(path, changes, model_changes, cause):

@@ -1,7 +1,7 @@
 """The default separator: a small spectrogram U-Net that is quick on a CPU."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from majl_plugins.core.targets import checked_names
 from majl_plugins.nn.contracts import Separator
 from majl_plugins.nn.layers import on_channels_last
 from majl_plugins.nn.spectra import Stft, compress, power
 
 LOW_BINS = 512
 _FEATURES = 5
+_OUTPUTS = ("band_outputs", "side_outputs", "high_output")
 
 
 class Encoded(NamedTuple):
@@ -44,6 +46,7 @@ class CompactSeparator(Separator):
         lstm_size: The size of the LSTM that runs along time on the last level.
         passes: Outside training, the result is the mean of this many runs, whose frames fall at
             different places.
+        sources: Names, to give a mask for each from the one U-Net.
 
     Example:
         >>> CompactSeparator()(torch.zeros(1, 4000)).shape
@@ -62,8 +65,12 @@ class CompactSeparator(Separator):
         bands: Sequence[Sequence[int]] = ((128, 2), (128, 8), (256, 16)),
         lstm_size: int = 48,
         passes: int = 1,
+        sources: Sequence[str] = (),
     ) -> None:
         super().__init__()
+        if isinstance(sources, str):
+            raise ValueError("sources must be a list of names")
+        self.sources, self.masks = checked_names(sources), len(sources) or 1
         if passes not in range(1, 9):
             raise ValueError("passes must be from 1 to 8")
         # The whole hops also change which frames the last level pairs up.
@@ -84,7 +91,9 @@ class CompactSeparator(Separator):
         self.band_inputs = nn.ModuleList(
             nn.Linear(_FEATURES * group, widths[0]) for _, group in bands
         )
-        self.band_outputs = nn.ModuleList(nn.Linear(widths[0], 2 * group) for _, group in bands)
+        self.band_outputs = nn.ModuleList(
+            nn.Linear(widths[0], 2 * group * self.masks) for _, group in bands
+        )
         self.position = nn.Parameter(torch.zeros(1, positions, widths[0]))
         self.encoders, self.decoders = (
             nn.ModuleList(Block(width, positions >> level) for level, width in enumerate(widths))
@@ -100,8 +109,28 @@ class CompactSeparator(Separator):
         self.to(memory_format=torch.channels_last)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target."""
-        return self.in_passes(self._one_pass, mixture)
+        """Estimate the target, or all `sources`."""
+        rows = self.in_passes(self._one_pass, mixture)
+        return rows.unflatten(0, (-1, self.masks)) if self.sources else rows
+
+    def grown(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """From a network with one mask, each source starts with a copy of that mask."""
+        own, copied = self.state_dict(), dict(state)
+        for name, tensor in state.items():
+            if name in own and name.startswith(_OUTPUTS) and len(tensor) < len(own[name]):
+                copied[name] = torch.cat([tensor] * self.masks)
+        return copied
+
+    def each_mask(self, layer: nn.Module, x: Tensor) -> Tensor:
+        """An output layer on (batch, ...). Each example's masks follow one another on that axis."""
+        output: Tensor = layer(x)
+        return (
+            torch.stack(output.chunk(self.masks, -1), 1).flatten(0, 1) if self.masks > 1 else output
+        )
+
+    def for_each_mask(self, spectra: Tensor) -> Tensor:
+        """Each example's spectrum as often as it has masks."""
+        return torch.stack([spectra] * self.masks, 1).flatten(0, 1) if self.masks > 1 else spectra
 
     def in_passes(self, one_pass: Callable[[Tensor], Tensor], mixture: Tensor) -> Tensor:
         """The mean of the `passes`, or in training the first alone."""
@@ -116,7 +145,8 @@ class CompactSeparator(Separator):
         encoded = self._encoded(self._embed(self.band_inputs, self._features(spectrum[..., :-1])))
         hidden = encoded.decoded(self.decoders, self.ups)
         mask = complex_mask(*self.per_bin(self.band_outputs, hidden).unbind(-1))
-        return self.stft.inverse(spectrum * functional.pad(mask, (0, 1)), mixture.shape[-1])
+        masked = self.for_each_mask(spectrum) * functional.pad(mask, (0, 1))
+        return self.stft.inverse(masked, mixture.shape[-1])
 
     def _features(self, spectrum: Tensor) -> Tensor:
         """Phase differences tell a gliding voice from a steady instrument within one frame."""
@@ -136,10 +166,11 @@ class CompactSeparator(Separator):
         )
 
     def per_bin(self, layers: nn.ModuleList, x: Tensor) -> Tensor:
-        """(batch, frames, positions, width) to float32 (batch, frames, bins, outputs)."""
+        """(batch, frames, positions, width) to float32 (masks, frames, bins, outputs)."""
         bands = zip(layers, x.split(self.band_positions, 2), self.band_bins, strict=True)
+        rows = len(x) * self.masks, x.shape[1]
         return torch.cat(
-            [layer(band).reshape(*x.shape[:2], bins, -1) for layer, band, bins in bands], 2
+            [self.each_mask(layer, band).reshape(*rows, bins, -1) for layer, band, bins in bands], 2
         ).float()
 
     def _encoded(self, x: Tensor) -> Encoded:

@@ -46,16 +46,19 @@ class StereoSeparator(CompactSeparator):
         lstm_size: int = 48,
         passes: int = 1,
         context_layers: int = 2,
+        sources: Sequence[str] = (),
     ) -> None:
-        super().__init__(widths, bands, lstm_size, passes)
+        super().__init__(widths, bands, lstm_size, passes, sources)
         if widths[-1] % _HEADS:
             raise ValueError(f"the last of widths must be a multiple of {_HEADS}")
         self.side_inputs = nn.ModuleList(
             nn.Linear(_SIDE_FEATURES * group, widths[0], bias=False) for _, group in bands
         )
-        self.side_outputs = nn.ModuleList(nn.Linear(widths[0], group) for _, group in bands)
+        self.side_outputs = nn.ModuleList(
+            nn.Linear(widths[0], group * self.masks) for _, group in bands
+        )
         self.high_input = nn.Linear(2 * _POOLS_PER_POSITION, widths[0])
-        self.high_output = nn.Linear(widths[0], 2 * _POOLS_PER_POSITION)
+        self.high_output = nn.Linear(widths[0], 2 * _POOLS_PER_POSITION * self.masks)
         positions = self.bottom_positions = self.position.shape[1] >> (len(widths) - 1)
         self.context = nn.Sequential(
             *(context_layer(widths[-1], positions, lstm_size) for _ in range(context_layers))
@@ -67,7 +70,7 @@ class StereoSeparator(CompactSeparator):
     def grown(self, smaller: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """This network's state with the weights of `compact` in it, which it then imitates."""
         state = {name: tensor.clone() for name, tensor in self.state_dict().items()}
-        for name, tensor in smaller.items():
+        for name, tensor in super().grown(smaller).items():
             per_position = name.endswith(("position", "squeeze.weight", "expand.weight"))
             if per_position and name in state and tensor.numel() < state[name].numel():
                 # The new positions have no effect on the old ones until they are trained.
@@ -83,18 +86,26 @@ class StereoSeparator(CompactSeparator):
 
     def masked(self, mixture: Tensor) -> tuple[Encoded, Tensor, Tensor]:
         """The target's spectra (batch, mid and side, frames, ...): low bins, and pools of bins."""
-        left, right = mixture.unbind(1)
-        spectra = self.stft(torch.stack([left + right, left - right], 1) / 2)
-        low, high = spectra[..., :LOW_BINS], spectra[..., LOW_BINS:-1]
+        low, high = self._spectra(mixture)
         encoded = self._encoded(self._embed_all(low, high))
+        low, high = self.for_each_mask(low), self.for_each_mask(high)
         low_hidden, high_hidden = low_and_high(encoded.decoded(self.decoders, self.ups))
 
         real, imaginary = self.per_bin(self.band_outputs, low_hidden).unbind(-1)
         side = real_mask(real + self.per_bin(self.side_outputs, low_hidden).squeeze(-1))
         low = torch.stack([low[:, 0] * complex_mask(real, imaginary), low[:, 1] * side], 1)
-        pools = per_pool(self.high_output, high_hidden)
+        pools = self.per_pool(self.high_output, high_hidden)
         high = high.unflatten(-1, (-1, _BINS_PER_POOL)) * real_mask(pools).movedim(-1, 1)[..., None]
         return encoded, low, high
+
+    def encode(self, mixture: Tensor) -> Encoded:
+        """The U-Net's way down alone."""
+        return self._encoded(self._embed_all(*self._spectra(mixture)))
+
+    def per_pool(self, layer: nn.Module, high_hidden: Tensor) -> Tensor:
+        """From the high positions to float32 (masks, frames, pools, mid and side)."""
+        pools: Tensor = self.each_mask(layer, high_hidden).float().unflatten(-1, (-1, 2))
+        return pools.flatten(2, 3)
 
     def waves(self, low: Tensor, high: Tensor, samples: int) -> Tensor:
         """From such spectra to (batch, left and right, samples)."""
@@ -102,6 +113,11 @@ class StereoSeparator(CompactSeparator):
         waves = self.stft.inverse(masked.flatten(0, 1), samples)
         mid, side = waves.unflatten(0, (-1, 2)).unbind(1)
         return torch.stack([mid + side, mid - side], 1)
+
+    def _spectra(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = mixture.unbind(1)
+        spectra = self.stft(torch.stack([left + right, left - right], 1) / 2)
+        return spectra[..., :LOW_BINS], spectra[..., LOW_BINS:-1]
 
     def _embed_all(self, low: Tensor, high: Tensor) -> Tensor:
         """Spectra (batch, mid and side, frames, bins) to (batch, frames, positions, width)."""
@@ -127,12 +143,6 @@ class StereoSeparator(CompactSeparator):
 def low_and_high(hidden: Tensor) -> tuple[Tensor, Tensor]:
     """The positions below and above 8 kHz, of (batch, frames, positions, width)."""
     return hidden[:, :, :-_HIGH_POSITIONS], hidden[:, :, -_HIGH_POSITIONS:]
-
-
-def per_pool(layer: nn.Module, high_hidden: Tensor) -> Tensor:
-    """From the high positions to float32 (batch, frames, pools, mid and side)."""
-    pools: Tensor = layer(high_hidden).float().unflatten(-1, (-1, 2)).flatten(2, 3)
-    return pools
 
 
 def context_layer(width: int, positions: int, lstm_size: int) -> nn.Module:

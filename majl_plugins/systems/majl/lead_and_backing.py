@@ -27,7 +27,8 @@ from majl_plugins.nn.contracts import Statistics
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
 from majl_plugins.systems.majl.dwhs_plus import relative_error
-from majl_plugins.systems.majl.objective import JointObjective, frame_means, weighting_for
+from majl_plugins.systems.majl.frame_losses import frame_means
+from majl_plugins.systems.majl.objective import JointObjective, weighting_for
 from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.systems.majl.two_stage import TwoStageRun
 from majl_plugins.tasks.melody.examples import (

@@ -9,10 +9,11 @@ import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.model_info import MelodyInfo, ModelInfo
 from majl_plugins.core.targets import is_voice
-from majl_plugins.core.track import Track
+from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.inference.options import Options
+from majl_plugins.inference.shared_runs import sharing_runs
 from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import Decoder, Task, Transcription
 from majl_plugins.outputs.curves import allowed_bins
@@ -55,7 +56,11 @@ class SeveralDecoder(Decoder):
 
     def __init__(self, model: ModelInfo, options: Options) -> None:
         members = list(model.members)
-        decoders = {m.target: MelodyDecoder(m, options) for m in members if m.gives_pitch}
+        decoders = {
+            m.target: MelodyDecoder(m, options.with_usual_threshold(m.usual_voicing_threshold))
+            for m in members
+            if m.gives_pitch
+        }
         self._members = [decoders.get(member.target) or Decoder() for member in members]
         first = max(members, key=lambda member: (is_voice(member.target), member.band_hz))
         index, is_sung = members.index(first), is_voice(first.target) and bool(first.stems)
@@ -86,6 +91,7 @@ class SeveralTask(Task):
     def __init__(self, model: ModelInfo) -> None:
         super().__init__(model)
         self._tasks = {member.target: MelodyTask(member) for member in model.members}
+        self._song, self._unscored = frozenset[AudioSource](), dict[str, MelodyInfo]()
         self._pitched = [member.target for member in model.members if member.gives_pitch]
         self.reads_options = max((task.reads_options for task in self._tasks.values()), key=len)
 
@@ -106,8 +112,12 @@ class SeveralTask(Task):
         return track.target_name in self._tasks and self._tasks[track.target_name].can_score(track)
 
     def score(self, track: Track, final: bool) -> dict[str, float]:
-        """The scores of the track's target."""
-        scores = self._tasks[track.target_name].score(track, final)
+        """The scores of the track's target. A song's tracks in a row share the trunk's runs."""
+        song = frozenset(track.mixture_sources)
+        if song != self._song or track.target_name not in self._unscored:
+            self._song = song
+            self._unscored = {member.target: member for member in sharing_runs(self.model.members)}
+        scores = MelodyTask(self._unscored.pop(track.target_name)).score(track, final)
         seconds = {"seconds": scores.pop("seconds")}
         return seconds | {f"{key}/{track.target_name}": value for key, value in scores.items()}
 

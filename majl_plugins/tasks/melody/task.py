@@ -131,6 +131,7 @@ class MelodyTask(Task):
         dict.fromkeys(("sdr", "gnsdr"), "dB")
         | dict.fromkeys(("rpa", "rca", "roa", "oa", "vr", "vfa", "note_f1"), "%")
         | dict.fromkeys(_MEDIANS, "dB")
+        | dict.fromkeys(("model_labelled_rpa", "model_labelled_oa"), "%")
     )
     learned_above = MappingProxyType({"gnsdr": 1, "rpa": 30, "note_f1": 20})
     unused_keys = ("instruments",)
@@ -166,7 +167,7 @@ class MelodyTask(Task):
         """Every score that the labels allow. BSS Eval is slow, and waits for the `final` test."""
         from majl_plugins.tasks.melody.scoring import score_melody
 
-        return score_melody(self.model, track, bss_eval=final)
+        return score_melody(self.model, track, final)
 
     def summarise(self, clips: Sequence[Mapping[str, Any]]) -> dict[str, float]:
         """Means over clips; GNSDR is weighted by length, and BSS Eval takes museval's median."""

@@ -139,9 +139,7 @@ def test_the_loss_adds_both_errors_where_the_lead_is_known(trained, monkeypatch)
 def test_the_branch_is_trained_validated_and_stored(trained):
     assert weights(trained)["lead_branch.band_outputs.0.weight"].any()
     assert '"loss"' in (trained / "stage1/history.json").read_text()
-    assert read_tensors(trained / "model.safetensors", "model", 5)[1]["model"]["lead_branch"]
-    with pytest.raises(MajlError, match="newer"):
-        read_tensors(trained / "model.safetensors", "model", 4)
+    assert read_tensors(trained / "model.safetensors", "model", 6)[1]["model"]["lead_branch"]
 
 
 def test_training_needs_a_track_that_names_its_lead(tmp_path):
