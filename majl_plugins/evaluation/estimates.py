@@ -24,6 +24,7 @@ from majl_plugins.data.stems import is_silent
 from majl_plugins.evaluation import metrics
 from majl_plugins.evaluation.trained_tracks import song_name
 from majl_plugins.inference.inputs import portable_name
+from majl_plugins.inference.song_folder import read_outputs
 from majl_plugins.labels.midi import read_midi
 from majl_plugins.labels.note_table import read_note_parts
 from majl_plugins.labels.pitch_table import read_pitch_table
@@ -103,14 +104,16 @@ def _files_in(home: Path, track: Track, several: bool) -> dict[str, Path]:
         "notes": named.get("notes.mid") or named.get("notes.midi") or named.get("notes.csv"),
     }
     found = {kind: path for kind in _labels_of(track) if (path := files[kind])}
+    if (own := read_outputs(home)) and (own.transpose, own.speed) != (0, 1):
+        raise MajlError(f"{home}: is in another key or at another speed than its song.")
     if not track.parts or track.target_name or is_voice(track.parts[0].instrument):
         unnamed = [path for path in found.values() if not path.name.casefold().startswith(target)]
-        _refuse_other_source(unnamed, list(stems), target)
+        _refuse_other_source(unnamed, [*stems, *(own.curves if own else ())], target)
     return found
 
 
 def _refuse_other_source(unnamed: Sequence[Path], stems: Sequence[str], target: str) -> None:
-    """A file such as f0.csv does not say whose it is, but the stems beside it do."""
+    """A file such as f0.csv does not say whose it is, but the folder's stems or record do."""
     sources = [name for name in stems if family_of(name) not in ("", "other", "drums")]
     if unnamed and sources and not any(_is_same_source(name, target) for name in sources):
         raise MajlError(

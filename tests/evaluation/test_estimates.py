@@ -9,6 +9,7 @@ from majl_plugins import (
     AudioSource,
     MajlError,
     Note,
+    Options,
     Part,
     Splits,
     Track,
@@ -210,6 +211,14 @@ def test_another_sources_curve_is_refused(duet, tmp_path, stem):
         summary_of(tmp_path)
     path.rename(path.with_stem("lead_vocals"))
     assert summary_of(tmp_path)["rpa"] == 100
+
+
+def test_our_own_folder_is_refused_if_its_record_tells_of_another_source(duet, tmp_path):
+    song = write_audio(tmp_path / "song.wav", duet)
+    (done,) = separate_files(song, tmp_path / "out", options=Options(stems=("bass",)))
+    (done.folder / "bass.wav").unlink()
+    with pytest.raises(MajlError, match="belongs to the bass stem"):
+        summary_of(tmp_path)
 
 
 def test_names_stay_text_in_the_terminal_and_in_a_table(tmp_path, capsys):

@@ -91,12 +91,11 @@ def _has_only_notes(track: Track) -> bool:
     return len(track.parts) == 1 and not (track.has_pitch or track.has_stems)
 
 
-def score_melody(model: MelodyInfo, track: Track, bss_eval: bool) -> dict[str, float]:
+def score_melody(model: MelodyInfo, track: Track, final: bool) -> dict[str, float]:
     """The track's length, and every score that its labels and the model allow.
 
     Only the `final` test has BSS Eval, and a model's labels for a stem whose pitch is not known.
     """
-    final = bss_eval
     if _has_only_notes(track) or not has_labels_for(model, track):
         mixture, rate = load_for(model, track).mixture, model.audio_format.rate
         if not has_labels_for(model, track):
