@@ -15,6 +15,7 @@ from majl_plugins import Note, Options, PitchCurve, TempoMap, Transcription, sep
 from majl_plugins.audio.writer import audio_writer
 from majl_plugins.core.key import Key
 from majl_plugins.labels.midi import midi_bytes
+from majl_plugins.lyrics.words import Syllable, Word
 from majl_plugins.outputs.report.page import write_report
 
 SECONDS = 12
@@ -103,14 +104,15 @@ def visit(browser):
     """Opens a folder's report. It may raise no error, and ask for no other file."""
     problems, pages = [], []
 
-    def open_page(folder, width=900, **settings):
-        page = browser.new_page(viewport={"width": width, "height": 700}, offline=True, **settings)
+    def open_page(folder, width=900, height=700, ending="", **settings):
+        size = {"width": width, "height": height}
+        page = browser.new_page(viewport=size, offline=True, **settings)
         pages.append(page)
         page.set_default_timeout(60_000)
         page.add_init_script(TAP)
         page.on("pageerror", lambda error: problems.append(error))
         page.on("console", lambda line: line.type == "error" and problems.append(line.text))
-        page.goto((folder / "report.html").as_uri())
+        page.goto((folder / "report.html").as_uri() + ending)
         page.on("request", lambda request: problems.append(request.url))
         page.wait_for_selector("#play:enabled")
         return page
@@ -445,11 +447,12 @@ def test_every_source_has_its_name_its_colour_its_notes_and_its_curve(show, tmp_
     }
     stems = dict.fromkeys(["lead_vocals", "bass", "drums"], np.zeros(800))
     page = show(make_report(tmp_path, stems, parts, curves=curves))
+    page.click("[aria-label='Solo drums']")
     press(page, "0")
     seek(page, 2.5)
-    assert page.evaluate("texts('#now li')")[1:3] == ["lead_vocalsA5", "bassF♯5"]
-    strips = ["lead_vocals notes", "lead_vocals pitch curve", "bass notes", "bass pitch curve"]
-    assert page.evaluate("texts('.name')")[:7] == [*stems, *strips]
+    assert page.evaluate("texts('#now li')")[1:3] == ["lead vocalsA5", "bassF♯5"]
+    strips = ["lead vocals notes", "lead vocals pitch curve", "bass notes", "bass pitch curve"]
+    assert page.evaluate("texts('.name')")[:7] == ["lead vocals", "bass", "drums", *strips]
     legend = "[...document.querySelectorAll('#now span')].map((n) => getComputedStyle(n).color)"
     colours = [colour[4:-1].replace(" ", "") for colour in page.evaluate(legend)]
 
@@ -468,3 +471,119 @@ def test_every_source_has_its_name_its_colour_its_notes_and_its_curve(show, tmp_
     page.click("[aria-label='Solo bass pitch curve']")
     if play(page):
         until(page, "heard(432) && !heard(648) && heard(1296)")
+
+
+@pytest.fixture(scope="module")
+def band(tmp_path_factory):
+    """A bass that never rests, two sung phrases three octaves above it, and their words."""
+    bass = [Note(n / 2, n / 2 + 0.5, key) for n, key in enumerate([28, 33, 35, 40] * 6)]
+    times = [(2, 2.5), (2.5, 3), (3, 4), (7, 8), (8, 9)]
+    voice = [Note(*span, key) for span, key in zip(times, [67, 69, 72, 74, 76], strict=True)]
+    texts = [("Hold", 1), ("the", 1), ("door,", 1), (MARKUP, 3), ("now", 3)]
+    words = [
+        Word(*span, text, line, (Syllable(*span, text),))
+        for span, (text, line) in zip(times, texts, strict=True)
+    ]
+    words.insert(3, Word(4, 4, "unsung", 2))
+    stems = {"bass": tone(200, SECONDS, gains=[1]), "lead_vocals": tone(500, SECONDS, gains=[1])}
+    parts = {"bass": bass, "lead_vocals": voice}
+    return make_report(tmp_path_factory.mktemp("band"), stems, parts, curve=None, words=words)
+
+
+def status(page):
+    return page.evaluate("one('#status').textContent")
+
+
+def after_a_frame(page, expression):
+    frame = "new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
+    return page.evaluate(f"{frame}.then(() => {expression})")
+
+
+def test_a_low_window_names_every_wide_note_and_fits_the_rows_to_what_is_heard(visit, band):
+    page = visit(band, 1366, 657)
+    seek(page, 2.7)
+    until(page, "'E1 A1 B1 E2 G4 A4 C5 D5 E5'.split(' ').every((name) => written.has(name))")
+    # The lit key of the sung A4 is as high as a row.
+    row = "column(5).filter((colour) => colour == '125,220,138').length"
+    press(page, *"+++")
+    both = after_a_frame(page, row)
+    assert both >= 9
+    page.get_by_label("Mute bass", exact=True).click()
+    assert after_a_frame(page, row) >= 2 * both
+    press(page, "0")
+    page.evaluate("written.clear()")
+    seek(page, 0)
+    assert {"G4", "E5"} <= set(shown := after_a_frame(page, "[...written]")) and "E1" not in shown
+
+
+def test_loop_takes_the_singers_phrase_even_after_the_end_and_a_second_bracket_is_idle(visit, band):
+    page = visit(band)
+    for seconds, expected in [(0, "0:01.8 to 0:04.1"), (12, "0:06.8 to 0:09.1")]:
+        seek(page, seconds)
+        press(page, "l")
+        assert status(page) == f"Loop from {expected}"
+        press(page, "l")
+    seek(page, 3)
+    press(page, "[", "[", "ArrowRight", "]", "]")
+    assert status(page) == "Loop from 0:03.0 to 0:05.0"
+    press(page, "Space")
+    until(page, "position() > 3.3")
+    press(page, "]")
+    assert status(page) == "Loop from 0:03.0 to 0:05.0"
+
+
+def test_a_piano_key_sounds_and_leaves_the_playhead_and_the_loop(visit, duo):
+    page = visit(duo)
+    seek(page, 6)
+    press(page, "l")
+    loop, top = status(page), page.locator("#roll").bounding_box()
+    lit = after_a_frame(page, f"column(38).indexOf('{AMBER}')")
+    page.evaluate("void setInterval(() => (window.rang ||= heard(647)), 20)")
+    page.mouse.click(top["x"] + 30, top["y"] + lit + 3)
+    until(page, "window.rang")
+    assert (status(page), page.evaluate("position()")) == (loop, 6)
+
+
+def test_zoom_centres_the_playhead_and_the_mixer_is_readable(visit, band):
+    page = visit(band, 390, 720, ending="#bass")
+    assert page.evaluate("gains.map(({ gain }) => gain.value)") == [1, 0, 0, 0]
+    seek(page, 4.8)
+    press(page, *"++")
+    middle = "Math.floor(40 + (one('#roll').width - 40) / 2) + 1"
+    assert after_a_frame(page, f"column({middle})[2]") == "236,238,244"
+    page.get_by_label("Volume of lead vocals", exact=True).fill("0.35")
+    assert page.evaluate("texts('.level')") == ["100%", "35%", "100%", "100%"]
+    names = page.locator(".name").all()
+    assert len({name.bounding_box()["height"] for name in names}) == 1
+    assert names[3].text_content() == "lead vocals notes"
+
+
+def test_the_sung_line_is_shown_with_its_word_lit_and_a_click_goes_to_a_line(visit, band):
+    page = visit(band)
+    first, second = "Hold the door, ", f"{MARKUP} now "
+    assert page.evaluate("texts('#words li')") == [first, second]
+    for seconds, line, lit in [(0, first, []), (2.7, first, ["the"]), (8.5, second, ["now"])]:
+        seek(page, seconds)
+        assert page.evaluate("[texts('[aria-current]'), texts('.lit')]") == [[line], lit]
+    page.get_by_text("door,").click()
+    until(page, "position() == 1.8")
+    press(page, "ArrowDown")
+    until(page, "position() == 6.8")
+
+
+def test_chords_are_spelt_as_chords_and_a_change_of_key_is_followed(visit, tmp_path):
+    chords = {
+        "B3 D♯4 F♯4": (59, 63, 66),
+        "A♭3 C4 E♭4": (56, 60, 63),
+        "F♯3 A♯3 C♯4": (54, 58, 61),
+        "F3 A♭3 C4": (53, 56, 60),
+        "E3 G♯3 B3 D4": (52, 56, 59, 62),
+        "G♭3 B♭3 D♭4": (54, 58, 61),
+    }
+    notes = [Note(2 * n, 2 * n + 2, key) for n, keys in enumerate(chords.values()) for key in keys]
+    keys = {"key": Key.named("C"), "key_changes": ((10, Key.named("Db")),)}
+    page = visit(make_report(tmp_path, {"piano": np.zeros(800)}, {"": notes}, curve=None, **keys))
+    for place, names in enumerate(chords):
+        seek(page, 2 * place + 1)
+        assert page.evaluate("texts('#now li')")[1] == names
+    assert "C major, then D♭ major" in page.evaluate("texts('#facts li')")

@@ -5,10 +5,13 @@ const SHORTEST_LOOP = 0.2;
 // A rest of this many seconds ends a phrase. A longer phrase than this ends at its longest break.
 const PHRASE_REST = 0.35;
 const LONGEST_PHRASE = 30;
+// `]` takes the playhead back to the loop's start. For this many seconds, another `]` is a slip.
+const SECOND_PRESS = 1.5;
 // A finger that has moved this many pixels has shown which way it is going.
 const TOUCH_SLACK = 8;
 
 const element = (id) => document.getElementById(id);
+const readable = (name) => name.replaceAll("_", " ");
 const song = JSON.parse(element("song").textContent);
 // A source's stem, notes and curve share its name and its colour.
 const sourceNames = [...new Set([...song.parts, ...song.curves].map(({ name }) => name))];
@@ -33,6 +36,7 @@ song.parts.forEach((part) => {
 const notes = song.parts.flatMap((part) => part.notes).sort((a, b) => a.onset - b.onset);
 const player = new Player(song);
 const roll = new Roll(song, element("roll"), element("overview"));
+const words = new Words(song.lines, element("words"), (time) => player.seek(time));
 const strips = [];
 // The stretch that is being dragged out on the ruler.
 let chosen = null;
@@ -41,6 +45,7 @@ let lastLoop = null;
 // Whether the view moves on with the playhead. Scrolling away from the playhead stops that.
 let follows = true;
 let frameRequest = 0;
+let lastKey = "";
 
 function redraw() {
   frameRequest ||= requestAnimationFrame(() => {
@@ -53,6 +58,7 @@ function redraw() {
     element("position").value = time;
     element("position").ariaValueText = clockText(time);
     showNow(time);
+    words.show(time);
     if (player.playing) redraw();
   });
 }
@@ -61,8 +67,8 @@ function redraw() {
 function showNow(time) {
   if (song.tempo) element("bar").textContent = `Bar ${roll.barAt(time)}`;
   for (const part of song.parts) {
-    const keys = new Set(part.notes.filter(soundsAt(time)).map(({ key }) => key));
-    part.readout.data = [...keys].sort((a, b) => a - b).map(keyName).join(" ") || "–";
+    const chord = part.notes.filter(soundsAt(time)).sort((a, b) => a.key - b.key);
+    part.readout.data = [...new Set(chord.map(nameOf))].join(" ") || "–";
   }
 }
 
@@ -72,25 +78,27 @@ function lookAround(move) {
   redraw();
 }
 
+/** The playhead comes to the middle, if it is in view. */
 function zoom(factor) {
-  const around = roll.holds(player.time) ? player.time : roll.start + roll.span / 2;
-  lookAround(() => roll.zoom(factor, around));
+  const middle = roll.holds(player.time) ? player.time : roll.start + roll.span / 2;
+  const span = clamp(roll.span / factor, SHORTEST_VIEW, roll.length);
+  lookAround(() => roll.show(middle - span / 2, span));
 }
 
-/** The phrase at this time or the next one, or else the seconds that follow. */
+/** The phrase at this time, or the next one, or else the last. Without notes, four seconds. */
 function phraseAt(time) {
-  // One source rests where another plays on, so a solo source leads, or else the first.
+  // One source rests where another plays on, so a solo source leads, or else the singer.
   const parts = song.parts.filter((part) => part.notes.length);
   const isSolo = ({ name }) => strips.some((strip) => strip.solo && strip.source === name);
-  const line = (parts.find(isSolo) ?? parts[0])?.notes ?? [];
+  const line = (parts.find(isSolo) ?? parts.find((part) => part.isSung) ?? parts[0])?.notes ?? [];
   const runs = [];
   for (const { onset, offset } of [...line].sort((a, b) => a.onset - b.onset)) {
     const last = runs.at(-1);
     if (last && onset < last[1] - 0.001) last[1] = Math.max(last[1], offset);
     else runs.push([onset, offset]);
   }
-  const here = runs.findIndex(([, end]) => end > time);
-  if (here < 0) return [time, time + 4];
+  if (!runs.length) return [Math.min(time, song.seconds - 4), time + 4];
+  const here = Math.min(runs.findLastIndex(([, end]) => end <= time) + 1, runs.length - 1);
   const restAfter = (index) => runs[index + 1][0] - runs[index][1];
   let [first, last] = [here, here];
   while (first > 0 && restAfter(first - 1) < PHRASE_REST) first--;
@@ -106,12 +114,13 @@ function phraseAt(time) {
   return [runs[first][0] - 0.15, runs[last][1] + 0.15];
 }
 
-/** The other end stays where it was, if that leaves a stretch to play. */
+/** The other end stays where it was, unless the playhead has passed it. */
 function moveLoopEnd(isStart) {
   const { time } = player;
   const [start, end] = player.loop ?? lastLoop ?? [0, song.seconds];
-  if (isStart) loopOver([time, end > time ? end : song.seconds]);
-  else loopOver([start < time ? start : 0, time]);
+  if (!isStart && lastKey === "]" && player.loop && time < start + SECOND_PRESS) return;
+  const ends = isStart ? [time, end >= time ? end : song.seconds] : [start <= time ? start : 0, time];
+  if (ends[1] - ends[0] >= SHORTEST_LOOP) loopOver(ends);
 }
 
 function loopOver(ends) {
@@ -135,7 +144,7 @@ function showHeader() {
     facts.push(`Transposed by ${song.transposedBy > 0 ? "+" : "−"}${Math.abs(song.transposedBy)}`);
   }
   if (song.speed !== 1) facts.push(`${song.speed}× the song's speed`);
-  if (song.key) facts.push(song.key);
+  if (song.keys.length) facts.push(song.keys.map(({ name }) => name).join(", then "));
   if (song.tempo) facts.push(`${Number(song.tempo.bpm.toFixed(1))} BPM`, song.tempo.metre);
   for (const fact of [...facts, `A = ${Number(song.tuning.toFixed(1))} Hz`]) {
     element("facts").appendChild(document.createElement("li")).textContent = fact;
@@ -144,7 +153,7 @@ function showHeader() {
   for (const part of song.parts) {
     const item = element("now").appendChild(document.createElement("li"));
     item.style.setProperty("--colour", part.colour);
-    item.appendChild(document.createElement("span")).textContent = part.name;
+    item.appendChild(document.createElement("span")).textContent = readable(part.name);
     part.readout = item.appendChild(new Text());
   }
   const midi = new Blob([bytesOf(song.midi)], { type: "audio/midi" });
@@ -154,13 +163,22 @@ function showHeader() {
 /** A solo lifts a track's mute while it lasts, so that one press gives the notes alone. */
 function applyMixer() {
   const anySolo = strips.some(({ solo }) => solo);
-  for (const { track, node, mute, solo } of strips) {
-    const level = (anySolo ? solo : !mute) ? node.querySelector("input").valueAsNumber : 0;
+  const heard = new Set();
+  for (const { track, node, source, mute, solo } of strips) {
+    const slider = node.querySelector("input");
+    const level = (anySolo ? solo : !mute) ? slider.valueAsNumber : 0;
+    if (level) heard.add(source);
+    slider.ariaValueText = `${Math.round(100 * slider.valueAsNumber)}%`;
+    node.querySelector(".level").textContent = slider.ariaValueText;
     player.setVolume(track, level);
     node.classList.toggle("silent", level === 0);
     node.querySelector(".mute").setAttribute("aria-pressed", mute && !solo);
     node.querySelector(".solo").setAttribute("aria-pressed", solo);
   }
+  // With only the band playing, the roll keeps the notes to sing along to.
+  const parts = song.parts.filter(({ name, notes }) => heard.has(name) && notes.length);
+  roll.fit(parts.length ? parts : song.parts);
+  redraw();
 }
 
 /** A slider follows a tap or a sideways drag, but not a finger that scrolls the page. */
@@ -191,9 +209,12 @@ function connectSlider(slider, apply) {
 }
 
 function addStrip(source, kind, tint, synth) {
-  const name = `${source} ${kind}`.trim();
+  const name = `${readable(source)} ${kind}`.trim();
   const node = element("strip").content.firstElementChild.cloneNode(true);
-  const strip = { node, source, track: player.addTrack(synth), mute: Boolean(synth), solo: false };
+  // An address such as report.html#accompaniment starts on that stem alone.
+  const first = song.stems.find((stem) => location.hash === `#${encodeURIComponent(stem)}`);
+  const mute = Boolean(synth) || (first ?? source) !== source;
+  const strip = { node, source, track: player.addTrack(synth), mute, solo: false };
   node.querySelector(".name").textContent = name;
   node.setAttribute("aria-label", name);
   node.style.setProperty("--colour", tint);
@@ -261,7 +282,7 @@ function connectKeys() {
   };
   // A control keeps its own keys only if the keyboard, and not the mouse, led to it.
   let isPointing = false;
-  addEventListener("pointerdown", () => (isPointing = true), { capture: true });
+  addEventListener("pointerdown", () => ([isPointing, lastKey] = [true, ""]), { capture: true });
   addEventListener("keydown", (event) => {
     const key = event.key.toLowerCase();
     if (key === "tab") isPointing = false;
@@ -273,16 +294,21 @@ function connectKeys() {
     event.preventDefault();
     if (isPointing) document.activeElement.blur();
     actions[key](event);
+    if (key !== " ") lastKey = key;
   });
 }
 
-/** A click seeks, a drag scrolls, a drag on the ruler loops, and two fingers zoom. */
+/** A click seeks or sounds a key, a drag scrolls, a drag on the ruler loops, two fingers zoom. */
 function connectPointers(canvas) {
   const pointers = new Map();
   let gesture;
   canvas.onpointerdown = ({ pointerId, offsetX, offsetY, button }) => {
     if (button) return;
     canvas.setPointerCapture(pointerId);
+    if (offsetX < KEYS_WIDTH && offsetY >= RULER_HEIGHT) {
+      player.sound((roll.pressed = roll.keyAt(offsetY)));
+      return redraw();
+    }
     pointers.set(pointerId, offsetX);
     const onRuler = offsetY < RULER_HEIGHT;
     gesture = { x: offsetX, time: roll.timeAt(offsetX), onRuler, moved: pointers.size > 1 };
@@ -302,7 +328,8 @@ function connectPointers(canvas) {
     });
   };
   canvas.onpointerup = canvas.onpointercancel = ({ pointerId, type }) => {
-    if (!pointers.delete(pointerId)) return;
+    roll.pressed = null;
+    if (!pointers.delete(pointerId)) return redraw();
     if (type === "pointerup" && chosen) loopOver(chosen);
     else if (type === "pointerup" && !gesture.moved) player.seek(gesture.time);
     chosen = null;

@@ -3,7 +3,9 @@
 import base64
 import html
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from importlib.resources import files
 from pathlib import Path
 from string import Template
@@ -16,14 +18,18 @@ from majl_plugins.audio.reader import AudioReader
 from majl_plugins.audio.tags import read_tags
 from majl_plugins.audio.writer import audio_writer
 from majl_plugins.core.arrays import Floats
+from majl_plugins.core.key import Key
 from majl_plugins.core.notes import Note, key_of
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
+from majl_plugins.core.targets import is_voice
 from majl_plugins.inference.chunks import resampler
+from majl_plugins.inference.progress import advance
 from majl_plugins.inference.task import Transcription
 from majl_plugins.inference.transposing import transposed_audio
+from majl_plugins.lyrics.words import sung_lines
 
 _RATE, _KBPS_PER_CHANNEL = 32000, 48
-_SCRIPTS = ("synths.js", "player.js", "roll.js", "controls.js")
+_SCRIPTS = ("synths.js", "player.js", "names.js", "roll.js", "words.js", "controls.js")
 
 
 def write_report(
@@ -41,6 +47,9 @@ def write_report(
     }
     # The stems are already in the new key and speed.
     change = (0.0, 1.0) if stems else (found.transposed_by, found.speed)
+    copies = [folder / f".report-{place}.mp3" for place in range(len(sounds))]
+    pairs = zip(sounds.values(), copies, strict=True)
+    _side_by_side([_encode(path, copy, *change) for path, copy in pairs])
     head, tail = _asset("page.html").split("$audio")
     with (folder / "report.html").open("w", encoding="utf-8", errors="replace") as page:
         page.write(
@@ -52,15 +61,18 @@ def write_report(
                 data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
             )
         )
-        for path in sounds.values():
-            encoded = _mp3(path, folder / ".report.mp3", *change)
-            page.write(f'<script type="audio/mpeg">{encoded}</script>\n')
+        for copy in copies:
+            page.write(f'<script type="audio/mpeg">{_base64(copy)}</script>\n')
+            copy.unlink()
         page.write(Template(tail).substitute(script="\n".join(map(_asset, _SCRIPTS))))
 
 
 def _data(found: Transcription) -> dict[str, Any]:
     """Pitches are MIDI numbers in the song's tuning."""
-    parts = [{"name": name, "notes": list(map(_row, notes))} for name, notes in found.parts.items()]
+    parts = [
+        {"name": name, "isSung": is_voice(name), "notes": list(map(_row, notes))}
+        for name, notes in found.parts.items()
+    ]
     data = {"rate": _RATE, "seconds": found.seconds, "tuning": found.tuning, "parts": parts}
     data |= {"transposedBy": found.transposed_by, "speed": found.speed}
     # A lone curve belongs to the lone part, whatever that is called.
@@ -72,12 +84,21 @@ def _data(found: Transcription) -> dict[str, Any]:
     if tempo := found.tempo:
         beats, metre = tempo.beats.round(3).tolist(), str(tempo.metre)
         data["tempo"] = {"bpm": tempo.bpm, "beats": beats, "bars": tempo.bars, "metre": metre}
-    if key := found.key:
-        signs = {-2: "\U0001d12b", -1: "\u266d", 0: "", 1: "\u266f", 2: "\U0001d12a"}
-        spelt = map(key.spell, range(128))
-        data["key"] = str(key)
-        data["keyNames"] = [f"{letter}{signs[sharps]}{octave}" for letter, sharps, octave in spelt]
+    keys = [(0.0, found.key), *found.key_changes] if found.key else []
+    data["keys"] = [_key(onset, key) for onset, key in keys]
+    data["lines"] = [
+        [(round(word.onset, 3), round(word.offset, 3), word.text) for word in line]
+        for line in sung_lines(found.words)
+    ]
     return data
+
+
+def _key(onset: float, key: Key) -> dict[str, Any]:
+    """With each pitch class's place on the line of fifths."""
+    names = map(key.spell, range(12))
+    spellings = ["FCGDAEB".index(letter) - 1 + 7 * sharps for letter, sharps, _ in names]
+    name = str(key).replace("b", "\u266d").replace("#", "\u266f")
+    return {"onset": onset, "name": name, "sharps": key.sharps, "spellings": spellings}
 
 
 def _curve(name: str, curve: PitchCurve, tuning: float) -> dict[str, Any]:
@@ -89,8 +110,18 @@ def _row(note: Note) -> list[float]:
     return [round(note.onset, 3), round(note.offset, 3), key_of(note), note.velocity]
 
 
-def _mp3(path: Path, scratch: Path, semitones: float, speed: float) -> str:
-    """Mono or stereo, in base64."""
+def _side_by_side(encoders: list[Generator[float, None, None]]) -> None:
+    """A thread for each. They stop after every block, so that the song can be cancelled."""
+    with ExitStack() as stack:
+        for encoder in encoders:
+            stack.enter_context(closing(encoder))
+        pool = stack.enter_context(ThreadPoolExecutor())
+        while shares := list(filter(None, pool.map(lambda steps: next(steps, 0), encoders))):
+            advance("report", min(shares))
+
+
+def _encode(path: Path, mp3: Path, semitones: float, speed: float) -> Generator[float, None, None]:
+    """Write a small mono or stereo copy, and yield the share that is done after each block."""
     with AudioReader(path, quiet=True) as reader:
         gains = mixing_matrix(reader.layout, STEREO) if reader.channels > 1 else np.ones((1, 1))
         gains = (gains / gains.sum(0).clip(1)).astype(np.float32)
@@ -105,12 +136,12 @@ def _mp3(path: Path, scratch: Path, semitones: float, speed: float) -> str:
         blocks = converted()
         if (semitones, speed) != (0, 1):
             blocks = transposed_audio(list(blocks), _RATE, semitones, speed)
-        with audio_writer(scratch, _RATE, channels, bitrate=_KBPS_PER_CHANNEL * channels) as append:
+        done, length = 1, max(reader.frames * _RATE / reader.rate / speed, 1)
+        with audio_writer(mp3, _RATE, channels, bitrate=_KBPS_PER_CHANNEL * channels) as append:
             for block in blocks:
                 append(block)
-    encoded = _base64(scratch)
-    scratch.unlink()
-    return encoded
+                done += len(block)
+                yield min(done / length, 1)
 
 
 def _base64(path: Path) -> str:

@@ -86,6 +86,18 @@ class Player extends EventTarget {
     this.#change(this.time < this.song.seconds ? this.time : 0, { playing: true });
   }
 
+  /** Sound one key for a moment, beside whatever plays. */
+  sound(key) {
+    const { rate } = this.song;
+    const buffer = this.context.createBuffer(1, 0.8 * rate, rate);
+    const synth = noteSynth(this.song, [{ onset: 0, offset: 0.7, key, velocity: 127 }]);
+    synth(buffer.getChannelData(0), 0, 1 / rate);
+    const source = new AudioBufferSourceNode(this.context, { buffer });
+    source.connect(this.context.destination);
+    source.start();
+    this.context.resume();
+  }
+
   pause() {
     this.#change(this.time, { playing: false });
   }

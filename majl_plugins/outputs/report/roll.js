@@ -4,13 +4,12 @@ const KEYS_WIDTH = 40;
 const RULER_HEIGHT = 36;
 const SHORTEST_VIEW = 0.5;
 const FEWEST_ROWS = 7;
-const KEY_NAMES = ["C", "C♯", "D", "D♯", "E", "F", "F♯", "G", "G♯", "A", "A♯", "B"];
+const USUAL_ROWS = 18;
+const NAME_HEIGHT = 11;
 
 const theme = getComputedStyle(document.documentElement);
 const colour = (name) => theme.getPropertyValue(`--${name}`);
-const keyName = (key) => song.keyNames?.[key] ?? KEY_NAMES[key % 12] + (Math.floor(key / 12) - 1);
-const soundsAt = (time) => (note) => note.onset <= time && time < note.offset;
-const isBlack = (key) => KEY_NAMES[key % 12].length > 1;
+const isBlack = (key) => [1, 3, 6, 8, 10].includes(key % 12);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 function clockText(seconds, decimals = 0) {
@@ -42,42 +41,70 @@ function label(pen, fill, text, x, y) {
   pen.fillText(text, x, y);
 }
 
+/** The key that this share of the notes lie below. */
+function keyAtShare(notes, share) {
+  const keys = notes.map(({ key }) => key).sort((a, b) => a - b);
+  return keys[Math.round(share * (keys.length - 1))] ?? 60;
+}
+
 class Roll {
   /** The first second in view, and how many are. */
   start = 0;
   span = 1;
+  /** The key of each row, from the top. Keys between two sources' ranges get no row. */
+  rows = [];
+  /** The key that the user holds down. */
+  pressed = null;
 
   constructor(song, canvas, overview) {
     Object.assign(this, { song, canvas, overview });
     this.length = Math.max(song.seconds, SHORTEST_VIEW);
-    this.notes = song.parts.flatMap((part) => part.notes);
-    const keys = this.notes.map(({ key }) => key).sort((a, b) => a - b);
-    const keyAt = (share) => keys[Math.round(share * (keys.length - 1))] ?? 60;
-    this.allKeys = [keyAt(0) - 1, keyAt(1) + 1];
-    // A few stray notes must not squeeze the rest, so they get rows only while they are in view.
-    const [low, high] = [keyAt(0.02), keyAt(0.98)];
-    const margin = Math.max(3, Math.ceil((18 - high + low) / 2));
-    this.usualKeys = [Math.max(low - margin, 0), high + margin];
-    this.usualSpan = Math.min(clamp(canvas.clientWidth / 70, 6, 20), this.length);
-    this.show(0, this.usualSpan);
+    const notes = song.parts.flatMap((part) => part.notes);
+    this.allKeys = [keyAtShare(notes, 0) - 1, keyAtShare(notes, 1) + 1];
+    this.span = this.usualSpan = Math.min(clamp(canvas.clientWidth / 70, 6, 20), this.length);
+    this.fit(song.parts);
+  }
+
+  /** Show these parts, and no others. */
+  fit(parts) {
+    this.parts = parts;
+    const played = parts.filter((part) => part.notes.length);
+    this.ranges = (played.length ? played : [{ notes: [] }]).map(({ notes }, _, all) => {
+      // A few stray notes must not squeeze the rest, so they get rows only while they are in view.
+      const [low, high] = [keyAtShare(notes, 0.02), keyAtShare(notes, 0.98)];
+      const margin = all.length > 1 ? 1 : Math.max(3, Math.ceil((USUAL_ROWS - high + low) / 2));
+      return { notes, usual: [low - margin, high + margin] };
+    });
+    this.rows = [];
+    this.show(this.start);
   }
 
   /** Closer than usual, the rows grow too, as far as the notes in view let them. */
   show(start, span = this.span) {
     this.span = clamp(span, SHORTEST_VIEW, this.length);
     this.start = clamp(start, 0, this.length - this.span);
+    let ranges = this.ranges.map((range) => this.#keysInView(range)).filter(Boolean);
+    if (!ranges.length && this.rows.length) return;
+    if (!ranges.length) ranges = this.ranges.map(({ usual }) => usual);
+    const keys = Array.from({ length: 128 }, (_, index) => 127 - index);
+    this.rows = keys.filter((key) => ranges.some(([low, high]) => low <= key && key <= high));
+  }
+
+  #keysInView({ notes, usual: [usualLow, usualHigh] }) {
     let [low, high] = [Infinity, -Infinity];
-    for (const { key } of this.notes.filter((note) => this.#shows(note))) {
-      [low, high] = [Math.min(low, Math.max(key - 1, 0)), Math.max(high, key + 1)];
+    for (const { key } of notes.filter((note) => this.#shows(note))) {
+      [low, high] = [Math.min(low, key - 1), Math.max(high, key + 1)];
     }
-    const [usualLow, usualHigh] = this.usualKeys;
-    if (this.span >= this.usualSpan) {
-      [this.lowest, this.highest] = [Math.min(low, usualLow), Math.max(high, usualHigh)];
-    } else if (low < high) {
-      const rows = Math.max(((usualHigh - usualLow) * this.span) / this.usualSpan, FEWEST_ROWS - 1);
-      const margin = Math.max(Math.ceil((rows - high + low) / 2), 0);
-      [this.lowest, this.highest] = [Math.max(low - margin, 0), high + margin];
-    }
+    if (this.span >= this.usualSpan) return [Math.min(low, usualLow), Math.max(high, usualHigh)];
+    const rows = Math.max(((usualHigh - usualLow) * this.span) / this.usualSpan, FEWEST_ROWS - 1);
+    const margin = Math.max(Math.ceil((rows - high + low) / 2), 0);
+    return low < high && [low - margin, high + margin];
+  }
+
+  /** The key at this distance from the top. */
+  keyAt(y) {
+    const share = (y - RULER_HEIGHT) / (this.canvas.clientHeight - RULER_HEIGHT);
+    return this.rows[Math.floor(share * this.rows.length)];
   }
 
   /** Counted from 1, and on past the last bar that the song lists. */
@@ -113,11 +140,17 @@ class Roll {
 
   draw(time, loop) {
     const { pen, width, height } = surface(this.canvas);
-    const row = (height - RULER_HEIGHT) / (this.highest - this.lowest + 1);
+    const row = (height - RULER_HEIGHT) / this.rows.length;
     const scale = this.pixelsPerSecond;
     const x = (seconds) => KEYS_WIDTH + (seconds - this.start) * scale;
-    const y = (pitch) => RULER_HEIGHT + (this.highest + 0.5 - pitch) * row;
-    const view = { pen, width, height, row, scale, x, y, sounding: new Map() };
+    const places = new Map(this.rows.map((key, place) => [key, place]));
+    // Not a number, where a pitch has no row.
+    const y = (pitch) => {
+      const key = Math.round(pitch);
+      return RULER_HEIGHT + (places.get(key) + 0.5 + key - pitch) * row;
+    };
+    const top = (key) => y(key) - row / 2;
+    const view = { pen, width, height, row, scale, x, y, top, sounding: new Map() };
     this.#drawRows(view);
     this.#drawTimes(view);
     if (loop) {
@@ -127,21 +160,22 @@ class Roll {
       for (const edge of [left, right - 1]) box(pen, colour("loop"), edge, 0, 1, height);
     }
     this.#drawNotes(view, time);
-    for (const curve of this.song.curves) this.#drawCurve(view, curve);
+    for (const curve of this.song.curves) {
+      if (this.parts.some(({ name }) => name === curve.name)) this.#drawCurve(view, curve);
+    }
+    this.#nameNotes(view, time);
     this.#drawKeys(view);
     if (this.holds(time)) box(pen, colour("text"), Math.min(x(time), width - 2), 0, 2, height);
     this.#nameSounding(view, time);
     this.#drawOverview(time, loop);
   }
 
-  #drawRows({ pen, width, row, y }) {
-    for (let key = this.lowest; key <= this.highest; key++) {
-      box(pen, colour(isBlack(key) ? "black-row" : "white-row"), 0, y(key + 0.5), width, row + 1);
-    }
-    for (let key = this.lowest; key <= this.highest; key++) {
-      if ([0, 5].includes(key % 12))
-        box(pen, colour("beat"), 0, Math.round(y(key - 0.5)), width, 1);
-    }
+  #drawRows({ pen, width, row, top }) {
+    this.rows.forEach((key, place) => {
+      box(pen, colour(isBlack(key) ? "black-row" : "white-row"), 0, top(key), width, row + 1);
+      if (this.rows[place - 1] > key + 1) box(pen, colour("bar"), 0, top(key) - 1, width, 2);
+      else if ([4, 11].includes(key % 12)) box(pen, colour("beat"), 0, Math.round(top(key)), width, 1);
+    });
     box(pen, colour("page"), 0, 0, width, RULER_HEIGHT);
   }
 
@@ -175,26 +209,40 @@ class Roll {
     });
   }
 
-  #drawNotes({ pen, row, scale, x, y, sounding }, time) {
-    for (const part of this.song.parts) {
+  #drawNotes({ pen, row, scale, x, top, sounding }, time) {
+    for (const part of this.parts) {
       for (const note of part.notes.filter((note) => this.#shows(note))) {
         const { onset, offset, key, velocity } = note;
         const sounds = soundsAt(time)(note);
         const length = Math.max((offset - onset) * scale - 1, 1);
-        if (sounds) sounding.set(key, part.colour);
+        if (sounds) sounding.set(key, { note, tint: part.colour });
         pen.fillStyle = part.colour;
         pen.globalAlpha = sounds ? 1 : 0.5 + velocity / 320;
         pen.beginPath();
-        pen.roundRect(x(onset), y(key + 0.5) + 0.5, length, Math.max(row - 1, 1), 3);
+        pen.roundRect(x(onset), top(key) + 0.5, length, Math.max(row - 1, 1), 3);
         pen.fill();
         pen.globalAlpha = 1;
-        // The curve runs through a note, so then its name goes above it.
-        const [fill, level] = this.song.curves.length
-          ? [colour("faint"), y(key + 0.5) - 7]
-          : [colour("page"), y(key) + 1];
-        const left = Math.max(x(onset), KEYS_WIDTH);
-        if (!sounds && x(offset) - left > 28 && row > 9) label(pen, fill, keyName(key), left + 3, level);
       }
+    }
+  }
+
+  /** Every note that is wide enough. A name that would touch another moves along its note. */
+  #nameNotes({ pen, width, row, x, y, top }, time) {
+    // The curve runs through a note, and a thin one holds no name, so then the name goes above.
+    const isInside = !this.song.curves.length && row >= NAME_HEIGHT;
+    const taken = [];
+    for (const note of this.parts.flatMap((part) => part.notes)) {
+      let left = Math.max(x(note.onset), KEYS_WIDTH) + 1;
+      const right = Math.min(x(note.offset), width);
+      if (right - left < 12 || (soundsAt(time)(note) && this.holds(time))) continue;
+      const size = pen.measureText(nameOf(note)).width;
+      const level = isInside ? y(note.key) + 1 : Math.max(top(note.key) - 6, RULER_HEIGHT + 6);
+      const touches = (other) =>
+        Math.abs(other.level - level) < NAME_HEIGHT && other.left < left + size && left < other.right;
+      for (let other; (other = taken.find(touches)); ) left = other.right + 3;
+      if (left + size > right + 1) continue;
+      taken.push({ level, left, right: left + size });
+      label(pen, colour(isInside ? "page" : "text"), nameOf(note), left + isInside, level);
     }
   }
 
@@ -203,14 +251,14 @@ class Roll {
     if (!this.holds(time)) return;
     const side = x(time) > width - 120 ? -1 : 1;
     const levels = [];
-    for (const [key, tint] of [...sounding].sort(([a], [b]) => b - a)) {
+    for (const [key, { note, tint }] of [...sounding].sort(([a], [b]) => b - a)) {
       const level = y(key) - (this.song.curves.length ? 12 : 0);
       const free = levels.findIndex((above) => level - above >= 15);
       const place = free < 0 ? levels.length : free;
       levels[place] = level;
       const left = x(time) - 16 + side * (22 + 34 * place);
       box(pen, colour("page"), left, level - 7, 32, 14, 0.9);
-      label(pen, tint, keyName(key), left + 3, level + 1);
+      label(pen, tint, nameOf(note), left + 3, level + 1);
     }
   }
 
@@ -224,7 +272,7 @@ class Roll {
     pen.beginPath();
     for (let frame = first; (frame - stride) * step < this.start + this.span; frame += stride) {
       const [pitch, before] = [pitches[frame], pitches[frame - stride]];
-      const joins = before && Math.abs(pitch - before) < 4;
+      const joins = before && Math.abs(pitch - before) < 4 && !isNaN(y(before));
       if (pitch) pen[joins ? "lineTo" : "moveTo"](x(frame * step), y(pitch));
     }
     pen.lineJoin = pen.lineCap = "round";
@@ -236,22 +284,22 @@ class Roll {
     pen.restore();
   }
 
-  #drawKeys({ pen, height, row, y, sounding }) {
+  #drawKeys({ pen, height, row, y, top: topOf, sounding }) {
     box(pen, colour("page"), 0, 0, KEYS_WIDTH, RULER_HEIGHT);
     box(pen, "#d9dde7", 0, RULER_HEIGHT, KEYS_WIDTH, height);
-    for (let key = this.lowest; key <= this.highest; key++) {
-      const top = y(key + 0.5);
+    for (const key of this.rows) {
+      const [top, tint] = [topOf(key), key === this.pressed ? colour("loop") : sounding.get(key)?.tint];
       if (isBlack(key)) box(pen, colour("faint"), 0, y(key) - 0.5, KEYS_WIDTH, 1);
       if ([4, 11].includes(key % 12)) box(pen, colour("faint"), 0, top, KEYS_WIDTH, 1);
       if (isBlack(key)) box(pen, colour("control"), 0, top, KEYS_WIDTH / 2, row);
-      if (!sounding.has(key)) continue;
+      if (!tint) continue;
       // A black key keeps its short shape and a dark rim when it is lit.
-      if (isBlack(key)) box(pen, sounding.get(key), 0, top + row / 6, KEYS_WIDTH / 2 - 4, row / 1.5);
-      else box(pen, sounding.get(key), 0, top, KEYS_WIDTH, row);
+      if (isBlack(key)) box(pen, tint, 0, top + row / 6, KEYS_WIDTH / 2 - 4, row / 1.5);
+      else box(pen, tint, 0, top, KEYS_WIDTH, row);
     }
-    for (let key = this.lowest; key <= this.highest; key++) {
+    for (const key of this.rows) {
       const isNamed = key % 12 === 0 || (row > 13 && !isBlack(key));
-      if (isNamed) label(pen, colour("page"), keyName(key), KEYS_WIDTH - 18, y(key) + 1);
+      if (isNamed) label(pen, colour("page"), spelt(key), KEYS_WIDTH - 18, y(key) + 1);
     }
   }
 
