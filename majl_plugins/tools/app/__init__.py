@@ -1,1 +1,1 @@
-"""A local page to drop a song on."""
+"""A local page to drop songs on."""

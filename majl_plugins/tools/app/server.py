@@ -1,88 +1,46 @@
 """Serving the page to this computer alone, with no file but its own results."""
 
-import json
-import os
+import logging
 import socket
-import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing, contextmanager
+from dataclasses import asdict
+from importlib.resources import files
 from pathlib import Path
+from tempfile import TemporaryFile
 from threading import Thread
 from typing import Any
+from zipfile import ZipFile
 
-import gradio as gr
-import uvicorn
-from fastapi import FastAPI
-from starlette.datastructures import Headers, MutableHeaders
-from starlette.requests import Request
-from starlette.responses import PlainTextResponse
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+import verovio
+from flask import Flask, Response, abort, request, send_file, send_from_directory
+from werkzeug.exceptions import HTTPException
+from werkzeug.serving import make_server
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.tools.app.page import FILE_ROUTE, STYLE, Page
+from majl_plugins.tools.app.library import Entry, Library, original_of
 
 HOST = "127.0.0.1"
-_API = "/gradio_api/"
-# Gradio has many more routes. Some of them fetch any address that they are given.
-_READ_ROUTES = ("queue/data", "heartbeat/", "upload_progress", "info", "app_id")
-_POST_ROUTES = ("upload", "queue/join", "cancel")
-# What a form adds to an upload, and all that a press of a button may send.
-_MESSAGE_BYTES = 64_000
-_POLICY = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'self'"
+# What the choices and the words add to an upload.
+_FORM_BYTES = 200_000
+_PLAYER = "report.html"
 
 
 @contextmanager
-def serving(port: int | None, most_megabytes: int) -> Iterator[str]:
-    """Serve the page, and give its address. The songs and their results go when this ends.
-
-    Without a `port` it takes Gradio's usual one, or else any that is free.
-    """
-    with ExitStack() as stack:
-        listener = stack.enter_context(_listen(port))
+def serving(library: Library, port: int | None, most_megabytes: int) -> Iterator[str]:
+    """Serve the page, and give its address. Without a `port` it takes 7860, or any free one."""
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    with _listen(port) as listener, closing(library):
         port = listener.getsockname()[1]
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="majl-"))).resolve()
-        stack.enter_context(_own_settings(folder))
-        (results := folder / "results").mkdir()
-        page = Page(results, most_megabytes)
-        app = gr.mount_gradio_app(
-            FastAPI(openapi_url=None),
-            page.blocks,
-            "/",
-            server_name=HOST,
-            server_port=port,
-            allowed_paths=[str(results)],
-            max_file_size=most_megabytes << 20,
-            theme=gr.themes.Default(font=["system-ui", "sans-serif"], font_mono=["monospace"]),
-            css=STYLE,
-            footer_links=[],
-            run_history=False,
-            enable_monitoring=False,
-            ssr_mode=False,
-            mcp_server=False,
-        )
-        guarded = _Guard(app, port, folder, results, most_megabytes)
-        server = uvicorn.Server(
-            uvicorn.Config(
-                guarded,
-                log_config=None,
-                log_level="critical",
-                ws="none",
-                timeout_graceful_shutdown=1,
-            )
-        )
-        thread = Thread(target=server.run, args=([listener],), daemon=True)
-        thread.start()
+        app = Flask(__name__, static_folder="page", static_url_path="")
+        _guard(app, port, most_megabytes)
+        _route(app, library, most_megabytes)
+        server = make_server(HOST, port, app, threaded=True, fd=listener.fileno())
+        Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
         try:
-            while not server.started:
-                if not thread.is_alive():
-                    raise MajlError("The page's server did not start.")
-                time.sleep(0.02)
             yield f"http://{HOST}:{port}/"
         finally:
-            server.should_exit = True
-            page.close()
-            thread.join(10)
+            server.shutdown()
 
 
 def _listen(port: int | None) -> socket.socket:
@@ -94,91 +52,115 @@ def _listen(port: int | None) -> socket.socket:
         raise MajlError(f"Port {port} cannot be used: {error.strerror}. Give another.") from error
 
 
-@contextmanager
-def _own_settings(folder: Path) -> Iterator[None]:
-    """Variables that were set for other Gradio apps must not share this one, or open folders."""
+def _guard(app: Flask, port: int, most_megabytes: int) -> None:
+    """Let through only what the page itself asks for, and answer a failure in plain text."""
+    hosts = {f"{name}:{port}".removesuffix(":80") for name in (HOST, "localhost")}
 
-    def take_out() -> dict[str, str]:
-        return {key: os.environ.pop(key) for key in list(os.environ) if key.startswith("GRADIO_")}
-
-    before = take_out()
-    os.environ.update(GRADIO_TEMP_DIR=str(folder), GRADIO_ANALYTICS_ENABLED="False")
-    try:
-        yield
-    finally:
-        take_out()
-        os.environ.update(before)
-
-
-class _Guard:
-    """Lets through only what the page itself asks for."""
-
-    def __init__(
-        self, app: ASGIApp, port: int, uploads: Path, results: Path, most_megabytes: int
-    ) -> None:
-        self._app, self._uploads, self._results = app, uploads, results
-        self._hosts = {f"{name}:{port}".removesuffix(":80") for name in (HOST, "localhost")}
-        self._most_megabytes = most_megabytes
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            return await self._app(scope, receive, send)
-        refusal, read = self._refusal(scope), []
-        if not refusal and scope["method"] == "POST" and scope["path"] != f"{_API}upload":
-            body = await Request(scope, receive).body()
-            read.append({"type": "http.request", "body": body})
-            if not self._names_only_uploads(body):
-                refusal = PlainTextResponse("Only a song that was uploaded can be used.", 403)
-
-        async def receive_again() -> Message:
-            return read.pop() if read else await receive()
-
-        async def send_with_policy(message: Message) -> None:
-            if message["type"] == "http.response.start":
-                MutableHeaders(scope=message)["Content-Security-Policy"] = _POLICY
-            await send(message)
-
-        await (refusal or self._app)(scope, receive_again, send_with_policy)
-
-    def _refusal(self, scope: Scope) -> PlainTextResponse | None:
-        headers, path = Headers(scope=scope), scope["path"]
+    @app.before_request
+    def refuse() -> None:
         # Another site's page can reach this port too, by its address or under the site's own name.
-        host = headers.get("host")
-        if host not in self._hosts or headers.get("origin") not in (None, f"http://{host}"):
-            return PlainTextResponse("This page answers only to itself.", 403)
-        route = path.removeprefix(_API)
-        if scope["method"] not in ("GET", "HEAD"):
-            is_served = scope["method"] == "POST" and route in _POST_ROUTES
-        elif path.startswith(FILE_ROUTE):
-            is_served = _is_file_in(path.removeprefix(FILE_ROUTE), self._results)
-        else:
-            is_served = route == path or route.startswith(_READ_ROUTES)
-        if not is_served:
-            return PlainTextResponse("This page serves only its own results.", 403)
-        if scope["method"] == "POST":
-            if "transfer-encoding" in headers:
-                return PlainTextResponse("A request must state its length.", 411)
-            most = _MESSAGE_BYTES + (self._most_megabytes << 20 if route == "upload" else 0)
-            if int(headers.get("content-length", 0)) > most:
-                return PlainTextResponse(f"A song may have {self._most_megabytes} MB.", 413)
-        return None
+        host, origin, site = map(request.headers.get, ("Host", "Origin", "Sec-Fetch-Site"))
+        is_own = site in (None, "none", "same-origin") or request.path == "/"
+        if not is_own or host not in hosts or origin not in (None, f"http://{host}"):
+            abort(403, "This page answers only to itself.")
+        if "Transfer-Encoding" in request.headers:
+            abort(411, "A request must state its length.")
+        if (request.content_length or 0) > (most_megabytes << 20) + _FORM_BYTES:
+            abort(413, f"A song may have up to {most_megabytes} MB.")
 
-    def _names_only_uploads(self, body: bytes) -> bool:
-        """Gradio would open or download the `path` of any object in a message."""
-        paths = []
+    @app.after_request
+    def confine(response: Response) -> Response:
+        # The player is one file, which brings its own code and its own policy.
+        code = "'unsafe-inline'" if request.path.endswith(_PLAYER) else "'self' blob: data:"
+        response.headers["Content-Security-Policy"] = f"default-src {code}; frame-ancestors 'self'"
+        response.headers["Cross-Origin-Resource-Policy"] = "same-origin"
+        return response
 
-        def note(item: dict[str, Any]) -> None:
-            if "path" in item:
-                paths.append(item["path"])
+    def explain(error: Exception) -> Response:
+        if isinstance(error, HTTPException):
+            return Response(error.description, error.code, mimetype="text/plain")
+        return Response(str(error), 400, mimetype="text/plain")
 
-        try:
-            json.loads(body, object_hook=note)
-        except (ValueError, RecursionError):
-            return False
-        return all(_is_file_in(str(path), self._uploads) for path in paths)
+    for kind in (HTTPException, MajlError, OSError, ValueError):
+        app.register_error_handler(kind, explain)
 
 
-def _is_file_in(name: str, folder: Path) -> bool:
-    """Nothing is opened outside the folder: on Windows, even a look may reach another computer."""
-    path = Path(name)
-    return path.is_relative_to(folder) and ".." not in path.parts and os.path.isfile(path)
+def _route(app: Flask, library: Library, most_megabytes: int) -> None:
+    def listed(name: str) -> tuple[Path, Entry]:
+        found = (item for item in library.entries().items() if item[0].name == name)
+        return next(found, None) or abort(404, "This result has been removed.")
+
+    @app.get("/")
+    def page() -> Response:
+        return app.send_static_file("page.html")
+
+    @app.get("/state")
+    def state() -> dict[str, Any]:
+        # A song may begin or end while the folders are read, and must not seem stopped then.
+        before, entries = dict(library.shares), library.entries()
+        shares = before | library.shares
+        results = [
+            asdict(entry)
+            | {"id": path.name, "title": entry.title, "words": bool(entry.words)}
+            | {"isQueued": path in shares, "share": shares.get(path)}
+            for path, entry in entries.items()
+        ]
+        return {
+            "folder": str(library.root),
+            "megabytes": most_megabytes,
+            "purposes": [purpose._asdict() for purpose in library.purposes.values()],
+            "results": results,
+        }
+
+    @app.post("/results")
+    def add() -> dict[str, str]:
+        """Takes a `song`, or the name of a result to make `again`."""
+        form = request.form
+        choices = form["purpose"], int(form["transpose"]), float(form["speed"]), form["format"]
+        words = form.get("words", "").strip()
+        if "again" not in form:
+            song: Any = request.files["song"]
+            return {"id": library.add(song.stream, Entry(song.filename, *choices, words)).name}
+        folder, old = listed(form["again"])
+        # Words that could not be placed are not tried again.
+        words = words or ("" if old.files and old.error else old.words)
+        with original_of(folder, old).open("rb") as song:
+            return {"id": library.add(song, Entry(old.song, *choices, words)).name}
+
+    @app.delete("/results/<name>")
+    def remove(name: str) -> str:
+        library.remove(*listed(name))
+        return ""
+
+    @app.get("/results/<name>/files/<file>")
+    def download(name: str, file: str) -> Response:
+        folder, entry = listed(name)
+        if file not in entry.files:
+            abort(404)
+        ending = f".{entry.format}" if file == f"{entry.main}.{entry.format}" else f" {file}"
+        return send_from_directory(
+            folder, file, as_attachment=file != _PLAYER, download_name=entry.title + ending
+        )
+
+    @app.get("/results/<name>/archive")
+    def archive(name: str) -> Response:
+        """The files keep their own names, by which the karaoke file finds its audio."""
+        folder, entry = listed(name)
+        content = TemporaryFile()  # noqa: SIM115 (the response closes it)
+        with ZipFile(content, "w") as zipped:
+            for path in sorted(path for path in folder.iterdir() if path.name in entry.files):
+                zipped.write(path, f"{entry.title}/{path.name}")
+        content.seek(0)
+        return send_file(content, as_attachment=True, download_name=f"{entry.title}.zip")
+
+    @app.get("/results/<name>/score")
+    def score(name: str) -> list[str]:
+        """Its pages as SVG, for a window that is `width` pixels wide."""
+        # The library finds its fonts by itself only in the thread that imported it.
+        engraver = verovio.toolkit(False)
+        engraver.setResourcePath(str(files("verovio") / "data"))
+        width = min(max(3 * int(request.args["width"]), 1000), 2100)
+        engraver.setOptions({"pageWidth": width, "adjustPageHeight": True, "footer": "none"})
+        if not engraver.loadData((listed(name)[0] / "score.musicxml").read_text("utf-8")):
+            abort(422, "The score cannot be shown here. Download it, and open it in MuseScore.")
+        return [engraver.renderToSVG(page + 1) for page in range(engraver.getPageCount())]
