@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.grid import PitchGrid, is_correct
-from majl_plugins.models.building import build_model
+from majl_plugins.models.building import build_half, build_model
 from majl_plugins.models.model_file import load_cascade, save_model
 from majl_plugins.nn.contracts import PitchEstimator, Separator, TrainingStep, Weighting, as_tensors
 from majl_plugins.nn.devices import has_fast_bf16
@@ -58,7 +59,12 @@ def half_checks(kind: str, name: str, arguments: dict[str, Any]) -> dict[str, Ca
         if is_separator
         else ModelSpec("identity", name, {}, arguments)
     )
-    subject = _HalfSubject(build_model(spec), is_separator)
+    separator = build_half(kind, name, arguments)[0] if is_separator else None
+    if separator and separator.sources:
+        spec = replace(spec, target=separator.target or separator.sources[0])
+    model = build_model(spec)
+    model.separator.train_only(model.separator.sources)
+    subject = _HalfSubject(model, is_separator)
     return {
         "shapes": subject.shapes,
         "odd lengths": subject.odd_lengths,
@@ -86,6 +92,12 @@ class _HalfSubject:
         self.audio = (
             self.target + interference * is_separator + 0.01 * torch.randn_like(self.target)
         )
+        self.sources = model.separator.sources if is_separator else ()
+        if self.sources:
+            # Each learns the tones at a level of its own.
+            self.target = torch.stack(
+                [self.target / (1 + n / 4) for n in range(len(self.sources))], 1
+            )
 
     def shapes(self) -> None:
         both, alone = self._evaluated(self.audio), self._evaluated(self.audio[:1])
@@ -138,7 +150,9 @@ class _HalfSubject:
             save_model(self.model, Path(folder, "model.safetensors"))
             loaded = load_cascade(Path(folder, "model.safetensors"), "this check")
         with torch.no_grad():
-            again = (loaded.separator if self.is_separator else loaded.estimator)(self.audio)
+            again = self._run(
+                loaded.separator if self.is_separator else loaded.estimator, self.audio
+            )
         same = torch.allclose(self._evaluated(self.audio), again, rtol=1e-3, atol=1e-4)
         require(same, "the loaded model's output differs; is all its state in state_dict()?")
 
@@ -146,21 +160,30 @@ class _HalfSubject:
         count = self.part.channels if isinstance(self.part, Separator) else 1
         return audio if count == 1 else audio.unsqueeze(1).repeat(1, count, 1)
 
+    def _run(self, part: Any, audio: Tensor) -> Tensor:
+        if not self.sources:
+            return part(audio)  # type: ignore[no-any-return]
+        output: Tensor = part.select(audio, self.sources)
+        return output.reshape(len(audio), len(self.sources), *audio.shape[1:-1], -1)
+
     @torch.no_grad()
     def _evaluated(self, audio: Tensor) -> Tensor:
-        output: Tensor = self.part.eval()(audio)
-        expected = tuple(audio.shape)
+        output, expected = self._run(self.part.eval(), audio), tuple(audio.shape)
+        if self.sources:
+            expected = (len(audio), len(self.sources), *audio.shape[1:])
         if isinstance(self.part, PitchEstimator):
             expected = (len(audio), audio.shape[-1] // self.part.hop + 1, self.part.grid.bins)
         found = tuple(output.shape)
-        require(found == expected, f"input {tuple(audio.shape)} gave {found}, not {expected}")
+        problem = f"input {tuple(audio.shape)} gave {found}, not {expected}"
+        is_unnamed = self.is_separator and len(found) > len(expected)
+        require(found == expected, problem + "; name its outputs in `sources`" * is_unnamed)
         require(output.isfinite().all(), "the output is not finite")
         return output
 
     def _backward(self, audio: Tensor, in_bf16: bool = False) -> Tensor:
         self.part.zero_grad()
         with torch.autocast("cpu", torch.bfloat16, enabled=in_bf16):
-            output: Tensor = self.part.train()(audio).float()
+            output = self._run(self.part.train(), audio).float()
         if self.is_separator:
             loss = (output - self.target).abs().mean()
         else:

@@ -62,9 +62,9 @@ def test_ht_demucs_as_safetensors(tmp_path):
     metadata = {"klass": "demucs.htdemucs.HTDemucs", "args": json.dumps([FOUR]), "kwargs": kwargs}
     save_file(state, path := tmp_path / "a.safetensors", metadata)
     ours, audio = load_pair("htdemucs", separator_weights=path).separator, torch.randn(1, 2, 8820)
-    assert torch.allclose(ours(audio), hub.load_safetensors_model(path).eval()(audio)[:, 3])
+    assert torch.allclose(ours(audio), hub.load_safetensors_model(path).eval()(audio))
     ours.train()(audio[..., :1000])
-    assert ours.eval()(audio).shape == audio.shape
+    assert ours.eval()(audio).shape == (1, 4, *audio.shape[1:])
 
 
 def test_a_demucs_checkpoint_may_name_its_class_and_nothing_else(tmp_path):

@@ -1,6 +1,6 @@
 """Asteroid's networks (Pariente et al. 2020) as separators."""
 
-import logging
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,6 @@ from majl_plugins.models.adapters.sources import UNSTATED, FreeGainSeparator
 from majl_plugins.models.tensor_file import read_torch_file
 from majl_plugins.nn.devices import without_autocast
 
-logger = logging.getLogger(__name__)
-
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "DCUNet": {"architecture": "DCUNet-10", "fix_length_mode": "pad"},
     "DCCRNet": {"architecture": "DCCRN-CL"},
@@ -27,12 +25,10 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 # PyTorch has no bfloat16 complex numbers.
 _FLOAT32_ONLY = ("DCUNet", "DCCRNet", "FasNetTAC")
 _SHORTEST_INPUT = 4096
-# The classes that Asteroid builds for 16 kHz unless it is told a rate. The others are for 8 kHz.
-_WIDEBAND = ("DCUNet", "DCCRNet", "DeMask", "FasNetTAC")
 
 
 class AsteroidSeparator(FreeGainSeparator):
-    """Keeps output number `source`. Other arguments go to the class in `asteroid.models`."""
+    """Arguments other than those of its base class go to the class in `asteroid.models`."""
 
     supports_bf16 = True
 
@@ -41,15 +37,15 @@ class AsteroidSeparator(FreeGainSeparator):
         name: str,
         /,
         source: int = 0,
-        sample_rate: int = 16000,
+        sample_rate: int | None = 16000,
         fit_gain: bool = UNSTATED,
+        sources: Sequence[str] = (),
         **arguments: Any,
     ) -> None:
-        super().__init__(fit_gain)
-        self.name, self.source, self.sample_rate = name, source, int(sample_rate)
-        arguments = _DEFAULTS.get(name, {"n_src": 1}) | arguments
-        if not 0 <= source < arguments.get("n_src", 1):
-            raise ValueError(f"source must be below n_src, but is {source}")
+        counted = {"n_src": len(sources)} if sources and name != "DeMask" else {}
+        arguments = _DEFAULTS.get(name, {"n_src": 1}) | counted | arguments
+        super().__init__(arguments.get("n_src", 1), sources, source, sample_rate, fit_gain)
+        self.name = name
         self.network = _build(name, sample_rate=sample_rate, **arguments)
         _freeze_idle_layer(self.network)
         _ease_start(name, self.network)
@@ -65,7 +61,7 @@ class AsteroidSeparator(FreeGainSeparator):
             for key, value in content.get("model_args", {}).items()
         }
         if not arguments.get("sample_rate"):
-            arguments["sample_rate"] = _sample_rate(name, path, content)
+            arguments["sample_rate"] = _training_rate(content)
         return arguments | {"fit_gain": True}, content.get("state_dict", content)
 
     def unscaled(self, mixture: Tensor) -> Tensor:
@@ -76,22 +72,16 @@ class AsteroidSeparator(FreeGainSeparator):
             audio = audio.unsqueeze(1).repeat(1, 2, 1)
         with without_autocast(audio.device) if self.name in _FLOAT32_ONLY else nullcontext():
             sources: Tensor = self.network(audio)
-        return sources.reshape(len(audio), -1, sources.shape[-1])[
-            :, self.source, : mixture.shape[-1]
-        ]
+        outputs = sources.reshape(len(audio), -1, sources.shape[-1])
+        return outputs[:, self.kept, : mixture.shape[-1]]
 
 
-def _sample_rate(name: str, path: Path, content: dict[str, Any]) -> int:
-    """For a file without one among its arguments: its training's, or else the likeliest."""
+def _training_rate(content: dict[str, Any]) -> int | None:
+    """Older files state their rate only among their training's settings."""
     try:
         return int(content["infos"]["training_config"]["data"]["sample_rate"])
     except (KeyError, TypeError, ValueError):
-        rate = 8000 if "model_args" in content and name not in _WIDEBAND else 16000
-    logger.warning(
-        "%s: states no sample rate. Unless separator_args has a sample_rate, it runs at %d Hz.",
-        *(path, rate),
-    )
-    return rate
+        return None
 
 
 def _build(name: str, /, **arguments: Any) -> nn.Module:

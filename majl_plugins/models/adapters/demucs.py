@@ -19,7 +19,6 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.inference.chunking import Chunking, extended
 from majl_plugins.models.adapters.sources import SourceSeparator
 from majl_plugins.models.tensor_file import read_safetensors, read_torch_file
-from majl_plugins.nn.contracts import Separator
 
 logger = logging.getLogger(__name__)
 
@@ -34,8 +33,8 @@ _STAND_INS = {
 }
 
 
-class HybridDemucs(Separator):
-    """Keeps the `target` among `sources`. Other arguments go to `torchaudio.models.HDemucs`."""
+class HybridDemucs(SourceSeparator):
+    """Other arguments go to `torchaudio.models.HDemucs`."""
 
     supports_bf16 = True
 
@@ -47,13 +46,10 @@ class HybridDemucs(Separator):
         audio_channels: int = 2,
         **arguments: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(sources, target)
         from torchaudio.models import HDemucs
 
-        if target not in sources:
-            raise ValueError(f"the target '{target}' is not among the sources {list(sources)}")
         self.sample_rate, self.channels = sample_rate, audio_channels
-        self.source = list(sources).index(target)
         self.network = HDemucs(list(sources), audio_channels, **arguments)
         # The layer at which the two branches merge returns before its normalisation.
         for layer in self.network.time_encoder:
@@ -61,10 +57,10 @@ class HybridDemucs(Separator):
                 layer.norm1.requires_grad_(False)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target, padding input that is shorter than a window."""
+        """Estimate all sources, padding input that is shorter than a window."""
         audio = functional.pad(mixture, (0, max(self.network.nfft - mixture.shape[-1], 0)))
-        sources: Tensor = self.network(audio if self.channels > 1 else audio.unsqueeze(1))
-        return sources[:, self.source, :, : mixture.shape[-1]].reshape(mixture.shape)
+        sources: Tensor = self.network(self.with_channels(audio))
+        return sources[..., : mixture.shape[-1]]
 
 
 class _Chunking(Chunking):
@@ -132,9 +128,9 @@ class HtDemucs(SourceSeparator):
             logger.warning("%s: Demucs no longer has the settings %s.", path, ", ".join(dropped))
         return json.loads(json.dumps(arguments, default=float)), content["state"]
 
-    def estimate_sources(self, audio: Tensor) -> Tensor:
+    def forward(self, mixture: Tensor) -> Tensor:
         """Outside training, the network only ever hears its own segment length."""
-        samples = audio.shape[-1]
+        audio, samples = self.with_channels(mixture), mixture.shape[-1]
         if self.training or samples == self._length:
             padded = functional.pad(audio, (0, max(self.network.nfft - samples, 0)))
             sources: Tensor = self.network(padded)[..., :samples]
@@ -151,7 +147,7 @@ class HtDemucs(SourceSeparator):
 class HtDemucsBag(SourceSeparator):
     """One HT Demucs for each of `sources`, tuned for it. Only those that are asked for run.
 
-    Training changes the target's network alone. Other arguments are those of `HtDemucs`.
+    Training changes only the targets' networks. Other arguments are those of `HtDemucs`.
     """
 
     def __init__(
@@ -162,10 +158,11 @@ class HtDemucsBag(SourceSeparator):
     ) -> None:
         super().__init__(sources, target)
         members = [HtDemucs(sources, name, **arguments) for name in sources]
-        self.members = nn.ModuleList(m.requires_grad_(m.target == self.target) for m in members)
+        self.members = nn.ModuleList(members)
         first = members[0]
         self.sample_rate, self.channels = first.sample_rate, first.channels
         self.own_chunking = first.own_chunking
+        self.train_only([self.target] if self.target else self.sources)
 
     @staticmethod
     def read_checkpoint(path: Path, *others: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -187,14 +184,19 @@ class HtDemucsBag(SourceSeparator):
             for key, value in state.items()
         }
 
-    def all_sources(self, mixture: Tensor) -> Tensor:
-        """The target and the named instruments, each from its own network."""
-        return torch.stack([self.members[index](mixture) for index in self._kept], 1)
+    def train_only(self, names: Sequence[str]) -> None:
+        """Freeze the other sources' networks."""
+        for name, member in zip(self.sources, self.members, strict=True):
+            member.requires_grad_(name in names)
+
+    def select(self, mixture: Tensor, names: Sequence[str]) -> Tensor:
+        """Each from its own network."""
+        chosen = map(self.sources.index, names)
+        return torch.stack([self.members[index](mixture)[:, index] for index in chosen], 1)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target."""
-        target: Tensor = self.members[self._kept[0]](mixture)
-        return target
+        """Estimate all sources."""
+        return self.select(mixture, self.sources)
 
 
 def _read_package(path: Path) -> dict[str, Any]:

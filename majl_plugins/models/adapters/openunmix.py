@@ -6,15 +6,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 from torch.nn import functional
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.inference.chunking import Chunking
-from majl_plugins.labels.text_table import read_text
 from majl_plugins.models.adapters.sources import SourceSeparator
 from majl_plugins.models.tensor_file import read_torch_file
 from majl_plugins.nn.spectra import Stft, power
+from majl_plugins.storage.text import read_text
 
 # The RMS of a typical record. The networks do not normalise their input.
 _LEVEL = 0.1
@@ -26,7 +27,7 @@ _SETTINGS = {"sample_rate": "sample_rate", "nhop": "hop"}
 class OpenUnmix(SourceSeparator):
     """One network for each of `sources`, then `iterations` of a Wiener filter over them all.
 
-    Training runs the target's network alone, as Open-Unmix's own does, and freezes the others.
+    Training runs the targets' networks without that filter, as Open-Unmix's own does.
     `heard_bins` is the number of frequency bins that the networks read.
     """
 
@@ -50,10 +51,10 @@ class OpenUnmix(SourceSeparator):
 
         self.sample_rate, self.channels = int(sample_rate), channels
         networks = {
-            name.lower(): model.OpenUnmix(
+            name: model.OpenUnmix(
                 fft_size // 2 + 1, channels, hidden_size, layers, max_bin=heard_bins
-            ).requires_grad_(name.lower() == self.target)
-            for name in sources
+            )
+            for name in self.sources
         }
         # The filter needs something to weigh the target against.
         residual = len(networks) == 1
@@ -62,6 +63,7 @@ class OpenUnmix(SourceSeparator):
         )
         self.network.stft.window.requires_grad_(False)
         self.stft = Stft(fft_size, hop, reflect=True)
+        self.train_only([self.target] if self.target else self.sources)
 
     @staticmethod
     def read_checkpoint(path: Path, *others: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -81,7 +83,9 @@ class OpenUnmix(SourceSeparator):
             for key, value in state.items()
             if not key.startswith(_LEFTOVERS)
         }
-        settings = _stored_settings(files[0].with_name("separator.json"))
+        rate = states[names[0]].get("sample_rate")
+        settings = {} if rate is None else {"sample_rate": int(rate)}
+        settings |= _stored_settings(files[0].with_name("separator.json"))
         return {"sources": names} | _sizes(states[names[0]]) | settings, weights
 
     def grown(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -89,21 +93,31 @@ class OpenUnmix(SourceSeparator):
         own = self.state_dict()
         return {key: value for key, value in own.items() if "target_models" not in key} | {**state}
 
-    def estimate_sources(self, audio: Tensor) -> Tensor:
-        """All networks, and the filter."""
-        padded = functional.pad(audio, (0, max(self.stft.size - audio.shape[-1], 0)))
-        sources: Tensor = self.network(padded.contiguous() * _LEVEL) / _LEVEL
-        return sources[..., : audio.shape[-1]]
+    def train_only(self, names: Sequence[str]) -> None:
+        """Freeze the other sources' networks."""
+        for name, network in self.network.target_models.items():
+            network.requires_grad_(name in names)
+
+    def select(self, mixture: Tensor, names: Sequence[str]) -> Tensor:
+        """In training, only those networks run, and their magnitudes take the mixture's phase."""
+        if not self.training:
+            return super().select(mixture, names)
+        spectrum, networks = self.stft(self.with_channels(mixture)), self.network.target_models
+        heard = power(spectrum).sqrt() * _LEVEL
+        masks = torch.stack([networks[name](heard.mT).mT.float() / heard for name in names], 1)
+        sources = self.stft.inverse(
+            (spectrum.unsqueeze(1) * masks).flatten(0, 2), mixture.shape[-1]
+        )
+        return sources.view(*masks.shape[:3], -1)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """In training, the target's magnitudes take the mixture's phase."""
-        if not self.training:
-            return super().forward(mixture)
-        network: nn.Module = self.network.target_models[self.target]
-        spectrum = self.stft(mixture.reshape(len(mixture), self.channels, -1))
-        heard = power(spectrum).sqrt() * _LEVEL
-        masked = spectrum * (network(heard.mT).mT.float() / heard)
-        return self.stft.inverse(masked.flatten(0, 1), mixture.shape[-1]).view_as(mixture)
+        """Estimate all sources."""
+        if self.training:
+            return self.select(mixture, self.sources)
+        audio, samples = self.with_channels(mixture), mixture.shape[-1]
+        padded = functional.pad(audio, (0, max(self.stft.size - samples, 0)))
+        sources: Tensor = self.network(padded.contiguous() * _LEVEL) / _LEVEL
+        return sources[:, : len(self.sources), :, :samples]
 
 
 def _sizes(state: Mapping[str, Tensor]) -> dict[str, int]:

@@ -1,12 +1,34 @@
 """librosa's pYIN (Mauch and Dixon 2014), a baseline that needs no training."""
 
+import getpass
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.storage.atomic import folder_lock
 
 _BLUR_CENTS = 25
+
+
+@cache
+def _compiled_pyin() -> Callable[..., Any]:
+    """Two processes that fill numba's cache at once can leave it crashing every later reader."""
+    with folder_lock(Path(tempfile.gettempdir(), f"majl-pyin-{getpass.getuser()}")):
+        try:
+            from librosa import pyin
+        except ImportError as error:
+            raise ImportError("it needs librosa: pip install librosa") from error
+        # Each layout of an array is compiled on its own.
+        for batch in (1, 2):
+            pyin(np.zeros((batch, 2048), np.float32), fmin=400, fmax=800, sr=16000)
+    return pyin
 
 
 class Pyin(PitchEstimator):
@@ -17,11 +39,7 @@ class Pyin(PitchEstimator):
 
     def __init__(self, fmin: float = 65.0, fmax: float = 1400.0, frame_length: int = 1024) -> None:
         super().__init__()
-        try:
-            import librosa
-        except ImportError as error:
-            raise ImportError("it needs librosa: pip install librosa") from error
-        self._librosa = librosa.pyin
+        self._librosa = _compiled_pyin()
         self.fmin, self.fmax, self.frame_length = fmin, fmax, frame_length
 
     def forward(self, audio: Tensor) -> Tensor:

@@ -22,10 +22,10 @@ from torch.nn import functional
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.inference.chunking import Chunking, Network, extended
-from majl_plugins.labels.text_table import read_text
-from majl_plugins.labels.yaml_guard import MAX_BYTES, parse_yaml
 from majl_plugins.models.adapters.sources import REST, SourceSeparator
 from majl_plugins.models.tensor_file import read_safetensors, read_torch_file
+from majl_plugins.storage.text import read_text
+from majl_plugins.storage.yaml_files import MAX_BYTES, parse_yaml
 
 logger = logging.getLogger(__name__)
 
@@ -214,8 +214,9 @@ class RoFormer(SourceSeparator):
         weights = {key.removeprefix("module."): value for key, value in state.items()}
         return _arguments(kind, config or _config_beside(path)), weights
 
-    def estimate_sources(self, audio: Tensor) -> Tensor:
-        """The network gives whole frames only."""
+    def forward(self, mixture: Tensor) -> Tensor:
+        """Estimate all sources. The network gives whole frames only."""
+        audio = self.with_channels(mixture)
         samples, settings = audio.shape[-1], self.network.stft_kwargs
         length = max(samples, settings["n_fft"])
         padded = functional.pad(audio, (0, length + -length % settings["hop_length"] - samples))

@@ -1,4 +1,4 @@
-"""What adapters share: choosing among named outputs, and fitting an output whose gain is free."""
+"""What adapters share: naming their outputs, and fitting outputs whose gain is free."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from majl_plugins.core.targets import VOCALS
 from majl_plugins.nn.contracts import Separator
 
 REST = ("other", "instrumental", "instrument", "accompaniment")
@@ -19,69 +20,70 @@ UNSTATED: Any = object()
 _MOST_GAIN = 2.0
 
 
-class SourceSeparator(Separator):
-    """Keeps the `target` among `sources`, whatever their case.
+def plain_names(sources: Sequence[str]) -> tuple[str, ...]:
+    """In lower case, and fit to name files."""
+    names = tuple(str(source).lower() for source in sources)
+    is_distinct = len(set(names)) == len(names) and not isinstance(sources, str)
+    if not (is_distinct and all(map(_PLAIN_NAME.fullmatch, names))):
+        raise ValueError(f"the sources need a list of plain and distinct names, not {sources}")
+    return names
 
-    The last further stem, `other`, is all that the rest leave of the mixture.
-    """
+
+class SourceSeparator(Separator):
+    """Gives all its `sources`. A model with one target takes the `target` among them."""
 
     def __init__(self, sources: Sequence[str], target: str) -> None:
         super().__init__()
-        names, target = [str(source).lower() for source in sources], target.lower()
-        if not all(map(_PLAIN_NAME.fullmatch, names)) or len(set(names)) < len(names):
-            raise ValueError(f"the sources need plain and distinct names, not {names}")
-        if target not in names:
-            raise ValueError(
-                f"its sources are {names}. Choose one with --separator-args "
-                f"'{{target: {names[0]}}}', or in a recipe with separator_args"
-            )
-        self.target = target
-        named = [name for name in names if name not in (target, "vocals", *REST)]
-        self.further_stems = (*named, "other") if named else ()
-        self._kept = [names.index(name) for name in (target, *named)]
+        self.sources, target = plain_names(sources), target.lower()
+        if target not in (*self.sources, VOCALS):
+            raise ValueError(f"the target '{target}' is not among its sources {list(self.sources)}")
+        self.target = target if target in self.sources else None
 
-    def estimate_sources(self, audio: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples)."""
-        raise NotImplementedError
-
-    def all_sources(self, mixture: Tensor) -> Tensor:
-        """The target and the named instruments."""
-        audio = mixture.reshape(len(mixture), self.channels, -1)
-        estimates = self.estimate_sources(audio)
-        sources = torch.stack([estimates[:, index] for index in self._kept], 1)
-        return sources if self.channels > 1 else sources.squeeze(2)
-
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target."""
-        return self.all_sources(mixture)[:, 0]
+    def with_channels(self, mixture: Tensor) -> Tensor:
+        """(batch, channels, samples), also for a mono network."""
+        return mixture.reshape(len(mixture), self.channels, -1)
 
 
 class FreeGainSeparator(Separator):
-    """A network that may have learned with SI-SNR, a loss that leaves gain and sign open.
+    """A mono network that may have learned with SI-SNR, a loss that leaves gain and sign open.
 
-    With `fit_gain`, the output is scaled to explain as much of the mixture as it can. That alone
-    would turn the leakage in a pause into the whole mixture, so the gain has a limit.
+    It gives the outputs that `sources` names, or without names output number `source`. With
+    `fit_gain`, each is scaled to explain as much of the mixture as it can. That alone would turn
+    the leakage in a pause into the whole mixture, so the gain has a limit.
     """
 
     gain_limit: Tensor | None
 
-    def __init__(self, fit_gain: bool) -> None:
+    def __init__(
+        self, outputs: int, sources: Sequence[str], source: int, rate: int | None, fit_gain: bool
+    ) -> None:
         super().__init__()
+        if rate is None:
+            raise ValueError(
+                "its checkpoint states no sample rate. Give the one that it was trained at in "
+                "separator_args, as in --separator-args '{sample_rate: 8000}'"
+            )
+        if not 0 <= source < outputs or len(sources) not in (0, outputs):
+            raise ValueError(
+                f"it has {outputs} output(s): source counts them from 0, and sources names each"
+            )
+        self.sources, self.sample_rate = plain_names(sources), int(rate)
+        self.kept = slice(None) if sources else slice(source, source + 1)
         self.register_buffer("gain_limit", torch.tensor(torch.inf) if fit_gain is True else None)
 
     def unscaled(self, mixture: Tensor) -> Tensor:
-        """The network's own output (batch, samples) for the target."""
+        """The network's own `kept` outputs, (batch, outputs, samples)."""
         raise NotImplementedError
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target."""
-        target = self.unscaled(mixture)
-        if self.gain_limit is None:
-            return target
-        target = target.float()
-        energy = target.square().sum(-1, keepdim=True).clamp_min(1e-20)
-        gain = (mixture * target).sum(-1, keepdim=True) / energy
-        return target * torch.minimum(gain, self.gain_limit).maximum(-self.gain_limit)
+        """Estimate the target, or all `sources`."""
+        outputs = self.unscaled(mixture)
+        if self.gain_limit is not None:
+            outputs = outputs.float()
+            energy = outputs.square().sum(-1, keepdim=True).clamp_min(1e-20)
+            gain = (mixture.unsqueeze(1) * outputs).sum(-1, keepdim=True) / energy
+            outputs = outputs * torch.minimum(gain, self.gain_limit).maximum(-self.gain_limit)
+        return outputs.unsqueeze(2) if self.sources else outputs[:, 0]
 
     @torch.no_grad()
     def grown(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:

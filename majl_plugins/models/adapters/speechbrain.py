@@ -1,7 +1,7 @@
 """SpeechBrain's masking separators. The default sizes are those of its WSJ0-2mix recipes."""
 
-import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,11 @@ from speechbrain.utils.checkpoints import hook_on_loading_state_dict_checkpoint
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.labels.text_table import read_text
-from majl_plugins.labels.yaml_guard import MAX_BYTES, parse_tagged_yaml
+from majl_plugins.core.errors import MajlError
 from majl_plugins.models.adapters.sources import UNSTATED, FreeGainSeparator
 from majl_plugins.models.tensor_file import read_torch_file
-
-logger = logging.getLogger(__name__)
+from majl_plugins.storage.text import read_text
+from majl_plugins.storage.yaml_files import MAX_BYTES, parse_tagged_yaml
 
 _PARTS = ("encoder", "masknet", "decoder")
 _BLOCK = {"num_layers": "layers", "nhead": "heads", "d_ffn": "feedforward"}
@@ -44,7 +43,10 @@ _FIXED = {
 
 
 class _Masking(FreeGainSeparator):
-    """A learned filter bank, a network that masks it, and the way back. Keeps output `source`."""
+    """A learned filter bank, a network that masks it, and the way back.
+
+    `sources` counts the outputs, or names them.
+    """
 
     supports_bf16 = True
     least_frames = 3
@@ -54,15 +56,14 @@ class _Masking(FreeGainSeparator):
         masknet: nn.Module,
         filters: int,
         kernel_size: int,
-        sources: int,
+        sources: int | Sequence[str],
         source: int,
-        sample_rate: int,
+        sample_rate: int | None,
         fit_gain: bool,
     ) -> None:
-        super().__init__(fit_gain)
-        if not 0 <= source < sources:
-            raise ValueError(f"source must be below sources, but is {source}")
-        self.sample_rate, self.source, self.kernel_size = sample_rate, source, kernel_size
+        names = () if isinstance(sources, int) else sources
+        super().__init__(_count(sources), names, source, sample_rate, fit_gain)
+        self.kernel_size = kernel_size
         self.encoder = dual_path.Encoder(kernel_size, filters)
         self.masknet = masknet
         self.decoder = dual_path.Decoder(filters, 1, kernel_size, kernel_size // 2, bias=False)
@@ -88,8 +89,8 @@ class _Masking(FreeGainSeparator):
         samples, stride = mixture.shape[-1], self.kernel_size // 2
         extra = max(-samples % stride, (self.least_frames + 1) * stride - samples)
         encoded = self.encoder(functional.pad(mixture, (0, extra)))
-        target: Tensor = self.decoder(encoded * self._masks(encoded)[self.source])
-        return target[:, :samples]
+        outputs = [self.decoder(encoded * mask) for mask in self._masks(encoded)[self.kept]]
+        return torch.stack(outputs, 1)[..., :samples]
 
     def _masks(self, encoded: Tensor) -> Tensor:
         masks: Tensor = self.masknet(encoded)
@@ -109,9 +110,9 @@ class SepFormer(_Masking):
         heads: int = 8,
         feedforward: int = 1024,
         chunk_size: int = 250,
-        sources: int = 1,
+        sources: int | Sequence[str] = 1,
         source: int = 0,
-        sample_rate: int = 16000,
+        sample_rate: int | None = 16000,
         fit_gain: bool = UNSTATED,
     ) -> None:
         within, across = (
@@ -125,7 +126,7 @@ class SepFormer(_Masking):
             across,
             blocks,
             K=chunk_size,
-            num_spks=sources,
+            num_spks=_count(sources),
             linear_layer_after_inter_intra=False,
         )
         super().__init__(masknet, filters, kernel_size, sources, source, sample_rate, fit_gain)
@@ -143,9 +144,9 @@ class ReSepFormer(_Masking):
         heads: int = 8,
         feedforward: int = 1024,
         chunk_size: int = 150,
-        sources: int = 1,
+        sources: int | Sequence[str] = 1,
         source: int = 0,
-        sample_rate: int = 16000,
+        sample_rate: int | None = 16000,
         fit_gain: bool = UNSTATED,
     ) -> None:
         within, memory = (
@@ -157,7 +158,7 @@ class ReSepFormer(_Masking):
         masknet = resepformer.ResourceEfficientSeparator(
             filters,
             causal=False,
-            num_spk=sources,
+            num_spk=_count(sources),
             layer=blocks,
             segment_size=chunk_size,
             mem_type="av",
@@ -182,15 +183,21 @@ class ConvTasNet(_Masking):
         hidden: int = 512,
         blocks: int = 6,
         repeats: int = 4,
-        sources: int = 1,
+        sources: int | Sequence[str] = 1,
         source: int = 0,
-        sample_rate: int = 16000,
+        sample_rate: int | None = 16000,
         fit_gain: bool = UNSTATED,
     ) -> None:
-        masknet = conv_tasnet.MaskNet(filters, bottleneck, hidden, 3, blocks, repeats, sources)
+        masknet = conv_tasnet.MaskNet(
+            filters, bottleneck, hidden, 3, blocks, repeats, _count(sources)
+        )
         super().__init__(masknet, filters, kernel_size, sources, source, sample_rate, fit_gain)
         # Its padding reflects the signal, which must be longer than the widest dilation.
         self.least_frames = 2**blocks + 1
+
+
+def _count(sources: int | Sequence[str]) -> int:
+    return sources if isinstance(sources, int) else len(sources)
 
 
 def _stored_arguments(folder: Path) -> dict[str, Any]:
@@ -212,18 +219,11 @@ def _stored_arguments(folder: Path) -> dict[str, Any]:
         if names := _ARGUMENTS.get(str(tag).rpartition(".")[2]):
             found |= {ours: plain(node[theirs]) for theirs, ours in names.items() if theirs in node}
             for key in (key for key in _FIXED if plain(node.get(key, _FIXED[key])) != _FIXED[key]):
-                logger.warning("%s: its %s is ignored, so the output will differ.", path, key)
+                raise MajlError(f"{path}: its {key} is not {_FIXED[key]}, as this network needs.")
     stated = {key: value for key, value in found.items() if value is not None}
-    arguments = {k: int(float(v)) for k, v in stated.items() if re.fullmatch(r"\d+\.?0*", str(v))}
-    for key in stated.keys() - arguments.keys():
-        logger.warning("%s: its %s is no plain number. Give it in separator_args.", path, key)
-    if "sample_rate" not in arguments:
-        logger.warning(
-            "%s: no hyperparams.yaml states its sample rate. Unless separator_args has a "
-            "sample_rate, it runs at 16000 Hz.",
-            folder,
-        )
-    return arguments
+    for key in (key for key, value in stated.items() if not re.fullmatch(r"\d+\.?0*", str(value))):
+        raise MajlError(f"{path}: its {key} is no plain number. Write the number in its place.")
+    return {"sample_rate": None} | {key: int(float(value)) for key, value in stated.items()}
 
 
 def _transformer(feedforward: int) -> dict[str, Any]:
