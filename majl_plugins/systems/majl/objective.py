@@ -12,7 +12,7 @@ from torch.nn import functional
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
-from majl_plugins.nn.joint import JointModel, SeveralTargets
+from majl_plugins.nn.joint import JointModel, SourcesModel
 from majl_plugins.nn.model import Model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.confidence import is_trusted
@@ -188,20 +188,22 @@ class JointObjective(Objective):
 class SeveralObjective(Objective):
     """A `JointObjective` for each target, so each has its own weighting and its own cases."""
 
+    model: SourcesModel
     takes_channels = True
 
-    def __init__(self, model: SeveralTargets, settings: MajlSettings) -> None:
+    def __init__(self, model: SourcesModel, settings: MajlSettings) -> None:
         super().__init__(model)
         self._each = [_for_one(member, settings) for member in model.members]
         self.weightings = nn.ModuleList(objective.weighting for objective in self._each)
+        self.separation_losses = nn.ModuleList(own.separation_loss for own in self._each)
 
     def run_class(self) -> "type[Run] | None":
         """That of one target."""
         return self._each[0].run_class()
 
     def parts(self) -> list[nn.Module]:
-        """Each target's halves and weighting."""
-        return [part for objective in self._each for part in objective.parts()]
+        """Each target's halves and weighting, and a separator that they share only once."""
+        return list(dict.fromkeys(part for own in self._each for part in own.parts()))
 
     def train(self, mode: bool = True) -> Self:
         """Each target treats its frozen halves as it would alone."""
@@ -213,8 +215,12 @@ class SeveralObjective(Objective):
     def forward(self, batch: Example[Tensor], progress: float) -> tuple[Tensor, Statistics]:
         """The sum of the losses, and each target's statistics, as in `pitch_loss/bass`."""
         losses, statistics = [], dict[str, Tensor]()
+        is_shared = self.model.shares_separator
+        stems = self.model.separate(batch.mixture[:, 0]).unbind(1) if is_shared else ()
         for index, objective in enumerate(self._each):
-            loss, own = objective(Example(*(values[:, index] for values in batch)), progress)
+            example = Example(*(values[:, index] for values in batch))
+            separated = stems[index] if stems else objective.model.separate(example.mixture)
+            loss, own = objective.losses(example, separated, progress)
             losses.append(loss)
             statistics |= {f"{name}/{objective.model.target}": own[name] for name in own}
         return torch.stack(losses).sum(), statistics
@@ -222,7 +228,7 @@ class SeveralObjective(Objective):
 
 def joint_objective(model: Model, recipe_settings: MajlSettings) -> Objective:
     """With the weighting that the recipe names as its `method`."""
-    if isinstance(model, SeveralTargets):
+    if isinstance(model, SourcesModel):
         return SeveralObjective(model, recipe_settings)
     if not isinstance(model, JointModel):
         raise MajlError(

@@ -143,7 +143,7 @@ class Examples(Dataset[Example[Floats]]):
             *voices, backing = (producer.source(rng, x, track.band_hz, eq=False) for x in stems)
             voice = np.stack(voices) if track.is_divided else voices[0]
         elif (kind := rng.random()) < settings.voiceless_share:
-            backing, labels = producer.backing(rng, alone=True), _voiceless(labels)
+            backing, labels = producer.backing(rng, alone=True), voiceless(labels)
             voice = np.zeros_like(backing)
         else:
             voice, labels = self._vocals(rng, track, start, count, labels)
@@ -183,12 +183,19 @@ class Examples(Dataset[Example[Floats]]):
         self, rng: np.random.Generator, pool: Pool[PreparedTrack]
     ) -> tuple[PreparedTrack, int, int, FrameLabels]:
         """A track, the samples to read from it, and their labels after the pitch shift."""
+        track, start, count, first_frame = self._excerpt(rng, pool)
+        return track, start, count, self._labels(track, first_frame, count / self._cutter.length)
+
+    def _excerpt(
+        self, rng: np.random.Generator, pool: Pool[PreparedTrack]
+    ) -> tuple[PreparedTrack, int, int, float]:
+        """A track, the samples to read from it, and the frame at which the segment starts."""
         settings, track = self._settings, pool.draw(rng)
         semitones = rng.uniform(-1, 1) * settings.shift_semitones
         if rng.random() < settings.high_voice_share:
             semitones = rng.uniform(*settings.high_voice_semitones)
         first_frame, start, count = self._cutter.place(rng, track.samples, semitones)
-        return track, start, count, self._labels(track, first_frame, count / self._cutter.length)
+        return track, start, count, first_frame
 
     def _remix(
         self,
@@ -200,15 +207,19 @@ class Examples(Dataset[Example[Floats]]):
         settings, kind = self._settings, rng.random()
         if kind < settings.voiceless_share:
             backing = self._backing(rng, pool)
-            return np.zeros_like(backing), backing, _voiceless(labels)
+            return np.zeros_like(backing), backing, voiceless(labels)
         voice = self._cutter.render(voice, self._cutter.response(rng))
         if kind < settings.voiceless_share + settings.solo_share:
             return voice, np.zeros_like(voice), labels
+        return *self._balanced(rng, voice, self._band(rng, pool)), labels
+
+    def _band(self, rng: np.random.Generator, pool: Pool[PreparedTrack]) -> Floats:
+        """One accompaniment, or two at once."""
         backing = self._backing(rng, pool)
-        if rng.random() < settings.layered_share:
+        if rng.random() < self._settings.layered_share:
             share = rng.uniform(0.2, 0.8)
             backing = backing * share**0.5 + self._backing(rng, pool) * (1 - share) ** 0.5
-        return *self._balanced(rng, voice, backing), labels
+        return backing
 
     def _balanced(
         self, rng: np.random.Generator, voice: Floats, backing: Floats
@@ -257,7 +268,8 @@ def _sung(track: PreparedTrack, voice: Floats, backing: Floats, labels: FrameLab
     return Stems(voice, backing, labels, voice if is_lead else None)
 
 
-def _voiceless(labels: FrameLabels) -> FrameLabels:
+def voiceless(labels: FrameLabels) -> FrameLabels:
+    """Those of as many frames in which the target is sure to be silent."""
     sure = np.ones_like(labels.hz)
     return FrameLabels(0 * sure, sure, sure)
 

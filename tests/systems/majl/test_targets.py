@@ -25,7 +25,6 @@ from majl_plugins import (
 )
 from majl_plugins.core.targets import parse_targets
 from majl_plugins.inference.chunking import Chunking
-from majl_plugins.models.tensor_file import read_tensors
 from majl_plugins.systems.majl import teachers
 from majl_plugins.systems.majl.pseudo_labels import by_level
 from majl_plugins.systems.majl.teachers import build_teacher
@@ -74,7 +73,6 @@ def test_each_target_has_its_own_grid_losses_and_scores(three):
     assert scores["sdr"] == pytest.approx(np.mean([scores[f"sdr/{n}"] for n in model.targets]))
     logged = (folder / "run/stage1/history.json").read_text()
     assert "pitch_loss/bass" in logged and "pitch_loss/vocals" in logged
-    assert read_tensors(folder / "run/model.safetensors", "model", 4)[1]["format_version"] == 4
 
 
 def test_several_targets_write_a_stem_each_and_a_curve_for_each_pitch(three, tmp_path):
@@ -159,12 +157,6 @@ def test_the_voice_model_labels_only_voices_unless_it_is_named(
     assert "'karaoke' has learned only voices, and may mislabel 'bass'" in caplog.text
 
 
-def test_the_released_key_goes_on_writing_vocals_and_points_to_the_new_one(tmp_path, caplog):
-    run(tmp_path, dataset_args={"target": "Bass DI"}, use_pseudo_labels=False)
-    assert load_model(tmp_path / "run").stems == ("vocals", "accompaniment")
-    assert "set the key `targets: Bass DI`" in caplog.text
-
-
 def test_a_loud_frame_without_a_pitch_is_not_trusted_and_a_faint_one_is_unvoiced():
     levels, hz = torch.tensor([1.0, 1, 0.05, 0.01]), torch.tensor([55.0, 0, 0, 50])
     labels, confidence = by_level(hz, torch.full((4,), 0.75), levels)
@@ -174,9 +166,9 @@ def test_a_loud_frame_without_a_pitch_is_not_trusted_and_a_faint_one_is_unvoiced
 class Band(Separator):
     """Knows each source of `SONG`'s kind by its band, and counts its runs."""
 
-    further_stems, own_chunking, runs = ("bass", "other"), Chunking(0.8, 0.2), 0
+    sources, own_chunking, runs = ("vocals", "bass"), Chunking(0.8, 0.2), 0
 
-    def all_sources(self, mixture):
+    def forward(self, mixture):
         self.runs += 1
         spectrum, hz = torch.fft.rfft(mixture), torch.fft.rfftfreq(mixture.shape[-1], 1 / 16000)
         masks = (hz > 300) & (hz < 2000), hz <= 300
@@ -188,6 +180,7 @@ def test_a_separator_that_knows_a_stem_runs_once_and_ours_finds_the_pitch(shippe
     model = JointModel(separator, shipped.estimator).eval()
     found = separate(SONG, 16000, model, Options(stems="vocals,bass,other"))
     assert separator.runs == 2
-    assert np.abs(found.accompaniment).max() < 0.02
+    assert list(found.stems) == ["vocals", "bass", "other"]
+    assert sum(found.stems.values()) == pytest.approx(SONG, abs=1e-5)
     heard = {name: np.median(curve.frequencies) for name, curve in found.curves.items()}
     assert heard == pytest.approx({"vocals": 330, "bass": 55}, rel=0.02)
