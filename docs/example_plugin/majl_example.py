@@ -1,4 +1,4 @@
-"""A separator, a pitch estimator, a dataset and a weighting as a MAJL plugin."""
+"""A separator, a pitch estimator, a loss, a dataset and a weighting as a MAJL plugin."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,24 +21,32 @@ from majl_plugins import (
 )
 
 
-class GruMasker(Separator):
-    """Masks a spectrogram with a GRU."""
+class BandSplit(Separator):
+    """Cuts a spectrogram into bands, follows each in time, and masks it for every source."""
 
-    sample_rate = 8000
+    sources = ("vocals", "bass", "drums")
+    bands = (8, 8, 16, 32, 64, 129)
 
-    def __init__(self, hidden: int = 128) -> None:
+    def __init__(self, hidden: int = 64) -> None:
         super().__init__()
-        self.gru = nn.GRU(257, hidden, batch_first=True, bidirectional=True)
-        self.mask = nn.Linear(2 * hidden, 257)
+        self.inputs = nn.ModuleList(nn.Linear(bins, hidden) for bins in self.bands)
+        self.across_bands = nn.Linear(len(self.bands), len(self.bands))
+        self.over_time = nn.GRU(hidden, hidden, batch_first=True, bidirectional=True)
+        self.masks = nn.ModuleList(nn.Linear(2 * hidden, 3 * bins) for bins in self.bands)
 
     def forward(self, mixture: Tensor) -> Tensor:
         window = torch.hann_window(512, device=mixture.device)
         spectrum = torch.stft(
-            mixture, 512, 128, window=window, pad_mode="constant", return_complex=True
+            mixture, 512, 256, window=window, pad_mode="constant", return_complex=True
         )
-        states, _ = self.gru(spectrum.abs().log1p().transpose(1, 2))
-        mask = self.mask(states).float().sigmoid().transpose(1, 2)
-        return torch.istft(spectrum * mask, 512, 128, window=window, length=mixture.shape[-1])
+        bands = spectrum.abs().log1p().transpose(1, 2).split(self.bands, -1)
+        x = torch.stack([layer(bands[n]) for n, layer in enumerate(self.inputs)], -1)
+        x = (x + self.across_bands(x).tanh()).permute(0, 3, 1, 2)
+        x = self.over_time(x.flatten(0, 1))[0].unflatten(0, (-1, len(self.bands)))
+        masks = [layer(x[:, n]).unflatten(-1, (3, -1)) for n, layer in enumerate(self.masks)]
+        masked = spectrum[:, None] * torch.cat(masks, -1).permute(0, 2, 3, 1).float().sigmoid()
+        stems = torch.istft(masked.flatten(0, 1), 512, 256, window=window, length=mixture.shape[-1])
+        return stems.unflatten(0, (-1, 3, 1))
 
 
 class SpectrumClassifier(PitchEstimator):
@@ -62,12 +70,22 @@ class SpectrumClassifier(PitchEstimator):
 
 @hookimpl
 def majl_separators() -> dict[str, Callable[..., Separator]]:
-    return {"gru_masker": GruMasker}
+    return {"band_split": BandSplit}
 
 
 @hookimpl
 def majl_pitch_estimators() -> dict[str, Callable[..., PitchEstimator]]:
     return {"spectrum_classifier": SpectrumClassifier}
+
+
+def bright_error(estimate: Tensor, target: Tensor) -> Tensor:
+    """Each example's absolute error, after a filter that favours the treble."""
+    return (estimate - target).diff().abs().flatten(1).mean(1)
+
+
+@hookimpl
+def majl_losses() -> dict[str, Callable[[], Callable[[Tensor, Tensor], Tensor]]]:
+    return {"bright": lambda: bright_error}
 
 
 def read_labels(path: Path) -> PitchCurve:

@@ -128,13 +128,13 @@ def test_the_tutorial_builds_its_package(tmp_path):
         write_text(tmp_path / f"my_takes/{name}.csv", pitch_rows(220, 1))
     smaller = BRIEF | {"dataset_args": {"songs": 3, "seconds": 2}, "data_folder": "generated"}
     printed = " ".join(follow(tutorial()[0], tmp_path, smaller).split())
-    for name in ("gru_masker", "spectrum_classifier", "takes", "pitch_later"):
+    for name in ("band_split", "spectrum_classifier", "bright", "takes", "pitch_later"):
         assert f"{name} majl-example" in printed
     assert json.loads((tmp_path / "run/results.json").read_text())["stage1"]["steps"] == 2
     assert "pitch_share" in (tmp_path / "later/stage1/history.json").read_text()
-    stems = [
-        soundfile.read(tmp_path / f"out/song/{name}.wav")[0] for name in ("vocals", "accompaniment")
-    ]
+    names = ("vocals", "bass", "drums", "accompaniment")
+    stems = [soundfile.read(tmp_path / f"out/song/{name}.wav")[0] for name in names]
+    assert (tmp_path / "out/song/bass.f0.csv").exists() and all(map(np.any, stems))
     assert sum(stems) == pytest.approx(soundfile.read(tmp_path / "song.mp3")[0], abs=1e-4)
     (clip,) = json.loads((tmp_path / "scores.json").read_text())["clips"]
     assert (clip["name"], clip["seconds"]) == ("a", 1) and "rpa" in clip
