@@ -7,7 +7,6 @@ import pytest
 import torch
 from checkpoints import BANDS, SMALL_DEMUCS, SMALL_ROFORMER
 from helpers import QUICK, pitch_rows, tone, write_audio, write_text
-from majl_plugins.models.starting import start_cascades
 from torch.utils.data import default_collate
 
 from majl_plugins import (
@@ -28,6 +27,7 @@ from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.sampling import Sampling
 from majl_plugins.data.targets import with_targets
 from majl_plugins.models.estimators.compact import CompactEstimator
+from majl_plugins.models.starting import start_cascades
 from majl_plugins.nn.joint import SourcesModel
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.systems.majl.objective import joint_objective
