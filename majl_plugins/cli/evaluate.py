@@ -58,7 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 @warnings_shown()
 def run(arguments: argparse.Namespace) -> int:
     """Print the summary."""
-    from majl_plugins.evaluation.score_file import check_destination, write_scores
+    from majl_plugins.evaluation.score_file import CLIP_FACTS, check_destination, write_scores
     from majl_plugins.evaluation.scoring import evaluate, format_scores
     from majl_plugins.inference.options import Options
     from majl_plugins.inference.stream import model_for
@@ -97,6 +97,8 @@ def run(arguments: argparse.Namespace) -> int:
         name = flags.pop("--model", "shipped")
         scores["model"] = " ".join([name, *(f"{flag} {value}" for flag, value in flags.items())])
     print(f"{len(scores['clips'])} clips: {format_scores(scores['summary'], units)}")
+    if silent := sum(clip.keys() <= {*CLIP_FACTS, "seconds"} for clip in scores["clips"]):
+        print(f"{silent} of them have nothing to score, as with a silent stem.")
     for source, name in scores.get("labellers", {}).items():
         print(f"The model-labelled pitch is what {name} finds in the clean {source} stem.")
     if scores["trained"]:
