@@ -20,7 +20,6 @@ from majl_plugins.storage.atomic import write_bytes
 from majl_plugins.storage.versions import check_version
 
 _METADATA_KEY = "majl"
-MAX_HEADER_BYTES = 32 << 20
 
 _rebuild_array = np.empty(0).__reduce__()[0]
 _rebuild_scalar = np.float64(0).__reduce__()[0]
@@ -50,10 +49,6 @@ def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor]
     if not path.is_file():
         raise MajlError(f"{path}: no such {kind} file.")
     try:
-        with path.open("rb") as raw:
-            header_bytes = int.from_bytes(raw.read(8), "little")
-        if MAX_HEADER_BYTES < header_bytes < path.stat().st_size:
-            raise MajlError(f"{path}: its header is over the limit of {MAX_HEADER_BYTES >> 20} MB.")
         with safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {}).get(_METADATA_KEY, "null"))
             if not isinstance(header, dict) or header.get("kind") != kind:
@@ -61,9 +56,7 @@ def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor]
             check_version(path, header.get("format_version"), version)
             names = file.keys()
             tensors = {name: file.get_tensor(name) for name in names}
-    except RecursionError as error:
-        raise MajlError(f"{path}: damaged: its metadata is nested too deeply.") from error
-    except (SafetensorError, OSError, ValueError) as error:
+    except (SafetensorError, OSError, ValueError, RecursionError) as error:
         raise MajlError(f"{path}: damaged, or not a MAJL {kind} file ({error}).") from error
     if header.get("sha256") != _checksum(tensors):
         raise MajlError(f"{path}: damaged: its tensors do not match their checksum.")
@@ -73,9 +66,6 @@ def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor]
 def is_foreign(path: Path) -> bool:
     """Whether it is a whole safetensors file that another library wrote."""
     try:
-        with path.open("rb") as raw:
-            if int.from_bytes(raw.read(8), "little") > MAX_HEADER_BYTES:
-                return False
         with safe_open(path, "pt") as file:
             return _METADATA_KEY not in (file.metadata() or {})
     except (SafetensorError, OSError, ValueError):

@@ -74,12 +74,7 @@ def test_a_foreign_file_is_refused(path, save):
         load_model(path)
 
 
-@pytest.mark.parametrize(
-    ("metadata", "cause"),
-    [("[" * 100_000, "nested too deeply"), (" " * (33 << 20), "limit of 32 MB")],
-    ids=["deep", "long"],
-)
-def test_outsize_metadata_is_refused(path, metadata, cause):
-    save_file({}, path, {"majl": metadata})
-    with pytest.raises(MajlError, match=cause):
+def test_metadata_that_is_nested_without_end_is_refused(path):
+    save_file({}, path, {"majl": "[" * 100_000})
+    with pytest.raises(MajlError, match="damaged"):
         load_model(path)

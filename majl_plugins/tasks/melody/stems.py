@@ -22,7 +22,7 @@ def choose_stems(models: Sequence[MelodyInfo], names: Sequence[str]) -> ModelInf
     names = _as_spelt(names, (*SHIPPED_STEMS, *offered, *known, *([OTHER] if is_complete else [])))
     names = [name for name in names if not (is_complete and name == OTHER)]
     if further := [name for name in names if name in offered]:
-        from majl_plugins.models.pretrained import with_further_sources
+        from majl_plugins.models.pairs import with_further_sources
 
         known |= with_further_sources(models[0], further)
     voices = [name for name in names if name in VOICES and name not in known]
