@@ -102,9 +102,7 @@ def spec_for(spec: ModelSpec, target: Target | None, follows_range: bool) -> Mod
         return spec
     spec = replace(spec, target=None if target.name == VOCALS else target.name)
     if not is_voice(target.name) or target.name in _listed_sources(spec):
-        chosen = {"target": target.name}
-        if "," not in spec.separator:
-            chosen = installed().accepted("separator", spec.separator, chosen)
+        chosen = installed().accepted("separator", spec.separator, {"target": target.name})
         spec = replace(spec, separator_args=chosen | spec.separator_args)
     if target.pitch_range is None:
         return replace(spec, estimator="", estimator_args={}, note_network=None)

@@ -38,6 +38,8 @@ def start_cascades(
     A separator with several sources is built once, if it `may_share`. Any other is built for each
     target. The pitch grid of a voice follows its range only if that is among the `ranged` ones.
     """
+    if "," in spec.separator:
+        raise MajlError(f"The average {spec.separator} cannot be trained, only its members.")
 
     def start(target: Target | None, first: JointModel | None = None) -> JointModel:
         if model_from and separator_from == estimator_from == model_from:

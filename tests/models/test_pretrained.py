@@ -9,6 +9,7 @@ import torch
 from helpers import BRIEF, TINY_SPEC, tone, write_text
 
 from majl_plugins import MajlError, load_model, load_pair, save_model, train
+from majl_plugins.models import model_file
 from majl_plugins.models.building import build_model
 from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.tensor_file import read_torch_file
@@ -107,12 +108,11 @@ def test_an_asteroid_checkpoint_brings_its_arguments(tmp_path):
 @pytest.mark.parametrize(
     ("infos", "given", "rate"),
     [
-        ({}, {}, 8000),
         ({}, {"sample_rate": 44100}, 44100),
         ({"training_config": {"data": {"sample_rate": 16000}}}, {}, 16000),
     ],
 )
-def test_an_older_asteroid_checkpoint_without_a_rate(tmp_path, caplog, infos, given, rate):
+def test_an_older_asteroid_checkpoint_without_a_rate(tmp_path, infos, given, rate):
     network = pytest.importorskip("asteroid.models").ConvTasNet(1, n_blocks=1, n_repeats=1)
     arguments = network.get_model_args() | {"n_src": np.int64(1)}
     del arguments["sample_rate"]
@@ -120,7 +120,9 @@ def test_an_older_asteroid_checkpoint_without_a_rate(tmp_path, caplog, infos, gi
     torch.save(content, tmp_path / "old.pth")
     model = separator_from("asteroid_convtasnet", tmp_path / "old.pth", **given)
     assert model.separator.sample_rate == rate
-    assert ("old.pth: states no sample rate" in caplog.text) == (not infos)
+    if not infos:
+        with pytest.raises(MajlError, match="states no sample rate"):
+            separator_from("asteroid_convtasnet", tmp_path / "old.pth")
 
 
 def test_a_scalar_that_numpy_1_saved(tmp_path):
@@ -165,12 +167,13 @@ def test_a_speechbrain_folder(tmp_path, server, caplog):
         tmp_path / "save", {"encoder": encoder, "masknet": masknet, "decoder": decoder}
     ).save_checkpoint()
     sizes = {"filters": 16, "width": 16, "layers": 1, "heads": 2, "feedforward": 32, "sources": 2}
-    model, audio = separator_from("speechbrain_sepformer", saved.path, **sizes), torch.randn(1, 800)
+    with pytest.raises(MajlError, match="states no sample rate"):
+        separator_from("speechbrain_sepformer", saved.path, **sizes)
+    model = separator_from("speechbrain_sepformer", saved.path, **sizes, sample_rate=16000)
+    audio = torch.randn(1, 800)
     theirs = fitted(decoder(encoder(audio) * masknet(encoder(audio))[0]), audio)
     assert torch.allclose(model.separator(audio), theirs, atol=1e-5)
-    assert "no hyperparams.yaml states its sample rate" in caplog.text
 
-    caplog.clear()
     text = SPEECHBRAIN_YAML.format(trap=tmp_path / "ran")
     write_text(tmp_path / "hyperparams.yaml", text)
     files = {file.name: file.read_bytes() for file in saved.path.iterdir()}
@@ -189,7 +192,7 @@ def test_a_torchaudio_state_dict(tmp_path):
     network, audio = HDemucs(**sizes).eval(), torch.randn(1, 2, 2048)
     torch.save(network.state_dict(), tmp_path / "model.pt")
     model = separator_from("hdemucs", tmp_path / "model.pt", **sizes)
-    assert torch.allclose(model.separator(audio), network(audio)[:, 1], atol=1e-5)
+    assert torch.allclose(model.separate(audio), network(audio)[:, 1], atol=1e-5)
     with pytest.raises(MajlError, match=r"model\.pt: does not fit"):
         separator_from("hdemucs", tmp_path / "model.pt", **sizes | {"channels": 4})
 
@@ -213,3 +216,15 @@ def test_a_checkpoint_with_code_is_not_run(tmp_path):
     with pytest.raises(MajlError, match=r"pickles _?io\.open, and MAJL reads tensors"):
         separator_from("compact", tmp_path / "model.pt")
     assert not (tmp_path / "ran").exists()
+
+
+def test_shipped_is_not_taken_for_another_model():
+    with pytest.raises(MajlError, match=r"is 'compact_stereo', not 'compact'.*`karaoke`"):
+        separator_from("compact", "shipped")
+
+
+def test_a_pair_reads_each_file_once(monkeypatch):
+    read, real = [], model_file.read_tensors
+    monkeypatch.setattr(model_file, "read_tensors", lambda *a: read.append(a[0].stem) or real(*a))
+    load_pair(model="bass", separator_weights="shipped", estimator_weights="karaoke")
+    assert read == ["bass", "vocals", "karaoke"]

@@ -103,9 +103,9 @@ class SeveralTask(Task):
 
     def examples(self, data: "TrainingData") -> "tuple[Dataset[Any], Sequence[int]]":
         """Each array has an axis of targets first."""
-        from majl_plugins.tasks.melody.examples import melody_examples
+        from majl_plugins.tasks.melody.mixtures import joint_examples
 
-        return melody_examples(data, self.model.hop, targets=self.model.targets)
+        return joint_examples(data, self.model)
 
     def can_score(self, track: Track) -> bool:
         """Whether the track has a label for its target."""

@@ -153,9 +153,9 @@ class MelodyTask(Task):
 
     def examples(self, data: "TrainingData") -> "tuple[Dataset[Any], Sequence[int]]":
         """A label that a track lacks has confidence 0."""
-        from majl_plugins.tasks.melody.examples import melody_examples
+        from majl_plugins.tasks.melody.mixtures import joint_examples
 
-        return melody_examples(data, self.model.hop)
+        return joint_examples(data, self.model)
 
     def can_score(self, track: Track) -> bool:
         """By its stem, its pitch or its notes."""
