@@ -3,17 +3,21 @@
 import argparse
 import os
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from majl_plugins.cli.arguments import add_targets_argument, yaml_mapping
-from majl_plugins.cli.console import printable, report
+from majl_plugins.cli.console import report
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.machine import usable_cores
+from majl_plugins.core.targets import parse_targets
+from majl_plugins.core.text import printable
+from majl_plugins.core.track import Splits, Track
+from majl_plugins.storage import reading_log
 
-if TYPE_CHECKING:
-    from majl_plugins.core.track import Splits, Track
-
+_MOST_SONGS_AT_ONCE = 8
 _SHOWN = 10
 _RATE = 16000
 
@@ -37,36 +41,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the findings. The exit code is 1 if a track cannot be read."""
-    from tqdm import tqdm
-
-    from majl_plugins.core.targets import parse_targets
     from majl_plugins.data.datasets import survey_dataset
-    from majl_plugins.storage import reading_log
 
     name, folder = _name_and_folder(arguments.dataset, arguments.data_folder)
     survey = survey_dataset(
         name, folder, arguments.dataset_args or {}, targets=parse_targets(arguments.targets)
     )
-    splits, problems = survey.splits, []
+    splits = survey.splits
     tracks = [*splits.train, *splits.valid, *splits.test]
     with reading_log.recording(survey.folder) as log:
-        for track in tqdm(tracks, "Reading", disable=None, leave=False):
-            try:
-                _read(track, labels_only=arguments.labels_only)
-            except MajlError as error:
-                problems.append(error)
-    home, tables = (
-        survey.folder.parent if survey.folder.is_file() else survey.folder,
-        defaultdict(list),
-    )
-    for path, how in (survey.understood | log.understood).items():
-        tables[how].append(path.relative_to(home) if path.is_relative_to(home) else path)
+        problems = _problems(tracks, labels_only=arguments.labels_only)
+    home = survey.folder.parent if survey.folder.is_file() else survey.folder
+    readings = defaultdict(list)
+    for path, how in (survey.understood | dict(sorted(log.understood.items()))).items():
+        readings[how].append(_from(home, path))
     most = None if arguments.all else _SHOWN
     print(printable(f"{survey.folder}, read as the dataset '{name}'"))
     _print_splits(splits, most)
     if name == "custom" or arguments.targets:
-        _print_roles(tracks, home, most)
-    _print_files("Tables", tables, most)
+        _print_roles(tracks, home, log.passed_over, most)
+    _print_files("How files were read", readings, most)
     _print_files("Not used", survey.unused, most)
     for problem in problems:
         report(problem)
@@ -81,11 +75,30 @@ def _name_and_folder(first: str, second: str | None) -> tuple[str, str | None]:
     return first, second
 
 
-def _read(track: "Track", *, labels_only: bool) -> None:
-    if labels_only:
-        for reader in filter(None, (track.pitch, *(part.notes for part in track.parts))):
-            reader()
-        return
+def _problems(tracks: Sequence[Track], *, labels_only: bool) -> list[MajlError]:
+    """Decoding leaves Python's lock free, so threads use all cores."""
+    from tqdm import tqdm
+
+    read = _read_labels if labels_only else _read_all
+    pool, problems = ThreadPoolExecutor(min(usable_cores(), _MOST_SONGS_AT_ONCE)), []
+    try:
+        jobs = [pool.submit(copy_context().run, read, track) for track in tracks]
+        for job in tqdm(jobs, "Reading", disable=None, leave=False):
+            try:
+                job.result()
+            except MajlError as error:
+                problems.append(error)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return problems
+
+
+def _read_labels(track: Track) -> None:
+    for reader in filter(None, (track.pitch, *(part.notes for part in track.parts))):
+        reader()
+
+
+def _read_all(track: Track) -> None:
     from majl_plugins.data.loading import load_score, load_track
 
     if track.parts:
@@ -94,7 +107,11 @@ def _read(track: "Track", *, labels_only: bool) -> None:
         load_track(track, _RATE)
 
 
-def _print_splits(splits: "Splits", most: int | None) -> None:
+def _from(home: Path, path: Path) -> Path:
+    return path.relative_to(home) if path.is_relative_to(home) else path
+
+
+def _print_splits(splits: Splits, most: int | None) -> None:
     from majl_plugins.data.inventory import count_kinds, some_of
 
     print("\nTracks")
@@ -108,17 +125,17 @@ def _print_splits(splits: "Splits", most: int | None) -> None:
         print(printable(f"  {splits.note}"))
 
 
-def _print_roles(tracks: Sequence["Track"], home: Path, most: int | None) -> None:
+def _print_roles(
+    tracks: Sequence[Track], home: Path, left_out: Container[Path], most: int | None
+) -> None:
     from majl_plugins.data.inventory import roles_of, some_of
 
     print("\nRoles")
     for track in tracks[:most]:
         print(printable(f"  {track.name}"))
         for role, paths in roles_of(track).items():
-            names = [
-                (p.relative_to(home) if p.is_relative_to(home) else p).as_posix() for p in paths
-            ]
-            print(printable(f"    {role}: {some_of(names, most or len(names))}"))
+            if names := [_from(home, path).as_posix() for path in paths if path not in left_out]:
+                print(printable(f"    {role}: {some_of(names, most or len(names))}"))
     if most and len(tracks) > most:
         print(f"  and {len(tracks) - most} more tracks")
 

@@ -16,6 +16,7 @@ TargetsKey = str | Sequence[str] | Mapping[str, str | Sequence[str] | None]
 
 _FILE_NAME = re.compile(r"\w([\w .()+-]{0,58}[\w)])?")
 _VOICE = "vocals?|vocalists?|voices?|vox|voc|singers?|singing|rapper|screamer|speaker|choir"
+_VOICE += "|a ?capp?ell?as?"
 _ANY_PITCH = (27.5, 4200.0)
 
 
@@ -49,15 +50,47 @@ _FAMILIES = (
 )
 
 
+_SOURCE = "|".join(family.words for family in _FAMILIES)
+_WORD_START, _WORD_END = r"(?:(?<![^\W\d_])|(?<=[a-z])(?=[A-Z]))", r"(?![a-z])"
+_NOT = "without|w[ _-]?o|non?|minus|off|sans|sin|senza|ohne"
+_WHICH = "(?:(?:the|any|all|lead|main|backing|background)[ _.-]?)*"
+_NAMED = rf"{_WHICH}(?:{_SOURCE})(?:[ _.-]?(?:and|or|[&+,])[ _.-]?{_WHICH}(?:{_SOURCE}))*"
+# `no_vocals`, `NoDrums&Bass`, `ohne Gesang`, `drumless`, `instrumental with backing vocals`.
+_NEGATION = re.compile(
+    rf"{_WORD_START}(?i:(?:{_NOT})(?:[ _.-]?{_NAMED}|[ _.-][^\W\d_]+)"
+    rf"|{_NAMED}[ _.-]?(?:less|free|removed|muted)"
+    rf"|(?:instrumental|karaoke)\W*_?(?:with|plus|\+)[ _.-]?{_NAMED}){_WORD_END}"
+)
+_MIXTURE = "mixtures?|mix(es|down)?|master|bounce"
+_INSTRUMENTAL = "instrumentals?|instr?|karaoke|backing tracks?|^backings?$"
+
+
 def _words(name: str) -> str:
     """`03_LeadVox2` as `03 lead vox 2`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced)).casefold()
 
 
+def _affirmed(name: str) -> str:
+    """Without the words that say what the file lacks."""
+    return _NEGATION.sub("", name)
+
+
 def _family(name: str) -> _Family | None:
-    words = _words(name)
+    words = _words(_affirmed(name))
     return next((kind for kind in _FAMILIES if re.search(rf"\b({kind.words})\b", words)), None)
+
+
+def speaks_of_a_mix(name: str) -> bool:
+    """Whether the name says that its file holds a whole song, or all but some source of it."""
+    said = re.search(rf"\b({_MIXTURE}|{_INSTRUMENTAL}|{ACCOMPANIMENT}s?)\b", _words(name))
+    return bool(said) or (not family_of(name) and _affirmed(name) != name)
+
+
+def is_a_role(name: str) -> bool:
+    """Whether the whole name is that of a source or a mix, such as `drums` or `no_vocals`."""
+    roles = f"{_SOURCE}|{_MIXTURE}|{_INSTRUMENTAL}|{ACCOMPANIMENT}s?"
+    return bool(re.fullmatch(roles, _words(name)) or _NEGATION.fullmatch(name))
 
 
 def family_of(name: str) -> str:
@@ -80,22 +113,38 @@ class Target:
     pitch_range: PitchRange | None = _ANY_PITCH
 
     def matches(self, stem: str, file_name: str = "") -> bool:
-        """By its own name or a pattern, or else by a name that speaks of it. Case never counts."""
+        """By its own name or a pattern, or else by a name that speaks of it. Case never counts.
+
+        Words that say what a file lacks, as in `no_vocals`, count only for a pattern that has such.
+        """
         own = _words(self.name)
         if _words(stem) == own:
             return True
         if self.patterns:
-            names = [name.casefold() for name in (stem, file_name) if name]
-            return any(
-                name == pattern.casefold() or fnmatchcase(name, pattern.casefold())
-                for name in names
-                for pattern in self.patterns
-            )
+            return any(_fits(name, p) for name in (stem, file_name) if name for p in self.patterns)
         if self.name.casefold() == VOCALS:
             return is_voice(stem)
         if family_of(stem) != family_of(self.name) and family_of(self.name):
             return False
-        return family_of(stem) == self.name.casefold() or f" {own} " in f" {_words(stem)} "
+        said = f" {_words(_affirmed(stem))} "
+        return family_of(stem) == self.name.casefold() or f" {own} " in said
+
+    def is_all_that_lacks_in(self, stem: str) -> bool:
+        """Whether the name says that the file holds all of a song but this target."""
+        if self.matches(stem) or family_of(stem):
+            return False
+        if lacking := [found[0] for found in _NEGATION.finditer(stem)]:
+            said = re.sub(rf"(?i)^({_NOT})|less$", "", lacking[0]).strip(" _.-")
+            is_one = len(lacking) == 1 and not re.search(r"(?i)[&+,]|[ _-](and|or)[ _-]", said)
+            return is_one and self.matches(said)
+        instrumental = f"|{_INSTRUMENTAL}" if is_voice(self.name) else ""
+        return bool(re.search(rf"\b({ACCOMPANIMENT}s?{instrumental})\b", _words(stem)))
+
+
+def _fits(name: str, pattern: str) -> bool:
+    negates = _NEGATION.search(pattern) or re.search(rf"\b({_NOT})\b", _words(pattern))
+    name = name if negates else _affirmed(name)
+    return name.casefold() == pattern.casefold() or fnmatchcase(name.casefold(), pattern.casefold())
 
 
 def parse_targets(

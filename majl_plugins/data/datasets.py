@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import Target
+from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice
 from majl_plugins.core.track import Splits
 from majl_plugins.data.archives import ARCHIVES
 from majl_plugins.data.inventory import count_kinds, some_of, unused_files
+from majl_plugins.data.synthesis.cache import cache_folder
 from majl_plugins.data.targets import with_targets
 from majl_plugins.plugins.registry import installed
 from majl_plugins.storage import reading_log
@@ -25,6 +26,7 @@ _SUNG = (
     *("mir1k", "ikala", "mir_st500", "studio", "songs", "song_notes", "voices", "produced_voices"),
     *("ssvd", "debian_music", "debian_songs", "bands"),
 )
+_WITH_A_TARGET = ("custom", "musdb18", "separated")
 _EARLIER_SPLITS = {"mir1k": "singer", "medleydb": "standard"}
 # Debian's music lies among all the system's other files.
 SYSTEM_FOLDER = Path("/usr/share")
@@ -34,6 +36,10 @@ _KNOWN = {
     "musdb18": (
         ("MUSDB18-HQ", "MUSDB18", "musdb18hq", "musdb18"),
         "https://sigsep.github.io/datasets/musdb.html",
+    ),
+    "moisesdb": (
+        ("MoisesDB", "moisesdb", "moisesdb_v0.1"),
+        "https://github.com/moises-ai/moises-db",
     ),
     "mir_st500": (("MIR-ST500",), "https://github.com/york135/singing_transcription_ICASSP2021"),
     **dict.fromkeys(
@@ -165,11 +171,23 @@ def survey_dataset(
     """As `open_dataset`, with the findings returned and not logged."""
     if targets and "target" in arguments:
         raise MajlError("`targets` takes the place of `target` in dataset_args: remove the latter.")
-    offered = {"instruments": instruments, "targets": tuple(targets), "earlier": earlier}
+    named = str(arguments.get("target", VOCALS))
+    if name in _WITH_A_TARGET and family_of(named) and not (is_voice(named) or earlier):
+        raise MajlError(
+            f"`target` in dataset_args can only name a voice's file. To learn '{named}', remove it "
+            f"and set the key `targets: {named}`."
+        )
+    offered: dict[str, Any] = {
+        "instruments": instruments,
+        "targets": tuple(targets),
+        "earlier": earlier,
+    }
     if earlier and name in _EARLIER_SPLITS:
         offered["split"] = _EARLIER_SPLITS[name]
-    arguments = {**installed().accepted("dataset", name, offered), **arguments}
     place = find_dataset(name, folder, generate_in)
+    if name in GENERATED and not earlier:
+        place = cache_folder(place, name, sorted(arguments.items()))
+    arguments = {**installed().accepted("dataset", name, offered), **arguments}
     with reading_log.recording(place) as log:
         splits = installed().create("dataset", name, arguments, place)
     if not isinstance(splits, Splits):

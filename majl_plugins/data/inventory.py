@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
-from majl_plugins.storage.reading_log import ReadingLog
+from majl_plugins.storage import reading_log
 
 MAX_FILES = 500_000
 _NO_REASON = "no track refers to them"
@@ -52,6 +52,12 @@ def files_of(track: Track) -> list[Path]:
     return [*(Path(source.path) for source in audio), *labels]
 
 
+def leave_out(tracks: Iterable[Track], reason: str) -> None:
+    """Record why these tracks' files are not used."""
+    for path in (path for track in tracks for path in files_of(track)):
+        reading_log.pass_over(path, reason)
+
+
 def roles_of(track: Track) -> dict[str, list[Path]]:
     """The track's files, under the name of its target, `accompaniment`, `mixture` and `pitch`."""
     audio = {
@@ -59,12 +65,16 @@ def roles_of(track: Track) -> dict[str, list[Path]]:
         "accompaniment": track.accompaniment,
         "mixture": track.mixture,
     }
-    roles = {role: [Path(source.path) for source in own] for role, own in audio.items()}
+    roles = {role: [Path(s.path) for s in own if s.gain > 0] for role, own in audio.items()}
+    if taken := [Path(source.path) for source in track.target if source.gain < 0]:
+        roles = {"mixture": roles["mixture"], "taken from it to give the target": taken}
     roles["pitch"] = _bound_paths(track.pitch)
     return {role: list(dict.fromkeys(paths)) for role, paths in roles.items() if paths}
 
 
-def unused_files(folder: Path, tracks: Sequence[Track], log: ReadingLog) -> dict[str, list[Path]]:
+def unused_files(
+    folder: Path, tracks: Sequence[Track], log: reading_log.ReadingLog
+) -> dict[str, list[Path]]:
     """By the reason, with paths from `folder`. Hidden files are nobody's data.
 
     A manifest may lie anywhere, so only the folders that it draws on are searched.

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,11 +17,11 @@ from majl_plugins.core.model_info import KEYS, LOWEST_KEY
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import Track
+from majl_plugins.data.stems import SLACK_SECONDS, read_stems, stem_in
 
 logger = logging.getLogger(__name__)
 
 
-_SLACK_SECONDS = 0.25
 _SLACK_SHARE = 0.005
 _MOST_OFF_GRID = 0.2
 
@@ -43,7 +43,10 @@ class LoadedTrack:
 
 
 def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTrack:
-    """Read a track, refusing stems or labels whose length does not fit.
+    """Read a track, with its files checked against each other and against its labels.
+
+    A file that is the sum of others is left out, a stem is aligned and levelled to a given mixture,
+    a short stem is padded, and a silent target is all zeros. What cannot fit raises `MajlError`.
 
     Args:
         track: The track.
@@ -57,21 +60,15 @@ def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTr
     read = read_mono if channels is None else partial(read_channels, channels=channels)
     if not track.mixture_sources:
         raise MajlError(f"{track.name}: a track needs a mixture, a target or an accompaniment.")
-    target = read(track.target, rate) if track.has_stems else None
-    if target is not None and track.is_solo:
-        other = np.zeros_like(target)
-    else:
-        other = read(track.mixture or track.accompaniment, rate)
-    if target is not None:
-        if abs(len(target) - len(other)) > _SLACK_SECONDS * rate:
-            raise MajlError(
-                f"{track.target[0].path}: lasts {len(target) / rate:.2f} s, but "
-                f"{(track.mixture or track.accompaniment)[0].path} lasts {len(other) / rate:.2f} s."
-            )
-        target = with_length(target, len(other))
-    mixture = other if track.mixture or target is None else other + target
-    pitch = None if track.pitch is None else _fitted(track, track.pitch(), len(mixture) / rate)
-    return LoadedTrack(mixture, target, pitch)
+    mixture, target, target_samples = read_stems(track, lambda source: read([source], rate), rate)
+    if track.pitch is None:
+        return LoadedTrack(mixture, target, None)
+    pitch = track.pitch()
+    end = pitch.times[-1] if len(pitch.times) else 0.0
+    ends_with_its_stem = target is not None and abs(end - target_samples / rate) <= SLACK_SECONDS
+    if ends_with_its_stem and end < len(mixture) / rate - SLACK_SECONDS:
+        pitch = replace(pitch, open_ended=True)
+    return LoadedTrack(mixture, target, _fitted(track, pitch, len(mixture) / rate))
 
 
 def with_length(signal: Floats, length: int) -> Floats:
@@ -83,7 +80,7 @@ def with_length(signal: Floats, length: int) -> Floats:
 def _fitted(track: Track, pitch: PitchCurve, seconds: float) -> PitchCurve:
     """Check the labels' length; open-ended ones are continued as unvoiced to the audio's end."""
     end = float(pitch.times[-1]) if len(pitch.times) else 0.0
-    slack = max(_SLACK_SECONDS, _SLACK_SHARE * seconds)
+    slack = max(SLACK_SECONDS, _SLACK_SHARE * seconds)
     origin = label_origin(track.pitch, track.name)
     mismatch = f"{origin}: labels end at {end:.2f} s, but the audio lasts {seconds:.2f} s."
     if end > seconds + slack or (end < seconds - slack and not pitch.open_ended):
@@ -161,9 +158,9 @@ def load_score(track: Track, rate: int, instruments: Sequence[str]) -> LoadedSco
     for stem, group in zip(stems, groups, strict=True):
         if sources := [source for part in group for source in part.audio]:
             audio = read_mono(sources, rate)
-            if len(audio) > len(mixture) + _SLACK_SECONDS * rate:
-                raise MajlError(f"{sources[0].path}: is longer than its mixture.")
-            stem[: len(audio)] = audio[: len(mixture)]
+            if not set(sources) <= set(track.mixture_sources):
+                audio = stem_in(mixture, audio, sources[0], rate, has_labels=True)
+            stem[: len(audio)] = audio
     return LoadedScore(mixture, notes, stems)
 
 
@@ -180,7 +177,7 @@ def _misfit(notes: list[Note], audio: Floats, rate: int) -> str | None:
     audible = np.flatnonzero(np.abs(audio) > _AUDIBLE_SHARE * np.abs(audio).max())
     sounding = audible[-1] / rate if len(audible) else 0.0
     latest = seconds + min(_OVERHANG_SECONDS, _OVERHANG_SHARE * seconds)
-    starts_late = max(note.onset for note in notes) > seconds + _SLACK_SECONDS
+    starts_late = max(note.onset for note in notes) > seconds + SLACK_SECONDS
     if starts_late or not sounding - _TAIL_SHARE * seconds <= end <= latest:
         return (
             f"the score ends at {end:.2f} s, but the audio lasts {seconds:.2f} s. Check that the "

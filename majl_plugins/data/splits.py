@@ -3,7 +3,8 @@
 import hashlib
 import random
 import zlib
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import Splits, Track
+from majl_plugins.data.inventory import some_of
 
 # The datasets whose readers offer the MAJL paper's split as `split: random`.
 WITH_RANDOM_SPLIT = ("mir1k", "medleydb")
@@ -24,14 +26,39 @@ _SHIFT_SECONDS = (0.1, 0.3)
 
 
 def split_by_singer(
-    tracks: Sequence[Track], valid: Collection[str], test: Collection[str]
+    tracks: Sequence[Track], valid: float, test: float, earlier: bool = False
 ) -> Splits:
-    """Hold out the named singers."""
-    return Splits(
-        [track for track in tracks if track.singer not in {*valid, *test}],
-        [track for track in tracks if track.singer in valid],
-        [track for track in tracks if track.singer in test],
-    )
+    """Hold out those shares of the singers. A track that names none counts as a singer's only one.
+
+    Of two singers, the one with fewer tracks serves both validation and test. A single singer's
+    tracks are drawn one by one, and `earlier` those of two were too.
+    """
+    counts = Counter(track.singer or track.name for track in tracks)
+    if len(counts) != 2 or len(tracks) == 2 or earlier or not (valid or test):
+        drawn = split_at_random(tracks, valid, test, by_singer=len(counts) > 2)
+        return with_shared_singers_noted(drawn)
+    rarer = min(sorted(counts), key=counts.__getitem__)
+    held_out = [track for track in tracks if (track.singer or track.name) == rarer]
+    train = [track for track in tracks if (track.singer or track.name) != rarer]
+    middle = int(len(held_out) * valid / (valid + test)) if test else len(held_out)
+    if valid and not middle:
+        drawn = split_at_random(train, valid, 0, by_singer=False)
+        return with_shared_singers_noted(replace(drawn, test=held_out))
+    return Splits(train, held_out[:middle], held_out[middle:])
+
+
+def with_shared_singers_noted(splits: Splits) -> Splits:
+    """With a note that names any singer who is on both sides."""
+    held_out = {track.singer for track in (*splits.valid, *splits.test)} - {""}
+    shared = sorted(held_out & {track.singer for track in splits.train})
+    note = f"Some singers are held out and in training too: {some_of(shared)}."
+    return replace(splits, note=note) if shared else splits
+
+
+def one_spelling_each(tracks: Sequence[Track]) -> list[Track]:
+    """Singers whose names differ only in case are one singer."""
+    first: dict[str, str] = {}
+    return [replace(t, singer=first.setdefault(t.singer.casefold(), t.singer)) for t in tracks]
 
 
 def split_at_random(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import VOCALS, Target, is_voice
+from majl_plugins.core.targets import VOCALS, Target, is_voice, speaks_of_a_mix
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.inventory import some_of
 
@@ -60,7 +60,7 @@ def stems_of(target: Target, stems: Sequence[Stem]) -> list[Stem]:
 def _view(track: Track, target: Target, targets: Sequence[Target], is_sung: bool) -> Track:
     is_chosen = track.target_name == target.name and not target.patterns
     if track.stems and not is_chosen:
-        track = _from_stems(track, target, targets)
+        track = from_stems(track, target, targets)
     elif is_sung and not track.stems and not (is_voice(target.name) and target.pitch_range):
         track = _without_target(track)
     pitched = target.pitch_range is not None
@@ -82,7 +82,8 @@ def _without_target(track: Track) -> Track:
     return replace(bare, mixture=track.mixture_sources)
 
 
-def _from_stems(track: Track, target: Target, targets: Sequence[Target]) -> Track:
+def from_stems(track: Track, target: Target, targets: Sequence[Target] = ()) -> Track:
+    """With its target, accompaniment and pitch chosen from its named stems."""
     own = stems_of(target, track.stems)
     for other in (other for other in targets if other is not target):
         if both := [stem for stem in stems_of(other, own) if stem.audio]:
@@ -92,11 +93,18 @@ def _from_stems(track: Track, target: Target, targets: Sequence[Target]) -> Trac
             )
     audio, rest = _audio(own), _audio([stem for stem in track.stems if stem not in own])
     pitch = next((stem.pitch for stem in own if stem.pitch), None)
-    is_whole = set(track.mixture) <= {*audio, *rest}
-    if is_whole and rest and (audio or pitch is None):
+    is_difference = any(source.gain < 0 for source in (*audio, *rest))
+    is_whole = set(track.mixture) <= {*audio, *rest} and not is_difference
+    if is_whole and rest and (audio or not (pitch or _may_hide(target, track.stems))):
         return replace(track, mixture=(), target=audio, accompaniment=rest, pitch=pitch)
     mixture = track.mixture or audio + rest
     return replace(track, mixture=mixture, target=audio, accompaniment=(), pitch=pitch)
+
+
+def _may_hide(target: Target, stems: Sequence[Stem]) -> bool:
+    """Whether it may sound in what other stems leave, as a bass does in a voice's accompaniment."""
+    names = [stem.name for stem in stems if stem.audio]
+    return len(names) > 1 and any(map(speaks_of_a_mix, names)) and not is_voice(target.name)
 
 
 def _audio(stems: Sequence[Stem]) -> tuple[AudioSource, ...]:

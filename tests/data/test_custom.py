@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import MajlError
+from majl_plugins.core.targets import parse_targets
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.readers.custom import read_custom
@@ -42,14 +43,100 @@ def test_any_mix_of_labels(tmp_path, parts, expected):
     assert [described(track) for track in read_custom(tmp_path).train] == [expected]
 
 
-def test_loose_files_and_another_target(tmp_path):
+def test_loose_files_and_another_name_for_the_voice(tmp_path):
     add_song(tmp_path / "band", "drums", "bass")
+    (tmp_path / "band/bass.wav").rename(tmp_path / "band/ann.wav")
     write_audio(tmp_path / "take.wav", np.full(8000, 0.5))
     write_text(tmp_path / "take.txt", pitch_rows(220, 0.5))
-    splits = read_custom(tmp_path, target="bass", valid_share=0, test_share=0)
+    splits = read_custom(tmp_path, target="ann", valid_share=0, test_share=0)
     assert [described(track) for track in splits.train] == [(0.5, None, True), (0.5, 0.125, False)]
-    with pytest.raises(MajlError, match=r"band: holds bass\.wav but no 'vocals' stem"):
+    with pytest.raises(MajlError, match=r"band: holds ann\.wav but no 'vocals' stem"):
         read_custom(tmp_path)
+
+
+def test_an_instrument_in_place_of_the_voice_serves_only_stored_runs(tmp_path):
+    add_song(tmp_path / "band", "drums", "bass")
+    with pytest.raises(MajlError, match="set the key `targets: bass`"):
+        open_dataset("custom", str(tmp_path), {"target": "bass"})
+    (track,) = open_dataset("custom", str(tmp_path), {"target": "bass"}, earlier=True).train
+    assert described(track) == (0.5, 0.125, False)
+
+
+def lay_out(folder, files):
+    """Each is `path:part`, and holds that part's level."""
+    for name, part in (file.split(":") for file in files.split(", ")):
+        if part == "pitch":
+            write_text(folder / name, pitch_rows(220, 0.5))
+        else:
+            write_audio(folder / f"{name}.wav", np.full(8000, LEVELS[part]))
+
+
+@pytest.mark.parametrize("targets", [None, "vocals"])
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ("s/mixture:mixture, s/Instrumental:accompaniment", {"s": False}),
+        ("s/mix:mixture, s/no_vocals:accompaniment, s/f0.csv:pitch", {"s": True}),
+        ("s/Lead Vocals:bass, s/backing_vocals:bass, s/band:accompaniment", {"s": False}),
+        ("s/vocals/a:bass, s/vocals/b:bass, s/drums/c:drums, s/low end/d:bass", {"s": False}),
+        ("x/s/vocals/take:vocals, x/s/drums/take:drums, x/s/bass/take:bass", {"x/s": False}),
+        ("s/vocals:vocals, s/drums/kick:drums, s/drums/hat:bass, s/pitch.csv:pitch", {"s": True}),
+        (
+            "mixtures/a:mixture, mixtures/B b:mixture, instrumentals/a:accompaniment, "
+            "instrumentals/b_b (Instrumental):accompaniment, pitch/a.csv:pitch",
+            {"a": True, "B b": False},
+        ),
+        (
+            "train/vocals/1:vocals, train/vocals/2:vocals, train/vocals/2.f0.csv:pitch, "
+            "train/no_vocals/1:accompaniment, train/no_vocals/2:accompaniment",
+            {"1": False, "2": True},
+        ),
+        (
+            "piano/vocals:vocals, piano/band:accompaniment, "
+            "drums/vocals:vocals, drums/band:accompaniment",
+            {"piano": False, "drums": False},
+        ),
+    ],
+)
+def test_layouts_of_songs_with_stems(tmp_path, files, expected, targets):
+    lay_out(tmp_path, files)
+    shares = {"valid_share": 0, "test_share": 0}
+    tracks = open_dataset("custom", str(tmp_path), shares, targets=parse_targets(targets)).train
+    assert {track.name: described(track) for track in tracks} == {
+        name: (0.75, 0.25, has_pitch) for name, has_pitch in expected.items()
+    }
+
+
+def test_paired_folders_may_hold_the_splits_and_songs_without_a_partner(tmp_path):
+    files = "mixtures/test/a:mixture, karaoke/test/a:accompaniment, mixtures/train/b:mixture"
+    lay_out(tmp_path, f"{files}, karaoke/train/c:accompaniment")
+    splits = read_custom(tmp_path)
+    assert [described(track) for track in splits.test] == [(0.75, 0.25, False)]
+    assert [(t.name, t.has_stems, t.is_backing) for t in splits.train] == [
+        ("b", False, False),
+        ("c", False, True),
+    ]
+
+
+def test_a_stored_run_finds_only_the_songs_that_it_began_with(tmp_path):
+    files = "x/a/vocals:vocals, x/b/mix:mixture, x/b/karaoke:accompaniment"
+    lay_out(tmp_path, f"{files}, x/c/vocals/1:vocals, x/c/drums/2:drums")
+    for earlier, names in ((True, ["x/a"]), (False, ["x/a", "x/b", "x/c"])):
+        splits = read_custom(tmp_path, valid_share=0, test_share=0, earlier=earlier)
+        assert [track.name for track in splits.train] == names
+
+
+def test_of_two_singers_one_is_held_out_and_one_that_the_user_trains_on_is_not(tmp_path):
+    for name in ("ann/1", "ann/2", "ann/3", "ann/4", "bo/1", "bo/2", "bo/3"):
+        add_song(tmp_path / name, "vocals")
+    splits = read_custom(tmp_path)
+    singers = [[t.singer for t in own] for own in (splits.train, splits.valid, splits.test)]
+    assert singers == [["ann"] * 4, ["bo"], ["bo"] * 2] and not splits.note
+    assert "in training too" in read_custom(tmp_path, earlier=True).note
+    for name in ("train/bo/4", "cy/1", "di/1"):
+        add_song(tmp_path / name, "vocals")
+    splits = read_custom(tmp_path, valid_share=0.4, test_share=0.4)
+    assert "bo" not in {t.singer for t in (*splits.valid, *splits.test)} and not splits.note
 
 
 def test_held_out_songs_are_drawn_from_the_fully_labelled(tmp_path):
@@ -123,13 +210,6 @@ def test_a_bad_manifest_is_explained(tmp_path, text, cause):
     (tmp_path / "manifest.csv").write_bytes(text.encode("cp1252"))
     with pytest.raises(MajlError, match=f"manifest.csv.*{cause}"):
         read_custom(tmp_path)
-
-
-def test_stems_of_different_lengths_are_refused(tmp_path):
-    add_song(tmp_path / "song", "vocals")
-    write_audio(tmp_path / "song" / "accompaniment.wav", np.zeros(32000))
-    with pytest.raises(MajlError, match=r"vocals\.wav: lasts 0\.50 s, but .* lasts 2\.00 s"):
-        load_track(read_custom(tmp_path).train[0], 16000)
 
 
 @pytest.mark.parametrize(

@@ -72,6 +72,20 @@ def test_maestros_indexes(tmp_path, form):
     ]
 
 
+def test_slakhs_slap_bass_keeps_its_octave_and_a_held_out_piece_does_not_train(tmp_path):
+    songs = {"train/Track1": "a", "train/Track2": "b", "validation/Track3": "b"}
+    for home, piece in songs.items():
+        patch = "scarbee_jay_bass_slap_both" if piece == "a" else "pop_bass"
+        stems = f"{{S00: {{program_num: 36, plugin_name: {patch}.nkm}}}}"
+        write_text(tmp_path / home / "metadata.yaml", f"UUID: {piece}\nstems: {stems}")
+        write_audio(tmp_path / home / "stems/S00.flac", np.zeros(800))
+        write_midi(tmp_path / home / "MIDI/S00.mid", {("", 0): NOTES})
+    splits = opened("slakh", tmp_path)
+    assert names(splits) == [["train/Track1"], ["validation/Track3"], []]
+    slap, other = (own[0].parts[0].notes()[0].pitch for own in (splits.train, splits.valid))
+    assert (slap, other) == (NOTES[0][2], NOTES[0][2] - 12)
+
+
 def test_slakh_sums_the_chosen_stems_and_lowers_the_bass(tmp_path):
     for home in ("train/Track00001", "validation/Track00002", "omitted/Track00003"):
         programs = {"S00": 33, "S02": 0, "S03": 1, "S04": 40, "S05": 30}

@@ -16,6 +16,7 @@ from helpers import (
 )
 
 from majl_plugins import MajlError, PitchGrid
+from majl_plugins.core.targets import Target
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import check_track, load_track
 from majl_plugins.data.readers.medleydb import TEST_SONGS, TONET_SONGS
@@ -52,24 +53,15 @@ def test_the_random_split_says_what_it_is(tmp_path):
     assert "same songs" in splits.note
 
 
-def test_the_random_split_counts_the_test_clips_that_the_default_one_trains_on(tmp_path):
-    splits = read("mir1k", make_mir1k(tmp_path, ["amy", "ariel"], clips=15), split="random")
-    count = sum(name.startswith("amy") for name in names(splits)[2])
-    assert 0 < count < 6
-    assert f"not for the weights in the package: {count} of its 6 test clips" in splits.note
-
-
-def test_shared_backing_tracks_are_named_and_can_be_left_out(tmp_path, caplog):
+def test_by_default_no_held_out_backing_track_trains(tmp_path):
     make_mir1k(tmp_path, ["amy", "bobon", "leon", "tammy", "khair"])
     for file in list(tmp_path.glob("*/*_1_01.*")):
         for old, new in (("bobon_1", "bobon_3"), ("leon_1", "leon_3"), ("khair_1", "khair_5")):
             file.with_name(file.name.replace(old, new)).write_bytes(file.read_bytes())
-    usual = names(read("mir1k", tmp_path))
-    assert len(usual[0]) == 5 and "leon_3 that of khair_5" in caplog.text
-    caplog.clear()
-    strict = names(read("mir1k", tmp_path, split="singer_and_backing"))
-    assert strict == [["amy_1_01", "bobon_1_01"], *usual[1:]]
-    assert "that of" not in caplog.text and "has the same backing track" in caplog.text
+    by_singer = read("mir1k", tmp_path, split="singer")
+    assert len(by_singer.train) == 5 and "backing tracks" in by_singer.note
+    assert names(read("mir1k", tmp_path)) == [["amy_1_01", "bobon_1_01"], *names(by_singer)[1:]]
+    assert names(open_dataset("mir1k", str(tmp_path), {}, earlier=True)) == names(by_singer)
 
 
 def test_without_a_split_every_mir1k_clip_trains(mir1k):
@@ -130,6 +122,56 @@ def test_medleydb_sums_the_voices_and_masks_an_instruments_melody(tmp_path):
     assert duet.pitch.at(np.array([0.1, 0.4, 0.8])) == pytest.approx([220, 0, 220])
     assert solo.pitch.at(np.array([0.1, 0.9])) == pytest.approx([200, 0])
     assert solo.pitch.times[-1] > 0.98
+
+
+def artists(splits):
+    return [{track.singer for track in own} for own in (splits.train, splits.valid, splits.test)]
+
+
+def test_medleydb_keeps_its_artists_apart_with_or_without_its_test_songs(tmp_path):
+    for name in (f"{artist}_{title}" for artist in ("A", "B", "C", "Creepoid") for title in "xyz"):
+        add_medleydb_song(tmp_path, name, ["male singer"], [1])
+    train, valid, test = artists(read("medleydb", tmp_path))
+    assert (len(train), len(valid), len(test), len(train | valid | test)) == (2, 1, 1, 4)
+    stored = open_dataset("medleydb", str(tmp_path), {}, earlier=True)
+    assert names(stored) == names(read("medleydb", tmp_path, split="random"))
+    add_medleydb_song(tmp_path, "Creepoid_OldTree", ["male singer"], [1])
+    train, valid, test = artists(read("medleydb", tmp_path))
+    assert (train | valid, test) == ({"A", "B", "C"}, {"Creepoid"})
+    assert "Creepoid_x" in str(names(read("medleydb", tmp_path, split="standard"))[:2])
+
+
+def add_moises_song(home, artist, stems):
+    """Recording n holds the constant n / 16."""
+    listed, number = [], 0
+    for stem, kinds in stems.items():
+        listed.append({"stemName": stem, "tracks": []})
+        for number, kind in enumerate(kinds, number + 1):  # noqa: B020
+            name = f"{home.name}-{number}"
+            listed[-1]["tracks"].append({"id": name, "extension": "wav", "trackType": kind})
+            write_audio(home / stem / f"{name}.wav", np.full(800, number / 16))
+    write_text(home / "data.json", json.dumps({"artist": artist, "song": "S", "stems": listed}))
+
+
+@pytest.mark.parametrize("reader", ["moisesdb", "custom"])
+def test_moisesdb_is_split_by_its_artists(tmp_path, reader):
+    stems = {"vocals": ["lead male singer", "background vocals"], "other_keys": ["synth pad"]}
+    for number, artist in enumerate(["Ann", "ann", "Bo", "Bo", "Cy", "Cy"]):
+        add_moises_song(tmp_path / f"moisesdb_v0.1/{number}", artist, stems)
+    splits = read(reader, tmp_path)
+    assert sorted(map(tuple, artists(splits))) == [("Ann",), ("Bo",), ("Cy",)]
+    loaded = load_track(splits.test[0], 16000)
+    assert (loaded.target[0], loaded.mixture[0], len(splits.test)) == (3 / 16, 6 / 16, 2)
+
+
+def test_moisesdb_names_its_lead_and_any_bad_description(tmp_path):
+    voices = ["background vocals", "lead female singer"]
+    add_moises_song(tmp_path / "a", "Ann", {"vocals": voices, "bass": ["bass guitar"]})
+    (track,) = open_dataset("moisesdb", str(tmp_path), {}, targets=[Target("lead_vocals")]).train
+    assert load_track(track, 16000).target[0] == 2 / 16 and track.full_stems
+    write_text(tmp_path / "a/data.json", '{"artist": "Ann"}')
+    with pytest.raises(MajlError, match=r"data\.json: does not describe"):
+        read("moisesdb", tmp_path)
 
 
 def test_tonets_split_has_only_its_own_songs(tmp_path):

@@ -89,6 +89,16 @@ def test_takes_are_rendered_once_and_start_with_their_notes(tmp_path, monkeypatc
     assert written == {path: path.stat().st_mtime_ns for path in (tmp_path / "takes").iterdir()}
 
 
+def test_takes_are_rendered_anew_for_other_scores(tmp_path, monkeypatch):
+    monkeypatch.setattr(maps_replayed, "_SECONDS", 1)
+    arguments = make_maps(tmp_path / "maps"), str(tmp_path / "takes"), 1, [], None
+    first = read_maps_replayed(*arguments).train[0].mixture
+    assert read_maps_replayed(*arguments).train[0].mixture == first
+    score = next(tmp_path.rglob("MAPS_MUS-a_AkPnBcht.tsv"))
+    score.write_text(score.read_text().replace("64", "65"))
+    assert read_maps_replayed(*arguments).train[0].mixture != first
+
+
 def test_a_missing_sound_font_is_explained(tmp_path):
     with pytest.raises(MajlError, match=r"missing\.sf2.*apt-get install"):
         read_maps_replayed(make_maps(tmp_path), str(tmp_path / "takes"), 1, ["missing.sf2"])

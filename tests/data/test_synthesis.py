@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from majl_plugins import MajlError
+from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.synthesis.bands import DEBIAN_FONTS, read_bands
 from majl_plugins.data.synthesis.tones import read_generated, sing
@@ -22,6 +23,24 @@ def test_generated_voices_repeat_at_their_labelled_period(tmp_path):
                 )
                 errors.append((before - after).std() / before.std())
         assert np.median(errors) < 0.3
+
+
+def test_songs_made_with_other_settings_are_not_taken_and_not_lost(tmp_path):
+    def song(**settings):
+        (track,) = open_dataset("generated", str(tmp_path), {"songs": 1} | settings).train
+        return track.target[0].path, len(load_track(track, 16000).mixture)
+
+    first, second = song(seconds=1), song(seconds=2)
+    assert first == (tmp_path / "song_000/vocals.wav", 16000) and second[1] == 32000
+    written = first[0].stat().st_mtime_ns
+    assert song(seconds=1) == first and first[0].stat().st_mtime_ns == written
+
+
+def test_songs_of_unknown_making_serve_only_the_run_that_began_on_them(tmp_path):
+    (old,) = read_generated(tmp_path, songs=1, seconds=1).train
+    for earlier in (True, False):
+        (track,) = open_dataset("generated", str(tmp_path), {"songs": 1}, earlier=earlier).train
+        assert (track.target == old.target) == earlier
 
 
 def test_bands_are_rendered_once_as_backing_tracks(tmp_path):

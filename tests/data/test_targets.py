@@ -36,6 +36,22 @@ def export(home, **more):
     [
         ("bass", ["Bass", "03_BassDI", "electric bass"], ["bassoon", "Bass Drum", "bass clarinet"]),
         ("vocals", ["lead_vocals", "BV 2", "female singer", "LeadVox"], ["vocoder", "guitar"]),
+        (
+            "vocals",
+            [
+                "Vocals no reverb",
+                "Oh No - vocals",
+                "Piano Vocal",
+                "No Woman No Cry vox",
+                "acapella",
+            ],
+            ["no_vocals", "NoVocals", "novox", "Mix without vox", "wo-vocals", "off vocal"],
+        ),
+        ("vocals", [], ["minus lead vocals", "vocals removed", "Instrumental with backing vocals"]),
+        ("bass", ["bass no drums"], ["no_bass", "no drums or bass", "bassless", "Bass-free"]),
+        ("erhu", [], ["without erhu"]),
+        ({"voice": "*vox*"}, ["Vox no fx"], ["without vox", "NoVox"]),
+        ({"band": "no_*"}, ["no_vocals"], ["vocals"]),
         ("lead_vocals", ["Lead Vocals 2"], ["backing_vocals"]),
         ("drums", ["kick", "drum set", "Bass Drum"], ["bass"]),
         ("erhu", ["ERHU take 2"], ["erhus"]),
@@ -62,27 +78,36 @@ def test_a_folder_of_exports_is_read_with_its_bounce_as_the_mixture(tmp_path, ga
     tracks = read("custom", tmp_path, {"bass": "*bass*", "vocals": "*vox*"})
     bass, voice = tracks["song (bass)"], tracks["song (vocals)"]
     assert names(bass.target) == ["02 BASS DI", "03 Bass Amp"]
-    assert names(bass.accompaniment) == ["01 Kick", "04_LeadVox"]
     assert bass.pitch().frequencies[5] == 55 and voice.pitch is None
     assert np.allclose(load_track(voice, 16000).mixture, whole / 4, atol=1e-6)
 
     assert main(["check", str(tmp_path), "--targets", "{bass: '*bass*'}"]) == 0
     shown = capsys.readouterr().out
     assert "bass: song/02 BASS DI.wav, song/03 Bass Amp.wav" in shown
-    assert "it is the mixture" in shown and "pitch: song/bass.f0.csv" in shown
+    assert "accompaniment: song/01 Kick.wav, song/04_LeadVox.wav\n" in shown
+    assert "because it is the sum of 02 BASS DI.wav" in shown and "pitch: song/bass.f0.csv" in shown
 
 
-def test_a_bus_is_not_the_mixture_and_one_songs_exports_need_no_subfolder(tmp_path):
-    export(tmp_path, Rhythm=EXPORTS["01 Kick"] + EXPORTS["03 Bass Amp"])
-    (track,) = read("custom", tmp_path, "vocals").values()
-    assert names(track.target) == ["04_LeadVox"] and "Rhythm" in names(track.accompaniment)
+def test_one_songs_exports_need_no_subfolder(tmp_path):
+    (track,) = read("custom", export(tmp_path), "vocals").values()
+    assert names(track.target) == ["04_LeadVox"] and len(track.accompaniment) == 3
 
 
-def test_the_released_layout_finds_an_unnamed_mixture_too(tmp_path):
-    stems = {"vocals": tone(330, 1), "drums": DRUMS, "bass": tone(55, 1)}
-    for name, audio in (stems | {"master": sum(stems.values())}).items():
-        write_audio(tmp_path / "song" / f"{name}.wav", audio / 4)
-    assert names(read("custom", tmp_path, None)["song"].accompaniment) == ["bass", "drums"]
+def test_a_voices_accompaniment_may_hold_a_bass_and_so_is_no_backing_for_one(tmp_path):
+    export(tmp_path / "a")
+    for name, audio in {"vocals": tone(330, 1), "accompaniment": DRUMS + tone(55, 1)}.items():
+        write_audio(tmp_path / "b" / f"{name}.wav", audio / 4)
+    track = read("custom", tmp_path, "bass")["b"]
+    assert track.lacks_labels and not track.has_stems
+
+
+def test_generated_songs_have_a_stem_for_each_part(tmp_path):
+    tracks = read("generated", tmp_path, ["vocals", "bass", "drums"], songs=1, seconds=1)
+    (whole,) = read("generated", tmp_path, None, songs=1, seconds=1).values()
+    bass = load_track(tracks["song_000 (bass)"], 16000)
+    assert bass.mixture == pytest.approx(load_track(whole, 16000).mixture, abs=2e-4)
+    peak = np.abs(np.fft.rfft(bass.target[:8000], 16000)).argmax()
+    assert peak == pytest.approx(bass.pitch.frequencies[0], abs=1)
 
 
 def test_a_mixture_that_holds_more_than_the_targets_is_kept(tmp_path):

@@ -88,7 +88,7 @@ def test_the_command_ranks_draws_and_keeps_an_earlier_audit(tmp_path, capsys):
     assert (tmp_path / "audit" / stretch["picture"]).read_bytes().startswith(b"\x89PNG")
     assert main(words) == 1 and "--overwrite" in capsys.readouterr().err
     assert main([*words, "--overwrite", "--top", "0"]) == 0
-    assert [path.name for path in (tmp_path / "audit").iterdir()] == ["audit.json"]
+    assert [path.name for path in (tmp_path / "audit").glob("[!.]*")] == ["audit.json"]
 
 
 def test_an_audit_replaces_and_removes_only_its_own_pictures(tmp_path, capsys, monkeypatch):
@@ -102,13 +102,10 @@ def test_an_audit_replaces_and_removes_only_its_own_pictures(tmp_path, capsys, m
         write_text(folder / name, "mine")
     assert main(words) == 0 and "  a\\x1b[2J\\nb: is wrong\n" in capsys.readouterr().out
     found = json.loads((folder / "audit.json").read_text())
-    assert [item["picture"] for item in found["files"]] == ["file_001-2.png", "file_002.png"]
+    assert [item["picture"] for item in found["files"]] == ["file_001.png", "file_002.png"]
 
-    # One picture is as an older release listed it, and the user has drawn on the other.
-    del found["files"][0]["picture_seal"]
-    write_text(folder / "audit.json", json.dumps(found))
     (folder / "file_002.png").write_bytes((folder / "file_002.png").read_bytes() + b"!")
     assert main([*words, "--overwrite", "--top", "0"]) == 0
-    kept = ["audit.json", "file_001.png", "file_002.png", "stretch_007.png"]
-    assert sorted(path.name for path in folder.iterdir()) == kept
-    assert (folder / "file_001.png").read_text() == "mine"
+    kept = ["audit.json", "file_001.old1.png", "file_002.png", "stretch_007.png"]
+    assert sorted(path.name for path in folder.glob("[!.]*")) == kept
+    assert (folder / "file_001.old1.png").read_text() == "mine"

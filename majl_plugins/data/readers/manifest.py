@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
@@ -11,7 +10,8 @@ from pathlib import Path
 from majl_plugins.audio.reader import AUDIO_SUFFIXES
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.notes import NAMES
-from majl_plugins.data.readers.custom_songs import LABEL_SUFFIXES, SPLITS, Song
+from majl_plugins.core.text import path_spellings
+from majl_plugins.data.readers.song_files import LABEL_SUFFIXES, SPLITS, SongFiles
 from majl_plugins.labels.columns import Column, Vocabulary, name_columns, words_of
 from majl_plugins.storage import reading_log
 from majl_plugins.storage.tables import Row, read_rows
@@ -154,7 +154,7 @@ def _refuse_misspelt(
         raise MajlError(f"{path}, line {header.line}: {error}")
 
 
-def read_manifest(path: Path, target: str) -> list[Song]:
+def read_manifest(path: Path, target: str) -> list[SongFiles]:
     """Audio columns may repeat, as `accompaniment_1` and `accompaniment_2`; their files add up."""
     rows: list[Row] = []
     for row in read_rows(path, numeric=False):
@@ -182,8 +182,8 @@ def _report(path: Path, columns: list[Column]) -> None:
     reading_log.understood(path, how, notable=any(column.role == "unused" for column in columns))
 
 
-def _songs(path: Path, columns: list[Column], rows: Iterable[Row]) -> list[Song]:
-    songs: dict[tuple[str, str], Song] = {}
+def _songs(path: Path, columns: list[Column], rows: Iterable[Row]) -> list[SongFiles]:
+    songs: dict[tuple[str, str], SongFiles] = {}
     for row in rows:
         try:
             song = _song(path.parent, columns, row.fields)
@@ -194,7 +194,7 @@ def _songs(path: Path, columns: list[Column], rows: Iterable[Row]) -> list[Song]
     return list(songs.values())
 
 
-def _song(home: Path, columns: list[Column], fields: list[str]) -> Song:
+def _song(home: Path, columns: list[Column], fields: list[str]) -> SongFiles:
     if any(fields[len(columns) :]):
         raise MajlError("more fields than the header has. Put quotes around text with commas.")
     if any(_AUDIO_CELL.search(field.partition("\n")[2] + ",") for field in fields):
@@ -213,7 +213,7 @@ def _song(home: Path, columns: list[Column], fields: list[str]) -> Song:
     if split and split not in SPLITS:
         raise unknown_name("split", split[:40], SPLITS)
     name = text.get("name") or Path(os.path.relpath(audio[0], home)).with_suffix("").as_posix()
-    song = Song(
+    song = SongFiles(
         name,
         SPLITS.get(split, ""),
         files["mixture"],
@@ -237,10 +237,8 @@ def _song(home: Path, columns: list[Column], fields: list[str]) -> Song:
 
 
 def _file(home: Path, text: str) -> Path:
-    """Windows writes backslashes, and macOS stores accents in another form than people type."""
-    plain = text.replace("\\", "/")
-    plain = plain if "\0" in plain else os.path.expanduser(plain)
-    for spelling in (text, plain, *(unicodedata.normalize(form, plain) for form in ("NFC", "NFD"))):
+    typed = text if "\0" in text else os.path.expanduser(text)
+    for spelling in (text, *path_spellings(typed)):
         if os.path.isfile(home / spelling):
             return home / spelling
-    raise MajlError(f"{home / plain[:300]}: no such file.")
+    raise MajlError(f"{home / typed[:300]}: no such file.")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,14 @@ from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.targets import VOCALS, Target, is_voice
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
-from majl_plugins.data.inventory import some_of
+from majl_plugins.data.inventory import leave_out, some_of
 from majl_plugins.data.readers.files import audio_file, subfolders
-from majl_plugins.data.splits import split_at_random, without_stems
+from majl_plugins.data.splits import (
+    split_at_random,
+    split_by_singer,
+    with_shared_singers_noted,
+    without_stems,
+)
 from majl_plugins.labels.pitch_table import read_pitch_table
 from majl_plugins.storage import reading_log
 from majl_plugins.storage.tables import parse_number, read_rows
@@ -72,62 +77,82 @@ _TONET_TITLES = {
 TONET_SONGS = tuple(
     f"{artist}_{title}" for artist, titles in _TONET_TITLES.items() for title in titles.split()
 )
-_SPLITS = ("standard", "tonet", "random")
+_SPLITS = ("artist", "standard", "tonet", "random")
+
+
+class _Recording(NamedTuple):
+    """One stem of a song, as its metadata has it."""
+
+    number: int
+    file: str
+    instruments: set[str]
+    has_melody: bool
+    has_bleed: bool
+
+    @property
+    def is_voice(self) -> bool:
+        return bool(self.instruments & _VOICES)
 
 
 def read_medleydb(
     folder: Path,
-    split: str = "standard",
+    split: str = "artist",
     annotations: str | None = None,
     allow_bleed: bool = False,
     targets: Sequence[Target] = (),
 ) -> Splits:
     """Songs with a voice, or all for other `targets`. `annotations` is the `Annotations` folder.
 
-    The standard split tests on the twelve songs customary in melody extraction; MAJL's is `random`.
-    `tonet` has the same test songs, and beside them only the 35 that Jing et al. train on.
+    The default split tests on the twelve songs customary in melody extraction, or without them on
+    a fifth of the artists, and no held-out artist trains. `standard` trains on their other songs,
+    `tonet` on only the 35 of Jing et al., and `random` is the MAJL paper's split.
     Stems that other instruments bleed into are no separation truth, unless `allow_bleed` is set.
     """
     if split not in _SPLITS:
         raise unknown_name("split", split, _SPLITS)
-    labels = Path(annotations) if annotations else folder / "Annotations"
-    if not labels.is_dir():
-        raise MajlError(
-            f"{labels}: no such folder. The pitch labels come with github.com/marl/medleydb; "
-            "copy its Annotations folder here, or name it in dataset_args as `annotations`."
-        )
-    homes = [home for parent in (folder, *subfolders(folder)) for home in subfolders(parent)]
-    songs = [home for home in homes if (home / f"{home.name}_STEMS").is_dir()]
-    if split == "tonet":
-        for home in [home for home in songs if home.name not in (*TONET_SONGS, *TEST_SONGS)]:
-            reading_log.pass_over(home, "the song is not in the split `tonet`")
-            songs.remove(home)
-    # Releases name the folders of the annotations differently, but not their files.
-    found = [path for depth in ("*", "*/*", "*/*/*") for path in sorted(labels.glob(depth))]
-    files = {path.name: path for path in found if "pyin" not in path.parent.name.lower()}
-    reading_log.pass_over(labels, "annotations other than the target's pitch")
+    labels = _label_files(Path(annotations) if annotations else folder / "Annotations")
     needs_voice = all(is_voice(target.name) for target in targets)
-    read = [song for home in songs if (song := _track(home, folder, files, needs_voice))]
-    tracks = [without_stems(t) if bleeds and not allow_bleed else t for t, bleeds in read]
-    if bleeding := [track.name for track, bleeds in read if bleeds]:
-        use = (
-            "used as stems all the same" if allow_bleed else "used as mixtures only (`allow_bleed`)"
-        )
-        logger.warning(
-            "%s: songs whose stems have bleed are %s: %s.", folder, use, some_of(bleeding)
-        )
-    if needs_voice and tracks and not any(track.has_pitch for track in tracks):
-        logger.warning("%s: holds no pitch labels for any of the songs.", labels)
+    tracks, bleeding = [], []
+    for home in _song_folders(folder):
+        if split == "tonet" and home.name not in (*TONET_SONGS, *TEST_SONGS):
+            reading_log.pass_over(home, "the song is not in the split `tonet`")
+            continue
+        recordings = _recordings(_metadata_file(home, folder))
+        if needs_voice and not any(recording.is_voice for recording in recordings):
+            reading_log.pass_over(home, "the song has no voice")
+            continue
+        track = _track(home, recordings, labels)
+        if any(recording.has_bleed for recording in recordings) and not allow_bleed:
+            bleeding.append(track.name)
+            track = without_stems(track)
+        tracks.append(track)
     if not tracks:
         wanted = "of the split `tonet`" if split == "tonet" else "with a voice"
         raise MajlError(f"{folder}: no song {wanted} at Audio/<track>/<track>_STEMS/.")
+    if bleeding:
+        logger.warning(
+            "%s: songs whose stems have bleed are used as mixtures only (`allow_bleed`): %s.",
+            *(folder, some_of(bleeding)),
+        )
+    if needs_voice and not any(track.has_pitch for track in tracks):
+        logger.warning("%s: its annotations hold no pitch labels for any of the songs.", folder)
+    return _split(tracks, split)
+
+
+def _split(tracks: list[Track], split: str) -> Splits:
     test = [track for track in tracks if track.name in TEST_SONGS]
-    if split == "random" or not test:
-        reason = "" if split == "random" else ", as none of the standard test songs is here"
-        note = f"Random 80/20 split by song{reason}: an artist can be on both sides."
-        return replace(split_at_random(tracks, 0.08, 0.2, by_singer=False), note=note)
     rest = [track for track in tracks if track.name not in TEST_SONGS]
-    return replace(split_at_random(rest, 0.1, 0, by_singer=True), test=test)
+    if split == "artist" and not test:
+        return split_by_singer(tracks, 0.1, 0.2)
+    if split == "random" or not test:
+        note = "Random 80/20 split by song: an artist can be on both sides."
+        return replace(split_at_random(tracks, 0.08, 0.2, by_singer=False), note=note)
+    if split == "artist":
+        tested = {track.singer for track in test}
+        leave_out([t for t in rest if t.singer in tested], "its artist has a song in the test set")
+        rest = [track for track in rest if track.singer not in tested]
+    drawn = split_at_random(rest, 0.1, 0, by_singer=True)
+    return with_shared_singers_noted(replace(drawn, test=test))
 
 
 def stem_instrument(metadata: Path, stem: str) -> str:
@@ -143,53 +168,73 @@ def stem_instrument(metadata: Path, stem: str) -> str:
     return " and ".join(sorted(names))
 
 
-def _track(
-    home: Path, folder: Path, labels: dict[str, Path], needs_voice: bool
-) -> tuple[Track, bool] | None:
-    """A song, and whether its stems have bleed."""
-    name = home.name
-    path = home / f"{name}_METADATA.yaml"
-    if not path.exists() and (folder / "Metadata" / path.name).exists():
-        path = folder / "Metadata" / path.name
+def _song_folders(folder: Path) -> list[Path]:
+    homes = [home for parent in (folder, *subfolders(folder)) for home in subfolders(parent)]
+    return [home for home in homes if (home / f"{home.name}_STEMS").is_dir()]
+
+
+def _label_files(folder: Path) -> dict[str, Path]:
+    """By their names, which all releases share, though their folders differ."""
+    if not folder.is_dir():
+        raise MajlError(
+            f"{folder}: no such folder. The pitch labels come with github.com/marl/medleydb; "
+            "copy its Annotations folder here, or name it in dataset_args as `annotations`."
+        )
+    reading_log.pass_over(folder, "annotations other than the target's pitch")
+    found = [path for depth in ("*", "*/*", "*/*/*") for path in sorted(folder.glob(depth))]
+    return {path.name: path for path in found if "pyin" not in path.parent.name.lower()}
+
+
+def _metadata_file(home: Path, folder: Path) -> Path:
+    places = [place / f"{home.name}_METADATA.yaml" for place in (home, folder / "Metadata")]
+    return next(filter(Path.exists, places), places[0])
+
+
+def _recordings(path: Path) -> list[_Recording]:
     try:
         metadata = read_yaml(path, strict=False)
-        stems = {int(key[1:]): stem for key, stem in metadata["stems"].items()}
-        voices = [number for number, stem in stems.items() if _VOICES & _instruments(stem)]
-        # A main system is the pair of microphones that hears the whole room.
-        bleeds = str(metadata.get("has_bleed")).lower() in ("yes", "true") or any(
-            "main system" in _instruments(stem) for stem in stems.values()
-        )
-        files = {number: Path(stem["filename"]).stem for number, stem in stems.items()}
+        has_bleed = str(metadata.get("has_bleed")).lower() in ("yes", "true")
+        return [
+            _Recording(
+                int(key[1:]),
+                Path(stem["filename"]).stem,
+                _instruments(stem),
+                stem.get("component") == "melody",
+                # A main system is the pair of microphones that hears the whole room.
+                has_bleed or "main system" in _instruments(stem),
+            )
+            for key, stem in metadata["stems"].items()
+        ]
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise MajlError(
             f"{path}: not MedleyDB metadata ({type(error).__name__}: {error})."
         ) from error
-    if needs_voice and not voices:
-        reading_log.pass_over(home, "the song has no voice")
-        return None
-    voices.sort(key=lambda number: stems[number].get("component") != "melody")
-    audio = {
-        number: AudioSource(audio_file(home / f"{name}_STEMS", file))
-        for number, file in files.items()
-    }
-    target = tuple(audio[number] for number in voices)
-    others = tuple(source for number, source in audio.items() if number not in voices)
-    melodic = {number for number, stem in stems.items() if stem.get("component") == "melody"}
-    pitch = _pitch(labels, name, voices, is_all_sung=bool(melodic) and melodic <= set(voices))
+
+
+def _track(home: Path, recordings: list[_Recording], labels: dict[str, Path]) -> Track:
+    name, stems = home.name, {}
     reading_log.pass_over(home, "the mixture is the sum of the stems")
-    singer = name.split("_")[0]
-    named = tuple(
-        Stem(
-            " ".join(sorted(_instruments(stem))),
-            (audio[number],),
-            partial(_stem_pitch, own)
-            if (own := labels.get(f"{name}_STEM_{number:02d}.csv"))
-            else None,
-        )
-        for number, stem in stems.items()
+    for recording in recordings:
+        audio = AudioSource(audio_file(home / f"{name}_STEMS", recording.file))
+        own = labels.get(f"{name}_STEM_{recording.number:02d}.csv")
+        pitch = partial(_stem_pitch, own) if own else None
+        stems[recording.number] = Stem(" ".join(sorted(recording.instruments)), (audio,), pitch)
+    melody_first = sorted(recordings, key=lambda recording: not recording.has_melody)
+    voices = [recording.number for recording in melody_first if recording.is_voice]
+    melodic = [recording.is_voice for recording in recordings if recording.has_melody]
+    target = tuple(stems[number].audio[0] for number in voices)
+    others = tuple(stem.audio[0] for number, stem in stems.items() if number not in voices)
+    return Track(
+        name,
+        mixture=() if others else target,
+        target=target,
+        accompaniment=others,
+        pitch=_pitch(labels, name, voices, is_all_sung=bool(melodic) and all(melodic)),
+        singer=name.split("_")[0],
+        song=name,
+        stems=tuple(stems.values()),
+        target_name=VOCALS,
     )
-    track = Track(name, () if others else target, target, others, pitch, singer, name)
-    return replace(track, stems=named, target_name=VOCALS), bleeds
 
 
 def _instruments(stem: dict[str, Any]) -> set[str]:

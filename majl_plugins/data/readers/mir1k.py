@@ -1,6 +1,5 @@
 """MIR-1K (Hsu and Jang 2010) and iKala (Chan et al. 2015): karaoke clips with `.pv` labels."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,28 +8,25 @@ from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
-from majl_plugins.data.inventory import files_of
+from majl_plugins.data.inventory import leave_out
 from majl_plugins.data.readers.files import audio_files, label_file
-from majl_plugins.data.splits import split_at_random, split_by_singer
+from majl_plugins.data.splits import split_at_random
 from majl_plugins.labels.pitch_table import read_pv
-from majl_plugins.storage import reading_log
 from majl_plugins.storage.tables import read_rows
-
-logger = logging.getLogger(__name__)
 
 VALID_SINGERS = ("bug", "tammy")
 TEST_SINGERS = ("ariel", "khair")
 # Training songs, each with the held-out song that is sung over the same backing track.
 # recipes/benchmarks/shared_backings.py finds them.
 _SHARED_BACKINGS = {"bobon_3": "tammy_1", "leon_1": "tammy_1", "leon_3": "khair_5"}
-_SPLITS = ("singer", "singer_and_backing", "random", "none")
+_SPLITS = ("singer_and_backing", "singer", "random", "none")
 
 
-def read_mir1k(folder: Path, split: str = "singer") -> Splits:
-    """Split by `singer`, or at `random` by clip as in the MAJL paper. With `none`, all clips train.
+def read_mir1k(folder: Path, split: str = "singer_and_backing") -> Splits:
+    """By default, the held-out singers and their backing tracks stay out of training.
 
-    `singer_and_backing` holds out the same clips as `singer`, and keeps their backing tracks out of
-    training too.
+    `singer` holds out the same clips but not their backing tracks, `random` draws clips as the MAJL
+    paper does, and with `none` all clips train.
     """
     if split not in _SPLITS:
         raise unknown_name("split", split, _SPLITS)
@@ -40,37 +36,23 @@ def read_mir1k(folder: Path, split: str = "singer") -> Splits:
     ]
     if split == "none":
         return Splits(tracks)
-    by_singer = split_by_singer(tracks, VALID_SINGERS, TEST_SINGERS)
     if split == "random":
-        splits = split_at_random(tracks, 0.04, 0.2, by_singer=False)
-        return replace(splits, note=_random_split_note(splits, by_singer))
-    held_out = {_song(track) for track in (*by_singer.valid, *by_singer.test)}
-    leaking = [track for track in by_singer.train if _SHARED_BACKINGS.get(_song(track)) in held_out]
-    if split == "singer_and_backing":
-        for path in (path for track in leaking for path in files_of(track)):
-            reading_log.pass_over(path, "a held-out song has the same backing track")
-        return replace(by_singer, train=[t for t in by_singer.train if t not in leaking])
-    if songs := sorted({_song(track) for track in leaking}):
-        logger.warning(
-            "%s: training songs have the backing tracks of held-out ones: %s. To train without "
-            "them, set dataset_args to {split: singer_and_backing}.",
-            *(folder, ", ".join(f"{song} that of {_SHARED_BACKINGS[song]}" for song in songs)),
-        )
-    return by_singer
+        note = "Random 80/20 split by clip: the same songs and singers are on both sides."
+        return replace(split_at_random(tracks, 0.04, 0.2, by_singer=False), note=note)
+    valid = [track for track in tracks if track.singer in VALID_SINGERS]
+    test = [track for track in tracks if track.singer in TEST_SINGERS]
+    train = [track for track in tracks if track.singer not in (*VALID_SINGERS, *TEST_SINGERS)]
+    held_out = {_song(track) for track in (*valid, *test)}
+    leaking = [track for track in train if _SHARED_BACKINGS.get(_song(track)) in held_out]
+    if split == "singer":
+        note = "Some training songs have the backing tracks of held-out ones." if leaking else ""
+        return Splits(train, valid, test, note)
+    leave_out(leaking, "a held-out song has the same backing track")
+    return Splits([track for track in train if track not in leaking], valid, test)
 
 
 def _song(clip: Track) -> str:
     return clip.name.rpartition("_")[0]
-
-
-def _random_split_note(splits: Splits, by_singer: Splits) -> str:
-    trained = {track.name for track in by_singer.train}
-    count = sum(track.name in trained for track in splits.test)
-    return (
-        "Random 80/20 split by clip: the same songs and singers are on both sides. Its scores hold "
-        "only for a model that was trained on this split, and not for the weights in the package: "
-        f"{count} of its {len(splits.test)} test clips are training clips of the default split."
-    )
 
 
 def read_ikala(folder: Path) -> Splits:

@@ -29,7 +29,10 @@ VALID_SONGS = (
 
 
 def read_musdb18(folder: Path, target: str = "vocals") -> Splits:
-    """The official split, with the customary 14 validation songs taken from `train`."""
+    """The official split, with the customary 14 validation songs taken from `train`.
+
+    `target` serves stored runs only: others choose a stem with the key `targets`.
+    """
     if target not in _STEMS:
         raise unknown_name("MUSDB18 target", target, _STEMS)
     train, test = (_songs(folder / split, target) for split in ("train", "test"))
@@ -58,6 +61,7 @@ def _songs(folder: Path, target: str) -> list[Track]:
             tuple(stems.values()),
             singer=name.split(" - ")[0],
             song=name,
+            full_stems=True,
             stems=named,
         )
         tracks.setdefault(name, track)

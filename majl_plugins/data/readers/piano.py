@@ -11,14 +11,13 @@ from typing import Any
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note
 from majl_plugins.core.track import AudioSource, Part, Splits, Track
-from majl_plugins.data.inventory import files_of
+from majl_plugins.data.inventory import leave_out
 from majl_plugins.data.readers.files import audio_file, audio_under, label_file, visible
 from majl_plugins.data.splits import split_at_random
 from majl_plugins.labels.columns import words_of
 from majl_plugins.labels.midi import read_midi_notes
 from majl_plugins.labels.note_table import read_note_table
 from majl_plugins.labels.number_table import parse_table
-from majl_plugins.storage import reading_log
 from majl_plugins.storage.tables import read_rows
 from majl_plugins.storage.text import read_text
 
@@ -44,8 +43,7 @@ def read_maps(folder: Path, valid_share: float = 0.1) -> Splits:
     if not real and not synthesised:
         raise MajlError(f"{folder}: holds no MAPS pieces, named MAPS_MUS-<piece>_<piano>.")
     tested = {track.singer for track in real}
-    for path in (p for track in synthesised if track.singer in tested for p in files_of(track)):
-        reading_log.pass_over(path, "the piece is in the test set")
+    leave_out([t for t in synthesised if t.singer in tested], "the piece is in the test set")
     unseen = [track for track in synthesised if track.singer not in tested]
     rest = split_at_random(unseen, valid_share, 0, by_singer=True)
     return Splits(rest.train, rest.valid, real)
@@ -103,8 +101,7 @@ def _track(name: str, audio: Path, labels: Path, piece: str = "") -> Track:
 def read_maps_pianos(folder: Path, valid_piano: str = VALID_PIANO) -> Splits:
     """One piano validates, and no other trains on its pieces. The real piano is left out."""
     maps = read_maps(folder)
-    for path in (path for track in maps.test for path in files_of(track)):
-        reading_log.pass_over(path, "the real piano is the test set of `maps`")
+    leave_out(maps.test, "the real piano is the test set of `maps`")
     tracks = sorted(map(with_velocities, [*maps.train, *maps.valid]), key=lambda track: track.name)
     valid = [track for track in tracks if track.name.endswith(f"_{valid_piano}")]
     if not valid:

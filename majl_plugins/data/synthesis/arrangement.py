@@ -45,7 +45,7 @@ class Event(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Song:
+class Tune:
     """What the parts share: tempo, swing, key, and one chord (a scale degree) a bar."""
 
     seconds: float
@@ -56,7 +56,7 @@ class Song:
     chords: tuple[int, ...]
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, seconds: float) -> "Song":
+    def draw(cls, rng: np.random.Generator, seconds: float) -> "Tune":
         """A random song at 65 to 175 beats a minute."""
         chords = np.repeat(rng.choice([0, 0, 1, 2, 3, 3, 4, 4, 5, 6], 16), rng.integers(1, 3))
         swing = rng.choice([0, 0, 0, 0.33, 0.66])
@@ -86,7 +86,7 @@ def _rhythm(rng: np.random.Generator) -> list[int]:
     return list(lengths)
 
 
-def _drums(rng: np.random.Generator, song: Song) -> Iterator[Event]:
+def _drums(rng: np.random.Generator, song: Tune) -> Iterator[Event]:
     kick, snare, cymbal = (int(rng.choice(kit)) for kit in (_KICKS, _SNARES, _CYMBALS))
     kicks = {0, *rng.choice([3, 6, 7, 8, 8, 10, 11, 14], rng.integers(1, 4))}
     snares, pulse = ({4, 12} if rng.random() < 0.8 else {8}), rng.choice([1, 2, 2, 2, 4])
@@ -106,7 +106,7 @@ def _drums(rng: np.random.Generator, song: Song) -> Iterator[Event]:
         yield from (Event(time, 0.1, pitch, velocity) for pitch, velocity in hits)
 
 
-def _bass(rng: np.random.Generator, song: Song) -> Iterator[Event]:
+def _bass(rng: np.random.Generator, song: Tune) -> Iterator[Event]:
     rhythm, legato = _rhythm(rng), rng.uniform(0.6, 1)
     riff = rng.choice([0, 0, 0, 2, 4, 4, 6, 7], 16) * (rng.random() < 0.7)
     for step, time, chord in song.steps():
@@ -116,7 +116,7 @@ def _bass(rng: np.random.Generator, song: Song) -> Iterator[Event]:
             yield Event(time, steps * song.sixteenth * legato, pitch, 100)
 
 
-def _chords(rng: np.random.Generator, song: Song) -> Iterator[Event]:
+def _chords(rng: np.random.Generator, song: Tune) -> Iterator[Event]:
     voicings = ((0, 4, 7), (0, 4, 7), (0, 4, 7, 9, 11, 14), (7, 9, 11), (0, 7, 9, 11, 13))
     voicing, rhythm = voicings[rng.integers(len(voicings))], _rhythm(rng)
     legato, strum = rng.choice([0.3, 0.6, 1, 1, 1]), rng.uniform(0, 0.015)
@@ -132,7 +132,7 @@ def _chords(rng: np.random.Generator, song: Song) -> Iterator[Event]:
                 yield Event(time + index * strum, steps * song.sixteenth * legato * 0.9, pitch, 90)
 
 
-def _lead(rng: np.random.Generator, song: Song) -> Iterator[Event]:
+def _lead(rng: np.random.Generator, song: Tune) -> Iterator[Event]:
     degree, base, free_from = int(rng.integers(7)), int(rng.choice([48, 48, 60])), 0
     expressive = rng.random() < 0.5
     for step, time, _ in song.steps():
@@ -148,7 +148,7 @@ def _lead(rng: np.random.Generator, song: Song) -> Iterator[Event]:
             yield Event(time, length, song.pitch(degree, base), 100, scoop, vibrato)
 
 
-WRITERS: dict[str, Callable[[np.random.Generator, Song], Iterator[Event]]] = {
+WRITERS: dict[str, Callable[[np.random.Generator, Tune], Iterator[Event]]] = {
     "drums": _drums,
     "bass": _bass,
     "guitar": _chords,
@@ -157,7 +157,7 @@ WRITERS: dict[str, Callable[[np.random.Generator, Song], Iterator[Event]]] = {
 }
 
 
-def solo(rng: np.random.Generator, song: Song) -> Iterator[tuple[float, mido.Message]]:
+def solo(rng: np.random.Generator, song: Tune) -> Iterator[tuple[float, mido.Message]]:
     """Timed messages for one melody with slides, vibrato, drift and swells."""
     program = int(rng.choice([*SOLOISTS, *_FAVOURITES]))
     yield 0.0, mido.Message("program_change", program=program)

@@ -19,7 +19,7 @@ from majl_plugins.core.notes import Note, notes_to_curve
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.augmentation import random_eq, transform
-from majl_plugins.data.synthesis.arrangement import PROGRAMS, WRITERS, Event, Song, solo
+from majl_plugins.data.synthesis.arrangement import PROGRAMS, WRITERS, Event, Tune, solo
 from majl_plugins.data.synthesis.sound_fonts import Timed, midi_file, play
 from majl_plugins.data.vocal_effects import panned, reverb
 from majl_plugins.labels.note_table import format_note_table, read_note_table
@@ -40,7 +40,7 @@ _MIX = {
 _DRIVEN_SHARE = {"bass": 0.25, "guitar": 0.55, "lead": 0.35}
 _WIDEST_PAN = {"drums": 0.2, "bass": 0.05, "guitar": 1.0, "keys": 0.8, "lead": 0.4}
 
-Writer = Callable[[np.random.Generator, Song], Iterable[Timed]]
+Writer = Callable[[np.random.Generator, Tune], Iterable[Timed]]
 Renderer = Callable[[np.random.Generator, int, Sequence[str]], Iterable[Floats]]
 
 
@@ -61,8 +61,8 @@ def read_band_stems(folder: Path, songs: int = 600, fonts: Sequence[str] = DEBIA
     """Six-second songs in 16 kHz mono, with a stem for each part and the bass's exact notes."""
     paths = [folder / f"stems_{index:05d}.flac" for index in range(songs)]
     for start, batch in _missing(paths, fonts):
-        rng, basses = np.random.default_rng([start, 1]), dict[Song, list[Event]]()
-        drawn = [Song.draw(rng, _SONG_SECONDS) for _ in batch]
+        rng, basses = np.random.default_rng([start, 1]), dict[Tune, list[Event]]()
+        drawn = [Tune.draw(rng, _SONG_SECONDS) for _ in batch]
         stems = np.zeros((len(batch), len(_MIX), _SONG_SECONDS * _RATE), np.float32)
         for slot, part, take in _takes(rng, drawn, fonts, False, basses):
             stems[slot, list(_MIX).index(part)] = take
@@ -114,7 +114,7 @@ def _missing(paths: list[Path], fonts: Sequence[str]) -> Iterable[tuple[int, lis
             f"Rendering bands needs the fluidsynth program and {', '.join(fonts)}. "
             "On Debian: apt-get install fluidsynth fluid-soundfont-gm timgm6mb-soundfont"
         )
-    return tqdm(missing, "Rendering bands", disable=not missing)
+    return tqdm(missing, "Rendering bands", disable=not missing or None)
 
 
 def _write(path: Path, audio: Floats, rate: int) -> None:
@@ -123,7 +123,7 @@ def _write(path: Path, audio: Floats, rate: int) -> None:
 
 
 def _bands(rng: np.random.Generator, count: int, fonts: Sequence[str], stereo: bool) -> Floats:
-    songs = [Song.draw(rng, _SONG_SECONDS) for _ in range(count)]
+    songs = [Tune.draw(rng, _SONG_SECONDS) for _ in range(count)]
     rate = _FULL_RATE if stereo else _RATE
     mixes = np.zeros((count, 1 + stereo, _SONG_SECONDS * rate), np.float32)
     for slot, _, take in _takes(rng, songs, fonts, stereo, {}):
@@ -133,10 +133,10 @@ def _bands(rng: np.random.Generator, count: int, fonts: Sequence[str], stereo: b
 
 def _takes(
     rng: np.random.Generator,
-    songs: list[Song],
+    songs: list[Tune],
     fonts: Sequence[str],
     stereo: bool,
-    basses: dict[Song, list[Event]],
+    basses: dict[Tune, list[Event]],
 ) -> Iterator[tuple[int, str, Floats]]:
     """Each song's number, a part, and its sound. The bass's notes are noted in `basses`."""
     rate, render_rate = (_FULL_RATE, _FULL_RATE) if stereo else (_RATE, _RENDER_RATE)
@@ -160,7 +160,7 @@ def _takes(
 
 
 def _soloists(rng: np.random.Generator, count: int, fonts: Sequence[str]) -> Iterator[Floats]:
-    score = _score(rng, solo, [Song.draw(rng, _SONG_SECONDS) for _ in range(count)], drums=False)
+    score = _score(rng, solo, [Tune.draw(rng, _SONG_SECONDS) for _ in range(count)], drums=False)
     for take in _play(score, fonts[int(rng.integers(len(fonts)))], count, _FULL_RATE):
         yield _overdrive(rng, take, _FULL_RATE) if rng.random() < 0.15 else take
 
@@ -174,7 +174,7 @@ def _in_a_room(rng: np.random.Generator, take: Floats, part: str) -> Floats:
 
 
 def _part(
-    part: str, played: dict[Song, list[Event]], rng: np.random.Generator, song: Song
+    part: str, played: dict[Tune, list[Event]], rng: np.random.Generator, song: Tune
 ) -> Iterator[Timed]:
     yield 0.0, mido.Message("program_change", program=int(rng.choice(PROGRAMS[part])))
     for event in WRITERS[part](rng, song):
@@ -183,7 +183,7 @@ def _part(
 
 
 def _score(
-    rng: np.random.Generator, write: Writer, songs: list[Song], drums: bool
+    rng: np.random.Generator, write: Writer, songs: list[Tune], drums: bool
 ) -> mido.MidiFile:
     channel = 9 if drums else 0
     timed = [(len(songs) * _SLOT_SECONDS, mido.Message("control_change", control=120))]

@@ -18,12 +18,12 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import KEYS, LOWEST_KEY
 from majl_plugins.core.notes import Note
 from majl_plugins.core.track import AudioSource, Part, Splits, Track
-from majl_plugins.data.inventory import files_of
+from majl_plugins.data.inventory import files_of, leave_out
 from majl_plugins.data.readers.piano import VALID_PIANO, read_maps_pianos
 from majl_plugins.data.synthesis import sound_fonts
+from majl_plugins.data.synthesis.cache import cache_folder
 from majl_plugins.data.synthesis.piano_sound import StringPiano, background, box_room
 from majl_plugins.labels.midi import midi_bytes, read_midi_notes
-from majl_plugins.storage import reading_log
 from majl_plugins.storage.atomic import atomic_path, write_bytes
 
 KEYBOARD = (LOWEST_KEY, LOWEST_KEY + KEYS - 1)
@@ -150,6 +150,7 @@ def read_maps_replayed(
     fonts: Sequence[str] = FONTS,
     valid_font: str | None = VALID_FONT,
     valid_piano: str = VALID_PIANO,
+    earlier: bool = False,
 ) -> Splits:
     """`takes` of 20 s for each of `fonts`, and as many on string pianos, rendered `into` a folder.
 
@@ -157,8 +158,10 @@ def read_maps_replayed(
     that piano plays them, and as `valid_font` does.
     """
     maps, place = read_maps_pianos(folder, valid_piano), Path(into).expanduser()
-    for path in (path for track in (*maps.train, *maps.valid) for path in files_of(track)):
-        reading_log.pass_over(path, "`maps_replayed` has these pieces as they were rendered anew")
+    leave_out([*maps.train, *maps.valid], "`maps_replayed` has these pieces rendered anew")
+    if not earlier:
+        sources = [[files_of(track) for track in tracks] for tracks in (maps.train, maps.valid)]
+        place = cache_folder(place, fonts, valid_font, sources)
     train, valid = list[Path](), list[Path]()
     for number, font in enumerate([None, *fonts]):
         train += (paths := _paths(place, Path(font or "strings").stem, takes))
@@ -186,7 +189,8 @@ def _render_training(
         StringPiano(rng, _RATE).play(take[0][1], _SECONDS)
         for rng, take in zip(rngs, takes, strict=True)
     )
-    sounds = tqdm(_play(takes, font) if font else on_strings, "Rendering takes", len(paths))
+    played = _play(takes, font) if font else on_strings
+    sounds = tqdm(played, "Rendering takes", len(paths), disable=None)
     for path, take, audio in zip(paths, takes, sounds, strict=True):
         _write(path, audio, playable([note for _, notes in take for note in notes], _SECONDS))
 

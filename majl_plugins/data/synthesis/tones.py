@@ -1,16 +1,18 @@
 """Generated songs with stems and exact pitch labels. They test the plumbing, not the quality."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
 from scipy.ndimage import uniform_filter1d
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
-from majl_plugins.core.track import AudioSource, Splits, Track
+from majl_plugins.core.targets import Target
+from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.splits import split_at_random
 from majl_plugins.labels.pitch_table import format_pitch_table, read_pitch_table
 from majl_plugins.storage.atomic import atomic_path, write_bytes
@@ -21,6 +23,7 @@ STEPS_PER_SECOND = RATE // _STEP
 _LOWEST_NOTE, _HIGHEST_NOTE = 38, 90
 
 _SINGERS = 10
+_PARTS = ("bass", "drums", "other")
 
 
 def sing(
@@ -98,19 +101,37 @@ def _per_sample(values: Floats) -> Floats:
     return np.interp(np.arange(len(values) * _STEP) / _STEP, np.arange(len(values)), values)
 
 
-def accompany(rng: np.random.Generator, seconds: int) -> Floats:
-    """Struck chords, a bass note and noise drums, at level 1."""
-    audio = np.zeros(seconds * RATE)
+class Band(NamedTuple):
+    """An accompaniment at level 1, the `parts` that add up to it, and its bass's pitch."""
+
+    audio: Floats
+    parts: dict[str, Floats]
+    bass: PitchCurve
+
+
+def play_band(rng: np.random.Generator, seconds: int) -> Band:
+    """Struck chords, a bass note and noise drums."""
     beat = int(rng.uniform(0.35, 0.7) * RATE)
-    times = np.arange(2 * beat) / RATE
-    for start in range(0, len(audio), 2 * beat):
-        chord = rng.uniform(45, 60) + np.array([-12, 0, rng.integers(3, 5), 7])
-        partials = np.outer(midi_to_hz(chord), np.arange(1, 5))[..., None]
+    times, bars = np.arange(2 * beat) / RATE, []
+    for _ in range(0, seconds * RATE, 2 * beat):
+        chord = midi_to_hz(rng.uniform(45, 60) + np.array([-12, 0, rng.integers(3, 5), 7]))
+        partials = np.outer(chord, np.arange(1, 5))[..., None]
         tones = np.sin(2 * np.pi * partials * times) / np.arange(1, 5)[:, None] ** 1.5
-        bar = tones.sum((0, 1)) * np.exp(-times * rng.uniform(0.5, 4))
-        bar += rng.normal(0, 1.2, len(times)) * np.exp(-(np.arange(2 * beat) % beat) / 500)
-        audio[start : start + 2 * beat] = bar[: len(audio) - start]
-    return audio / audio.std()
+        decay = np.exp(-times * rng.uniform(0.5, 4))
+        drums = rng.normal(0, 1.2, len(times)) * np.exp(-(np.arange(2 * beat) % beat) / 500)
+        whole, bass = tones.sum((0, 1)) * decay + drums, tones[0].sum(0) * decay
+        bars.append([whole, bass, drums, np.full(len(times), chord[0])])
+    whole, bass, drums, hz = np.concatenate(bars, 1)[:, : seconds * RATE]
+    parts = dict(
+        zip(_PARTS, np.array([bass, drums, whole - bass - drums]) / whole.std(), strict=True)
+    )
+    curve = PitchCurve(np.arange(seconds * STEPS_PER_SECOND) / STEPS_PER_SECOND, hz[::_STEP])
+    return Band(whole / whole.std(), parts, curve)
+
+
+def accompany(rng: np.random.Generator, seconds: int) -> Floats:
+    """A band's audio."""
+    return play_band(rng, seconds).audio
 
 
 def read_generated(
@@ -119,34 +140,48 @@ def read_generated(
     seconds: int = 4,
     glide_share: float = 0.15,
     even_share: float = 0.0,
+    targets: Sequence[Target] = (),
+    earlier: bool = False,
 ) -> Splits:
-    """Songs by ten pretend singers; those not yet in `folder` are made."""
+    """Songs by ten pretend singers; those not yet in `folder` are made.
+
+    If `targets` ask for them, the accompaniment comes as the stems `bass`, `drums` and `other`.
+    """
+    has_parts = not earlier and any(target.matches(name) for target in targets for name in _PARTS)
     tracks = []
     for index in range(songs):
         home = folder / f"song_{index:03d}"
-        if not (home / "pitch.csv").exists():
+        if not (home / ("bass.f0.csv" if has_parts else "pitch.csv")).exists():
             rng = np.random.default_rng(index)
             vocals, pitch = sing(rng, seconds, glide_share, even_share)
-            _write_song(home, vocals, accompany(rng, seconds), pitch)
+            _write_song(home, vocals, pitch, play_band(rng, seconds), has_parts)
+        voice = _stem(home, "vocals", "pitch.csv")
+        parts = (_stem(home, "bass", "bass.f0.csv"), _stem(home, "drums"), _stem(home, "other"))
         tracks.append(
             Track(
                 home.name,
-                target=(AudioSource(home / "vocals.wav"),),
-                accompaniment=(AudioSource(home / "accompaniment.wav"),),
-                pitch=partial(read_pitch_table, home / "pitch.csv"),
+                target=voice.audio,
+                accompaniment=_stem(home, "accompaniment").audio,
+                pitch=voice.pitch,
                 singer=f"singer_{index % _SINGERS}",
+                stems=(voice, *parts) if has_parts else (),
             )
         )
     return split_at_random(tracks, 0.1, 0.1, by_singer=True)
 
 
-def _write_song(home: Path, vocals: Floats, backing: Floats, pitch: PitchCurve) -> None:
-    stems = {"vocals": vocals, "accompaniment": backing, "mixture": vocals + backing}
+def _stem(home: Path, name: str, labels: str = "") -> Stem:
+    pitch = partial(read_pitch_table, home / labels) if labels else None
+    return Stem(name, (AudioSource(home / f"{name}.wav"),), pitch)
+
+
+def _write_song(home: Path, vocals: Floats, pitch: PitchCurve, band: Band, has_parts: bool) -> None:
+    stems = {"vocals": vocals, "accompaniment": band.audio, "mixture": vocals + band.audio}
     gain = 0.9 / max(np.abs(stem).max() for stem in stems.values())
-    for name, stem in stems.items():
-        with atomic_path(path := home / f"{name}.wav") as temporary:
+    for name, stem in (stems | band.parts if has_parts else stems).items():
+        with atomic_path(home / f"{name}.wav") as temporary:
             soundfile.write(temporary, stem * gain, RATE)
-            if path.exists() and path.read_bytes() != temporary.read_bytes():
-                raise MajlError(f"{path}: is not a generated song. Choose another folder for them.")
-    # Written last, so that it marks the song as complete.
+    # The labels are written last, so that they mark the song as complete.
     write_bytes(home / "pitch.csv", format_pitch_table(pitch).encode())
+    if has_parts:
+        write_bytes(home / "bass.f0.csv", format_pitch_table(band.bass).encode())

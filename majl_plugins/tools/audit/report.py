@@ -1,9 +1,8 @@
 """A dataset's audit on disk: `audit.json`, and a picture for each of the first findings."""
 
 import os
-from collections.abc import Collection, Sequence
-from contextlib import suppress
-from itertools import count
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,12 @@ from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
 from majl_plugins.nn.model import MelodyModel, Model
 from majl_plugins.outputs.plot import png_bytes
-from majl_plugins.storage.atomic import atomic_folder, folder_lock, read_json, write_json
-from majl_plugins.storage.authorship import Seal, is_drawn
+from majl_plugins.storage.atomic import folder_lock, write_json
+from majl_plugins.storage.record import Record, replacing_files
 from majl_plugins.tools.audit.findings import Findings, audit_track
 
 _RECORD = "audit.json"
+_PICTURE = re.compile(r"(file|stretch)_\d+\.png")
 _CONTEXT_SECONDS = 1.5
 _WHOLE_FILE_SECONDS = 30.0
 
@@ -53,43 +53,17 @@ def write_audit(
                 files.append({"track": track.name, "problem": findings.problem})
             stretches += [{"track": track.name, **item._asdict()} for item in findings.stretches]
         stretches.sort(key=lambda item: -item["score"])
-        earlier = _earlier_pictures(folder)
-        with atomic_folder(folder) as staging:
+        earlier = [name for name in Record.read(folder).files if _PICTURE.fullmatch(name)]
+        with replacing_files(folder, earlier) as staging:
             for prefix, items in (("file", files), ("stretch", stretches)):
                 for rank, item in enumerate(items[:top], 1):
                     # Running again keeps no more than one track's curves in memory.
                     if picture := _draw(item, audit_track(model, by_name[item["track"]])):
-                        item["picture"] = _free_name(folder, f"{prefix}_{rank:03d}", earlier)
+                        item["picture"] = f"{prefix}_{rank:03d}.png"
                         (staging / item["picture"]).write_bytes(picture)
-                        item["picture_seal"] = Seal.of(staging / item["picture"])[:2]
-            drawn = os.listdir(staging)
             content = {"tracks": len(tracks), "files": files, "stretches": stretches}
             write_json(staging / _RECORD, content)
-        for name in earlier - set(drawn):
-            (folder / name).unlink()
     return content
-
-
-def _earlier_pictures(folder: Path) -> set[str]:
-    """Those that the audit in the folder lists, and that are still as it drew them."""
-    with suppress(MajlError, LookupError, TypeError, AttributeError):
-        old = read_json(folder / _RECORD)
-        present = os.listdir(folder)
-        items = [i for i in (*old["files"], *old["stretches"]) if i.get("picture") in present]
-        return {item["picture"] for item in items if _is_as_drawn(folder / item["picture"], item)}
-    return set()
-
-
-def _is_as_drawn(path: Path, item: dict[str, Any]) -> bool:
-    """An older audit sealed no picture."""
-    seal = item.get("picture_seal")
-    return Seal(*seal).holds(path) if seal else is_drawn(path, (1000, 400))
-
-
-def _free_name(folder: Path, stem: str, ours: Collection[str]) -> str:
-    """A picture never takes the place of a user's file."""
-    names = (f"{stem}.png" if number == 1 else f"{stem}-{number}.png" for number in count(1))
-    return next(name for name in names if name in ours or not os.path.lexists(folder / name))
 
 
 def _draw(item: dict[str, Any], findings: Findings) -> bytes | None:

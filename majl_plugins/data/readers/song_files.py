@@ -1,0 +1,65 @@
+"""A song's files as a user gives them, in a folder or a manifest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from majl_plugins.core.errors import MajlError
+from majl_plugins.core.track import AudioSource, Stem, Track
+from majl_plugins.labels.pitch_table import read_pitch_table
+from majl_plugins.storage import reading_log
+
+LABEL_SUFFIXES = (".csv", ".tsv", ".txt", ".f0", ".lab", ".pitchtier", ".pitch")
+SPLITS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("valid", "validation", "val", "dev"), "valid"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
+
+
+@dataclass
+class SongFiles:
+    """Whichever files there are; `split` is empty when the user left it open."""
+
+    name: str
+    split: str
+    mixture: list[Path] = field(default_factory=list)
+    target: list[Path] = field(default_factory=list)
+    accompaniment: list[Path] = field(default_factory=list)
+    pitch: Path | None = None
+    singer: str = ""
+    song: str = ""
+    stems: list[Stem] = field(default_factory=list)
+
+    def track(self) -> Track:
+        """Work out the missing signal: any two of the three give the third."""
+        if self.stems:
+            mixture = tuple(map(AudioSource, self.mixture))
+            song, stems = self.song or self.name, tuple(self.stems)
+            return Track(self.name, mixture, singer=self.singer, song=song, stems=stems)
+        mixture, target, accompaniment = (
+            tuple(map(AudioSource, paths))
+            for paths in (self.mixture, self.target, self.accompaniment)
+        )
+        if target and accompaniment:
+            for path in self.mixture:
+                reading_log.pass_over(path, "the sum of the song's stems is its mixture")
+            mixture = ()
+        elif mixture and accompaniment:
+            target = difference(self.mixture, self.accompaniment)
+        elif target:
+            mixture = mixture or target
+        elif self.pitch and not mixture:
+            raise MajlError(
+                f"{self.pitch}: the song '{self.name}' has no mixture or target for it."
+            )
+        pitch = partial(read_pitch_table, self.pitch) if self.pitch else None
+        return Track(
+            self.name, mixture, target, accompaniment, pitch, self.singer, self.song or self.name
+        )
+
+
+def difference(mixture: Sequence[Path], accompaniment: Sequence[Path]) -> tuple[AudioSource, ...]:
+    """The target that the accompaniment leaves of the mixture."""
+    return *map(AudioSource, mixture), *(AudioSource(path, gain=-1.0) for path in accompaniment)

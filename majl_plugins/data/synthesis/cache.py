@@ -1,0 +1,31 @@
+"""Where rendered audio is kept, so that audio rendered in another way is never taken for it."""
+
+import os
+from pathlib import Path
+
+from majl_plugins.storage.atomic import write_bytes
+from majl_plugins.storage.fingerprint import fingerprint, fingerprint_bytes
+
+_STAMP = ".rendered"
+_RENDERERS = ("synthesis/*.py", "augmentation.py", "vocal_effects.py")
+
+
+def cache_folder(folder: Path, *settings: object) -> Path:
+    """The first settings get the empty `folder` itself, and any others a subfolder of their own.
+
+    The renderers' code counts as a setting, and so does the content of any file that one names.
+    """
+    code = [path for name in _RENDERERS for path in sorted(Path(__file__).parents[1].glob(name))]
+    digest = fingerprint_bytes([ascii(_by_content([*settings, *code])).encode()]).encode()
+    stamp = folder / _STAMP
+    if not (folder.is_dir() and os.listdir(folder)):
+        write_bytes(stamp, digest)
+    is_own = stamp.is_file() and stamp.read_bytes() == digest
+    return folder if is_own else folder / digest[:12].decode()
+
+
+def _by_content(value: object) -> object:
+    if isinstance(value, list | tuple):
+        return [_by_content(item) for item in value]
+    is_file = isinstance(value, str | Path) and os.path.isfile(value)
+    return fingerprint(Path(str(value))) if is_file else value
