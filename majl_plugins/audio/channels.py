@@ -12,7 +12,7 @@ MOST_CHANNELS = 32
 MONO: Layout = ("FC",)
 STEREO: Layout = ("FL", "FR")
 UNKNOWN = "?"
-# In the order of a WAV file's channels, and of the bits of its channel mask.
+# In the order of a WAV file's channels.
 SPEAKERS = (
     *("FL", "FR", "FC", "LFE", "BL", "BR", "FLC", "FRC", "BC"),
     *("SL", "SR", "TC", "TFL", "TFC", "TFR", "TBL", "TBC", "TBR"),
@@ -56,11 +56,6 @@ def named_layout(names: list[str]) -> Layout:
 def in_wav_order(layout: Layout) -> Layout:
     """The same loudspeakers in the only order that WAV and FLAC can state."""
     return tuple(sorted(layout, key=(*SPEAKERS, UNKNOWN).index))
-
-
-def channel_mask(layout: Layout) -> int:
-    """The layout as WAV and FLAC state it."""
-    return sum(1 << bit for bit, speaker in enumerate(SPEAKERS) if speaker in layout)
 
 
 def mixing_matrix(source: Layout, target: Layout) -> Floats:

@@ -2,20 +2,21 @@
 
 import logging
 import shutil
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager, suppress
 from io import TextIOBase
+from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 import soxr
 
-from majl_plugins.audio.channels import Layout, in_wav_order
-from majl_plugins.audio.decoding.opening import open_track
-from majl_plugins.audio.decoding.pieces import DecodingError, Timeline, check_limits
+from majl_plugins.audio.channels import Layout, check_limits, in_wav_order, mixing_matrix
+from majl_plugins.audio.container import check_start
+from majl_plugins.audio.decoder import BLOCK_FRAMES, Decoder, Gap, Sound
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource
@@ -35,6 +36,8 @@ AUDIO_SUFFIXES = (
 )
 # Anything larger would overflow when squared, and counts as infinite.
 LARGEST_SAMPLE = 1e12
+# Without a limit, one wrong timestamp in a small file could fill the disk with silence.
+MOST_GAP_MINUTES = 60
 
 
 class AudioReader:
@@ -50,13 +53,21 @@ class AudioReader:
         self, path: Path, stream: int | None = None, *, name: str = "", quiet: bool = False
     ) -> None:
         self.path, self.name, self._quiet = path, name or str(path), quiet
+        self._stream, self._seconds, self._silent_seconds = stream, 0.0, 0.0
+        self._format: tuple[int, Layout] | None = None
+        self._mended: dict[str, list[float]] = defaultdict(list)
         with ExitStack() as resources, self._naming_the_file():
-            decoding = open_track(path, resources, stream)
-            check_limits(decoding.rate, len(decoding.layout))
-            self._resources = resources.pop_all()
-        self.rate, self.frames = decoding.rate, decoding.frames
-        self.layout, self.channels = in_wav_order(decoding.layout), len(decoding.layout)
-        self._timeline = Timeline(replace(decoding, layout=self.layout))
+            check_start(path)
+            self._decoder = Decoder(path, resources, stream)
+            self._parts, found = self._decoder.parts, []
+            for part in self._parts:
+                with suppress(MajlError), ExitStack() as briefly:
+                    found.append(Decoder(path, briefly, stream, part))
+            self._resources, found = resources.pop_all(), found or [self._decoder]
+        self.rate = max(decoder.rate for decoder in found)
+        self.layout = in_wav_order(max((decoder.layout for decoder in found), key=len))
+        self.channels = len(self.layout)
+        self.frames = round(sum(decoder.seconds for decoder in found) * self.rate)
 
     def __enter__(self) -> Self:
         return self
@@ -65,27 +76,65 @@ class AudioReader:
         self._resources.close()
 
     def blocks(self) -> Iterator[Floats]:
-        """Yield float32 (frames, channels) from start to end."""
-        position = 0
+        """Yield float32 (frames, channels) from start to end. None is empty."""
+        runs: Any = groupby(self._pieces(), lambda piece: isinstance(piece, Sound) and piece[1:])
         with self._naming_the_file():
-            for block in self._timeline.blocks():
-                finite = np.abs(block) < LARGEST_SAMPLE
-                if not finite.all():
-                    seconds = (position + int(np.argmin(finite.all(1)))) / self.rate
-                    raise DecodingError(f"has NaN or infinite samples at {seconds:.2f} s.")
-                position += len(block)
-                yield block
-            if position == 0:
-                raise DecodingError("holds no samples.")
-        if not self._quiet:
-            for remark in self._timeline.remarks():
-                logger.warning("%s: %s", self.name, remark)
+            for kind, run in runs:
+                yield from filter(len, self._converted(run, *kind) if kind else self._silence(run))
+        for cause, times in () if self._quiet else self._mended.items():
+            listed = ", ".join(f"{time:.2f} s" for time in times[:8])
+            more = f" and {len(times) - 8} more place(s)" if len(times) > 8 else ""
+            logger.warning("%s: %s at %s%s.", self.name, cause, listed, more)
+
+    def _pieces(self) -> Iterator[Sound | Gap]:
+        """Joined files are opened in turn. A fault in any but the last does not stop the rest."""
+        if not self._parts:
+            yield from self._decoder.pieces()
+        for part in self._parts:
+            try:
+                with ExitStack() as resources:
+                    yield from Decoder(self.path, resources, self._stream, part).pieces()
+            except MajlError:
+                if part is self._parts[-1]:
+                    raise
+                yield Gap(0, "one of the joined files is cut off")
+
+    def _silence(self, gaps: Iterator[Gap]) -> Iterator[Floats]:
+        for gap in gaps:
+            self._silent_seconds += gap.seconds
+            if self._silent_seconds > 60 * MOST_GAP_MINUTES:
+                raise MajlError(f"its gaps pass the limit of {MOST_GAP_MINUTES} minutes.")
+            self._note(gap.cause)
+            self._seconds += gap.seconds
+            for left in range(round(gap.seconds * self.rate), 0, -BLOCK_FRAMES):
+                yield np.zeros((min(BLOCK_FRAMES, left), self.channels), np.float32)
+
+    def _converted(self, sounds: Iterator[Sound], rate: int, layout: Layout) -> Iterator[Floats]:
+        check_limits(rate, len(layout))
+        if self._format not in (None, (rate, layout)):
+            self._note(f"read as {self.channels} channel(s) at {self.rate} Hz across a change")
+        self._format = rate, layout
+        gains = None if layout == self.layout else mixing_matrix(layout, self.layout)
+        resampler = rate != self.rate and soxr.ResampleStream(rate, self.rate, self.channels)
+        for samples, *_ in sounds:
+            if not np.abs(samples).max(initial=0) < LARGEST_SAMPLE:
+                time = self._seconds + np.argmin((np.abs(samples) < LARGEST_SAMPLE).all(1)) / rate
+                raise MajlError(f"has NaN or infinite samples at {time:.2f} s.")
+            self._seconds += len(samples) / rate
+            samples = samples if gains is None else samples @ gains
+            yield resampler.resample_chunk(samples) if resampler else samples
+        if resampler:
+            yield resampler.resample_chunk(np.zeros((0, self.channels), np.float32), True)
+
+    def _note(self, cause: str) -> None:
+        if cause and self._seconds - max(self._mended[cause][-1:], default=-1) > 0.5:
+            self._mended[cause].append(self._seconds)
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
         try:
             yield
-        except DecodingError as error:
+        except MajlError as error:
             raise MajlError(f"{self.name}: {error}") from error
         except OSError as error:
             raise MajlError(f"{self.name}: cannot be read: {error.strerror or error}") from error
@@ -106,30 +155,7 @@ def read_open_file(file: BinaryIO) -> tuple[Floats, int, Layout]:
 
 def read_mono(sources: Sequence[AudioSource], rate: int) -> Floats:
     """The sum of `sources` at `rate`, as long as the longest."""
-    signals = [_read_source(source, rate) for source in sources]
-    total = np.zeros(max(map(len, signals)), np.float32)
-    for source, signal in zip(sources, signals, strict=True):
-        total[: len(signal)] += source.gain * signal
-    return total
-
-
-def _read_source(source: AudioSource, rate: int) -> Floats:
-    with AudioReader(source.path, source.stream) as reader:
-        channel = source.channel
-        if channel is not None and channel >= reader.channels:
-            raise MajlError(
-                f"{source.path}: has {reader.channels} channel(s), "
-                f"but this dataset keeps a stem in channel {channel + 1}."
-            )
-        mono = np.concatenate(
-            [downmix(block) if channel is None else block[:, channel] for block in reader.blocks()]
-        )
-    return mono if reader.rate == rate else soxr.resample(mono, reader.rate, rate)
-
-
-def downmix(block: Floats) -> Floats:
-    """The mean of (frames, channels) over channels."""
-    return block @ np.full(block.shape[1], 1 / block.shape[1], block.dtype)
+    return read_channels(sources, rate, 1)[:, 0]
 
 
 def read_channels(sources: Sequence[AudioSource], rate: int, channels: int) -> Floats:
@@ -137,11 +163,32 @@ def read_channels(sources: Sequence[AudioSource], rate: int, channels: int) -> F
 
     A source with another number of channels sounds alike in all of them.
     """
-    signals = [_read_source_channels(source, rate, channels) for source in sources]
+    signals = [_read_source(source, rate, channels) for source in sources]
     total = np.zeros((max(map(len, signals)), channels), np.float32)
-    for signal in signals:
-        total[: len(signal)] += signal
+    for source, signal in zip(sources, signals, strict=True):
+        total[: len(signal)] += source.gain * signal
     return total
+
+
+def _read_source(source: AudioSource, rate: int, channels: int) -> Floats:
+    with AudioReader(source.path, source.stream) as reader:
+        blocks = reader.blocks()
+        if source.channel is not None:
+            if source.channel >= reader.channels:
+                raise MajlError(
+                    f"{source.path}: has {reader.channels} channel(s), "
+                    f"but this dataset keeps a stem in channel {source.channel + 1}."
+                )
+            blocks = (block[:, source.channel, None] for block in blocks)
+        elif reader.channels != channels:
+            blocks = (downmix(block)[:, None] for block in blocks)
+        audio = np.concatenate(list(blocks))
+    return audio if reader.rate == rate else soxr.resample(audio, reader.rate, rate)
+
+
+def downmix(block: Floats) -> Floats:
+    """The mean of (frames, channels) over channels."""
+    return block @ np.full(block.shape[1], 1 / block.shape[1], block.dtype)
 
 
 def stored_format(sources: Sequence[AudioSource]) -> tuple[int, int]:
@@ -152,11 +199,3 @@ def stored_format(sources: Sequence[AudioSource]) -> tuple[int, int]:
             rates.append(reader.rate)
             channels.append(reader.channels if source.channel is None else 1)
     return max(rates), max(channels)
-
-
-def _read_source_channels(source: AudioSource, rate: int, channels: int) -> Floats:
-    if stored_format([source])[1] != channels or channels == 1:
-        return read_mono([source], rate)[:, None]
-    with AudioReader(source.path, source.stream) as reader:
-        audio = np.concatenate(list(reader.blocks())) * np.float32(source.gain)
-    return audio if reader.rate == rate else soxr.resample(audio, reader.rate, rate)

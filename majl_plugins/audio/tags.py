@@ -2,13 +2,14 @@
 
 import logging
 import re
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from majl_plugins.audio.decoding.ffmpeg import choose_track, open_container
-from majl_plugins.audio.decoding.pieces import DecodingError
-from majl_plugins.audio.decoding.sndfile import find_wav_data
+from av.stream import Disposition
+
+from majl_plugins.audio.container import choose_stream, find_wav_data, open_file
+from majl_plugins.core.errors import MajlError
 
 logger = logging.getLogger(__name__)
 
@@ -42,16 +43,12 @@ class _Several(str):
 def read_tags(path: Path, name: str) -> Tags:
     """All that can be kept. What cannot is logged under `name`, and stops no song."""
     wav = find_wav_data(path)
-    if wav and wav.is_bare:
-        # This spares loading two libraries, which takes longer than a short clip.
-        return {}
     # Past a size that is too small, a search for tags would run through gigabytes of audio.
-    seeks = not wav or wav.size == wav.stated
-    tags = _library_tags(path) if seeks else {}
+    tags = {} if wav and wav.is_understated else _library_tags(path)
     if not tags.keys() & {"title", "artist"}:
-        tags = _container_tags(path, seeks) | tags
+        tags = _container_tags(path, wav.options if wav else {}) | tags
     pictures = tags.pop("images", [])
-    kept = [picture for picture in pictures if _can_be_kept(picture)]
+    kept = [each for each in pictures if len(each.data) <= MOST_PICTURE_BYTES and each.mime_type]
     if len(kept) < len(pictures):
         logger.warning("%s: a cover that is no picture, or is over 16 MB, was left out.", name)
     sizes = {field: len(str(value).encode(errors="replace")) for field, value in tags.items()}
@@ -85,10 +82,6 @@ def write_tags(file: BinaryIO, tags: Tags) -> None:
         media.save()
     except mediafile.UnreadableFileError as error:
         raise OSError(f"its tags cannot be written ({error.message})") from error
-
-
-def _can_be_kept(picture: Any) -> bool:
-    return len(picture.data) <= MOST_PICTURE_BYTES and bool(picture.mime_type)
 
 
 def _library_tags(path: Path) -> Tags:
@@ -125,17 +118,15 @@ def _keys(media: Any, field: str) -> list[str]:
     return [style.key for style in vars(type(media))[field].styles(media.mgfile)]
 
 
-def _container_tags(path: Path, seeks: bool) -> Tags:
+def _container_tags(path: Path, options: dict[str, str]) -> Tags:
     """What FFmpeg reads and mediafile does not, as in Matroska, AVI and a WAV file's INFO list."""
     import mediafile
-    from av.stream import Disposition
 
     tags: Tags = {}
-    with ExitStack() as resources, suppress(DecodingError):
-        container = open_container(path, resources, seeks=seeks)
+    with suppress(MajlError), open_file(path, None, **options) as container:
         # Ogg keeps a song's tags in its track; elsewhere a track's title is such as "Stereo".
         is_ogg = container.format.name == "ogg"
-        stated = (choose_track(container, None) if is_ogg else container).metadata
+        stated = (choose_stream(container, None) if is_ogg else container).metadata
         for key, text in stated.items():
             if key.lower() in _FFMPEG_TEXTS:
                 tags[_FFMPEG_TEXTS[key.lower()]] = text

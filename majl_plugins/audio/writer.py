@@ -1,32 +1,19 @@
-"""Writing audio in blocks, as WAV, FLAC or MP3.
-
-libsndfile does neither through soundfile: it needs the length first, and takes no channel mask.
-"""
+"""Writing audio in blocks, as WAV, FLAC or MP3."""
 
 import io
-import os
-import shutil
-import struct
+import wave
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from errno import EFBIG, EIO, ENOSPC
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import av
 import numpy as np
-import soundfile
 
-from majl_plugins.audio.channels import Layout, channel_mask, usual_layout
-from majl_plugins.audio.decoding.mp3 import LAYER_3_KBPS, LOW_RATE_KBPS
+from majl_plugins.audio.channels import UNKNOWN, Layout, usual_layout
 from majl_plugins.audio.tags import Tags, write_tags
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-
-_LARGEST_RIFF_BYTES = 0xFFFFFFFF
-_SEE_DS64 = 0xFFFFFFFF
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-# It follows the codec's number.
-_GUID_ENDING = bytes.fromhex("000000001000800000aa00389b71")
 
 Append = Callable[[Floats], None]
 
@@ -34,73 +21,19 @@ Append = Callable[[Floats], None]
 FORMATS = ("wav", "flac", "mp3")
 # The bits that a sample may have. The last is the default, and 32 bits are a float.
 DEPTHS = {"wav": (16, 24, 32), "flac": (16, 24)}
+_LOW_KBPS = (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160)
 # The kilobits a second that LAME can write at each sample rate.
 MP3_BITRATES = {
-    **dict.fromkeys((8000, 11025, 12000), LOW_RATE_KBPS[1:9]),
-    **dict.fromkeys((16000, 22050, 24000), LOW_RATE_KBPS[1:]),
-    **dict.fromkeys((32000, 44100, 48000), LAYER_3_KBPS[1:]),
+    **dict.fromkeys((8000, 11025, 12000), _LOW_KBPS[:8]),
+    **dict.fromkeys((16000, 22050, 24000), _LOW_KBPS),
+    **dict.fromkeys((32000, 44100, 48000), (*_LOW_KBPS[3:12], 160, 192, 224, 256, 320)),
 }
 _MOST_CHANNELS = {"flac": 8, "mp3": 2}
 _FULL_SCALE = 1 - 2.0**-23
-
-
-class WavWriter:
-    """Appends to an open file, whose header is right only after `finish`."""
-
-    def __init__(self, file: BinaryIO, rate: int, layout: Layout, depth: int = 32) -> None:
-        self._file, self._rate, self._layout, self._depth = file, rate, layout, depth
-        self._frames = 0
-        file.write(self._header(0))
-
-    def append(self, block: Floats) -> None:
-        """Write (frames, channels)."""
-        if self._depth == 32:
-            self._file.write(np.ascontiguousarray(block, "<f4").data)
-        else:
-            octets = _whole_numbers(block, self._depth).reshape(-1, 1).view(np.uint8)
-            self._file.write(octets[:, -self._depth // 8 :].tobytes())
-        self._frames += len(block)
-
-    def finish(self, last_chunks: bytes = b"") -> None:
-        """Add any chunks that follow the audio, and fill the sizes in."""
-        # Every chunk starts at an even byte.
-        self._file.write(bytes(self._file.tell() % 2) + last_chunks)
-        size = self._file.tell() - 8
-        self._file.seek(0)
-        self._file.write(self._header(size))
-
-    def _header(self, size: int) -> bytes:
-        channels, depth = len(self._layout), self._depth
-        frame_bytes = depth // 8 * channels
-        audio_bytes, is_huge = frame_bytes * self._frames, size > _LARGEST_RIFF_BYTES
-        codec, extension = _FLOAT if depth == 32 else _PCM, b""
-        if channels > 2:
-            extension = struct.pack("<HIH", depth, channel_mask(self._layout), codec) + _GUID_ENDING
-            codec = _EXTENSIBLE
-        fields = codec, channels, self._rate, frame_bytes * self._rate, frame_bytes, depth
-        sizes = struct.pack("<QQQI", size, audio_bytes, self._frames, 0)
-        return b"".join(
-            [
-                struct.pack(
-                    "<4sI4s", *((b"RF64", _SEE_DS64) if is_huge else (b"RIFF", size)), b"WAVE"
-                ),
-                # As EBU Tech 3306 advises, a chunk of junk keeps the room for 64-bit sizes.
-                _chunk(b"ds64", sizes) if is_huge else _chunk(b"JUNK", bytes(len(sizes))),
-                _chunk(b"fmt ", struct.pack("<HHIIHHH", *fields, len(extension)) + extension),
-                _chunk(b"fact", struct.pack("<I", _SEE_DS64 if is_huge else self._frames)),
-                struct.pack("<4sI", b"data", _SEE_DS64 if is_huge else audio_bytes),
-            ]
-        )
-
-
-def _whole_numbers(block: Floats, depth: int) -> np.ndarray:
-    """Samples rounded to `depth` bits, which are the highest of 32."""
-    scale = 2 ** (depth - 1)
-    return np.rint(block * scale).clip(-scale, scale - 1).astype("<i4", order="C") << (32 - depth)
-
-
-def _chunk(name: bytes, content: bytes) -> bytes:
-    return struct.pack("<4sI", name, len(content)) + content
+_WAV_CODECS = {16: "pcm_s16le", 24: "pcm_s24le", 32: "pcm_f32le"}
+_SAMPLE_FORMATS = {16: "s16", 24: "s32", 32: "flt"}
+# A WAV file becomes RF64 past 4 GB. Neither lossless format names the program that wrote it.
+_OPTIONS = {"wav": {"rf64": "auto", "fflags": "+bitexact"}, "flac": {"fflags": "+bitexact"}}
 
 
 def check_format(
@@ -146,96 +79,49 @@ def audio_writer(
 
     The suffix chooses the format. `depth` and an MP3's `bitrate` in kb/s default to the highest.
     """
-    layout, tags = layout or usual_layout(channels), tags or {}
-    if path.suffix == ".mp3":
-        writer = _mp3_writer(path, rate, channels, tags, bitrate or MP3_BITRATES[rate][-1])
-    elif path.suffix == ".wav":
-        writer = _wav_writer(path, rate, layout, tags, depth or 32)
-    else:
-        writer = _flac_writer(path, rate, layout, tags, depth or 24)
-    try:
-        with writer as append:
-            yield append
-    except soundfile.SoundFileError as error:
-        raise _failure(path) from error
-    except OSError as error:
-        if error.errno in (ENOSPC, EFBIG):
-            raise _failure(path) from error
-        raise
-
-
-@contextmanager
-def _wav_writer(path: Path, rate: int, layout: Layout, tags: Tags, depth: int) -> Iterator[Append]:
-    # The tag library knows no RF64, so it tags an empty file, whose new chunk is then copied.
-    empty = io.BytesIO()
-    WavWriter(empty, rate, layout).finish()
-    untagged = len(empty.getvalue())
-    if tags:
-        write_tags(empty, tags)
-    with path.open("wb") as file:
-        writer = WavWriter(file, rate, layout, depth)
-        yield writer.append
-        writer.finish(empty.getvalue()[untagged:])
-
-
-@contextmanager
-def _flac_writer(path: Path, rate: int, layout: Layout, tags: Tags, depth: int) -> Iterator[Append]:
-    def append(block: Floats) -> None:
-        try:
-            file.write(block.clip(-1, _FULL_SCALE) if depth == 24 else _whole_numbers(block, depth))
-        except AssertionError as error:
-            raise _failure(path) from error
-
-    name = str(path) if os.name == "nt" else os.fsencode(path)
-    with soundfile.SoundFile(name, "w", rate, len(layout), f"PCM_{depth}", format="flac") as file:
-        yield append
-    if len(layout) > 2:
-        _name_flac_channels(path, layout)
-    _tag(path, tags)
-
-
-def _name_flac_channels(path: Path, layout: Layout) -> None:
-    import mutagen.flac
-
-    try:
-        flac = mutagen.flac.FLAC(path)
-        flac["WAVEFORMATEXTENSIBLE_CHANNEL_MASK"] = f"0x{channel_mask(layout):04X}"
-        flac.save()
-    except mutagen.MutagenError as error:
-        raise _failure(path) from error
-
-
-@contextmanager
-def _mp3_writer(path: Path, rate: int, channels: int, tags: Tags, kbps: int) -> Iterator[Append]:
-    import av
-
-    layout, position = "mono" if channels == 1 else "stereo", 0
+    kind, speakers, position = path.suffix[1:], layout or usual_layout(channels), 0
+    depth = DEPTHS.get(kind, (32,))[-1] if depth is None or kind == "mp3" else depth
+    codec = {"wav": _WAV_CODECS[depth], "flac": "flac", "mp3": "libmp3lame"}[kind]
+    names = f"{channels} channels" if UNKNOWN in speakers else "+".join(speakers)
 
     def append(block: Floats) -> None:
         nonlocal position
         if len(block):
-            planes = np.ascontiguousarray(block.clip(-1, _FULL_SCALE).T, np.float32)
-            frame = av.AudioFrame.from_ndarray(planes, "fltp", layout)
+            samples = _stored(block.clip(-1, _FULL_SCALE) if kind == "mp3" else block, depth)
+            frame = av.AudioFrame.from_ndarray(
+                samples.reshape(1, -1), _SAMPLE_FORMATS[depth], names
+            )
             frame.rate, frame.pts, position = rate, position, position + len(block)
             container.mux(stream.encode(frame))
 
     # The prefix keeps FFmpeg from taking a folder such as "live: 1999" for a protocol.
-    with av.open(f"file:{path}", "w", "mp3") as container:
-        stream = container.add_stream("libmp3lame", rate, layout=layout, format="fltp")
-        stream.bit_rate = 1000 * kbps
+    with av.open(f"file:{path}", "w", kind, container_options=_OPTIONS.get(kind)) as container:
+        stream: Any = container.add_stream(codec, rate, layout=names)
+        stream.format = "fltp" if kind == "mp3" else _SAMPLE_FORMATS[depth]
+        if kind == "mp3":
+            stream.bit_rate = 1000 * (bitrate or MP3_BITRATES[rate][-1])
+        container.start_encoding()
         yield append
         container.mux(stream.encode(None))
-    _tag(path, tags)
-
-
-def _tag(path: Path, tags: Tags) -> None:
     if tags:
         with path.open("r+b") as file:
-            write_tags(file, tags)
+            (_tag_rf64 if file.read(4) == b"RF64" else write_tags)(file, tags)
 
 
-def _failure(path: Path) -> OSError:
-    """libsndfile does not pass the system's reason on."""
-    if shutil.disk_usage(path.parent).free < 1 << 20:
-        return OSError(ENOSPC, "the disk is full")
-    return OSError(EIO, f"writing {path.name} failed; is the disk full, or a size limit reached?")
+def _stored(block: Floats, depth: int) -> np.ndarray:
+    """Floats, or whole numbers that are rounded to `depth` bits. 24 are the highest of 32."""
+    if depth == 32:
+        return np.ascontiguousarray(block, np.float32)
+    whole = np.rint(block * (scale := 2 ** (depth - 1))).clip(-scale, scale - 1)
+    return whole.astype(np.int16) if depth == 16 else whole.astype(np.int32) << 8
+
+
+def _tag_rf64(file: BinaryIO, tags: Tags) -> None:
+    """The tag library knows no RF64, so it tags an empty WAV file, whose new chunk is copied."""
+    with wave.open(empty := io.BytesIO(), "w") as wav:
+        wav.setparams((1, 2, 8000, 0, "NONE", ""))
+    untagged = empty.tell()
+    write_tags(empty, tags)
+    size = file.seek(0, io.SEEK_END) + file.write(empty.getvalue()[untagged:])
+    file.seek(20)
+    file.write((size - 8).to_bytes(8, "little"))

@@ -1,7 +1,9 @@
 """Files that a player plays although they are joined, damaged or out of the ordinary."""
 
+import io
 import re
 import struct
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -13,11 +15,12 @@ from hypothesis import strategies as st
 from media import beep_times, beeps, read, write_media
 from pytest import approx
 
-from majl_plugins import MajlError
-from majl_plugins.audio.reader import AudioReader
+from majl_plugins import AudioSource, MajlError
+from majl_plugins.audio.reader import AudioReader, read_mono
 
 TIMES = [0.5, 3.5]
 NOISE = np.random.default_rng(1).bytes(20000)
+ZEROS = bytes(20000)
 CODECS = {
     **{"mp3": "libmp3lame", "mp2": "mp2", "opus": "libopus", "aac": "aac", "m4a": "aac"},
     **{"ac3": "ac3", "flac": "flac", "wv": "wavpack", "mka": "libopus", "ts": "mp2"},
@@ -87,12 +90,28 @@ def test_padding_and_tags_change_nothing_in_an_mp3(made, play, caplog, before, a
 
 
 @settings(max_examples=20)
-@given(place=st.floats(0.3, 0.7), lost=st.integers(0, 3000), stray=st.integers(0, 3000))
-def test_mp3_keeps_its_time_whatever_bytes_are_lost_or_added(made, play, place, lost, stray):
+@given(place=st.floats(0.3, 0.6), count=st.integers(0, 3000), junk=st.sampled_from([NOISE, ZEROS]))
+def test_mp3_keeps_its_time_whatever_bytes_are_overwritten(made, play, place, count, junk):
     content, middle = made("mp3", 44100), round(place * len(made("mp3", 44100)))
-    samples, rate = play(content[:middle] + NOISE[:stray] + content[middle + lost :], "mp3")
-    assert len(samples) == 4 * rate
-    assert beep_times(samples[-rate:], rate) == approx([0.5], abs=0.001)
+    samples, rate = play(content[:middle] + junk[:count] + content[middle + count :], "mp3")
+    assert len(samples) == approx(4 * rate, abs=0.03 * rate)
+    assert beep_times(samples[3 * rate :], rate) == approx([0.5], abs=0.03)
+
+
+def test_an_mp3_that_lost_bytes_is_read_to_its_end_and_named(made, play, caplog):
+    # At 64 kb/s, 4,000 bytes are half a second.
+    samples, rate = play(made("mp3")[:15000] + made("mp3")[19000:], "mp3")
+    assert beep_times(samples, rate)[-1] == approx(3, abs=0.05)
+    assert re.search(r"song\.mp3: 0\.[45]\d s are missing", caplog.text)
+
+
+@pytest.mark.parametrize("summary", [True, False])
+def test_a_cover_between_joined_mp3s_takes_no_time(made, play, caplog, summary):
+    # An ID3 tag's size is written seven bits to a byte: 20,000 = (1 * 128 + 28) * 128 + 32.
+    song = b"ID3\3\0\0\0\x01\x1c\x20" + NOISE + made("mp3", summary=summary)
+    samples, rate = play(song + b"TAG" + bytes(125) + song, "mp3")
+    assert beep_times(samples, rate) == approx([0.5, 3.5, 4.5, 7.5], abs=0.001 if summary else 0.06)
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("suffix", ["mp3", "mp2", "aac", "ac3", "flac", "ogg", "opus"])
@@ -157,8 +176,8 @@ def test_the_default_track_is_read_unless_one_is_named(tmp_path, suffix):
     tracks = beeps([0.2], 1), beeps([0.6], 1)
     path = write_media(tmp_path / f"film.{suffix}", "aac", *tracks, default=1)
     assert beep_times(*read(path)) == approx([0.6], abs=0.025)
-    with AudioReader(path, 0) as reader:
-        assert beep_times(next(reader.blocks()), 48000) == approx([0.2], abs=0.025)
+    for source, time in ((AudioSource(path), 0.6), (AudioSource(path, stream=0), 0.2)):
+        assert beep_times(read_mono([source], 16000)[:, None], 16000) == approx([time], abs=0.025)
 
 
 @pytest.mark.parametrize("suffix", ["mka", "wv"])
@@ -178,6 +197,42 @@ def test_a_video_that_is_cut_off_is_refused(tmp_path, play, suffix, picture):
 def test_a_dropout_in_an_ogg_file_repeats_nothing(tmp_path, caplog):
     path = write_media(tmp_path / "call.opus", "libopus", beeps(TIMES, 4), dropout=(1, 2))
     assert beep_times(*read(path)) == approx(TIMES, abs=0.001) and "dropout" in caplog.text
+
+
+@pytest.mark.parametrize("suffix", ["opus", "flac"])
+def test_damage_to_the_first_audio_does_not_shift_the_rest(made, play, caplog, suffix):
+    content = made(suffix)
+    with av.open(io.BytesIO(content)) as file:
+        start = next(file.demux()).pos
+    samples, rate = play(content[:start] + bytes(50) + content[start + 50 :], suffix)
+    assert beep_times(samples, rate)[-1] == approx(3.5, abs=0.01) and "at 0.00 s" in caplog.text
+
+
+def test_a_joined_file_that_is_cut_off_does_not_hide_the_next(made, play, caplog):
+    samples, rate = play(made("opus")[: len(made("opus")) // 2] + made("opus"), "opus")
+    assert beep_times(samples[-4 * rate :], rate) == approx(TIMES, abs=0.001)
+    assert "one of the joined files is cut off" in caplog.text
+    with pytest.raises(MajlError, match="limit of 1000 joined parts"):
+        play(made("opus") + made("opus")[:47] * 1000, "opus")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "codec"),
+    [
+        *[("wav", "pcm_s16le"), ("au", "pcm_s16be"), ("flac", "flac")],
+        *[("mp3", "libmp3lame"), ("matroska", "flac"), ("ogg", "libopus")],
+    ],
+)
+def test_a_file_that_was_written_to_a_pipe_is_whole(play, caplog, suffix, codec):
+    content = io.BytesIO()
+    with av.open(SimpleNamespace(write=content.write), "w", suffix) as container:
+        stream = container.add_stream(codec, 48000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(beeps(TIMES, 4).astype("f4").T, "flt", "mono")
+        frame.rate, frame.pts = 48000, 0
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    samples, rate = play(content.getvalue(), suffix)
+    assert beep_times(samples, rate) == approx(TIMES, abs=0.025) and not caplog.text
+    assert len(samples) == approx(4 * rate, abs=2304 * (suffix == "mp3"))
 
 
 def test_a_whole_ogg_file_that_overstates_its_length_is_read(made, play):

@@ -1,4 +1,6 @@
+import errno
 import io
+import os
 
 import av
 import mediafile
@@ -78,9 +80,10 @@ def test_stems_name_their_channels_as_the_song_does(tmp_path, audio_format, layo
         assert stem.streams.audio[0].layout.name == layout
 
 
-@pytest.mark.parametrize(("frames", "kind"), [(100, "WAV"), (1000, "RF64")])
-def test_wav_becomes_rf64_when_it_outgrows_its_sizes(tmp_path, monkeypatch, frames, kind):
-    monkeypatch.setattr(writing, "_LARGEST_RIFF_BYTES", 4000)
+@pytest.mark.parametrize(("rf64", "kind"), [("auto", "WAV"), ("always", "RF64")])
+def test_wav_keeps_its_samples_and_tags_in_either_form(tmp_path, monkeypatch, rf64, kind):
+    monkeypatch.setitem(writing._OPTIONS["wav"], "rf64", rf64)
+    frames = 1000
     samples = np.random.default_rng(0).normal(0, 1, (frames, 2)).astype(np.float32)
     with audio_writer(tmp_path / "stem.wav", 44100, 2, tags={"title": "Long"}) as append:
         append(samples[:10])
@@ -89,3 +92,13 @@ def test_wav_becomes_rf64_when_it_outgrows_its_sizes(tmp_path, monkeypatch, fram
     assert np.array_equal(soundfile.read(tmp_path / "stem.wav", dtype="float32")[0], samples)
     with av.open(io.BytesIO((tmp_path / "stem.wav").read_bytes())) as stem:
         assert (stem.metadata["title"], stem.streams[0].duration) == ("Long", frames)
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "mp3"])
+def test_a_full_disk_is_an_error_of_the_system(tmp_path, suffix):
+    if not os.path.exists("/dev/full"):
+        pytest.skip("needs a device that is always full")
+    (path := tmp_path / f"stem.{suffix}").symlink_to("/dev/full")
+    with pytest.raises(OSError) as error, audio_writer(path, 44100, 1) as append:
+        append(np.zeros((100, 1), np.float32))
+    assert error.value.errno == errno.ENOSPC
