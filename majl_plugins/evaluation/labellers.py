@@ -8,7 +8,7 @@ import torch
 from majl_plugins.core.model_info import MelodyInfo, ModelInfo
 from majl_plugins.core.targets import family_of
 from majl_plugins.models.model_file import load_cascade
-from majl_plugins.models.pretrained import load_pair
+from majl_plugins.models.pairs import load_pair
 from majl_plugins.nn.joint import JointModel
 
 # A bass's range, in frames that hold three periods of its lowest note.
