@@ -34,7 +34,7 @@ def test_a_pair_writes_its_stems_its_own_frames_and_its_record(tmp_path, weights
     heard = soxr.resample(vocals @ [0.5, -0.5], 44100, 16000)
     theirs = swift_f0.SwiftF0(threads=1).detect(heard, 16000)
     assert np.allclose(table[:-1, ::2].T, [theirs.timestamps, theirs.confidence], atol=2e-3)
-    made = json.loads((folder / ".majl.json").read_text())["files"]["f0.csv"]
+    made = json.loads((folder / ".majl.json").read_text())["files"]["f0.csv"]["settings"]
     assert (made["separator"], made["estimator"]) == ("htdemucs", "swiftf0")
 
     weights.rename(moved := tmp_path / "moved.th")

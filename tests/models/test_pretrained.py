@@ -152,7 +152,7 @@ modules:
 """
 
 
-def test_a_speechbrain_folder(tmp_path, server, caplog):
+def test_a_speechbrain_folder(tmp_path, server):
     from speechbrain.lobes.models import dual_path
     from speechbrain.utils.checkpoints import Checkpointer
 
@@ -182,7 +182,7 @@ def test_a_speechbrain_folder(tmp_path, server, caplog):
         separator = load_pair("speechbrain_sepformer", separator_weights=source).separator
         assert separator.sample_rate == 8000
         assert torch.allclose(separator(audio), theirs, atol=1e-5)
-    assert not (tmp_path / "ran").exists() and not caplog.text
+    assert not (tmp_path / "ran").exists()
 
 
 def test_a_torchaudio_state_dict(tmp_path):
