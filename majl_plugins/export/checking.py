@@ -1,6 +1,6 @@
 """Comparing an export with its original, on excerpts of lengths that it was not traced at."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from tempfile import gettempdir
@@ -39,7 +39,7 @@ def generated_song(model: ModelInfo, seconds: int, seed: int = 0, band: float = 
 
 def calibration_batches(model: ModelInfo, inputs: Iterable[Path]) -> list[Floats]:
     """Excerpts of songs from all over `inputs`, and some bare tones, which reach other extremes."""
-    songs = find_songs(inputs, model.stems)
+    songs = find_songs(inputs)
     excerpts = [_excerpt(model, song) for song in songs[:: -(-len(songs) // _MOST_SONGS)]]
     excerpts += [generated_song(model, _SECONDS, seed, band=0) for seed in (1, 2)]
     return [audio[None] if model.audio_format.channels else audio for audio in excerpts]
@@ -73,7 +73,7 @@ class Difference(NamedTuple):
 def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Difference:
     """Raise unless the two agree."""
     rate, hop, _ = original.audio_format
-    members = zip(original.members or [original], exported.members or [exported], strict=True)
+    members = zip(_members(original), _members(exported), strict=True)
     pairs = [(member.array_network(), own.array_network()) for member, own in members]
     if isinstance(original, MelodyInfo) and original.finds_lead:
         pairs.append((original.dividing_network(), cast(MelodyInfo, exported).dividing_network()))
@@ -103,6 +103,10 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
             f"{_WORST_DB[is_8_bit]:.0f} dB is allowed. {cause}"
         )
     return worst
+
+
+def _members(model: ModelInfo) -> Sequence[ModelInfo]:
+    return model.members if model.members else [model]
 
 
 def check_notes(original: NoteListener, exported: NoteListener) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from majl_plugins.audio.reader import read_channels
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.model_info import AudioFormat
@@ -66,6 +65,11 @@ def backing_vocals_of(track: Track) -> tuple[AudioSource, ...]:
     return tuple(a for stem in track.stems if family_of(stem.name) == BACKING for a in stem.audio)
 
 
+def _backing_like(mixture: Floats, track: Track, rate: int) -> Floats:
+    backing = Track(track.name, target=backing_vocals_of(track))
+    return with_length(load_track(backing, rate, mixture.shape[1]).mixture, len(mixture))
+
+
 def names_its_voices(track: Track) -> bool:
     """Whether its stems say which voice is the lead."""
     has_lead = any(Target(LEAD).matches(stem.name) for stem in track.stems)
@@ -77,11 +81,11 @@ def prepare_divided(
 ) -> PreparedTrack:
     """With a second scratch file for any backing vocals. The `lone` tracks have one voice."""
     whole = prepare_track(track, path, audio, fill)
-    if not (sources := backing_vocals_of(track)):
+    if not backing_vocals_of(track):
         is_divided = names_its_voices(track) or (track.has_stems and track.name in lone)
         return replace(whole, is_divided=is_divided)
     mixture = load_track(track, audio.rate, audio.channels).mixture
-    backing = with_length(read_channels(sources, audio.rate, mixture.shape[1]), len(mixture))
+    backing = _backing_like(mixture, track, audio.rate)
     labels, beside = whole.labels(0, whole.frames), path.with_stem(f"{path.stem}-backing")
     written = write_prepared(beside, mixture, backing, labels, true_stems=True, solo=True)
     return replace(whole, is_divided=True, backing_vocals=written)
@@ -164,7 +168,7 @@ class LeadAndBacking(JointObjective):
             return None
         song = load_track(track, rate, channels)
         assert song.target is not None and channels
-        backing = with_length(read_channels(sources, rate, channels), len(song.mixture))
+        backing = _backing_like(song.mixture, track, rate)
         truth = {LEAD: song.target - backing, BACKING: backing}
         found = separate(song.mixture, rate, self.model, Options(stems=(LEAD, BACKING))).stems
         scores = [separation_scores(song.mixture, truth[name], found[name]) for name in truth]
