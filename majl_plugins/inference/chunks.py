@@ -21,6 +21,7 @@ from majl_plugins.inference.chunking import (
     lead_in,
     quick_fade,
 )
+from majl_plugins.inference.levelling import levelling_gains
 from majl_plugins.inference.passes import in_passes
 from majl_plugins.inference.side_by_side import in_order, network_workers
 
@@ -79,14 +80,20 @@ def stream_model(
     signal = (block.reshape(len(block), -1).T for block in blocks if len(block))
     if network_for is None and model.runs_in_turn:
         return _in_turn(model, signal, all_stems and model.all_stems != model.stems, passes)
+    # A predictor that is handed the truth needs the chunk as it is.
+    levels = network_for is None and model.task_name == "melody" and bool(model.stems)
     if network_for is None:
         network = in_passes(model.array_network(), passes, model.listens_to_mid)
         network_for = lambda level, span: network  # noqa: E731
-    return _together(model, signal, network_for, chunking or Chunking(*model.chunk_seconds))
+    return _together(model, signal, network_for, chunking or Chunking(*model.chunk_seconds), levels)
 
 
 def _together(
-    model: ModelInfo, signal: Iterable[Floats], network_for: NetworkForChunk, chunking: Chunking
+    model: ModelInfo,
+    signal: Iterable[Floats],
+    network_for: NetworkForChunk,
+    chunking: Chunking,
+    levels: bool,
 ) -> Iterator[Piece[Floats]]:
     hop, per_second = model.audio_format.hop, model.sample_rate / model.hop
     overlap = max(round(chunking.overlap * per_second), 1)
@@ -99,14 +106,18 @@ def _together(
         lead, parts = before.shape[-1], [before, cut.samples]
         mixture = np.ascontiguousarray(np.concatenate(parts, -1), np.float32)
         count, level = mixture.shape[-1], rms(mixture, np.float32)
+        gains = levelling_gains(mixture, model.audio_format.rate) if levels else None
+        heard = mixture if gains is None else mixture * gains
+        scale = level if gains is None else rms(heard, np.float32)
         # Mirrored, because music that stops dead makes its last moments sound like a voice.
-        audio = extended(mixture, 0, -count % step, "reflect")
+        audio = extended(heard, 0, -count % step, "reflect")
         span = range(cut.start - lead, cut.start - lead + count)
-        target, logits = network_for(level, span)(audio / level)
+        target, logits = network_for(level, span)(audio / scale)
+        target = target[..., lead:count] * (scale if gains is None else scale / gains[lead:])
         frames = count // hop + 1
         activations = _activations(logits[:frames], np.abs(mixture).max(0), level, hop)
         own = activations[lead // hop : frames if cut.is_final else -1]
-        return target[..., lead:count] * level, np.moveaxis(own, 0, -1), cut.is_final
+        return target, np.moveaxis(own, 0, -1), cut.is_final
 
     # The end of a live signal's chunk has heard nothing of what follows, so it soon gives way.
     samples, frames = (Joiner(quick_fade if context else cross_fade) for _ in range(2))
