@@ -125,7 +125,7 @@ def chosen_torch_model(arguments: argparse.Namespace) -> "Model":
     with quick_imports():
         import torch
 
-        from majl_plugins.models.pretrained import load_pair
+        from majl_plugins.models.pairs import load_pair
         from majl_plugins.nn import devices
         from majl_plugins.nn.placement import check_precision
 

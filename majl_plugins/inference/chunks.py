@@ -78,8 +78,9 @@ def stream_model(
     gives (samples, stems, channels), without the last stem. The target is the mean of `passes`.
     """
     signal = (block.reshape(len(block), -1).T for block in blocks if len(block))
-    if network_for is None and model.runs_in_turn:
-        return _in_turn(model, signal, all_stems and model.all_stems != model.stems, passes)
+    wants_all = all_stems and model.all_stems != model.stems
+    if network_for is None and (model.runs_in_turn or wants_all):
+        return _in_turn(model, signal, wants_all, passes)
     # A predictor that is handed the truth needs the chunk as it is.
     levels = network_for is None and model.task_name == "melody" and bool(model.stems)
     if network_for is None:

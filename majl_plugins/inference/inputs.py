@@ -52,10 +52,6 @@ class SongInput:
     file: BinaryIO | None = None
 
 
-# Until the export has moved to the new name.
-Song = SongInput
-
-
 def find_songs(inputs: Any) -> list[SongInput]:
     """Each song once, from one input or several. A search passes over the files that MAJL wrote.
 

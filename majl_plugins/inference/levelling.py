@@ -5,25 +5,24 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from majl_plugins.core.arrays import Floats
 
-# The level is measured in steps, averaged, and held at its peak so that a breath is no passage.
-_STEP_SECONDS, _MEAN_STEPS, _HELD_STEPS = 0.02, 11, 41
-# A passage within this many dB of the chunk's loudest is even, and is left as it is.
-_EVEN_DB = 8.0
-_SLOPE = 2.0
-_MOST_DB = 30.0
+# These were chosen on the validation clips of MIR-1K and Studio, whose scores they leave alone.
+# The level is that of 0.1 s. A dip shorter than 1.2 s is a breath or a rest, and no passage.
+_STEP_SECONDS, _MEAN_STEPS, _DIP_STEPS = 0.02, 5, 61
+# The gain grows from nothing to its most between these depths under the chunk's loudest. It goes
+# no further, so that the noise of a pause stays soft.
+_EVEN_DB, _MOST_DB = 15, 20
 
 
 def levelling_gains(audio: Floats, rate: int) -> Floats | None:
     """A slowly changing gain for each sample of (channels, samples). None if the level is even."""
     step = max(round(_STEP_SECONDS * rate), 1)
-    if (steps := audio.shape[-1] // step) <= _HELD_STEPS:
+    if (steps := audio.shape[-1] // step) <= _DIP_STEPS:
         return None
     power = np.square(audio[:, : steps * step]).reshape(len(audio), steps, step).mean((0, 2))
-    held = _around(_around(power, _MEAN_STEPS).mean(1), _HELD_STEPS).max(1)
-    held = _around(held, _HELD_STEPS).min(1)
-    decibels = 10 * np.log10(held.astype(float) + 1e-20)
-    under = decibels.max() - decibels
-    raised = np.minimum(_SLOPE * (under - _EVEN_DB), under).clip(0, _MOST_DB)
+    held = _around(_around(power, _MEAN_STEPS).mean(1), _DIP_STEPS).max(1)
+    # The least of the held peaks gives a long dip its edges back.
+    decibels = 10 * np.log10(_around(held, _DIP_STEPS).min(1).astype(float) + 1e-20)
+    raised = np.interp(decibels.max() - decibels, (_EVEN_DB, _MOST_DB), (0, _MOST_DB))
     if not raised.any():
         return None
     gains = 10 ** (_around(raised, _MEAN_STEPS).mean(1) / 20)

@@ -195,8 +195,9 @@ class Options:
 
     def with_usual_threshold(self, threshold: float) -> "Options":
         """With a model's own voicing threshold, unless one was chosen."""
-        is_unchosen = isinstance(self.voicing_threshold, _UsualThreshold)
-        return replace(self, voicing_threshold=threshold) if is_unchosen else self
+        if not isinstance(self.voicing_threshold, _UsualThreshold):
+            return self
+        return replace(self, voicing_threshold=_UsualThreshold(threshold))
 
     @property
     def has_lyrics(self) -> bool:

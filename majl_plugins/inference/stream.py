@@ -28,6 +28,7 @@ from majl_plugins.inference.chunks import resampler, stream_model
 from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.progress import advance, reporting
+from majl_plugins.inference.shared_runs import sharing_runs
 from majl_plugins.inference.task import Decoder, Transcription, task_of
 from majl_plugins.inference.transposing import transposed, transposed_stems
 from majl_plugins.lyrics.words import Word
@@ -59,7 +60,7 @@ def stems_wanted(model: ModelInfo, options: Options) -> tuple[str, ...]:
 
 def model_for(model: ModelInfo, options: Options) -> ModelInfo:
     """The model that gives the stems that the options name, and only those."""
-    if not options.stems or tuple(options.stems) == model.targets:
+    if not options.stems:
         return model
     return task_of(model).for_stems(options.stems)
 
@@ -101,7 +102,7 @@ class SongStream:
             check_limits(rate, channels)
         except DecodingError as error:
             raise MajlError(str(error)) from error
-        layout, members = layout or usual_layout(channels), model.members or (model,)
+        layout, members = layout or usual_layout(channels), sharing_runs(model.members or [model])
         self._decoder, self._options = decoder or task_of(model).decoder(options), options
         self._rate, self.samples_done = rate, 0
         self._stretches = options.changes_song and bool(stems_wanted(model, options))
