@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from majl_plugins.audio.decoding.pieces import MOST_CHANNELS, DecodingError, check_limits
+from majl_plugins.audio.channels import MOST_CHANNELS, check_limits
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import MelodyInfo, ModelInfo
@@ -103,10 +103,7 @@ def separate_stream(
         raise MajlError(
             "A stream needs a model of stems or pitch whose halves ask for no chunks of their own."
         )
-    try:
-        check_limits(rate, 1)
-    except DecodingError as error:
-        raise MajlError(str(error)) from error
+    check_limits(rate, 1)
     rates = {member.audio_format.rate for member in members}
     reserved = _RESERVED_SECONDS + max(_held(rate, own) + _held(own, rate) for own in rates)
     if (seconds := delay - reserved) < _SHORTEST_CHUNK:

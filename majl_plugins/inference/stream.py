@@ -12,8 +12,7 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from majl_plugins.audio.channels import Layout, usual_layout
-from majl_plugins.audio.decoding.pieces import MOST_CHANNELS, DecodingError, check_limits
+from majl_plugins.audio.channels import MOST_CHANNELS, Layout, check_limits, usual_layout
 from majl_plugins.audio.reader import LARGEST_SAMPLE, read_open_file
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
@@ -98,10 +97,7 @@ class SongStream:
         chunking: Chunking | None = None,
         decoder: Decoder | None = None,
     ) -> None:
-        try:
-            check_limits(rate, channels)
-        except DecodingError as error:
-            raise MajlError(str(error)) from error
+        check_limits(rate, channels)
         layout, members = layout or usual_layout(channels), sharing_runs(model.members or [model])
         self._decoder, self._options = decoder or task_of(model).decoder(options), options
         self._rate, self.samples_done = rate, 0
