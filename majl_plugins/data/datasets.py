@@ -20,7 +20,7 @@ from majl_plugins.storage import reading_log
 
 logger = logging.getLogger(__name__)
 
-GENERATED = ("generated", "bands", "band_stems", "soloists")
+GENERATED = ("generated", "bands", "band_stems", "soloists", "grooves")
 # Their one target is a voice, and their backing tracks may hold any instrument.
 _SUNG = (
     *("mir1k", "ikala", "mir_st500", "studio", "songs", "song_notes", "voices", "produced_voices"),

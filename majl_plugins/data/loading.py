@@ -16,6 +16,7 @@ from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import KEYS, LOWEST_KEY
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.core.targets import VOCALS, is_voice
 from majl_plugins.core.track import Track
 from majl_plugins.data.stems import SLACK_SECONDS, read_stems, stem_in
 
@@ -68,7 +69,19 @@ def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTr
     ends_with_its_stem = target is not None and abs(end - target_samples / rate) <= SLACK_SECONDS
     if ends_with_its_stem and end < len(mixture) / rate - SLACK_SECONDS:
         pitch = replace(pitch, open_ended=True)
+    if pitch.open_ended and target is not None and len(track.target) == 1:
+        _refuse_unlabelled_singing(track, target, round(end * rate), rate)
     return LoadedTrack(mixture, target, _fitted(track, pitch, len(mixture) / rate))
+
+
+def _refuse_unlabelled_singing(track: Track, voice: Floats, end: int, rate: int) -> None:
+    """Labels that list only voiced frames may end early, but not before most of the singing."""
+    is_sung = is_voice(track.target_name or VOCALS)
+    if is_sung and np.square(voice[end:]).sum() > np.square(voice[:end]).sum():
+        raise MajlError(
+            f"{label_origin(track.pitch, track.name)}: labels end at {end / rate:.2f} s, but most "
+            f"of {track.target[0].path.name} is sung after that."
+        )
 
 
 def with_length(signal: Floats, length: int) -> Floats:

@@ -109,6 +109,7 @@ def majl_datasets() -> dict[str, Factory]:
         "debian_music": LazyFactory(f"{_READERS}.produced:read_debian_music"),
         "debian_songs": LazyFactory(f"{_READERS}.produced:read_debian_songs"),
         "generated": LazyFactory("majl_plugins.data.synthesis.tones:read_generated"),
+        "grooves": LazyFactory("majl_plugins.data.synthesis.grooves:read_grooves"),
         "ikala": LazyFactory(f"{_READERS}.mir1k:read_ikala"),
         "maestro": LazyFactory(f"{_READERS}.piano:read_maestro"),
         "maps": LazyFactory(f"{_READERS}.piano:read_maps"),

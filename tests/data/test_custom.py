@@ -87,6 +87,11 @@ def lay_out(folder, files):
             {"a": True, "B b": False},
         ),
         (
+            "mix/My Voice:mixture, mix/My Piano:mixture, "
+            "vocals/My Voice:vocals, vocals/My Piano_vocals:vocals",
+            {"My Voice": False, "My Piano": False},
+        ),
+        (
             "train/vocals/1:vocals, train/vocals/2:vocals, train/vocals/2.f0.csv:pitch, "
             "train/no_vocals/1:accompaniment, train/no_vocals/2:accompaniment",
             {"1": False, "2": True},

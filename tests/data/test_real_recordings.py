@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, python
 
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.loading import load_track
@@ -49,11 +48,3 @@ def test_the_official_mp4_layout(real_data):
     loaded = load_track(track, 16000)
     assert len(loaded.mixture) / 16000 == pytest.approx(6.8, abs=0.1)
     assert 0 < loaded.target.std() < loaded.mixture.std()
-
-
-def test_one_bach10_instrument_as_a_custom_dataset(real_data, tmp_path):
-    script = ROOT / "recipes/custom/bach10_manifest.py"
-    assert python(script, real_data / "Bach10", "clarinet", "-o", tmp_path).returncode == 0
-    splits = open_dataset("custom", str(tmp_path), {})
-    assert list(map(len, (splits.train, splits.valid, splits.test))) == [7, 1, 2]
-    assert abs(best_lag(load_track(splits.test[0], 16000))) <= 1

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import soxr
-from helpers import pitch_rows, write_audio, write_text
+from helpers import pitch_rows, tone, write_audio, write_text
 from scipy import signal
 
-from majl_plugins import AudioSource, MajlError, Track, load_track
+from majl_plugins import AudioSource, MajlError, PitchCurve, Track, load_track
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.stems import is_silent
 from majl_plugins.data.synthesis.tones import accompany, play_band, sing
@@ -147,6 +147,18 @@ def test_a_short_stem_is_padded_and_so_are_its_labels(tmp_path, caplog, short):
     assert error_db(loaded.mixture, np.append(MIX[: 2 * RATE], tail[2 * RATE :])) < -100
     assert loaded.pitch.at(np.array([2.5])) == pytest.approx(0 if short == "vocals" else 220)
     assert f"{short}.wav" in caplog.text and "padded" in caplog.text
+
+
+def test_labels_may_stop_with_the_singing_but_not_long_before_it(tmp_path):
+    def load(voice):
+        labels = PitchCurve(np.arange(100) / 100, np.full(100, 220.0), open_ended=True)
+        return load_track(
+            Track("a", target=written(tmp_path, {"v": voice}), pitch=lambda: labels), RATE
+        )
+
+    assert load(np.append(tone(220, 1), np.zeros(2 * RATE))).pitch.times[-1] > 2.9
+    with pytest.raises(MajlError, match=r"most of v\.wav is sung after that"):
+        load(tone(220, 3))
 
 
 def test_silence_is_a_level(tmp_path):

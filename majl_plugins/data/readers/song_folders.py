@@ -1,16 +1,17 @@
 """Finding a user's songs in folders: loose, a folder for each song, or a folder for each stem."""
 
 import re
-from collections import defaultdict
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, Target, is_a_role, is_voice
+from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, Target, family_of, is_a_role, is_voice
 from majl_plugins.core.track import AudioSource, Stem
 from majl_plugins.data.readers.files import audio_files, audio_under, is_loop, subfolders, visible
 from majl_plugins.data.readers.moisesdb import describe
@@ -43,7 +44,7 @@ class SongFinder:
     def find(self, folder: Path, split: str = "") -> list[SongFiles]:
         """The songs in a dataset's own folder, or in that of a split."""
         loose, labels, stems = _own_files(folder), _label_files(folder), self._stem_folders(folder)
-        if stems and self._is_one_song(stems, may_share_names=False):
+        if stems and self._is_one_song(folder, stems, may_share_names=False):
             return [self._song(folder, stems | loose, labels, split)]
         if self._are_exports(loose):
             songs = [self._song(folder, loose, labels, split)]
@@ -71,7 +72,7 @@ class SongFinder:
         stems = self._stem_folders(home, beside_audio=bool(loose))
         if not (loose or stems):
             return [song for inner in subfolders(home) for song in self._under(inner, *below)]
-        if not (loose or self._is_one_song(stems, may_share_names=True)):
+        if not (loose or self._is_one_song(home, stems, may_share_names=True)):
             return self._paired(home, stems, *below)
         if groups and any(home.glob("*f0.csv")) and (home / "notes.mid").is_file():
             reading_log.pass_over(home, "the output of `majl separate`, which is no ground truth")
@@ -116,12 +117,11 @@ class SongFinder:
             for target in self._wanted
         )
 
-    def _is_one_song(self, stems: Files, may_share_names: bool) -> bool:
+    def _is_one_song(self, home: Path, stems: Files, may_share_names: bool) -> bool:
         """Or else each folder has a stem of many songs, which go by their files' names."""
         if any(len(stems[name]) > 1 for name in (*_named(stems, _MIXTURES), *self._rests(stems))):
             return False
-        keys = [key for paths in stems.values() for key in {_song_key(p.stem) for p in paths}]
-        if len(set(keys)) == len(keys):
+        if all(len(files) == 1 for files in _by_song(home, stems).values()):
             return True
         is_alone = all(len(paths) == 1 for paths in stems.values())
         return may_share_names and (is_alone or _are_equally_long(stems))
@@ -130,23 +130,23 @@ class SongFinder:
         self, home: Path, stems: Files, groups: tuple[str, ...], split: str
     ) -> list[SongFiles]:
         """Files of one name in the stems' folders are one song. So are its labels in any folder."""
-        by_song: dict[tuple[str, ...], Files] = defaultdict(lambda: defaultdict(list))
-        for role, paths in stems.items():
-            for path in paths:
-                place = path.parent.relative_to(home / role).parts
-                by_song[*place, _song_key(path.stem)][role].append(path)
-        labels: dict[tuple[str, ...], Files] = defaultdict(dict)
-        for place in {key[:-1] for key in by_song}:
-            for folder in (f for f in subfolders(home) if f.joinpath(*place).is_dir()):
-                for name, paths in _label_files(folder.joinpath(*place)).items():
-                    labels[*place, _song_key(name)][folder.name.lower()] = paths
-        songs = []
-        for key, files in sorted(by_song.items()):
-            own_split = split or SPLITS.get(key[0].lower() if key[1:] else "", "")
-            place = (*groups, *key[own_split != split : -1])
-            first = files[next(iter(_named(files, _MIXTURES) or files))][0]
-            song = self._song(first.with_suffix(""), files, labels[key], own_split)
-            song.name, song.singer = "/".join((*place, first.stem)), "".join(place[-1:])
+        songs, folders, labels_in = [], subfolders(home), cache(_label_files)
+        for (*place, _), files in sorted(_by_song(home, stems).items()):
+            if twice := [files[name] for name in _named(files, _MIXTURES) if len(files[name]) > 1]:
+                raise MajlError(f"{twice[0][0]}: has almost the name of {twice[0][1].name}.")
+            names = sorted((path.stem for paths in files.values() for path in paths), key=len)
+            labels = {
+                folder.name.lower(): [p for name in names for p in found.get(name.lower(), ())]
+                for folder in folders
+                if (
+                    found := folder.joinpath(*place).is_dir() and labels_in(folder.joinpath(*place))
+                )
+            }
+            is_split = not split and place and place[0].lower() in SPLITS
+            own_split = SPLITS[place.pop(0).lower()] if is_split else split
+            song = self._song(home / names[0], files, labels, own_split)
+            above = (*groups, *place)
+            song.name, song.singer = "/".join((*above, names[0])), "".join(above[-1:])
             songs.append(song)
         return songs
 
@@ -236,11 +236,28 @@ def _stems(files: Files) -> list[Stem]:
     return [Stem(name, tuple(map(AudioSource, paths))) for name, paths in files.items()]
 
 
-def _song_key(name: str) -> str:
-    """`Hello (Instrumental)` and `hello_no_vocals` are both `hello`."""
-    words = re.findall(r"[^\W_]+", name.casefold())
-    ends = (end for end in range(1, len(words)) if is_a_role(" ".join(words[end:])))
-    return " ".join(words[: next(ends, None)])
+def _by_song(home: Path, stems: Files) -> dict[tuple[str, ...], Files]:
+    """By the folders under the stem's own, and the words of the name.
+
+    A name that no other folder has may end in its role, as `Hello (Instrumental)` does.
+    """
+    listed = [(role, path, _words(path.stem)) for role, paths in stems.items() for path in paths]
+    uses = Counter(words for _, _, words in listed)
+    songs: dict[tuple[str, ...], Files] = defaultdict(dict)
+    for role, path, words in listed:
+        endings = {end: " ".join(words[end:]) for end in range(1, len(words)) if uses[words] == 1}
+        ends = (end for end, ending in endings.items() if _is_same_role(ending, role))
+        key = (*path.parent.relative_to(home / role).parts, " ".join(words[: next(ends, None)]))
+        songs[key].setdefault(role, []).append(path)
+    return songs
+
+
+def _words(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", name).casefold()))
+
+
+def _is_same_role(ending: str, role: str) -> bool:
+    return is_a_role(ending) and family_of(ending) == family_of(role)
 
 
 def _are_equally_long(files: Files) -> bool:

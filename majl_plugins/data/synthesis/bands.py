@@ -1,6 +1,5 @@
 """Backing tracks without a voice, played by FluidSynth and put through amplifier models."""
 
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,22 +7,21 @@ from pathlib import Path
 
 import mido
 import numpy as np
-import soundfile
 import soxr
 from scipy import fft, signal
 from tqdm import tqdm
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note, notes_to_curve
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.augmentation import random_eq, transform
 from majl_plugins.data.synthesis.arrangement import PROGRAMS, WRITERS, Event, Tune, solo
+from majl_plugins.data.synthesis.cache import write_take
 from majl_plugins.data.synthesis.sound_fonts import Timed, midi_file, play
 from majl_plugins.data.vocal_effects import panned, reverb
 from majl_plugins.labels.note_table import format_note_table, read_note_table
-from majl_plugins.storage.atomic import atomic_path, write_bytes
+from majl_plugins.storage.atomic import write_bytes
 
 DEBIAN_FONTS = ("/usr/share/sounds/sf2/FluidR3_GM.sf2", "/usr/share/sounds/sf2/TimGM6mb.sf2")
 _RATE, _RENDER_RATE, _FULL_RATE = 16000, 32000, 44100
@@ -60,7 +58,7 @@ def read_soloists(folder: Path, songs: int = 400, fonts: Sequence[str] = DEBIAN_
 def read_band_stems(folder: Path, songs: int = 600, fonts: Sequence[str] = DEBIAN_FONTS) -> Splits:
     """Six-second songs in 16 kHz mono, with a stem for each part and the bass's exact notes."""
     paths = [folder / f"stems_{index:05d}.flac" for index in range(songs)]
-    for start, batch in _missing(paths, fonts):
+    for start, batch in _missing(paths):
         rng, basses = np.random.default_rng([start, 1]), dict[Tune, list[Event]]()
         drawn = [Tune.draw(rng, _SONG_SECONDS) for _ in batch]
         stems = np.zeros((len(batch), len(_MIX), _SONG_SECONDS * _RATE), np.float32)
@@ -76,7 +74,7 @@ def read_band_stems(folder: Path, songs: int = 600, fonts: Sequence[str] = DEBIA
                 continue
             if notes:
                 write_bytes(path.with_suffix(".csv"), format_note_table({"": notes}).encode())
-            _write(path, audio, _RATE)
+            write_take(path, audio, _RATE)
 
     def track(path: Path) -> Track:
         notes = path.with_suffix(".csv")
@@ -96,30 +94,20 @@ def _bass_pitch(notes: Path) -> PitchCurve:
 
 def _rendered(stem: Path, songs: int, fonts: Sequence[str], render: Renderer, rate: int) -> Splits:
     paths = [stem.with_name(f"{stem.name}_{index:05d}.flac") for index in range(songs)]
-    for start, batch in _missing(paths, fonts):
+    for start, batch in _missing(paths):
         mixes = render(np.random.default_rng(start), len(batch), fonts)
         for path, mix in zip(batch, mixes, strict=True):
             if not path.exists():
-                _write(path, mix, rate)
+                write_take(path, mix, rate)
     return Splits([Track(path.stem, accompaniment=(AudioSource(path),)) for path in paths])
 
 
-def _missing(paths: list[Path], fonts: Sequence[str]) -> Iterable[tuple[int, list[Path]]]:
+def _missing(paths: list[Path]) -> Iterable[tuple[int, list[Path]]]:
     """What has to be rendered, many songs a call, because loading a sound font is slow."""
     starts = range(0, len(paths), _SONGS_PER_BATCH)
     batches = [(start, paths[start : start + _SONGS_PER_BATCH]) for start in starts]
     missing = [(start, batch) for start, batch in batches if not all(map(Path.exists, batch))]
-    if missing and not (shutil.which("fluidsynth") and all(Path(font).is_file() for font in fonts)):
-        raise MajlError(
-            f"Rendering bands needs the fluidsynth program and {', '.join(fonts)}. "
-            "On Debian: apt-get install fluidsynth fluid-soundfont-gm timgm6mb-soundfont"
-        )
     return tqdm(missing, "Rendering bands", disable=not missing or None)
-
-
-def _write(path: Path, audio: Floats, rate: int) -> None:
-    with atomic_path(path) as temporary:
-        soundfile.write(temporary, 0.9 * audio.T / max(np.abs(audio).max(), 1e-9), rate)
 
 
 def _bands(rng: np.random.Generator, count: int, fonts: Sequence[str], stereo: bool) -> Floats:

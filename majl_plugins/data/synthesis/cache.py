@@ -3,7 +3,11 @@
 import os
 from pathlib import Path
 
-from majl_plugins.storage.atomic import write_bytes
+import numpy as np
+import soundfile
+
+from majl_plugins.core.arrays import Floats
+from majl_plugins.storage.atomic import atomic_path, write_bytes
 from majl_plugins.storage.fingerprint import fingerprint, fingerprint_bytes
 
 _STAMP = ".rendered"
@@ -22,6 +26,12 @@ def cache_folder(folder: Path, *settings: object) -> Path:
         write_bytes(stamp, digest)
     is_own = stamp.is_file() and stamp.read_bytes() == digest
     return folder if is_own else folder / digest[:12].decode()
+
+
+def write_take(path: Path, audio: Floats, rate: int) -> None:
+    """Write (samples,) or (channels, samples) at a peak of 0.9."""
+    with atomic_path(path) as temporary:
+        soundfile.write(temporary, 0.9 * audio.T / max(np.abs(audio).max(), 1e-9), rate)
 
 
 def _by_content(value: object) -> object:

@@ -1,30 +1,27 @@
 """MAPS's training scores and random ones, played by other instruments, with exact notes."""
 
-import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 import mido
 import numpy as np
-import soundfile
 import soxr
 from scipy import signal
 from tqdm import tqdm
 
 from majl_plugins.audio.reader import read_mono
 from majl_plugins.core.arrays import Floats, rms
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import KEYS, LOWEST_KEY
 from majl_plugins.core.notes import Note
 from majl_plugins.core.track import AudioSource, Part, Splits, Track
 from majl_plugins.data.inventory import files_of, leave_out
 from majl_plugins.data.readers.piano import VALID_PIANO, read_maps_pianos
 from majl_plugins.data.synthesis import sound_fonts
-from majl_plugins.data.synthesis.cache import cache_folder
+from majl_plugins.data.synthesis.cache import cache_folder, write_take
 from majl_plugins.data.synthesis.piano_sound import StringPiano, background, box_room
 from majl_plugins.labels.midi import midi_bytes, read_midi_notes
-from majl_plugins.storage.atomic import atomic_path, write_bytes
+from majl_plugins.storage.atomic import write_bytes
 
 KEYBOARD = (LOWEST_KEY, LOWEST_KEY + KEYS - 1)
 _START, _QUICKEST_REPEAT, _SHORTEST = 0.1, 0.07, 0.04
@@ -218,11 +215,6 @@ def _take(rng: np.random.Generator, scores: Sequence[Sequence[Note]], only_piano
 
 
 def _play(takes: Sequence[Take], font: str) -> Iterator[Floats]:
-    if not (shutil.which("fluidsynth") and Path(font).is_file()):
-        raise MajlError(
-            f"Rendering needs the fluidsynth program and {font}. On Debian: apt-get install "
-            "fluidsynth fluid-soundfont-gm timgm6mb-soundfont musescore-general-soundfont-small"
-        )
     starts = [index * (_SECONDS + 1.0) for index in range(len(takes))]
     pairs = zip(starts, takes, strict=True)
     timed = [(start + time, item) for start, take in pairs for time, item in _messages(take)]
@@ -251,8 +243,7 @@ def _in_a_box(rng: np.random.Generator, audio: Floats) -> Floats:
 def _write(path: Path, audio: Floats, notes: Sequence[Note]) -> None:
     """The audio comes last, because it marks the take as done."""
     write_bytes(path.with_suffix(".mid"), midi_bytes({"": notes}))
-    with atomic_path(path) as temporary:
-        soundfile.write(temporary, 0.9 * audio / max(np.abs(audio).max(), 1e-9), _RATE)
+    write_take(path, audio, _RATE)
 
 
 def _paths(folder: Path, name: str, count: int) -> list[Path]:

@@ -1,5 +1,6 @@
 """Playing MIDI through a sound font, with the FluidSynth program."""
 
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,6 +30,11 @@ def play(
     score: mido.MidiFile, font: str, rate: int, starts: Sequence[float], seconds: int
 ) -> Iterator[Floats]:
     """Dry mono takes of `seconds`, one from each of `starts`: loading a font is slow."""
+    if not (shutil.which("fluidsynth") and Path(font).is_file()):
+        raise MajlError(
+            f"Rendering needs the fluidsynth program and {font}. On Debian: apt-get install "
+            "fluidsynth fluid-soundfont-gm timgm6mb-soundfont musescore-general-soundfont-small"
+        )
     with tempfile.TemporaryDirectory() as scratch:
         midi, wav = Path(scratch, "part.mid"), Path(scratch, "part.wav")
         score.save(midi)
