@@ -5,6 +5,7 @@
 extends: majl.yaml
 output_folder: results/karaoke
 
+dataset_args: {split: singer}
 extra_datasets:
   bands: {songs: 700}
   generated: {songs: 100}

@@ -1,11 +1,9 @@
 """`majl train`, and the command line of the recipe scripts."""
 
-import os
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from majl_plugins.cli.arguments import check_hparams_early
 from majl_plugins.cli.console import run_command, show_usage
 
 if TYPE_CHECKING:
@@ -34,19 +32,20 @@ Ctrl-C saves a checkpoint, and the same command resumes from it. With a larger
 budget, it also goes on from a finished run."""
 
 
-def run(words: list[str], steps: Steps | None = None, **defaults: str) -> int:
-    """Train by the command line's words, which override `defaults`."""
+def run(words: list[str], steps: Steps | None = None, dataset: str | None = None) -> int:
+    """Train by the command line's words, on `dataset` unless the user names another."""
     name = words[0] if words and not words[0].startswith("-") else None
     is_tuning = any(word.partition("=")[0] in _FROM for word in words)
     if (code := show_usage(["MODEL", *words] if is_tuning else words, USAGE)) is not None:
         return code
-    if name is not None:
-        check_hparams_early(os.path.expanduser(name))
-    from majl_plugins.training.config.hparams import parse_overrides
-    from majl_plugins.training.recipe import run_recipe_file
+    # Importing this loads PyTorch, which `--help` need not wait for.
+    from majl_plugins.training import experiment
+    from majl_plugins.training.config.hparams import load_hparams, parse_overrides
 
     overrides = parse_overrides(words if name is None else words[1:])
-    run_recipe_file(name, defaults | overrides, steps=steps)
+    with experiment.Experiment(load_hparams(name, overrides, usual_dataset=dataset)) as this_run:
+        (steps or experiment.Experiment.train)(this_run)
+        this_run.finish()
     return 0
 
 
@@ -54,7 +53,7 @@ def run_recipe(dataset: str, steps: Steps | None = None) -> None:
     """The whole of a recipe script: train on `dataset` by `sys.argv`, then exit.
 
     Args:
-        dataset: The dataset's plugin name, unless the command line gives another.
+        dataset: The dataset's plugin name, unless a flag or a YAML file of yours names another.
         steps: Given the `Experiment`, it takes it through its steps in place of the usual ones.
     """
-    sys.exit(run_command(lambda: run(sys.argv[1:], steps, dataset=dataset)))
+    sys.exit(run_command(lambda: run(sys.argv[1:], steps, dataset)))

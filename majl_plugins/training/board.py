@@ -2,17 +2,12 @@
 
 import io
 import logging
-import math
-from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
-from statistics import fmean
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
@@ -21,11 +16,9 @@ from majl_plugins.data.loading import load_track
 from majl_plugins.inference.stream import Separation, separate
 from majl_plugins.nn.model import Model
 from majl_plugins.outputs.plot import png_bytes
-from majl_plugins.training.progress import as_numbers
 
 logger = logging.getLogger(__name__)
 
-_STEPS_PER_POINT = 10
 _CLIP_SECONDS = 8
 
 
@@ -33,27 +26,14 @@ class Board:
     """Events from `first_step` on replace those that a stopped run wrote after its checkpoint."""
 
     def __init__(self, folder: Path, first_step: int | None = None) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
         try:
             self._writer = SummaryWriter(str(folder), purge_step=first_step, flush_secs=30)
         except OSError as error:
             raise MajlError(f"{folder}: cannot be written: {error.strerror}") from error
-        self._pending: list[tuple[str, Tensor]] = []
         self._clip: _Clip | None = None
         self._can_show = True
-
-    def add_batch(self, values: Mapping[str, Tensor]) -> None:
-        """Count a batch's statistics towards the next point. Until then they are not read."""
-        self._pending += values.items()
-
-    def finish_step(self, step: int, *, ends_epoch: bool = False) -> None:
-        """Every few steps, write the means since the last point."""
-        if ends_epoch or step % _STEPS_PER_POINT == 0:
-            finite, numbers = defaultdict(list), as_numbers([value for _, value in self._pending])
-            for (name, _), number in zip(self._pending, numbers, strict=True):
-                if math.isfinite(number):
-                    finite[name].append(number)
-            self.add_scalars("train", {name: fmean(seen) for name, seen in finite.items()}, step)
-            self._pending.clear()
 
     def add_scalars(self, group: str, values: Mapping[str, float], step: int) -> None:
         """As `group/name`."""

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import speechbrain
@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import Track
-from majl_plugins.evaluation.scoring import ClipScores, score_track, summarise
+from majl_plugins.evaluation.scoring import ClipScores, summarise
 from majl_plugins.inference.task import task_of
 from majl_plugins.models.model_file import save_model
 from majl_plugins.nn.contracts import Statistics, as_tensors
@@ -25,22 +25,17 @@ from majl_plugins.nn.devices import explaining_memory
 from majl_plugins.nn.placement import choose_precision, mixed_precision
 from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.storage.atomic import read_json
+from majl_plugins.storage.record import replacing
 from majl_plugins.training import distributed
 from majl_plugins.training.averaging import WeightAverage
-from majl_plugins.training.config.layers import ReadsOwnKeys
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.optimizers import build_optimizer, build_schedule, needs_closure
-from majl_plugins.training.progress import Progress, as_numbers, deferring_interrupt
+from majl_plugins.training.progress import Progress, deferring_interrupt
 from majl_plugins.training.run_folder.checkpoints import AtomicCheckpointer
-from majl_plugins.training.run_folder.folder import mark_out_of_memory
-from majl_plugins.training.run_folder.ownership import (
-    MODEL,
-    recording_new,
-    replacing,
-    write_own_json,
-)
+from majl_plugins.training.run_folder.folder import MODEL, OUT_OF_MEMORY, recording_new, write_own
+from majl_plugins.training.voicing import VoicingFit
 
 logger = logging.getLogger(__name__)
 
@@ -92,7 +87,7 @@ def step_advice(
     return f"Start the same command again with {'; or '.join(ways)}. The run goes on in its folder."
 
 
-class JointBrain(speechbrain.Brain, ReadsOwnKeys):
+class JointBrain(speechbrain.Brain):
     """Trains an objective for one stage, keeping the best model on validation data in `folder`.
 
     A recipe names a subclass as `brain`. `self.hparams` has the recipe's settings, and the further
@@ -107,6 +102,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         hparams: The values of `own_keys`.
     """
 
+    own_keys: ClassVar[Sequence[str]] = ()
     step: int
 
     def __init__(
@@ -142,7 +138,8 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
             checkpointer.add_state("scaler", self.scaler, optional=True)
         self.objective, self.progress = objective, progress
         self.settings, self.folder = settings, folder
-        self.monitor = Monitor(settings, folder, task_of(objective.model).units)
+        self._task = task_of(model)
+        self.monitor = Monitor(settings, folder, self._task.units)
         self._interrupt = threading.Event()
         self._profiler: torch.profiler.profile | None = None
         self._skipped_in_a_row, self._rate = 0, 0.0
@@ -155,10 +152,16 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         self._average: WeightAverage | None = None
 
     def train_stage(
-        self, batches: DataLoader[Any], valid: Sequence[Track], *, starts_trained: bool
+        self,
+        batches: DataLoader[Any],
+        valid: Sequence[Track],
+        train: Sequence[Track] = (),
+        *,
+        starts_trained: bool,
     ) -> None:
         """`fit` for the rest of the budget. Weights that start out trained are scored first."""
         self._valid, self._starts_trained = valid, starts_trained and bool(valid)
+        self._voicing = VoicingFit(self.objective.model, self.settings, valid, train)
         with ExitStack() as stack:
             stack.callback(self.monitor.close)
             stack.enter_context(deferring_interrupt(self._interrupt))
@@ -211,7 +214,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         return loss
 
     def _memory_advice(self) -> str:
-        mark_out_of_memory(self.folder.parent)
+        (self.folder.parent / OUT_OF_MEMORY).touch()
         options = self.grad_accumulation_factor, self.precision, torch.device(self.device)
         return step_advice(self.objective, self.settings, *options)
 
@@ -239,9 +242,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
     ) -> Tensor:
         """Record the statistics and hand the loss on."""
         loss, statistics = predictions
-        values = {"loss": loss} | as_tensors(statistics)
-        self.progress.record(values)
-        self.monitor.log_batch(values)
+        self.progress.record({"loss": loss} | as_tensors(statistics))
         return loss
 
     def check_loss_isfinite(self, loss: Tensor) -> None:
@@ -265,7 +266,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         self.optimizer_step += 1
         self.progress.finish_step()
         self.schedule.after_step(self.progress.counts.steps)
-        self.monitor.log_step(self.progress.counts.steps, self._rate)
+        self.monitor.log_step(self.progress, self._rate)
         if self._profiler:
             self._profiler.step()
 
@@ -275,7 +276,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
             torch.nn.utils.clip_grad_norm_(list(part.parameters()), self.max_grad_norm)
             for part in self.objective.parts()
         ]
-        return bool(np.isfinite(as_numbers(norms)).all())
+        return bool(np.isfinite(self.progress.read_step(norms)).all())
 
     def _compute_again(self) -> Tensor:
         """The step's loss and gradients at the present weights, for an optimiser that searches."""
@@ -320,6 +321,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
 
     def _save_intra_epoch_ckpt(self) -> None:
         """Every validation ends here, also one that is interrupted."""
+        self._voicing.restore()
         if self._average:
             self._average.restore()
         counts = self.progress.counts
@@ -337,18 +339,21 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
 
     def on_stage_start(self, stage: Any, epoch: int | None = None) -> None:
         """All processes validate the first one's model, with its averaged weights if it has any."""
-        if stage == speechbrain.Stage.VALID and self._average:
+        if stage != speechbrain.Stage.VALID:
+            return
+        if self._average:
             self._average.apply()
-        if stage == speechbrain.Stage.VALID and distributed.world_size() > 1:
-            for buffer in self._running_statistics():
-                shared = buffer.contiguous()
-                torch.distributed.broadcast(shared, 0)
-                buffer.copy_(shared)
+        for buffer in self._running_statistics() if distributed.world_size() > 1 else ():
+            shared = buffer.contiguous()
+            torch.distributed.broadcast(shared, 0)
+            buffer.copy_(shared)
+        self.modules.eval()
+        self._voicing.apply()
 
     def evaluate_batch(self, batch: Any, stage: Any) -> Tensor:
         """Score one whole validation track."""
         if not self._interrupt.is_set():
-            scores = score_track(self.objective.model, batch)
+            scores = {name: float(value) for name, value in self._task.score(batch, False).items()}
             loss = self.objective.validation_loss(batch)
             self._valid_clips.append(scores if loss is None else scores | {"loss": loss})
         return torch.zeros(())
@@ -358,6 +363,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         if stage != speechbrain.Stage.VALID:
             return
         counts, valid = self.progress.counts, self._take_scores()
+        self.monitor.log_means(self.progress)
         counts.epochs += 1
         counts.history.append(
             {
@@ -401,6 +407,8 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
         self._stop_if_interrupted()
         clips = [clip for part in distributed.gather(self._valid_clips) for clip in part]
         self._valid_clips, model = [], self.objective.model
+        # A task may keep what the model gave for the last song, and the weights will now change.
+        self._task = task_of(model)
         if self._valid:
             self.monitor.show(model, self._valid[0], self.progress.counts.steps)
         losses = [clip.pop("loss") for clip in clips if "loss" in clip]
@@ -420,8 +428,7 @@ class JointBrain(speechbrain.Brain, ReadsOwnKeys):
             save_model(self.objective.model, staged)
 
     def _write(self, name: str, content: Any) -> None:
-        run, stage = self.folder.parent, self.folder.name
-        distributed.on_main(lambda: write_own_json(run, f"{stage}/{name}", content))
+        write_own(self.folder.parent, f"{self.folder.name}/{name}", content)
 
     def _best_epoch(self) -> int:
         """The first one to reach the best merit, or 0 if none has reached the starting weights'."""

@@ -1,7 +1,7 @@
 """What the Brain trains: a model, and the way from a batch to the loss."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 from torch import nn
 
@@ -9,9 +9,7 @@ from majl_plugins.core.track import Track
 from majl_plugins.inference.task import task_of
 from majl_plugins.nn.contracts import LossAndStatistics
 from majl_plugins.nn.model import Model
-
-if TYPE_CHECKING:
-    from majl_plugins.training.stages import Run
+from majl_plugins.training.curriculum import Curriculum
 
 
 class Objective(nn.Module):
@@ -21,6 +19,8 @@ class Objective(nn.Module):
     model of the stage before. `reads_stems` says whether an objective for notes may be given the
     isolated instruments; without it they reach neither training nor validation. With
     `takes_channels`, examples come in the model's `audio_format`, and else in mono on its clock.
+    A run is refused if no track has the labels that a new model needs, unless the objective
+    `makes_own_labels`. The `curriculum` says what each stage learns from.
 
     Args:
         model: The model to train, which is validated and saved. Other modules that the objective
@@ -30,13 +30,15 @@ class Objective(nn.Module):
     stage_shares: tuple[float, ...] = (1.0,)
     reads_stems: bool = False
     takes_channels: bool = False
+    makes_own_labels: bool = False
+    curriculum: ClassVar[type[Curriculum]] = Curriculum
 
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
         self.stage = 1
 
-    def run_class(self) -> "type[Run] | None":
+    def run_class(self) -> type[Curriculum] | None:
         """What arranges the stages. Without one, each goes on from the one before."""
         return None
 

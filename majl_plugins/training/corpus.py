@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import is_voice
 from majl_plugins.core.track import Splits, Track
 from majl_plugins.data.datasets import GENERATED, beside, open_dataset
 from majl_plugins.data.sampling import check_sampling
@@ -67,15 +67,41 @@ class Corpus:
         return replace(self, train=train, valid=valid, test=test, **few)  # type: ignore[arg-type]
 
 
-def gather_corpus(settings: Settings) -> Corpus:
-    """Open the main dataset and the extra ones, which add training tracks and test sets."""
-    main = _open(settings, settings.dataset, settings.data_folder, settings.dataset_args)
-    if (named := settings.dataset_args.get("target")) and not is_voice(str(named)):
-        logger.warning(
-            "With `target` in dataset_args, the model writes '%s' as vocals.wav. To keep its name "
-            "and give it a pitch range of its own, set the key `targets: %s` instead.",
-            *(named, named),
-        )
+def gather_corpus(settings: Settings, earlier: bool = False) -> Corpus:
+    """Open the main dataset and the extra ones, which add training tracks and test sets.
+
+    A run that an `earlier` release began gets the splits that it began with.
+    """
+    read = partial(_open, settings, earlier)
+    corpus = _main_corpus(
+        settings, read(settings.dataset, settings.data_folder, settings.dataset_args)
+    )
+    if name := settings.validate_on:
+        corpus = replace(corpus, valid=read(name, beside(name, settings.data_folder), {}).valid)
+    for name, arguments in _extra_datasets(settings).items():
+        folder = arguments.pop("folder", None) or beside(name, settings.data_folder)
+        corpus = _with_extra(corpus, name, read(name, folder, arguments))
+    held_out = [*corpus.valid, *corpus.test, *chain(*corpus.other_tests.values())]
+    held_out += () if earlier else corpus.other_valid
+    corpus = replace(corpus, train=_without_songs_of(corpus.train, held_out))
+    _check(settings, corpus)
+    return corpus
+
+
+def _open(
+    settings: Settings, earlier: bool, name: str, folder: str | None, arguments: dict[str, Any]
+) -> Splits:
+    output = Path(settings.output_folder)
+    chosen = settings.instruments, settings.named_targets, name == settings.dataset
+    opener = partial(open_dataset, name, folder, arguments, output, *chosen, earlier=earlier)
+    # A dataset may write its files on first use, which only one process should do.
+    opened: list[Splits] = []
+    distributed.on_main(lambda: opened.append(opener()))
+    return opened[0] if opened else opener()
+
+
+def _main_corpus(settings: Settings, main: Splits) -> Corpus:
+    """With the labels hidden or spoilt as an experiment asks."""
     train = list(main.train)
     if settings.labelled_singers is not None:
         train = hide_labels(train, settings.labelled_singers)
@@ -85,51 +111,36 @@ def gather_corpus(settings: Settings) -> Corpus:
         raise MajlError("other_labels needs labelled_minutes.")
     pairs = zip(main.train, train, strict=True)
     withheld = {whole.name: whole for whole, hidden in pairs if hidden is not whole}
-    train = [with_errors(track, settings.corrupted_share) for track in train]
-    if name := settings.validate_on:
-        main = replace(
-            main, valid=_open(settings, name, beside(name, settings.data_folder), {}).valid
-        )
-    other_tests, other_valid = {}, list[Track]()
     datasets = {track.name: settings.dataset for track in train}
     if settings.labelled_minutes is not None:
         # A name of their own lets `sampling` say how often they are drawn.
         datasets |= dict.fromkeys(withheld, "rest")
-    for name, arguments in _extra_datasets(settings).items():
-        folder = arguments.pop("folder", None) or beside(name, settings.data_folder)
-        extra = _open(settings, name, folder, arguments)
-        other_valid += extra.valid
-        train += [replace(track, name=f"{name}/{track.name}") for track in extra.train]
-        datasets |= {f"{name}/{track.name}": name for track in extra.train}
-        if name not in GENERATED and not all(track.is_backing for track in extra.test):
-            other_tests[name] = extra.test
+    train = [with_errors(track, settings.corrupted_share) for track in train]
+    return Corpus(train, main.valid, main.test, {}, withheld, main.note, datasets=datasets)
 
-    held_out = [
-        track for tracks in (main.valid, main.test, *other_tests.values()) for track in tracks
-    ]
-    train = _without_songs_of(train, held_out)
-    if all(track.is_backing for track in train):
-        raise MajlError(f"The dataset '{settings.dataset}' has no tracks to train on.")
-    voices = {datasets[track.name] for track in train if not track.is_backing}
-    backings = {datasets[track.name] for track in train if not track.is_solo}
-    roles = {"voices": voices, "solos": voices, "backings": backings, "leads": backings}
-    check_sampling(settings.sampling, roles)
-    for split, tracks in (("validation", main.valid), ("test", main.test)):
-        if not tracks:
-            logger.warning("The dataset '%s' has no %s tracks here.", settings.dataset, split)
-    return Corpus(
-        train, main.valid, main.test, other_tests, withheld, main.note, other_valid, datasets
+
+def _with_extra(corpus: Corpus, name: str, extra: Splits) -> Corpus:
+    added = [replace(track, name=f"{name}/{track.name}") for track in extra.train]
+    is_tested = name not in GENERATED and not all(track.is_backing for track in extra.test)
+    return replace(
+        corpus,
+        train=[*corpus.train, *added],
+        other_valid=[*corpus.other_valid, *extra.valid],
+        other_tests={**corpus.other_tests, **({name: extra.test} if is_tested else {})},
+        datasets={**corpus.datasets, **{track.name: name for track in added}},
     )
 
 
-def _open(settings: Settings, name: str, folder: str | None, arguments: dict[str, Any]) -> Splits:
-    output = Path(settings.output_folder)
-    chosen = settings.instruments, settings.named_targets, name == settings.dataset
-    opener = partial(open_dataset, name, folder, arguments, output, *chosen)
-    # A dataset may write its files on first use, which only one process should do.
-    opened: list[Splits] = []
-    distributed.on_main(lambda: opened.append(opener()))
-    return opened[0] if opened else opener()
+def _check(settings: Settings, corpus: Corpus) -> None:
+    voices = {corpus.datasets[track.name] for track in corpus.train if not track.is_backing}
+    backings = {corpus.datasets[track.name] for track in corpus.train if not track.is_solo}
+    if not voices:
+        raise MajlError(f"The dataset '{settings.dataset}' has no tracks to train on.")
+    roles = {"voices": voices, "solos": voices, "backings": backings, "leads": backings}
+    check_sampling(settings.sampling, roles)
+    for split, tracks in (("validation", corpus.valid), ("test", corpus.test)):
+        if not tracks:
+            logger.warning("The dataset '%s' has no %s tracks here.", settings.dataset, split)
 
 
 def _extra_datasets(settings: Settings) -> dict[str, dict[str, Any]]:
@@ -141,7 +152,7 @@ def _extra_datasets(settings: Settings) -> dict[str, dict[str, Any]]:
     }
 
 
-def _without_songs_of(train: list[Track], held_out: Iterable[Track]) -> list[Track]:
+def _without_songs_of(train: Sequence[Track], held_out: Iterable[Track]) -> list[Track]:
     songs = {_song_key(track) for track in held_out} - {""}
     if leaked := [track.name for track in train if _song_key(track) in songs]:
         logger.warning(

@@ -3,13 +3,17 @@
 import atexit
 import gc
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from torch import distributed
 from tqdm import tqdm
 
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.machine import usable_cores
 
+# Each holds a whole song.
+_MOST_THREADS = 8
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -58,14 +62,23 @@ def gather(value: Item) -> list[Item]:
 
 
 def share(
-    work: Callable[[Item], Result], items: Sequence[Item], title: str | None = None
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    title: str | None = None,
+    *,
+    threaded: bool = False,
 ) -> list[Result]:
-    """Deal `items` out, and give every process all results in order, or the first error."""
+    """Deal `items` out, and give every process all results in order, or the first error.
+
+    Work that runs no model, such as decoding audio, may be `threaded` to use all cores.
+    """
     own = items[rank() :: world_size()]
+    quiet = title is None or rank() > 0 or not own
     outcome: list[Result] | MajlError
     try:
-        quiet = title is None or rank() > 0 or not own
-        outcome = [work(item) for item in tqdm(own, title, disable=quiet or None, leave=False)]
+        with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+            done = pool.map(work, own) if threaded else map(work, own)
+            outcome = list(tqdm(done, title, len(own), disable=quiet or None, leave=False))
     except MajlError as error:
         outcome = error
     results: list[Any] = [None] * len(items)

@@ -1,60 +1,67 @@
-"""The steps of a recipe as a script calls them, and the results that they leave."""
+"""One run of a recipe: its folder, its tracks, and each stage from the new model to its test."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+import os
+import shutil
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
 
-from majl_plugins.core.errors import MajlError
-from majl_plugins.evaluation.scoring import format_scores
-from majl_plugins.outputs.plot import png_bytes
-from majl_plugins.storage.atomic import read_json
-from majl_plugins.training import distributed
-from majl_plugins.training.run_folder.folder import read_history
-from majl_plugins.training.run_folder.ownership import replacing, write_own_json
-from majl_plugins.training.stages import MODEL, Run, title
+try:
+    import speechbrain  # noqa: F401
+except (ImportError, OSError, RuntimeError) as error:
+    raise MajlError(f"SpeechBrain failed to import: {error}\n{MISMATCH_ADVICE}") from error
+
+from majl_plugins.core.machine import reuse_freed_memory
+from majl_plugins.core.model_info import AudioFormat
+from majl_plugins.core.track import Track
+from majl_plugins.evaluation.scoring import format_scores, held_out, score_dataset
+from majl_plugins.evaluation.trained_tracks import training_marks
+from majl_plugins.inference.task import task_of
+from majl_plugins.models.model_file import load_model
+from majl_plugins.nn.devices import explaining_memory, general_memory_advice
+from majl_plugins.nn.model import Model
+from majl_plugins.storage.atomic import atomic_folder, read_json
+from majl_plugins.storage.record import remove_written
+from majl_plugins.training import distributed, start
+from majl_plugins.training.brain import JointBrain
+from majl_plugins.training.config import stored_runs
+from majl_plugins.training.config.hparams import Hparams, load_hparams
+from majl_plugins.training.config.run_options import complete_run_options
+from majl_plugins.training.config.unused_keys import unused_key_warnings
+from majl_plugins.training.corpus import Corpus, gather_corpus
+from majl_plugins.training.curriculum import Curriculum
+from majl_plugins.training.curves import draw_curves
+from majl_plugins.training.monitor import Monitor, title, warn_if_unlearned
+from majl_plugins.training.progress import EpochLoader, describe_budget, stage_budget
+from majl_plugins.training.run_folder import folder as run_folder
+from majl_plugins.training.run_folder import resuming
+from majl_plugins.training.run_folder.folder import MODEL, write_own
+from majl_plugins.training.run_folder.inputs import fingerprint_inputs
 
 logger = logging.getLogger(__name__)
 
 
-def draw_curves(folder: Path, titles: Mapping[str, str], units: Mapping[str, str]) -> None:
-    """Write `curves.png`, with a row for each of the stages that `titles` names."""
-    figure = Figure(figsize=(13, 3.6 * len(titles)))
-    margin = 0.14 / len(titles)
-    figure.subplots_adjust(0.06, margin, 0.98, 1 - margin, wspace=0.25, hspace=0.4)
-    rows = figure.subplots(len(titles), 3, squeeze=False)
-    for (stage, name), (losses, ratios, accuracies) in zip(titles.items(), rows, strict=True):
-        start, history = folder / stage / "start.json", read_history(folder / stage)
-        valid = [{"steps": 0, **read_json(start)}] if start.exists() else []
-        valid += [{"steps": epoch["steps"], **epoch["valid"]} for epoch in history]
-        train = read_history(folder / stage, "curve.json")
-        _plot(losses, train, [key for key in _names(train) if "loss" in key], f"{name}: loss")
-        shares = [name for name in _names(valid) if units.get(name.partition("/")[0]) == "%"]
-        others = [name for name in _names(valid) if name not in shares]
-        unit = ", ".join({units.get(name.partition("/")[0], "no unit") for name in others})
-        _plot(ratios, valid, others, f"Validation ({unit})")
-        _plot(accuracies, valid, shares, "Validation (%)")
-    with replacing(folder, "curves.png") as staged:
-        staged.write_bytes(png_bytes(figure, 80))
+def train(hparams: str | os.PathLike[str] | None = None, **overrides: Any) -> dict[str, Any]:
+    """Run a recipe, or resume it.
 
+    Args:
+        hparams: A YAML file, or the name of a packaged one. A fine-tune with `model_from` needs
+            none.
+        **overrides: YAML keys and SpeechBrain's run options, which replace the file's.
 
-def _names(points: Sequence[dict[str, Any]]) -> list[str]:
-    return list(dict.fromkeys(name for point in points for name in point if name != "steps"))
-
-
-def _plot(axes: Axes, points: Sequence[dict[str, Any]], names: Sequence[str], title: str) -> None:
-    for name in names:
-        known = [point for point in points if name in point]
-        axes.plot([p["steps"] for p in known], [p[name] for p in known], ".-", label=name)
-    if names:
-        axes.set(title=title, xlabel="Step")
-        axes.legend(fontsize=8)
-    else:
-        axes.set_axis_off()
+    Returns:
+        The content of `results.json`: each stage's test scores and its count of steps.
+    """
+    name = None if hparams is None else os.fspath(hparams)
+    with Experiment(load_hparams(name, overrides)) as experiment:
+        experiment.train()
+        return experiment.finish()
 
 
 class Experiment:
@@ -64,98 +71,269 @@ class Experiment:
     passes over a stage that the run does not have, and first does what it depends on.
 
     Args:
-        folder: The run's output folder.
-        start: Reads the data and records the run. It is called once, by the first step.
+        hparams: The loaded recipe. The run holds its output folder within a `with` block.
+        in_study: A study's run leaves the test tracks to the study, and takes no larger budget.
+        earlier: A new run joins a study that an earlier release began, and takes its splits.
     """
 
-    def __init__(self, folder: Path, start: Callable[[], Run]) -> None:
-        self.folder = folder
+    def __init__(self, hparams: Hparams, *, in_study: bool = False, earlier: bool = False) -> None:
+        self.folder = Path(hparams.settings.output_folder)
         self.results: dict[str, Any] = {}
-        self._start = start
-        self._ready: set[str] = set()
+        self._hparams, self._in_study, self._is_earlier = hparams, in_study, earlier
         self._untested: dict[str, dict[str, float]] = {}
+        self._ready_stage: str | None = None
+        self._marked: set[str] = set()
+        self._marks: frozenset[str] = frozenset()
+
+    def __enter__(self) -> Self:
+        """Take the folder and build the model, so that a bad setting shows before data is read."""
+        reuse_freed_memory()
+        distributed.join(complete_run_options(self._hparams.run_options))
+        with ExitStack() as stack:
+            self._open_log = stack.enter_context(run_folder.occupy(self.folder))
+            self._record = distributed.on_main(lambda: resuming.stored_run(self._hparams))
+            if self._record:
+                self._hparams = resuming.as_stored(self._hparams, self._record)
+                self._is_earlier = stored_runs.is_earlier(self._record)
+            hparams = self._hparams
+            self._options = complete_run_options(hparams.run_options)
+            self._settings = hparams.settings
+            if stored_runs.is_stored_recipe(hparams.request.path):
+                began_at = hparams.request.search_folders[0]
+                self._settings = stored_runs.as_seen_from(began_at, self._settings)
+            stack.enter_context(hparams.offering_classes())
+            stack.enter_context(explaining_memory(general_memory_advice))
+            self._objective = start.dry_run(self._settings, self._options, self._is_earlier)
+            self._exit = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._exit.__exit__(*error)
 
     def prepare(self) -> None:
         """Find the tracks, read each one once, and record the run in its folder."""
-        if note := self._run.corpus.note:
+        if note := self._curriculum.corpus.note:
             self.results["note"] = note
 
     def train(self, stage: int | None = None) -> None:
         """Train up to the end of that stage, counted from 1, or else of the last one."""
         self.prepare()
-        run, is_test = self._run, self._run.run_options.get("test_only")
-        for name in run.stages:
-            is_wanted = stage is None or int(name.removeprefix("stage")) <= stage
+        for name in self._curriculum.stages:
+            is_wanted = stage is None or _number(name) <= stage
             if not is_wanted or name in self.results or name in self._untested:
                 continue
             self.test()
-            if run.is_complete(name):
+            if self._is_complete(name):
                 logger.info("%s is already complete.", title(name))
                 scores = read_json(self.folder / name / "scores.json")
-                if is_test:
+                if self._options.get("test_only"):
                     self._untested[name] = scores["training"]
                 else:
                     self._report(name, scores, is_new=False)
-            elif is_test:
-                raise MajlError(
-                    f"{self.folder / name}: --test_only needs a stage that has finished training."
-                )
             else:
                 self._make_ready(name)
-                self._untested[name] = run.train(name)
+                self._untested[name] = self._fit(name)
 
     def pseudo_label(self) -> None:
         """Have Stage I's model, or the `teacher`, write the labels that Stage II's tracks lack."""
         self.train(stage=1)
-        if "stage2" in self._run.stages and not self._run.is_complete("stage2"):
+        if "stage2" in self._curriculum.stages and not self._is_complete("stage2"):
+            self.test()
             self._make_ready("stage2")
 
     def test(self) -> dict[str, Any]:
         """Score the newly trained stage on the test tracks, publish its model, return `results`."""
         while self._untested:
-            name, training = self._untested.popitem()
-            self._report(name, self._run.test(name, training), is_new=True)
+            stage, training = self._untested.popitem()
+            corpus, dataset = self._curriculum.corpus, self._settings.dataset
+            model = self._curriculum.placed(load_model(self.folder / stage / MODEL))
+            others = {name: self._score(model, name, t) for name, t in corpus.other_tests.items()}
+            scores = self._score(model, dataset, corpus.test)
+            scores |= {"training": training, "other_test_sets": others}
+            if scores["clips"]:
+                monitor = Monitor(self._settings, self.folder / stage, task_of(model).units)
+                distributed.on_main(partial(monitor.log_test, scores["test"], training["steps"]))
+            write_own(self.folder, f"{stage}/scores.json", scores)
+            self._report(stage, scores, is_new=True)
         return self.results
 
     def finish(self) -> dict[str, Any]:
         """Test what is untested, and draw the curves. `run_recipe` calls this itself."""
         self.test()
-        run = self._run
-        titles = {name: title(name) for name in run.stages if name in self.results}
-        if titles:
-            distributed.on_main(lambda: draw_curves(self.folder, titles, run.traits.units))
+        if stages := [name for name in self._curriculum.stages if name in self.results]:
+            units = task_of(self._objective.model).units
+            curves = distributed.on_main(lambda: draw_curves(self.folder, stages, units))
+            write_own(self.folder, "curves.png", curves)
             logger.info(
                 "Wrote %s, with results.json and curves.png beside it. %s",
-                *(self.folder / MODEL, run.corpus.note),
+                *(self.folder / MODEL, self._curriculum.corpus.note),
             )
         return self.results
 
+    def borrow(self, source: Path) -> None:
+        """Copy another run's folder of a stage or of pseudo-labels, unless this run has its own."""
+        if source.is_dir() and not (self.folder / source.name).exists():
+            with (
+                run_folder.recording_new(self.folder, f"{source.name}/**/*"),
+                atomic_folder(self.folder / source.name) as staging,
+            ):
+                shutil.copytree(source, staging, dirs_exist_ok=True)
+
     @cached_property
-    def _run(self) -> Run:
-        return self._start()
+    def _curriculum(self) -> Curriculum:
+        """The first step that asks for it gathers the tracks, checks them and records the run."""
+        corpus = gather_corpus(self._settings, earlier=self._is_earlier)
+        if self._objective.model.instruments and not self._settings.instruments:
+            self._use_instruments_of(corpus)
+        hparams, record, objective = self._hparams, self._record, self._objective
+        tracks, inputs = corpus.fingerprint(), fingerprint_inputs(self._settings, corpus)
+        curriculum = self._curriculum_for(corpus)
+        distributed.on_main(lambda: run_folder.refuse_users_files(self.folder, not record))
+        check = partial(resuming.check_command, hparams, record, tracks, inputs, not self._in_study)
+        adjusted = distributed.on_main(check) if record else set()
+        self._announce(curriculum)
+        if not record:
+            curriculum.check(objective.model)
+            start.refuse_untrained(objective, self._settings, curriculum)
+
+        def take_folder() -> None:
+            if resuming.has_grown(adjusted):
+                last = list(curriculum.stages)[-1]
+                remove_written(self.folder, ["results.json", f"{last}/scores.json"])
+            began = record or ({"began_in": 2} if self._is_earlier else {})
+            content = resuming.new_record(hparams, began, tracks, inputs)
+            run_folder.record_run(self.folder, content, hparams.text, not record)
+            self._open_log(self.folder)
+
+        distributed.on_main(take_folder)
+        is_debug = self._options.get("debug")
+        return self._curriculum_for(corpus.shortened()) if is_debug else curriculum
+
+    def _use_instruments_of(self, corpus: Corpus) -> None:
+        """A model for scores has an output for each instrument, which only the tracks tell."""
+        if corpus.instruments and tuple(corpus.instruments) != self._objective.model.instruments:
+            self._settings = replace(self._settings, instruments=corpus.instruments)
+            self._objective = start.build_objective(self._settings)
+
+    def _curriculum_for(self, corpus: Corpus) -> Curriculum:
+        objective, model = self._objective, self._objective.model
+        mono = AudioFormat(model.sample_rate, model.hop)
+        audio = model.audio_format if objective.takes_channels else mono
+        if task_of(model).validates_on_extras:
+            corpus = replace(corpus, valid=[*corpus.valid, *corpus.other_valid], other_valid=())
+        traits = audio, objective.stage_shares, objective.reads_stems
+        kind = objective.run_class() or objective.curriculum
+        return kind(self._settings, self._options, corpus, *traits)
+
+    def _announce(self, curriculum: Curriculum) -> None:
+        settings, model = self._settings, self._objective.model
+        logger.info("Output folder: %s", self.folder)
+        logger.info("Budget: %s", describe_budget(settings, self._options, len(curriculum.stages)))
+        if settings.tensorboard:
+            logger.info("To watch it: tensorboard --logdir %s", self.folder / "tensorboard")
+        curriculum.announce()
+        if curriculum.audio != model.audio_format:
+            logger.warning(
+                "The objective does not set `takes_channels`, so the separator trains on mono "
+                "audio at %d Hz.",
+                model.sample_rate,
+            )
+        for warning in unused_key_warnings(self._hparams, model, curriculum.unused_keys()):
+            logger.warning("Warning: %s", warning)
+
+    def _is_complete(self, stage: str) -> bool:
+        return distributed.on_main((self.folder / stage / "scores.json").exists)
 
     def _make_ready(self, stage: str) -> None:
-        if stage not in self._ready and not self._run.run_options.get("test_only"):
-            self._run.before(stage)
-            self._ready.add(stage)
+        """Build the stage's model, unless the first one is still unused, and make its labels."""
+        if self._options.get("test_only"):
+            raise MajlError(
+                f"{self.folder / stage}: --test_only needs a stage that has finished training."
+            )
+        if stage == self._ready_stage:
+            return
+        goes_on = stage != "stage1" and not self._curriculum.restarts_each_stage
+        if goes_on or self._ready_stage:
+            del self._objective
+            before = self.folder / f"stage{_number(stage) - 1}" / MODEL
+            model = load_model(before) if goes_on else None
+            self._objective = start.build_objective(self._settings, model, self._is_earlier)
+        self._curriculum.before(stage, self._objective.model)
+        self._ready_stage = stage
+
+    def _fit(self, stage: str) -> dict[str, float]:
+        """Train for what remains of the stage's budget, and return its counts of steps."""
+        settings, options, curriculum = self._settings, self._options, self._curriculum
+        objective, model = self._objective, self._objective.model
+        # A run that an earlier release began keeps them all, so that its epochs still compare.
+        valid = curriculum.valid if self._is_earlier else held_out(model, curriculum.valid)
+        tracks = curriculum.tracks(stage)
+        model.trained_on |= self._marks_of(tracks)
+        examples, lengths = curriculum.training_set(stage, model)
+        minutes = sum(lengths) / settings.sample_rate / 60
+        logger.info("%s: training on %d tracks, %.1f min.", title(stage), len(lengths), minutes)
+        progress = stage_budget(settings, options, curriculum.stages[stage], lengths)
+        objective.begin(_number(stage), examples)
+        # The budget and the scores are handled here, so the Brain must not cut them short itself.
+        unlimited = options | {"debug": False, "optimizer_step_limit": None}
+        make_brain = settings.brain or JointBrain
+        brain = make_brain(objective, progress, settings, unlimited, self.folder / stage)
+        brain.train_stage(
+            EpochLoader(examples, progress, settings, options),
+            valid,
+            list(map(curriculum.with_labels, tracks)),
+            starts_trained=curriculum.starts_trained(stage),
+        )
+        # An early stage of a chain may train only a part of the model.
+        is_whole = curriculum.restarts_each_stage or stage == list(curriculum.stages)[-1]
+        kept = brain.kept_scores()
+        if all(epoch["valid"] != kept for epoch in progress.counts.history):
+            logger.warning("No epoch beat the starting scores, so the starting weights are kept.")
+        if is_whole and not options.get("debug"):
+            warn_if_unlearned(stage, progress, kept, task_of(model))
+        return {"steps": progress.counts.steps, "skipped_steps": progress.counts.skipped_steps}
+
+    def _marks_of(self, tracks: Sequence[Track]) -> frozenset[str]:
+        """With those of the earlier stages' tracks, which are not read again."""
+        new = [track for track in tracks if track.name not in self._marked]
+        self._marks |= distributed.on_main(lambda: training_marks(new))
+        self._marked |= {track.name for track in new}
+        return self._marks
+
+    def _score(self, model: Model, dataset: str, tracks: Sequence[Track]) -> dict[str, Any]:
+        """A score file's content, with the summary as `test` too."""
+        settings, is_main = self._settings, dataset == self._settings.dataset
+        found = score_dataset(
+            model,
+            [] if self._in_study else tracks,
+            dataset=dataset,
+            dataset_args=settings.dataset_args if is_main else {},
+            targets=settings.targets,
+            note=self._curriculum.corpus.note if is_main else "",
+            each=partial(distributed.share, title="Testing"),
+        )
+        return {"test": found["summary"], **found}
 
     def _report(self, stage: str, scores: dict[str, Any], *, is_new: bool) -> None:
-        results, units = self.results, self._run.traits.units
-        results[stage] = scores["test"] | scores["training"]
+        results, units = self.results, task_of(self._objective.model).units
+        results[stage] = scores["test"] | scores["training"] | _count_left_out(scores)
         if scores["clips"]:
             logger.info("%s test: %s", title(stage), format_scores(scores["test"], units))
         for name, other in scores["other_test_sets"].items():
-            results.setdefault("other_test_sets", {}).setdefault(stage, {})[name] = other["test"]
+            by_dataset = results.setdefault("other_test_sets", {}).setdefault(stage, {})
+            by_dataset[name] = other["test"] | _count_left_out(other)
             if other["clips"]:
                 described = format_scores(other["test"], units)
                 logger.info("%s test on %s: %s", title(stage), name, described)
-
-        def publish() -> None:
-            model = (self.folder / stage / MODEL).read_bytes()
-            with replacing(self.folder, MODEL) as staged:
-                staged.write_bytes(model)
-            write_own_json(self.folder, "results.json", results)
-
         # An old stage's model must not replace that of a later one, which may be training on.
-        if is_new or stage == list(self._run.stages)[-1]:
-            distributed.on_main(publish)
+        if is_new or stage == list(self._curriculum.stages)[-1]:
+            write_own(self.folder, MODEL, (self.folder / stage / MODEL).read_bytes())
+            write_own(self.folder, "results.json", results)
+
+
+def _count_left_out(scores: dict[str, Any]) -> dict[str, int]:
+    return {"trained_tracks_left_out": len(scores["trained"])} if scores.get("trained") else {}
+
+
+def _number(stage: str) -> int:
+    return int(stage.removeprefix("stage"))

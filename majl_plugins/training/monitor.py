@@ -5,24 +5,55 @@ import os
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from statistics import fmean
+from typing import Any
 
-import torch
 from speechbrain.utils.train_logger import TensorboardLogger
-from torch import Tensor
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import Track
 from majl_plugins.evaluation.scoring import format_scores
+from majl_plugins.inference.task import Task
 from majl_plugins.nn.model import Model
 from majl_plugins.training import distributed
+from majl_plugins.training.board import Board
 from majl_plugins.training.config.settings import Settings
-from majl_plugins.training.run_folder.ownership import recording_new
-
-if TYPE_CHECKING:
-    from majl_plugins.training.board import Board
+from majl_plugins.training.progress import Progress
+from majl_plugins.training.run_folder.folder import recording_new
 
 logger = logging.getLogger(__name__)
+
+_STEPS_PER_POINT = 10
+# Without scores to go by, no model has learned in fewer steps.
+_FEW_STEPS = 100
+_TITLES = {"stage1": "Stage I", "stage2": "Stage II", "stage3": "Stage III"}
+
+
+def title(stage: str) -> str:
+    """Such as `Stage II`."""
+    return _TITLES.get(stage, stage.replace("stage", "Stage "))
+
+
+def warn_if_unlearned(stage: str, progress: Progress, kept: dict[str, float], task: Task) -> None:
+    """After a stage, by the validation scores of the model that it has `kept`."""
+    counts, least = progress.counts, task.learned_above
+    low = {name: kept[name] for name in least if name in kept and kept[name] < least[name]}
+    low_scores = format_scores(low, task.units) if low else ""
+    is_unscored = not kept
+    if not low_scores and not (is_unscored and counts.steps < _FEW_STEPS):
+        return
+    if progress.has_stopped_early:
+        advice = "Raise early_stopping_patience"
+    elif progress.max_steps and counts.steps >= progress.max_steps:
+        advice = "Raise the budget"
+    else:
+        pace = counts.seconds / counts.steps
+        advice = f"A step took {pace:.2f} s; other programs slow it down. Raise max_minutes"
+    logger.warning(
+        "Warning: %s ended after %d steps, before the model had learned (%s). %s and start the "
+        "same command again to go on.",
+        *(title(stage), counts.steps, low_scores or "there is no validation score", advice),
+    )
 
 
 class Monitor:
@@ -31,13 +62,12 @@ class Monitor:
     def __init__(self, settings: Settings, stage_folder: Path, units: Mapping[str, str]) -> None:
         self._settings, self._folder, self._units = settings, stage_folder, units
         self._board: Board | None = None
+        self._rates: list[float] = []
         self._open = ExitStack()
 
     def open(self, first_step: int | None = None) -> None:
         """Begin the TensorBoard events, if the recipe wants them."""
         if self._settings.tensorboard and distributed.rank() == 0:
-            from majl_plugins.training.board import Board
-
             run, place = self._folder.parent, f"tensorboard/{self._folder.name}"
             self._open.enter_context(recording_new(run, f"{place}/events.*.{os.getpid()}.*"))
             self._board = self._open.enter_context(closing(Board(run / place, first_step)))
@@ -47,16 +77,18 @@ class Monitor:
         self._board = None
         self._open.close()
 
-    def log_batch(self, statistics: Mapping[str, Tensor]) -> None:
-        """A batch's loss and statistics."""
-        if self._board:
-            self._board.add_batch({k: v.detach().float().mean() for k, v in statistics.items()})
-
-    def log_step(self, step: int, rate: float) -> None:
+    def log_step(self, progress: Progress, rate: float) -> None:
         """The end of an optimiser step, which was taken at this learning rate."""
-        if self._board:
-            self._board.add_batch({"lr": torch.tensor(rate)})
-            self._board.finish_step(step)
+        self._rates.append(rate)
+        if progress.counts.steps % _STEPS_PER_POINT == 0:
+            self.log_means(progress)
+
+    def log_means(self, progress: Progress) -> None:
+        """The training statistics since the last point."""
+        rates, self._rates = self._rates, []
+        if self._board and rates:
+            means = progress.take_unlogged() | {"lr": fmean(rates)}
+            self._board.add_scalars("train", means, progress.counts.steps)
 
     def log_start(self, scores: dict[str, float]) -> None:
         """The validation scores of the weights that a fine-tune starts from."""
@@ -73,8 +105,6 @@ class Monitor:
         train = (f"{name} {value:.4g}" for name, value in record["train"].items())
         logger.info("  train: %s", ", ".join(train))
         logger.info("  valid: %s", format_scores(record["valid"], self._units))
-        if self._board:
-            self._board.finish_step(record["steps"], ends_epoch=True)
         meta = {"epoch": record["epoch"], "steps": record["steps"], "lr": rate}
         self._log_scores("valid", record["valid"], meta, train_stats=record["train"])
 

@@ -1,5 +1,6 @@
 """Muon (Jordan et al. 2024) for weight matrices and convolutions, with AdamW for the rest."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -48,36 +49,42 @@ class Muon(torch.optim.AdamW):
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         """Update every parameter. The matrices' gradients are used up, so AdamW passes them by."""
-        group = self.param_groups[1]
+        group, alike = self.param_groups[1], defaultdict(list)
         for matrix in group["params"]:
-            if matrix.grad is None:
-                continue
-            state = self.state[matrix]
-            if not state:
-                state.update(step=torch.tensor(0.0), momentum=torch.zeros_like(matrix))
-            state["momentum"].lerp_(matrix.grad, 1 - _MOMENTUM)
-            update = orthogonalise(matrix.grad.lerp(state["momentum"], _MOMENTUM).flatten(1))
-            tallness = max(1, update.shape[0] / update.shape[1]) ** 0.5
-            matrix.mul_(1 - group["lr"] * group["weight_decay"])
-            matrix.add_(update.reshape(matrix.shape), alpha=-group["lr"] * tallness)
-            matrix.grad = None
+            if matrix.grad is not None:
+                alike[len(matrix), matrix.numel() // len(matrix)].append(matrix)
+                if not (state := self.state[matrix]):
+                    state.update(step=torch.tensor(0.0), momentum=torch.zeros_like(matrix))
+        for (rows, columns), matrices in alike.items():
+            gradients = [matrix.grad for matrix in matrices]
+            momenta = [self.state[matrix]["momentum"] for matrix in matrices]
+            torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+            torch._foreach_lerp_(gradients, momenta, _MOMENTUM)
+            found = orthogonalise(torch.stack([gradient.flatten(1) for gradient in gradients]))
+            updates = [own.reshape(m.shape) for own, m in zip(found, matrices, strict=True)]
+            tallness = max(1, rows / columns) ** 0.5
+            torch._foreach_mul_(matrices, 1 - group["lr"] * group["weight_decay"])
+            torch._foreach_add_(matrices, updates, alpha=-group["lr"] * tallness)
+            for matrix in matrices:
+                matrix.grad = None
         super().step()
 
 
-def orthogonalise(matrix: Tensor) -> Tensor:
-    """Bring every singular value near 1, keeping the singular vectors."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalise(matrix.T).T
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Bring every singular value of (matrices, rows, columns) near 1, keeping the vectors."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalise(matrices.mT).mT
     linear, cubic, quintic = _NEWTON_SCHULZ
-    matrix = matrix / (matrix.norm() + 1e-12)
-    if has_fast_bf16(matrix.device):
-        matrix = matrix.bfloat16()
+    norms = torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
+    found = matrices / (norms + 1e-12)
+    if has_fast_bf16(found.device):
+        found = found.bfloat16()
     for _ in range(_ITERATIONS):
-        gram = matrix @ matrix.T
-        polynomial = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
-        matrix = torch.addmm(matrix, polynomial, matrix, beta=linear)
-    return matrix
+        gram = torch.bmm(found, found.mT)
+        polynomial = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        found = torch.baddbmm(found, polynomial, found, beta=linear)
+    return found.to(matrices.dtype)
 
 
 def _is_matrix(tensor: Tensor) -> bool:
-    return tensor.ndim > 1 and min(len(tensor), tensor[0].numel()) >= _SMALLEST_SIDE
+    return tensor.ndim > 1 and min(len(tensor), tensor.numel() // len(tensor)) >= _SMALLEST_SIDE

@@ -1,25 +1,29 @@
-"""How far a stage has come, the batches that remain, and stopping between two of them."""
+"""A stage's budget, how much of it is spent, the batches that remain, and stopping between two."""
 
 import math
+import os
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from multiprocessing import get_all_start_methods
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from majl_plugins.core.machine import usable_cores
 from majl_plugins.training import distributed
+from majl_plugins.training.config.settings import Settings
 
 _CURVE_POINTS = 20
-_MOST_PENDING = 2000
+_MOST_WORKERS = 16
 
 
-def as_numbers(scalars: Sequence[Tensor]) -> list[float]:
+def _as_numbers(scalars: Sequence[Tensor]) -> list[float]:
     """Read in one transfer from each device, because the host waits for a GPU at each."""
     numbers: dict[int, float] = {}
     for device in {scalar.device for scalar in scalars}:
@@ -80,6 +84,7 @@ class Progress:
         self.max_steps, self.max_seconds = steps, seconds
         self.steps_per_epoch = steps_per_epoch
         self.counts = Counts()
+        self._unlogged: dict[str, list[float]] = {}
         self._pending: list[tuple[str, int, Tensor]] = []
         self.start_clock()
 
@@ -95,7 +100,6 @@ class Progress:
         self.counts.steps += 1
         counts = self.counts
         if int(self.share_done * _CURVE_POINTS + 1e-9) > point:
-            self._read_pending()
             counts.curve.append({"steps": counts.steps, **_means(counts.recent)})
             counts.recent = {}
 
@@ -125,36 +129,82 @@ class Progress:
             yield self.counts.epochs + 1
 
     def record(self, statistics: dict[str, Tensor]) -> None:
-        """Add to the running epoch's means. The sums stay on their device until they are needed."""
+        """Add to the running epoch's means. The sums stay on their device until `read_step`."""
         for name, values in statistics.items():
             self._pending.append((name, values.numel(), values.detach().sum(dtype=torch.float32)))
-        if len(self._pending) > _MOST_PENDING:
-            self._read_pending()
 
-    def _read_pending(self) -> None:
+    def read_step(self, scalars: Sequence[Tensor]) -> list[float]:
+        """Fetch the step's statistics and these `scalars` together, so a GPU is awaited once."""
         pending, self._pending = self._pending, []
-        totals = as_numbers([total for _, _, total in pending])
-        for (name, count, _), total in zip(pending, totals, strict=True):
+        numbers = _as_numbers([*(total for _, _, total in pending), *scalars])
+        for (name, count, _), total in zip(pending, numbers, strict=False):
             if math.isfinite(total):
-                for table in (self.counts.sums, self.counts.recent):
+                for table in (self.counts.sums, self.counts.recent, self._unlogged):
                     sums = table.setdefault(name, [0.0, 0])
                     sums[0] += total
                     sums[1] += count
+        return numbers[len(pending) :]
 
     def take_means(self) -> dict[str, float]:
         """The running epoch's means on this process; the next epoch's start afresh."""
-        self._read_pending()
         sums, self.counts.sums = self.counts.sums, {}
+        return _means(sums)
+
+    def take_unlogged(self) -> dict[str, float]:
+        """The means since the last call."""
+        sums, self._unlogged = self._unlogged, {}
         return _means(sums)
 
     def state_dict(self) -> dict[str, Any]:
         """For the checkpointer."""
-        self._read_pending()
         return asdict(self.counts)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """For the checkpointer."""
         self.counts = Counts(**state)
+
+
+def stage_budget(
+    settings: Settings, options: Mapping[str, Any], share: float, lengths: Sequence[int]
+) -> Progress:
+    """For a stage with that `share` of the minutes, on tracks of those lengths in samples."""
+    if options.get("debug"):
+        per_epoch, epochs = _debug_budget(options)
+        return Progress(per_epoch * epochs, None, per_epoch)
+    seconds = settings.max_minutes and 60 * settings.max_minutes * share
+    segments = sum(samples // settings.hop + 1 for samples in lengths) / settings.segment_frames
+    per_step = settings.batch_size * options["grad_accumulation_factor"] * distributed.world_size()
+    per_epoch = settings.steps_per_epoch or math.ceil(segments / per_step)
+    steps = _step_limit(settings, options)
+    if steps is None and seconds is None:
+        steps = settings.number_of_epochs * per_epoch
+    return Progress(steps, seconds, per_epoch)
+
+
+def describe_budget(settings: Settings, options: Mapping[str, Any], stages: int) -> str:
+    """The budget in words, for a run of that many stages."""
+    each = f" in each of {stages} stages" if stages > 1 else ""
+    if options.get("debug"):
+        return f"{math.prod(_debug_budget(options))} steps{each}, for --debug."
+    limits = []
+    if steps := _step_limit(settings, options):
+        limits.append(f"{steps} steps{each}")
+    if settings.max_minutes:
+        in_all = " in all" if stages > 1 else ""
+        limits.append(f"{settings.max_minutes:g} minutes of training{in_all}")
+    length = f" of {settings.steps_per_epoch} steps" if settings.steps_per_epoch else ""
+    limits = limits or [f"{settings.number_of_epochs} epochs{length}{each}"]
+    if patience := settings.early_stopping_patience:
+        limits.append(f"{patience} epochs without a better validation score")
+    return " or ".join(limits) + (", whichever ends first." if len(limits) > 1 else ".")
+
+
+def _step_limit(settings: Settings, options: Mapping[str, Any]) -> int | None:
+    return settings.max_steps or options.get("optimizer_step_limit") or None
+
+
+def _debug_budget(options: Mapping[str, Any]) -> tuple[int, int]:
+    return max(options.get("debug_batches", 2), 1), max(options.get("debug_epochs", 2), 1)
 
 
 def _means(sums: dict[str, list[float]]) -> dict[str, float]:
@@ -178,6 +228,13 @@ class _EpochKeys:
                 yield [(self.seed, step, first + slot) for slot in range(self.batch_size)]
 
 
+def usual_workers(device: str) -> int:
+    """A GPU leaves the cores free. Workers that are not forked would run the user's script anew."""
+    cores = usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    spare = cores // 8 if device == "cpu" else cores - 1
+    return max(min(spare, _MOST_WORKERS), 0) if get_all_start_methods()[0] == "fork" else 0
+
+
 class EpochLoader(DataLoader[Any]):
     """Each pass goes on from the current step, and ends with the epoch or the budget."""
 
@@ -185,21 +242,18 @@ class EpochLoader(DataLoader[Any]):
         self,
         examples: Dataset[Any],
         progress: Progress,
-        *,
-        seed: int,
-        batch_size: int,
-        accumulation: int,
-        workers: int,
-        pins_memory: bool = False,
+        settings: Settings,
+        options: Mapping[str, Any],
     ) -> None:
-        keys = _EpochKeys(progress, seed, batch_size, accumulation)
+        accumulation, workers = options["grad_accumulation_factor"], settings.num_workers
+        workers = usual_workers(options["device"]) if workers is None else workers
         super().__init__(
             examples,
-            batch_sampler=keys,
+            batch_sampler=_EpochKeys(progress, settings.seed, settings.batch_size, accumulation),
             num_workers=workers,
             worker_init_fn=ignore_interrupts,
             persistent_workers=workers > 0,
-            pin_memory=pins_memory,
+            pin_memory=options["device"].startswith("cuda"),
         )
         self._progress = progress
 

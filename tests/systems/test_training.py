@@ -33,7 +33,6 @@ from majl_plugins.cli.main import main
 from majl_plugins.data import loading
 from majl_plugins.labels.midi import read_midi, read_midi_notes
 from majl_plugins.systems.score_supervised.objectives import ScoreSupervision
-from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.start import build_objective
@@ -194,7 +193,7 @@ def test_polyphonic_output_starts_with_the_melody(tmp_path):
     "name", ["stacked_unet", "hs_wp", "jdc", "cnn_raw", "jepoo", "score_supervised"]
 )
 def test_the_paper_size_files_build_and_hear(name):
-    settings = load_hparams(f"paper/{name}", {}, run_options.NAMES).settings
+    settings = load_hparams(f"paper/{name}", {}).settings
     model = build_objective(settings).model.eval()
     logits = model.predict(torch.randn(1, 3 * model.hop)).logits
     assert logits.shape[1] == 4 and logits.isfinite().all()
@@ -203,7 +202,7 @@ def test_the_paper_size_files_build_and_hear(name):
 @pytest.mark.parametrize("name", ["resunet_crepe", "stacked_unet", "hs_wp", "jdc", "cnn_raw"])
 def test_the_presets_of_majls_table_2_share_the_random_split_on_both_datasets(name):
     def arguments(**overrides):
-        return load_hparams(f"paper/{name}", overrides, run_options.NAMES).settings.dataset_args
+        return load_hparams(f"paper/{name}", overrides).settings.dataset_args
 
     assert arguments() == arguments(dataset="medleydb") == {"split": "random"}
     assert arguments(dataset="custom") == {}

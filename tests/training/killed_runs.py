@@ -8,9 +8,10 @@ import sys
 import speechbrain.lobes  # noqa: F401  (imported once, for all children)
 import torch._dynamo  # noqa: F401
 
+from majl_plugins.storage import record
 from majl_plugins.systems.majl import pseudo_labels
-from majl_plugins.training import brain, recipe, stages
-from majl_plugins.training.run_folder import checkpoints, ownership
+from majl_plugins.training import brain, curriculum, experiment
+from majl_plugins.training.run_folder import checkpoints
 
 # An owner, its function, and after which call the process dies.
 MOMENTS = [
@@ -19,12 +20,12 @@ MOMENTS = [
     (brain, "save_model", 1),
     (checkpoints.os, "fsync", 1),
     (checkpoints.Path, "rename", 1),
-    (stages, "score_track", 1),
+    (experiment, "score_dataset", 1),
     (pseudo_labels, "write_tensors", 1),
-    (stages, "write_scratch_files", 1),
+    (curriculum, "write_scratch_files", 1),
     (brain.JointBrain, "fit_batch", 7),
-    (stages, "write_own_json", 1),
-    (ownership, "record_ahead", 1),
+    (experiment, "write_own", 1),
+    (record, "record_ahead", 1),
 ]
 
 
@@ -45,7 +46,7 @@ if __name__ == "__main__":
     for moment in MOMENTS:
         if os.fork() == 0:
             die_after(*moment)
-            recipe.train("majl.yaml", **settings)
+            experiment.train("majl.yaml", **settings)
             os._exit(0)
         assert os.wait()[1] == signal.SIGKILL, moment
-    recipe.train("majl.yaml", **settings)
+    experiment.train("majl.yaml", **settings)

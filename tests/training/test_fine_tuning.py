@@ -4,22 +4,25 @@ import json
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pytest
-from helpers import BRIEF, TINY_SPEC, UNET, flags, same, write_text
+import soundfile
+import torch
+from helpers import BRIEF, TINY_SPEC, UNET, flags, same, tone, write_audio, write_text
 
-from majl_plugins import MajlError, load_model, save_model, train
+from majl_plugins import MajlError, Options, evaluate, load_model, save_model, separate, train
 from majl_plugins.cli.main import main
-from majl_plugins.models.building import build_model, build_network, drop_lead_branch
-from majl_plugins.nn.joint import SeveralTargets
+from majl_plugins.core.targets import BACKING, LEAD
+from majl_plugins.models.building import build_model, build_network, set_voicing_threshold
+from majl_plugins.nn.joint import SourcesModel
 from majl_plugins.nn.model import NetworkSpec
 from majl_plugins.training.config.hparams import load_hparams
-from majl_plugins.training.config.run_options import NAMES
 from majl_plugins.training.start import build_objective
-from majl_plugins.training.unused_keys import unused_key_warnings
+from majl_plugins.training.voicing import best_threshold
 
 
 def settings(name=None, **keys):
-    return load_hparams(name and str(name), keys, NAMES).settings
+    return load_hparams(name and str(name), keys).settings
 
 
 def saved(model, path):
@@ -43,13 +46,15 @@ def test_a_named_model_starts_whole(name, objective, recipe):
 
 
 @pytest.mark.parametrize("recipe", [None, "demo.yaml"])
-def test_the_shipped_model_keeps_the_leads_decoder_only_if_that_is_trained_too(recipe):
+def test_the_shipped_model_starts_with_its_lead_and_backing(recipe):
     assert_starts_as(
         settings(recipe, model_from="shipped", objective="lead_and_backing"), "shipped"
     )
-    drop_lead_branch(rest := load_model("shipped"))
     chosen = settings(recipe, model_from="shipped")
-    assert build_objective(chosen).model.fingerprint() == rest.fingerprint()
+    song, voices = tone(220, 1, 44100, vibrato=0.5), Options(stems=(LEAD, BACKING))
+    models = build_objective(chosen).model.eval(), load_model("shipped")
+    tuned, shipped = (separate(song, 44100, model, voices).stems for model in models)
+    assert all(np.allclose(tuned[name], shipped[name], atol=0.01) for name in voices.stems)
     assert chosen.objective is None
     assert chosen.opt_class.keywords == {"lr": 0.0004, "matrix_lr": 0.001}
     assert chosen.output_folder == f"results/{chosen.dataset}/tuned-shipped-1"
@@ -84,7 +89,7 @@ def test_each_target_keeps_its_own_cascade(tmp_path):
         replace(TINY_SPEC, target="bass", estimator_args=low),
         TINY_SPEC,
     ]
-    source = saved(SeveralTargets(list(map(build_model, specs))), tmp_path / "a.safetensors")
+    source = saved(SourcesModel(list(map(build_model, specs))), tmp_path / "a.safetensors")
     assert_starts_as(settings(model_from=source), source)
     bass = build_objective(settings(model_from=source, targets={"bass": "*low*"})).model
     assert bass.fingerprint() == load_model(source).members[1].fingerprint()
@@ -125,22 +130,38 @@ def test_a_model_file_chooses_no_import(tmp_path, monkeypatch):
     assert "unasked" not in sys.modules
 
 
-@pytest.mark.parametrize(("keys", "count"), [({}, 1), ({"separator": "compact_stereo"}, 0)])
-def test_shipped_that_means_karaoke_is_pointed_out(keys, count):
-    hparams = load_hparams("majl.yaml", {"separator_from": "shipped", **keys}, NAMES)
-    assert sum("karaoke" in line for line in unused_key_warnings(hparams, {})) == count
+@pytest.mark.parametrize("key", ["separator_from", "estimator_from"])
+def test_an_empty_key_keeps_no_half_from_the_model(key, tmp_path):
+    copied = write_text(tmp_path / "a.yaml", f"extends: majl.yaml\nfrom: karaoke\n{key}: null")
+    for chosen in (settings(copied), settings(model_from="karaoke", **{key: None})):
+        assert_starts_as(chosen, "karaoke")
 
 
-@pytest.mark.parametrize(
-    ("keys", "count"),
-    [
-        ({"separator_from": None}, 1),
-        ({"separator_from": None, "estimator_from": None}, 2),
-        ({"separator_from": "random"}, 0),
-        ({"model_from": "piano"}, 0),
-        ({}, 0),
-    ],
-)
-def test_a_half_that_a_null_key_keeps_from_the_model_is_pointed_out(keys, count):
-    hparams = load_hparams("majl.yaml", {"model_from": "karaoke", **keys}, NAMES)
-    assert sum("does not start from" in line for line in unused_key_warnings(hparams, {})) == count
+def test_a_tuned_estimator_gets_the_threshold_that_fits_it(run, mir1k, tmp_path):
+    """Its package's threshold, 0.03, voices the pauses too."""
+    for path in mir1k.glob("Wavfile/*.wav"):
+        stereo = soundfile.read(path)[0]
+        stereo[8000:, 1] = 0
+        write_audio(path, stereo)
+        labels = mir1k / f"PitchLabel/{path.stem}.pv"
+        write_text(labels, "".join(labels.read_text().splitlines(True)[:24]) + "0\n" * 25)
+    small = {"width": 2, "blocks": 1, "middle_stages": 1, "gru_size": 8}
+    keys = {"estimator": "rmvpe", "estimator_from": "random", "estimator_args": small}
+    run(**keys)
+    model = load_model(tmp_path / "run")
+    fitted = model.grid.voicing_threshold
+    assert fitted != 0.03 and model.usual_voicing_threshold == fitted
+    accuracies = []
+    for threshold in (fitted, 0.006, 0.03, 0.21, 0.5):
+        set_voicing_threshold(model, threshold)
+        accuracies.append(evaluate("mir1k", mir1k, model, split="valid")["summary"]["oa"])
+    assert accuracies[0] == max(accuracies) > min(accuracies)
+    run("own", **keys | {"estimator_args": small | {"voicing_threshold": 0.1}}, max_steps=1)
+    assert load_model(tmp_path / "own").grid.voicing_threshold == 0.1
+
+
+def test_the_best_threshold_by_hand():
+    peaks = torch.tensor([0.05, 0.1, 0.15, 0.2, 0.8, 0.9])
+    # The third frame is sung, but its pitch is missed at any threshold.
+    true_hz = torch.tensor([0.0, 0, 330, 0, 220, 220])
+    assert best_threshold(torch.full((6,), 220.0), peaks, true_hz) == pytest.approx(0.4, rel=0.07)

@@ -15,7 +15,8 @@ from majl_plugins import JointBrain, MajlError, StepDecay
 from majl_plugins.models.estimators.compact import CompactEstimator
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import load_hparams
-from majl_plugins.training.progress import EpochLoader, Progress
+from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.progress import EpochLoader, Progress, usual_workers
 
 
 def limit_memory(patch, most, from_step=0):
@@ -124,12 +125,12 @@ def test_the_memory_count_follows_tensors_until_they_are_freed(counting):
 
 @pytest.mark.parametrize("name", ["jepoo", "resunet_crepe"])
 def test_the_largest_paper_presets_fit_a_24_gb_card(counting, name):
-    settings = load_hparams(f"paper/{name}", {}, run_options.NAMES).settings
+    settings = load_hparams(f"paper/{name}", {}).settings
     assert settings.batch_size == 16
     assert 10 < counting["step_memory"](settings) / 2**30 < counting["LIMIT_GIB"]
 
 
-def test_statistics_stay_on_the_device_until_they_are_logged(monkeypatch):
+def test_a_step_reads_its_statistics_and_norms_in_one_transfer(monkeypatch):
     progress, reads = Progress(1000, None, 1000), []
     for name in ("cpu", "item", "__float__"):
         read = getattr(torch.Tensor, name)
@@ -137,10 +138,10 @@ def test_statistics_stay_on_the_device_until_they_are_logged(monkeypatch):
     for step in range(10):
         loss = torch.tensor(float("nan") if step == 9 else float(step))
         progress.record({"loss": loss, "frames": torch.tensor([True, False, False, False])})
+        assert progress.read_step([torch.tensor(2.0), torch.tensor(3.0)]) == [2, 3]
         progress.finish_step()
-    assert not reads
     assert progress.take_means() == {"loss": 4, "frames": 0.25}
-    assert len(reads) == 1
+    assert len(reads) == 10
 
 
 class ProcessIds(torch.utils.data.Dataset):
@@ -150,10 +151,22 @@ class ProcessIds(torch.utils.data.Dataset):
 
 def test_workers_outlast_an_epoch():
     progress, seen = Progress(4, None, 2), []
-    loader = EpochLoader(ProcessIds(), progress, seed=1, batch_size=1, accumulation=1, workers=1)
+    options = {"device": "cpu", "grad_accumulation_factor": 1}
+    loader = EpochLoader(ProcessIds(), progress, Settings(batch_size=1, num_workers=1), options)
     for _ in range(2):
         for process, step in loader:
             seen.append((int(process), int(step)))
             progress.finish_step()
         progress.counts.history.append({"steps": progress.counts.steps})
     assert seen == [(seen[0][0], step) for step in range(4)] and seen[0][0] != os.getpid()
+
+
+@pytest.mark.parametrize(
+    ("device", "cores", "processes", "workers"),
+    [("cpu", 2, 1, 0), ("cpu", 16, 1, 2), ("cuda:0", 16, 1, 15), ("cuda:1", 16, 4, 3)],
+)
+def test_workers_are_chosen_from_the_cores(monkeypatch, device, cores, processes, workers):
+    monkeypatch.setattr("majl_plugins.training.progress.usable_cores", lambda: cores)
+    monkeypatch.setattr("majl_plugins.training.progress.get_all_start_methods", lambda: ["fork"])
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(processes))
+    assert usual_workers(device) == workers

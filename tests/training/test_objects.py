@@ -22,8 +22,8 @@ from majl_plugins import (
     train,
 )
 from majl_plugins.cli.main import main
+from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import load_hparams
-from majl_plugins.training.config.run_options import NAMES
 from majl_plugins.training.config.settings import settings_class
 
 MODULE = """
@@ -89,14 +89,12 @@ def test_plain_hyperpyyaml_builds_the_main_recipe():
 def test_a_registered_class_is_the_same_as_its_name(tmp_path):
     text = "extends: demo.yaml\nseparator: !new:majl_plugins.CompactSeparator {lstm_size: 8}"
     path = str(write_text(tmp_path / "a.yaml", text))
-    settings = load_hparams(path, {"separator_args": {"passes": 2}}, NAMES).settings
+    settings = load_hparams(path, {"separator_args": {"passes": 2}}).settings
     assert (settings.separator, settings.separator_args) == (
         "compact",
         {"lstm_size": 8, "passes": 2},
     )
-    settings = load_hparams(
-        "majl", {"separator": partial(CompactSeparator, passes=2)}, NAMES
-    ).settings
+    settings = load_hparams("majl", {"separator": partial(CompactSeparator, passes=2)}).settings
     assert settings.separator_args == {"passes": 2}
     assert settings.output_folder == "results/mir1k/compact-compact-dwhs_plus-1"
 
@@ -181,7 +179,9 @@ def test_the_example_for_speechbrain_users_runs_as_written(mir1k, tmp_path, monk
 def test_the_docs_name_every_key_and_run_option():
     pages = [ROOT / "docs" / f"{name}.md" for name in ("training", "plugins")]
     named = set(re.findall(r"`(\w+)`", "".join(page.read_text("utf-8") for page in pages)))
-    assert named | {f"{key}_args" for key in named} >= settings_class().key_names() | NAMES
+    assert (
+        named | {f"{key}_args" for key in named} >= settings_class().key_names() | run_options.NAMES
+    )
 
 
 def test_a_script_may_leave_steps_out_and_add_them_later(mir1k, tmp_path, monkeypatch):

@@ -28,12 +28,13 @@ def test_a_time_budget_counts_only_the_time_spent_running(monkeypatch):
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs PyTorch 2.9")
 def test_muon_steps_like_pytorchs_own_optimisers():
     ours, theirs = (
-        [torch.nn.Parameter(torch.zeros(shape)) for shape in ((48, 24), (5,))] for _ in range(2)
+        [torch.nn.Parameter(torch.zeros(shape)) for shape in ((48, 24), (48, 24), (16, 20), (5,))]
+        for _ in range(2)
     )
     optimizers = [
         Muon(ours, lr=0.01, matrix_lr=0.02),
-        torch.optim.Muon(theirs[:1], 0.02, weight_decay=0.01),
-        torch.optim.AdamW(theirs[1:], 0.01, betas=(0.9, 0.98)),
+        torch.optim.Muon(theirs[:3], 0.02, weight_decay=0.01),
+        torch.optim.AdamW(theirs[3:], 0.01, betas=(0.9, 0.98)),
     ]
     for _ in range(3):
         for mine, other in zip(ours, theirs, strict=True):

@@ -101,12 +101,13 @@ def test_stage_two_starts_from_scratch(run, tmp_path, monkeypatch):
 
 
 def test_other_datasets_join_stage_two_and_are_tested_apart(run, tmp_path):
-    for home in ("train/A - B", "test/C - D"):
+    for home, hz in (("train/A - B", 50), ("test/C - D", 37)):
         for stem in ("drums", "bass", "other", "vocals"):
-            write_audio(tmp_path / "musdb" / home / f"{stem}.wav", tone(50 * len(stem), 1))
+            write_audio(tmp_path / "musdb" / home / f"{stem}.wav", tone(hz * len(stem), 1))
     write_text(tmp_path / "st/MIR-ST500_corrected.json", '{"1": [[0, 1, 57]], "401": [[0, 1, 57]]}')
-    for path in ("st/train/1/Mixture.wav", "st/test/401/Mixture.wav", "mine/unlabelled.wav"):
-        write_audio(tmp_path / path, tone(220, 1))
+    paths = ("st/train/1/Mixture.wav", "st/test/401/Mixture.wav", "mine/unlabelled.wav")
+    for path, hz in zip(paths, (180, 220, 270), strict=True):
+        write_audio(tmp_path / path, tone(hz, 1))
     folders = {"musdb18_folder": tmp_path / "musdb", "mir_st500_folder": tmp_path / "st"}
     others = run(**folders, extra_datasets={"custom": str(tmp_path / "mine")})["other_test_sets"][
         "stage2"
@@ -126,7 +127,7 @@ def test_without_full_labels_the_shipped_model_teaches(run, tmp_path):
 
 def test_fine_tuning_with_a_frozen_half(run, tmp_path):
     shipped = load_model("karaoke")
-    sources = {"separator_from": "shipped", "estimator_from": "shipped"}
+    sources = {"separator_from": "karaoke", "estimator_from": "karaoke"}
     run(**sources, freeze_separator=True, separator_args={}, estimator_args={})
     tuned = load_model(tmp_path / "run/model.safetensors")
     assert same(shipped.separator.state_dict(), tuned.separator.state_dict())
@@ -197,7 +198,7 @@ def test_a_folder_with_other_settings_is_not_reused(run, mir1k, tmp_path):
     with pytest.raises(MajlError, match="data was '6 tracks"):
         run()
     write_text(tmp_path / "foreign/model.safetensors", "mine")
-    with pytest.raises(MajlError, match="from an unknown run"):
+    with pytest.raises(MajlError, match="which MAJL did not write"):
         run("foreign")
 
 

@@ -151,7 +151,7 @@ def test_a_run_keeps_the_defaults_that_it_began_with(run, tmp_path, monkeypatch,
 def test_another_packaged_recipe_is_another_run(run):
     run(max_steps=1)
     with pytest.raises(MajlError, match="method was 'dwhs_plus', now 'dwhs'"):
-        run(recipe="shipped.yaml", max_steps=1, extra_datasets=None)
+        run(recipe="karaoke.yaml", max_steps=1, extra_datasets=None)
 
 
 def test_changed_content_is_refused_by_name(run, mir1k, tmp_path):

@@ -12,7 +12,6 @@ from torch.optim import lr_scheduler
 
 from majl_plugins import MajlError, Muon
 from majl_plugins.training.config.hparams import load_hparams
-from majl_plugins.training.config.run_options import NAMES
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.optimizers import build_optimizer, build_schedule, check_optimizer
 from majl_plugins.training.progress import Progress
@@ -83,7 +82,7 @@ def test_the_rate_reaches_another_optimiser_and_a_useless_key_is_refused(tmp_pat
     path = str(write_text(tmp_path / "a.yaml", "extends: majl\nopt_class: !name:torch.optim.AdamW"))
 
     def arguments(name, **overrides):
-        return load_hparams(name, overrides, NAMES).settings.opt_class.keywords
+        return load_hparams(name, overrides).settings.opt_class.keywords
 
     assert arguments(path) == {"lr": 0.004}
     assert (

@@ -11,11 +11,11 @@ from majl_plugins import MajlError, Objective, Settings, hookimpl, train
 from majl_plugins.cli.main import main
 from majl_plugins.plugins.registry import installed
 from majl_plugins.training.config.hparams import load_hparams, parse_overrides
-from majl_plugins.training.config.run_options import NAMES
+from majl_plugins.training.config.layers import PACKAGED, PRESETS, read_files
 
 
 def settings(name, *words):
-    return load_hparams(str(name), parse_overrides(list(words)), NAMES).settings
+    return load_hparams(str(name), parse_overrides(list(words))).settings
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_every_file_loads_and_names_its_own_folder(path):
 
 def test_overrides_reach_references_and_merge_into_mappings():
     chosen = settings(
-        "shipped", "--lr=1e-3", "--augmentation", "{gain_db: 1}", "--data_folder", "a=b: #1"
+        "karaoke", "--lr=1e-3", "--augmentation", "{gain_db: 1}", "--data_folder", "a=b: #1"
     )
     assert chosen.opt_class.keywords["lr"] == 0.001
     assert (chosen.augmentation.gain_db, chosen.augmentation.eq_db) == (1, 7)
@@ -124,9 +124,17 @@ def test_the_home_folder_is_expanded_in_every_path(tmp_path, monkeypatch):
     assert chosen.train_logger[0].save_file == f"{tmp_path}/runs/a/train.txt"
 
 
-def test_the_earlier_name_of_the_karaoke_recipe_trains_the_same():
-    old, new = (load_hparams(name, {}, NAMES).plain for name in ("shipped", "karaoke"))
-    assert old == new | {"output_folder": "results/shipped"}
+def test_the_list_of_presets_is_that_of_the_folder():
+    def chosen(name):
+        return (layer["dataset"] for _, layer in read_files(name) if "dataset" in layer)
+
+    names = [path.relative_to(PACKAGED).as_posix() for path in PACKAGED.rglob("*.yaml")]
+    assert {name: [*chosen(name)][-1] for name in names} == PRESETS
+
+
+def test_a_mapping_of_losses_replaces_the_files(tmp_path):
+    mine = write_text(tmp_path / "mine.yaml", "separation_loss: {l1: 1, snr: 2}")
+    assert settings(mine, "--separation_loss", "{mse: 1}").separation_loss == {"mse": 1}
 
 
 @dataclass(frozen=True)

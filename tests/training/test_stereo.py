@@ -19,8 +19,8 @@ from majl_plugins import (
 )
 from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.separators.identity import Identity
+from majl_plugins.nn.combining import MeanSeparator
 from majl_plugins.nn.model import ModelSpec
-from majl_plugins.systems.majl.teachers import MeanSeparator
 
 RATE = 44100
 

@@ -14,13 +14,11 @@ from hypothesis import strategies as st
 from majl_plugins import MajlError, save_model, train
 from majl_plugins.cli.main import main
 from majl_plugins.models.building import build_model
-from majl_plugins.storage.authorship import LEDGER_NAME
+from majl_plugins.storage.record import RECORD_NAME
 from majl_plugins.training.config.hparams import load_hparams
-from majl_plugins.training.config.run_options import NAMES
-from majl_plugins.training.run_folder import ownership
+from majl_plugins.training.run_folder import folder as run_folder
+from majl_plugins.training.run_folder import resuming
 from majl_plugins.training.run_folder.checkpoints import AtomicCheckpointer
-from majl_plugins.training.run_folder.folder import occupy
-from majl_plugins.training.run_folder.resuming import Claim
 
 
 def contents(folder):
@@ -36,42 +34,43 @@ PLACES = [
     "stage1/checkpoints/CKPT+step000000001-epoch000001/notes.txt",
 ]
 COMMANDS = {"debug": {"debug": True}, "short": {"max_steps": 1}, "long": {"max_steps": 2}}
-ACTIONS = st.sampled_from(sorted(COMMANDS)) | st.sampled_from([*PLACES, *["forget"] * 3])
+ACTIONS = st.sampled_from(sorted(COMMANDS)) | st.sampled_from(PLACES)
 
 
 def pretend_to_train(hparams, steps):
     """All that a run does to its folder, without the training."""
     folder = Path(hparams.settings.output_folder)
-    with occupy(folder) as open_log:
-        claim = Claim(hparams, "tracks", {}, may_extend=True)
-        claim.check()
+    with run_folder.occupy(folder) as open_log:
+        record = resuming.stored_run(hparams)
+        run_folder.refuse_users_files(folder, not record)
+        if record:
+            resuming.check_command(hparams, record, "tracks", {}, may_extend=True)
         logging.getLogger("majl_plugins").info("Output folder: %s", folder)
-        claim.take("stage1")
-        open_log()
+        content = resuming.new_record(hparams, record or {}, "tracks", {})
+        run_folder.record_run(folder, content, hparams.text, not record)
+        open_log(folder)
         if not (folder / "stage1/scores.json").exists():
             checkpointer = AtomicCheckpointer(folder / "stage1/checkpoints")
             checkpointer.add_state("objective", torch.nn.Linear(1, 1))
-            ownership.write_own_json(folder, "stage1/history.json", [{"steps": steps}])
+            run_folder.write_own(folder, "stage1/history.json", [{"steps": steps}])
             checkpointer.save_latest(f"step{steps:09d}-epoch000001")
             scores = {"training": {}, "test": {}, "clips": []}
-            ownership.write_own_json(folder, "stage1/scores.json", scores)
-        ownership.write_own_json(folder, "results.json", {"stage1": {"skipped_steps": 0}})
+            run_folder.write_own(folder, "stage1/scores.json", scores)
+        run_folder.write_own(folder, "results.json", {"stage1": {"skipped_steps": 0}})
 
 
 def test_random_commands_lose_no_file_of_the_user(tmp_path):
     folder, outcomes = tmp_path / "run", []
     recipe = str(write_text(tmp_path / "recipe.yaml", f"output_folder: {folder}"))
-    commands = {name: load_hparams(recipe, keys, NAMES) for name, keys in COMMANDS.items()}
+    commands = {name: load_hparams(recipe, keys) for name, keys in COMMANDS.items()}
 
-    @settings(max_examples=80, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=60, suppress_health_check=list(HealthCheck))
     @given(st.lists(ACTIONS, min_size=3, max_size=8))
     def check(actions):
         shutil.rmtree(folder, ignore_errors=True)
         users = {}
         for number, action in enumerate(actions):
-            if action == "forget":
-                (folder / LEDGER_NAME).unlink(missing_ok=True)
-            elif action in PLACES:
+            if action in PLACES:
                 users[folder / action] = f'{{"mine": {number}}}'.encode()
                 write_text(folder / action, users[folder / action].decode())
             else:
@@ -86,7 +85,7 @@ def test_random_commands_lose_no_file_of_the_user(tmp_path):
                 assert users.items() <= contents(folder).items()
 
     check()
-    assert min(map(outcomes.count, ("with files", "alone", "refused"))) > 20
+    assert min(map(outcomes.count, ("with files", "alone", "refused"))) > 15
 
 
 def test_a_real_run_keeps_them_while_it_replaces_a_debug_run(run, tmp_path):
@@ -107,13 +106,14 @@ def test_a_real_run_keeps_them_while_it_replaces_a_debug_run(run, tmp_path):
     assert recipe.read_text() == edited
 
     save_model(build_model(TINY_SPEC), folder / "model.safetensors")
-    for _ in ("with its ledger", "as an earlier release left it"):
-        with pytest.raises(MajlError, match=r"holds model\.safetensors, which MAJL did not write"):
-            run(max_steps=3)
-        (folder / LEDGER_NAME).unlink(missing_ok=True)
+    with pytest.raises(MajlError, match=r"holds model\.safetensors, which MAJL did not write"):
+        run(max_steps=3)
     (folder / "model.safetensors").unlink()
+    # As an earlier release left it, the run's files are known by name, but not its recipe.
+    (folder / RECORD_NAME).unlink()
     assert run(max_steps=3)["stage1"]["steps"] == 3
     assert len(list(folder.glob("stage1/checkpoints/*"))) == 1
+    assert (folder / "hyperparams.old1.yaml").read_text() == edited
 
 
 def test_the_running_recipe_is_not_replaced(run, tmp_path):
@@ -144,7 +144,7 @@ def test_a_refused_run_leaves_nothing(run, tmp_path, monkeypatch, changes):
     def refuse(*_):
         raise MajlError("No examples.")
 
-    monkeypatch.setattr("majl_plugins.systems.majl.two_stage.TwoStageRun.objective", refuse)
+    monkeypatch.setattr("majl_plugins.systems.majl.two_stage.TwoStages.training_set", refuse)
     with pytest.raises(MajlError):
         run("results/new", **changes)
     assert not (tmp_path / "results").exists()

@@ -10,9 +10,10 @@ from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from majl_plugins import Objective, load_model, train
+from majl_plugins.inference.task import task_of
 from majl_plugins.training import brain
+from majl_plugins.training.monitor import warn_if_unlearned
 from majl_plugins.training.progress import Counts, Progress
-from majl_plugins.training.stages import warn_if_unlearned
 
 
 def test_tensorboard_and_the_plot_show_the_run(run, tmp_path, capsys):
@@ -75,9 +76,10 @@ def test_early_stopping_counts_epochs_since_the_best(run, tmp_path, monkeypatch)
 def test_the_warning_for_a_time_budget_gives_the_pace(caplog):
     progress = Progress(None, 68, 400)
     progress.counts = Counts(steps=20, seconds=68, history=[{"valid": {"rpa": 0}}])
-    warn_if_unlearned("Stage I", progress, "")
+    task = task_of(load_model("karaoke"))
+    warn_if_unlearned("stage1", progress, {"rpa": 31}, task)
     assert not caplog.text
-    warn_if_unlearned("Stage I", progress, "RPA 0.00%")
+    warn_if_unlearned("stage1", progress, {"rpa": 0}, task)
     assert "(RPA 0.00%). A step took 3.40 s" in caplog.text
 
 

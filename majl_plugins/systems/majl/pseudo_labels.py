@@ -13,6 +13,7 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid, is_correct
 from majl_plugins.core.model_info import AudioFormat
+from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.targets import is_voice
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track, with_length
@@ -31,7 +32,7 @@ from majl_plugins.systems.majl.confidence import (
 )
 from majl_plugins.tasks.melody.scoring import load_for, on_clock, run_on_stem
 
-# Version 2 added targets with channels. Mono ones are still written as version 1.
+# Version 2 added targets with channels.
 FORMAT_VERSION = 2
 _KIND = "pseudo-label"
 # Of a stem's usual level: 32 and 20 dB under it.
@@ -104,8 +105,7 @@ def write_pseudo_labels(
         tensors["target"] = torch.from_numpy(target)
     details = {"track": track.name, "sample_rate": student.rate, "hop": student.hop}
     details["made_from"] = dict(origin or {})
-    version = FORMAT_VERSION if student.channels else 1
-    write_tensors(label_path(folder, track), _KIND, version, tensors, details)
+    write_tensors(label_path(folder, track), _KIND, FORMAT_VERSION, tensors, details)
 
 
 def by_level(hz: Tensor, confidence: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,6 +129,12 @@ def _frame_levels(stem: Floats, hop: int, frames: int) -> Tensor:
 def read_pseudo_labels(folder: Path, track: Track) -> dict[str, Tensor]:
     """`confidence` per frame, and `hz` per frame or `target` per sample, or both."""
     return read_tensors(label_path(folder, track), _KIND, FORMAT_VERSION)[0]
+
+
+def pseudo_pitch(folder: Path, track: Track, step: float) -> PitchCurve:
+    """The teacher's curve for a track that has none, whose frames are `step` seconds apart."""
+    hz = read_pseudo_labels(folder, track)["hz"].double().numpy()
+    return PitchCurve(np.arange(len(hz)) * step, hz)
 
 
 def fill_from_pseudo_labels(

@@ -1,13 +1,9 @@
 """Who labels a target: a trained model, a separator, or any pitch estimator for a clean stem."""
 
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-import torch
-from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import Target, is_voice
@@ -15,32 +11,14 @@ from majl_plugins.inference.exported import shipped_name
 from majl_plugins.models.model_file import load_cascade, load_model
 from majl_plugins.models.pretrained import has_trained_start, trained_half
 from majl_plugins.models.separators.identity import NoSeparator
+from majl_plugins.nn.combining import MeanSeparator
 from majl_plugins.nn.contracts import PitchEstimator, Separator
-from majl_plugins.nn.joint import JointModel, NoPitch, run_separator
+from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.plugins.registry import installed
-
-logger = logging.getLogger(__name__)
 
 # It needs no training, so it knows any source that has one pitch at a time.
 _ANY_SOURCE = "pyin"
 _PERIODS_PER_FRAME = 3
-
-
-class MeanSeparator(Separator):
-    """The mean of several separators' estimates. Unlike networks make unlike errors."""
-
-    def __init__(self, members: Sequence[Separator]) -> None:
-        super().__init__()
-        self.members = nn.ModuleList(members)
-        self.sample_rate = max(member.sample_rate for member in members)
-        self.channels = max(member.channels for member in members)
-        self._separators = list(members)
-
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target."""
-        audio = mixture.reshape(len(mixture), self.channels, -1)
-        estimates = [run_separator(part, audio, self.sample_rate) for part in self._separators]
-        return torch.stack(estimates).mean(0).view_as(mixture)
 
 
 def build_teacher(
@@ -51,28 +29,32 @@ def build_teacher(
     The estimator is the first one named, or else the first model's. A half that no source gives
     is that of the model `fallback`, or of the shipped model for this target.
     """
-    separators, named, of_models = list[Separator](), list[PitchEstimator](), []
+    separators, named, models = list[Separator](), list[PitchEstimator](), list[JointModel]()
     for source in sources:
         if kind := _plugin_kind(source):
             (separators if kind == "separator" else named).append(_half(kind, source, target))
         else:
-            model = _model(source, target)
-            separators.append(model.separator)
-            of_models.append(model.estimator)
+            models.append(_model(source, target))
+            separators.append(models[-1].separator)
     if len(named) > 1:
         raise MajlError(f"teacher: name one pitch estimator for '{target.name}', not {len(named)}.")
-    estimators = [*named, *of_models] if target.pitch_range else [NoPitch(sample_rate, hop)]
+    estimators = [*named, *(model.estimator for model in models)]
+    estimators = estimators if target.pitch_range else [NoPitch(sample_rate, hop)]
     fallback = fallback or shipped_name(target.name)
     if fallback and not (separators and estimators):
-        model = _model(fallback, target)
-        separators, estimators = separators or [model.separator], estimators or [model.estimator]
-    if not estimators:
-        estimators = [_half("estimator", _ANY_SOURCE, target)]
-    separator = (
-        MeanSeparator(separators) if len(separators) > 1 else next(iter(separators), NoSeparator())
+        models.append(model := _model(fallback, target))
+        separators, estimators = (
+            separators or [model.separator],
+            estimators or [model.estimator],
+        )
+    if len(separators) > 1:
+        separators = [MeanSeparator(separators, target.name)]
+    estimator = estimators[0] if estimators else _half("estimator", _ANY_SOURCE, target)
+    teacher = JointModel(
+        separators[0] if separators else NoSeparator(), estimator, sample_rate, hop
     )
-    teacher = JointModel(separator, estimators[0], sample_rate, hop)
     teacher.target = target.name
+    teacher.trained_on = frozenset().union(*(model.trained_on for model in models))
     return teacher.eval()
 
 

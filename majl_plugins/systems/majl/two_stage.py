@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import cast
 
 from majl_plugins.core.errors import MajlError, refuse_unknown
@@ -11,6 +12,7 @@ from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice, parse_targets
 from majl_plugins.core.track import Track
 from majl_plugins.data.sampling import TrainingData
+from majl_plugins.evaluation.scoring import held_out
 from majl_plugins.models.model_file import load_model
 from majl_plugins.models.pretrained import is_model_file
 from majl_plugins.nn.joint import JointModel
@@ -21,18 +23,18 @@ from majl_plugins.systems.majl.pseudo_labels import (
     is_labelled,
     measure_pseudo_labels,
     older_fingerprint,
+    pseudo_pitch,
     quality_report,
     write_pseudo_labels,
 )
 from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.systems.majl.teachers import build_teacher, describe_teacher, is_voice_model
-from majl_plugins.tasks.melody.examples import LabelFiller, leave_unlabelled, melody_examples
+from majl_plugins.tasks.melody.examples import LabelFiller, leave_unlabelled
+from majl_plugins.tasks.melody.mixtures import joint_examples
 from majl_plugins.training import distributed
-from majl_plugins.training.contracts import Objective
+from majl_plugins.training.curriculum import Curriculum, TrainingSet
+from majl_plugins.training.run_folder.folder import MODEL, write_own
 from majl_plugins.training.run_folder.inputs import audio_fingerprints
-from majl_plugins.training.run_folder.ownership import write_own_json
-from majl_plugins.training.stages import MODEL, Run, TrainingSet
-from majl_plugins.training.start import build_objective
 
 logger = logging.getLogger(__name__)
 
@@ -42,15 +44,16 @@ _STAGE2_KEYS = (
 )
 
 
-def _finds_lead(model: Model) -> bool:
-    return isinstance(model, JointModel) and model.finds_lead
-
-
-class TwoStageRun(Run):
-    """The run of a recipe that names no objective."""
+class TwoStages(Curriculum):
+    """The curriculum of a recipe that names no objective."""
 
     settings: MajlSettings
-    fills_labels = restarts_each_stage = True
+    restarts_each_stage = True
+
+    @property
+    def fills_labels(self) -> bool:
+        """Unless the recipe asks for Stage II's control."""
+        return self.settings.use_pseudo_labels
 
     @cached_property
     def stages(self) -> dict[str, float]:
@@ -69,38 +72,37 @@ class TwoStageRun(Run):
 
     def check(self, model: Model) -> None:
         """The teacher too, unless Stage I will make it."""
-        super().check(model)
         has_labels = any(track.has_stems or track.has_pitch for track in self.corpus.train)
-        if not (has_labels or self.settings.use_pseudo_labels):
+        if not (has_labels or self.fills_labels):
             raise MajlError("use_pseudo_labels is off, and no training track has a label.")
+        super().check(model)
         names, teacher = [target.name for target in self._targets], self.settings.teacher
         refuse_unknown("target of a teacher:", teacher if isinstance(teacher, dict) else (), names)
         for target in self._targets if teacher or "stage1" not in self.stages else ():
             self._check_teacher(target)
-        source = self.settings.model_from
-        if source and _finds_lead(load_model(source)) and not _finds_lead(model):
-            logger.warning(
-                "%s tells the lead from the backing vocals, and the tuned model will not. "
-                "objective: lead_and_backing keeps that.",
-                source,
-            )
+
+    def tracks(self, stage: str) -> Sequence[Track]:
+        """Stage II adds the pseudo-labelled tracks. Without it, each true label is learned."""
+        if not self.fills_labels:
+            return [t for t in self.corpus.train if t.has_stems or t.has_pitch or t.is_backing]
+        return self.corpus.labelled if stage == "stage1" else self.corpus.train
+
+    def with_labels(self, track: Track) -> Track:
+        """With its teacher's pitch, if it has none of its own."""
+        if track.has_pitch or not (track.lacks_labels and track.pitched and self.fills_labels):
+            return track
+        step = self.audio.hop / self.audio.rate
+        return replace(track, pitch=partial(pseudo_pitch, self._labels, track, step))
 
     def training_set(self, stage: str, model: Model) -> TrainingSet:
-        """Stage II adds the pseudo-labelled tracks. Without it, each true label is learned."""
-        if not self.settings.use_pseudo_labels:
-            useful = [t for t in self.corpus.train if t.has_stems or t.has_pitch or t.is_backing]
-            return self.examples(replace(self.data, tracks=useful), model, leave_unlabelled)
-        tracks = self.corpus.labelled if stage == "stage1" else self.corpus.train
-        fill = partial(fill_from_pseudo_labels, self.folder / "pseudo_labels")
-        return self.examples(replace(self.data, tracks=tracks), model, fill)
+        """Each stage has its own."""
+        fill = partial(fill_from_pseudo_labels, self._labels)
+        data = replace(self.data, tracks=self.tracks(stage))
+        return self.examples(data, model, fill if self.fills_labels else leave_unlabelled)
 
     def examples(self, data: TrainingData, model: Model, fill: LabelFiller) -> TrainingSet:
         """From a stage's tracks, with `fill` for the labels that they lack."""
-        return melody_examples(data, model.hop, fill, model.targets)
-
-    def objective(self, stage: str) -> Objective:
-        """Both stages start from the same state."""
-        return build_objective(self.settings)
+        return joint_examples(data, model, fill)
 
     def unused_keys(self) -> dict[str, str]:
         """Without single-labelled tracks, those of Stage II too."""
@@ -110,8 +112,7 @@ class TwoStageRun(Run):
         return super().unused_keys() | dict.fromkeys(idle, reason)
 
     def announce(self) -> None:
-        """Say which stage is left out, too."""
-        super().announce()
+        """Say which stage is left out."""
         if "stage1" not in self.stages:
             teachers = [
                 describe_teacher(self._teachers(target), target)
@@ -132,34 +133,33 @@ class TwoStageRun(Run):
         elif "stage2" not in self.stages:
             logger.info("There is no single-labelled data, so the run ends after Stage I.")
 
-    def before(self, stage: str) -> None:
+    def before(self, stage: str, model: Model) -> None:
         """Write and measure Stage II's pseudo-labels."""
         if stage != "stage2":
             return
-        model = self.objective(stage).model
         logger.info("Pseudo-labelling %d tracks.", len(self.corpus.incomplete))
         students = cast("Sequence[JointModel]", model.members or [model])
-        reports = {
-            target.name: self._label(target, tracks, student.grid)
-            for target, student in zip(self._targets, students, strict=True)
-            if (tracks := self._of(target, self.corpus.incomplete))
-        }
-        report = {
-            key if len(students) == 1 else f"{key}/{name}": value
-            for name, own in reports.items()
-            for key, value in own.items()
-        }
-        distributed.on_main(
-            lambda: write_own_json(self.folder, "pseudo_labels/report.json", report)
-        )
+        report = {}
+        for target, student in zip(self._targets, students, strict=True):
+            if tracks := self._of(target, self.corpus.incomplete):
+                teacher = self._teacher(target)
+                model.trained_on |= teacher.trained_on
+                self._label(teacher, target, tracks)
+                ending = f"/{target.name}" if len(students) > 1 else ""
+                measures = self._measure(target, tracks, student.grid)
+                report |= {key + ending: value for key, value in measures.items()}
+        write_own(self.folder, "pseudo_labels/report.json", report)
         summary = ", ".join(f"{key} {value:.4g}" for key, value in report.items())
         logger.info("Pseudo-labels: %s", summary)
 
-    def _label(self, target: Target, tracks: list[Track], grid: PitchGrid) -> dict[str, float]:
-        settings, audio, folder = self.settings, self.traits.audio, self.folder / "pseudo_labels"
-        teacher, calibration = self._teacher(target), None
+    @property
+    def _labels(self) -> Path:
+        return self.folder / "pseudo_labels"
+
+    def _label(self, teacher: JointModel, target: Target, tracks: list[Track]) -> None:
+        settings, audio, folder, calibration = self.settings, self.audio, self._labels, None
         if settings.calibrate_confidence and target.pitch_range:
-            valid = self._of(target, self.corpus.valid)
+            valid = held_out(teacher, self._of(target, self.corpus.valid))
             calibration = distributed.on_main(lambda: calibrate(teacher, valid))
         # Once Stage II has begun it keeps its labels, even if a release brings another teacher.
         has_begun = any((self.folder / "stage2").glob("checkpoints/CKPT*"))
@@ -174,9 +174,10 @@ class TwoStageRun(Run):
         pairs = list(zip(tracks, audio_fingerprints(tracks, self.folder), strict=True))
         distributed.share(label, pairs, "Labelling")
 
+    def _measure(self, target: Target, tracks: list[Track], grid: PitchGrid) -> dict[str, float]:
         def measure(track: Track) -> dict[str, float]:
-            whole, threshold = self.corpus.withheld.get(track.name), settings.confidence_threshold
-            return measure_pseudo_labels(track, whole, folder, audio, threshold, grid)
+            whole, least = self.corpus.withheld.get(track.name), self.settings.confidence_threshold
+            return measure_pseudo_labels(track, whole, self._labels, self.audio, least, grid)
 
         report = quality_report(distributed.share(measure, tracks))
         if count := report.get("labels_off_grid"):
@@ -189,7 +190,7 @@ class TwoStageRun(Run):
 
     @cached_property
     def _targets(self) -> Sequence[Target]:
-        """An instrument that is named only in `dataset_args` is labelled as that instrument."""
+        """A run of an earlier release may name its instrument only in `dataset_args`."""
         named = str(self.settings.dataset_args.get("target", ""))
         is_instrument = family_of(named) and not is_voice(named)
         return self.settings.named_targets or parse_targets([named if is_instrument else VOCALS])
@@ -211,12 +212,8 @@ class TwoStageRun(Run):
 
     def _teacher(self, target: Target) -> JointModel:
         """The model that writes the target's pseudo-labels, on this run's clock."""
-        settings, own, sources = (
-            self.settings,
-            self.folder / "stage1" / MODEL,
-            self._teachers(target),
-        )
-        start, fallback = settings.estimator_from, None
+        settings, sources = self.settings, self._teachers(target)
+        own, start, fallback = self.folder / "stage1" / MODEL, settings.estimator_from, None
         if "stage1" in self.stages and own.exists():
             fallback = str(own)
         elif sources and start and is_model_file(start):
@@ -240,3 +237,6 @@ class TwoStageRun(Run):
                     "The teacher '%s' has learned only voices, and may mislabel '%s'.",
                     *(source, target.name),
                 )
+
+
+TwoStageRun = TwoStages

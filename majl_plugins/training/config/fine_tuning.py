@@ -1,7 +1,7 @@
 """What `--from MODEL` puts into a recipe: the model's architecture, and a fine-tune's defaults."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, parse_targets
 from majl_plugins.models.model_file import load_model
-from majl_plugins.nn.joint import JointModel, SeveralTargets
+from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.training.config import layers
@@ -17,8 +17,6 @@ from majl_plugins.training.config.layers import Layers, as_written, read_mapping
 from majl_plugins.training.config.objects import named_factory, tag_of, to_plain
 from majl_plugins.training.config.settings import Settings
 
-KEY = "model_from"
-_RATES = ("lr", "matrix_lr")
 _RATE_SHARE = 0.1
 _ADAMS_RATE = 0.001
 _PARTS = ("separator", "estimator", "network")
@@ -35,7 +33,7 @@ class FineTune:
     @classmethod
     def named_in(cls, document: Mapping[str, Any]) -> "FineTune | None":
         """Load the model, if there is one. It may be made of classes that the recipe names."""
-        source = _text_of(document, KEY)
+        source = _text_of(document, "model_from")
         if source is None:
             return None
         kinds = Settings.plugin_keys()
@@ -44,7 +42,7 @@ class FineTune:
         with installed().lend(classes):
             model, names = load_model(source), {}
             for key in _PARTS:
-                stored = (vars(member.spec).get(key) for member in _members(model))
+                stored = (vars(member.spec).get(key) for member in model.members or [model])
                 if name := next(filter(None, stored), None):
                     # The recipe imports a dotted name, and a model file must not choose what.
                     is_plugin = name in installed().entries[kinds[key]]
@@ -54,7 +52,7 @@ class FineTune:
 
     def recipe(self) -> str:
         """The packaged recipe of the model's system."""
-        for path in sorted(layers.PACKAGED.glob("*.yaml")):
+        for path in (layers.PACKAGED / name for name in layers.PRESETS if "/" not in name):
             own = to_plain(read_mapping(path))
             if "objective" in own and all(own.get(k) == name for k, name in self.names.items()):
                 return str(path)
@@ -76,7 +74,7 @@ class FineTune:
         keys |= {"sample_rate": model.sample_rate, "hop": model.hop}
         if isinstance(model.spec, NetworkSpec):
             return keys | {"instruments": model.spec.network_args.get("instruments")}
-        if any(vars(member.spec)["note_network"] for member in _members(model)):
+        if any(vars(member.spec)["note_network"] for member in model.members or [model]):
             keys["note_network"] = None
         return keys | {"separator_from": self.source, "estimator_from": self.source}
 
@@ -84,7 +82,7 @@ class FineTune:
         """Set the rates, the targets and the output folder, unless the user has."""
         document = stack.document
         given = {key.partition(".")[0] for key in stack.given}
-        for key in _RATES:
+        for key in layers.RATES:
             if key not in given and isinstance(document.get(key), int | float):
                 document[key] = float(f"{document[key] * _RATE_SHARE:.6g}")
         if "lr" not in document and "opt_class" not in document:
@@ -92,6 +90,11 @@ class FineTune:
         if not document.get("objective") and (objective := self.objective()):
             document["objective"] = objective
         if not isinstance(self.model.spec, NetworkSpec):
+            # `random` asks for a new half. An empty key, as in a copied recipe, asks for nothing.
+            for key in ("separator_from", "estimator_from"):
+                if document[key] is None:
+                    document[key] = self.source
+                    stack.given.discard(key)
             if not document.get("targets") and tuple(self.model.targets) != (VOCALS,):
                 document["targets"] = list(self.model.targets)
             if "pitch_ranges" not in given and (ranges := self._pitch_ranges(document)):
@@ -108,7 +111,7 @@ class FineTune:
             return {}
         usual = {target.name: target.pitch_range for target in parse_targets(key)}
         ranges: dict[str, list[float] | None] = {}
-        for member in _members(self.model):
+        for member in self.model.members or [self.model]:
             assert isinstance(member, JointModel)
             if member.target in usual and member.gives_pitch != bool(usual[member.target]):
                 span = [float(member.grid.lowest_hz), float(member.grid.highest_hz)]
@@ -119,10 +122,6 @@ class FineTune:
         path = Path(self.source)
         name = path.absolute().parent.name if path.name == "model.safetensors" else path.name
         return re.sub(r"[^\w.-]", "_", name.removesuffix(".safetensors"))[:100]
-
-
-def _members(model: Model) -> Sequence[Model]:
-    return model.members if isinstance(model, SeveralTargets) else [model]
 
 
 def _text_of(document: Mapping[str, Any], key: str, depth: int = 0) -> str | None:

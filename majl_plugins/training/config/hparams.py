@@ -12,29 +12,11 @@ from hyperpyyaml import load_hyperpyyaml, resolve_references
 from ruamel.yaml import YAML
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.labels import yaml_guard
 from majl_plugins.plugins.registry import installed
+from majl_plugins.storage.yaml_files import parse_tagged_yaml
+from majl_plugins.training.config import layers, objects, run_options, stored_runs
 from majl_plugins.training.config.fine_tuning import FineTune
-from majl_plugins.training.config.layers import Layers, own_keys, read_files
-from majl_plugins.training.config.objects import (
-    Classes,
-    describe_objects,
-    dump,
-    expand_home,
-    from_plain,
-    from_python,
-    importing_from,
-    named_factory,
-    tag_of,
-    tagged,
-    to_plain,
-)
 from majl_plugins.training.config.settings import Settings, checked, settings_class
-from majl_plugins.training.config.stored_runs import (
-    holds_run_settings,
-    move_outputs,
-    search_folders,
-)
 
 _ALIASES = {"from": "model_from"}
 # What these name is built later, from things that YAML does not have.
@@ -42,109 +24,97 @@ _BUILT_BY_THE_RUN = {"opt_class": "", "brain": "", "lr_schedule": "torch.optim."
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the user asked for: the values `given` on top of the packaged `recipe`, if any.
+
+    `path` is the file that they named, and `search_folders` are where its modules are looked for.
+    """
+
+    path: Path
+    recipe: str | None
+    given: dict[str, Any]
+    search_folders: list[Path]
+
+
+@dataclass(frozen=True)
 class Hparams:
     """The settings, the file's run options, and the whole file as text and as plain data.
 
-    `recipe` is the packaged file underneath, `given` holds the values that the user set on top of
-    it, and `overridden` names those among them that are in no file. `own` has the further keys of
-    the user's Brain. `classes` are those that no plugin offers, imported from `search_folders`.
+    `own_keys` are the further keys of the user's Brain, and `classes` those that no plugin offers.
     """
 
+    request: Request
     settings: Settings
     run_options: dict[str, Any]
     text: str
     plain: dict[str, Any]
-    recipe: str | None
-    given: dict[str, Any]
-    overridden: frozenset[str]
-    own: dict[str, Any]
-    classes: Classes
-    search_folders: list[Path]
-    is_a_runs_file: bool
+    own_keys: set[str]
+    classes: objects.Classes
 
     @contextmanager
     def offering_classes(self) -> Iterator[None]:
         """While this lasts, models can be built from the file's classes, and loaded."""
-        with importing_from(self.search_folders), installed().lend(self.classes):
+        with objects.importing_from(self.request.search_folders), installed().lend(self.classes):
             yield
+
+    def with_values(self, values: Mapping[str, Any]) -> "Hparams":
+        """With these plain values for each `key` or `key.entry`. None takes a key out."""
+        document = YAML().load(self.text)
+        for key, value in values.items():
+            name, _, entry = key.partition(".")
+            if entry:
+                document[name] = {**(document.get(name) or {}), entry: value}
+            elif value is None:
+                document.pop(key, None)
+            else:
+                document[key] = objects.from_plain(value)
+        with objects.importing_from(self.request.search_folders):
+            return _build(document, self.request)
 
 
 def load_hparams(
     name: str | None,
     overrides: Mapping[str, Any],
-    run_option_names: set[str],
-    recorded: Mapping[str, Any] | None = None,
+    _: object = None,
+    *,
+    usual_dataset: str | None = None,
 ) -> Hparams:
     """Load a file, or one of the package's by its name, with `overrides` on top.
 
-    Without a name, the model of `model_from` chooses the file. `recorded` are the settings that
-    a resumed run keeps, as its `run.json` has them.
+    Without a name, the model of `model_from` chooses the file. A script's `usual_dataset` replaces
+    the package's choice, and never the user's.
     """
-    changes = {_ALIASES.get(key, key): from_python(value, key) for key, value in overrides.items()}
+    changes = {_ALIASES.get(k, k): objects.from_python(value, k) for k, value in overrides.items()}
     tune = None
     if name is None:
-        with importing_from([Path.cwd()]):
+        with objects.importing_from([Path.cwd()]):
             tune = FineTune.named_in(changes)
         if tune is None:
             raise MajlError("Name a YAML file, or a model to fine-tune with --from.")
         name = tune.recipe()
-    files = read_files(name)
+    files = layers.read_files(name)
     path, last = files[-1]
-    is_a_runs_file = holds_run_settings(path)
     folders = [Path.cwd(), *(file.absolute().parent for file, _ in reversed(files))]
-    if is_a_runs_file:
-        folders = search_folders(path.parent, last) + folders
-        move_outputs(last, str(changes.get("output_folder") or path.parent))
-    with importing_from(folders):
-        everything = ChainMap(
-            from_plain(dict(recorded or {})), changes, *(layer for _, layer in reversed(files))
-        )
+    is_stored = stored_runs.is_stored_recipe(path)
+    if is_stored:
+        folders = stored_runs.search_folders(path.parent, last) + folders
+        stored_runs.move_outputs(last, str(changes.get("output_folder") or path.parent))
+    with objects.importing_from(folders):
+        everything = ChainMap(changes, *(layer for _, layer in reversed(files)))
         # A run's own file has all that its fine-tune added.
-        tune = None if is_a_runs_file else tune or FineTune.named_in(everything)
+        tune = None if is_stored else tune or FineTune.named_in(everything)
         if tune and not everything.get("objective"):
             everything = everything.new_child({"objective": tune.objective()})
-        schema = settings_class(named_factory(everything, "objective", "objective"))
-        layers = _stack(Layers(schema, run_option_names), files, changes, tune)
-        layers.add_recorded(recorded or {})
-        document = layers.finish()
+        stack = layers.Layers(_schema(everything))
+        _stack(stack, files, changes, tune, usual_dataset)
+        document = stack.finish()
         if document.get("output_folder", "") is None:
-            document["output_folder"] = tagged("!ref", schema.default_folder)
-        text, values, classes = _build(document, path, schema.plugin_keys())
-        own = {key: values[key] for key in own_keys(document) & values.keys()}
-    settings = checked(schema, {key: values[key] for key in values if key in schema.key_names()})
-    if settings.brain and own:
-        settings = replace(settings, brain=partial(settings.brain, hparams=own))
-    plain = to_plain(YAML().load(text))
-    return Hparams(
-        settings,
-        {key: values[key] for key in values if key in run_option_names},
-        text,
-        plain,
-        layers.recipe,
-        {key: value_at(plain, key) for key in sorted(layers.given)},
-        frozenset(changes),
-        own,
-        classes,
-        list(dict.fromkeys(folders)),
-        is_a_runs_file,
-    )
-
-
-def _stack(
-    layers: Layers, files: list[tuple[Path, Any]], changes: dict[str, Any], tune: FineTune | None
-) -> Layers:
-    """A fine-tuned model's architecture goes just beneath the layer that names the model."""
-    naming = [layer for layer in (*(layer for _, layer in files), changes) if "model_from" in layer]
-    for file, layer in (*files, (None, changes)):
-        if tune and layer is naming[-1]:
-            layers.add_defaults(tune.architecture())
-        if file is None:
-            layers.add_overrides(layer)
-        else:
-            layers.add_file(file, layer)
-    if tune:
-        tune.fill_defaults(layers)
-    return layers
+            document["output_folder"] = objects.tagged("!ref", stack.schema.default_folder)
+        presets = [preset for file, _ in files if (preset := layers.preset_name(file))]
+        request = Request(path, presets[-1] if presets else None, {}, list(dict.fromkeys(folders)))
+        hparams = _build(document, request)
+    request.given.update({key: value_at(hparams.plain, key) for key in sorted(stack.given)})
+    return hparams
 
 
 def value_at(plain: Mapping[str, Any], key: str, default: Any = None) -> Any:
@@ -172,26 +142,65 @@ def parse_overrides(words: list[str]) -> dict[str, Any]:
             text = "true"
         if schema.is_path(name) and not text:
             raise MajlError(f"{key} needs a path after it.")
-        takes_list = name in schema.weight_keys() and not name.endswith("_from")
-        is_list = takes_list and text[:1] + text[-1:] in ("[]", "{}")
+        is_list = name in schema.keys_with("weights") and text[:1] + text[-1:] in ("[]", "{}")
         is_path = schema.is_path(name) and not (is_list or text == "null")
-        overrides[name] = text if is_path else yaml_guard.parse_tagged_yaml(text, key)
+        overrides[name] = text if is_path else parse_tagged_yaml(text, key)
     return overrides
 
 
-def _build(
-    document: Any, path: Path, kinds: Mapping[str, str]
-) -> tuple[str, dict[str, Any], Classes]:
-    """The text with its references resolved, its values, and the classes that it brings."""
+def _stack(
+    stack: layers.Layers,
+    files: list[tuple[Path, Any]],
+    changes: dict[str, Any],
+    tune: FineTune | None,
+    usual_dataset: str | None,
+) -> None:
+    """A fine-tuned model's architecture goes just beneath the layer that names the model."""
+    naming = [layer for layer in (*(layer for _, layer in files), changes) if "model_from" in layer]
+    setters = [(path, layer["dataset"]) for path, layer in files if "dataset" in layer]
+    chooser, chosen = setters[-1] if setters else (files[0][0], None)
+    is_usual = chosen in (None, layers.PRESETS.get(layers.preset_name(chooser, or_copy=True) or ""))
+    for path, layer in (*files, (None, changes)):
+        if tune and layer is naming[-1]:
+            stack.add_defaults(tune.architecture())
+        if path is None:
+            stack.add_overrides(layer)
+        elif stored_runs.is_stored_recipe(path):
+            # Its variables have been filled in wherever they were used, and do nothing more.
+            for key in layer.keys() - layers.known_keys(stack.schema, layer):
+                del layer[key]
+            stack.add_defaults(layer, path)
+        elif layers.preset_name(path):
+            stack.add_defaults(layer, path)
+        else:
+            stack.add_file(layer, path)
+        if usual_dataset and is_usual and path == chooser and "dataset" not in changes:
+            stack.add_overrides({"dataset": usual_dataset})
+    if tune:
+        tune.fill_defaults(stack)
+
+
+def _schema(document: Mapping[str, Any]) -> type[Settings]:
+    return settings_class(objects.named_factory(document, "objective", "objective"))
+
+
+def _build(document: Any, request: Request) -> Hparams:
+    """Resolve the references, make the objects and check the values."""
     for key, package in _BUILT_BY_THE_RUN.items():
-        if (tag := tag_of(document.get(key))).startswith(f"!new:{package}"):
+        if (tag := objects.tag_of(document.get(key))).startswith(f"!new:{package}"):
             raise MajlError(f"{key}: the run builds this itself, so write !name:{tag[5:]}.")
-    text = dump(document)
-    yaml_guard.check_references(text, path)
+    schema = _schema(document)
     try:
-        text = resolve_references(text).getvalue()
+        text = resolve_references(objects.dump(document)).getvalue()
         resolved = YAML().load(text)
-        classes = describe_objects(expand_home(resolved), kinds)
-        return text, load_hyperpyyaml(dump(resolved)), classes
+        plain = objects.to_plain(resolved)
+        classes = objects.describe_objects(objects.expand_home(resolved), schema.plugin_keys())
+        values = load_hyperpyyaml(objects.dump(resolved))
     except Exception as error:
-        raise MajlError(f"{path}: {' '.join(str(error).split())}") from error
+        raise MajlError(f"{request.path}: {' '.join(str(error).split())}") from error
+    settings = checked(schema, {key: values[key] for key in values if key in schema.key_names()})
+    own = {key: values[key] for key in layers.own_keys(document) & values.keys()}
+    if settings.brain and own:
+        settings = replace(settings, brain=partial(settings.brain, hparams=own))
+    options = {key: values[key] for key in values if key in run_options.NAMES}
+    return Hparams(request, settings, options, text, plain, set(own), classes)

@@ -1,6 +1,7 @@
 """SpeechBrain's run options, with defaults that suit the machine. Each works, or is refused."""
 
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -48,6 +49,7 @@ def complete_run_options(given: Mapping[str, Any]) -> dict[str, Any]:
     _refuse_unsupported(given)
     options = {
         "precision": "auto",
+        "noprogressbar": not sys.stderr.isatty(),
         "ckpt_interval_minutes": 2,
         "nonfinite_patience": 50,
         "grad_accumulation_factor": 1,

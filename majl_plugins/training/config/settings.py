@@ -23,6 +23,7 @@ from majl_plugins.core.quantities import Amount, Count, PositiveAmount, Positive
 from majl_plugins.core.targets import VOCALS, Target, parse_targets
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.sampling import Sampling
+from majl_plugins.models.pretrained import has_trained_start
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.hooks import Factory
 from majl_plugins.plugins.registry import dotted_name, installed
@@ -91,7 +92,7 @@ class Settings:
     annotates the parameter `recipe_settings` of its objective with that class. Values are checked
     against the fields' types. A key that ends in `_folder` or `_file` is a path. One that ends in
     `_from`, or has the metadata `{"weights": True}`, names weights that a resumed run must find
-    unchanged.
+    unchanged. With `{"whole": True}`, a mapping on the command line replaces the file's.
 
     Args:
         seed: Decides everything random. docs/training.md says more of each field.
@@ -115,7 +116,7 @@ class Settings:
         objective, objective_args: The loss, and its arguments.
         segment_seconds, batch_size: An example's length, and how many make one process's batch.
         recompute_activations: Take more time and less memory.
-        num_workers: Further processes that prepare batches.
+        num_workers: Further processes that prepare batches. By default, the cores decide.
         augmentation: How the examples are varied.
         max_steps, max_minutes: The budget: steps in each stage, or time for all stages.
         number_of_epochs: Each stage's budget if neither of those is set.
@@ -182,7 +183,7 @@ class Settings:
     segment_seconds: PositiveAmount = 2.0
     batch_size: PositiveCount = 4
     recompute_activations: StrictBool = False
-    num_workers: Count = 0
+    num_workers: Count | None = None
     augmentation: Annotated[Augmentation, _NULL_IS_EMPTY] = field(default_factory=Augmentation)
 
     number_of_epochs: PositiveCount = 10
@@ -204,6 +205,14 @@ class Settings:
         """The model that these settings name."""
         halves = self.separator, self.estimator, self.separator_args, self.estimator_args
         return ModelSpec(*halves, self.sample_rate, self.hop, self.note_network)
+
+    @property
+    def trained_halves(self) -> list[str]:
+        """Those of `separator` and `estimator` that start from weights which the recipe names."""
+        keys, halves = vars(self), ("separator", "estimator")
+        return [
+            half for half in halves if has_trained_start(half, keys[half], keys[f"{half}_from"])
+        ]
 
     @property
     def named_targets(self) -> tuple[Target, ...]:
@@ -228,14 +237,14 @@ class Settings:
         return {key.name: key.metadata["plugin"] for key in fields(cls) if "plugin" in key.metadata}
 
     @classmethod
-    def weight_keys(cls) -> list[str]:
-        """The keys that name trained weights, or a list of them."""
-        return [k.name for k in fields(cls) if k.name.endswith("_from") or "weights" in k.metadata]
+    def keys_with(cls, mark: str) -> set[str]:
+        """The keys whose metadata has that mark."""
+        return {key.name for key in fields(cls) if mark in key.metadata}
 
     @classmethod
     def is_path(cls, key: str) -> bool:
         """Whether the value is text, however much it looks like a number."""
-        return key.endswith(("_folder", "_file", "_from")) or key in cls.weight_keys()
+        return key.endswith(("_folder", "_file", "_from")) or key in cls.keys_with("weights")
 
 
 def declared_settings(objective: Factory) -> type[Settings]:

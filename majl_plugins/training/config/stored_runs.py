@@ -1,4 +1,4 @@
-"""The settings that a run stored, read again after its folder has moved or from another place."""
+"""What a run stored, read again by a later release, from another place or after it has moved."""
 
 import os
 from collections.abc import Mapping
@@ -8,24 +8,27 @@ from typing import Any
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.data.datasets import beside
+from majl_plugins.models.model_file import FORMAT_VERSION as MODEL_VERSION
+from majl_plugins.models.tensor_file import read_tensors
 from majl_plugins.plugins.weights import NAMED_MODELS
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.storage.versions import check_version
 from majl_plugins.training.config.settings import Settings
 
 # Version 2 added the inputs' fingerprints, what the user gave, and where the run was started.
-FORMAT_VERSION = 2
+# Version 3 added `began_in`, the version that a run was first recorded in.
+FORMAT_VERSION = 3
 RESOLVED = "hyperparams.yaml"
 RECORD = "run.json"
 
 
-def holds_run_settings(path: Path) -> bool:
+def is_stored_recipe(path: Path) -> bool:
     """Whether this is the YAML file that a run wrote into its folder."""
     return path.name == RESOLVED and path.with_name(RECORD).exists()
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:
-    """The folder's `run.json`, if a run has begun there."""
+    """The folder's `run.json` in today's terms, if a run has begun there."""
     path = folder / RECORD
     if not os.path.lexists(path):
         return None
@@ -35,7 +38,33 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     check_version(path, record.get("format_version"), FORMAT_VERSION)
     if not isinstance(record.get("settings"), dict):
         raise MajlError(f"{path}: damaged: it has no settings.")
+    record.setdefault("began_in", record["format_version"])
+    record["settings"] |= older_meanings(folder, record, record["settings"])
     return record
+
+
+def is_earlier(record: Mapping[str, Any] | None) -> bool:
+    """Whether the run began before version 3. It keeps that time's splits and starting models."""
+    return record is not None and record["began_in"] < 3
+
+
+def older_meanings(
+    folder: Path, record: Mapping[str, Any], keys: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Today's values for those of the `keys` that meant something else when the run began."""
+    if not is_earlier(record):
+        return {}
+    separator, arguments = str(keys.get("separator")), keys.get("separator_args") or {}
+    # Beside any but its own separator, `shipped` stood for the weights before it.
+    halves = () if separator == "compact_stereo" else ("separator_from", "estimator_from")
+    values: dict[str, Any] = {key: "karaoke" for key in halves if keys.get(key) == "shipped"}
+    # The sample rate of a checkpoint that states none was guessed.
+    may_be_guessed = separator.startswith("asteroid_") and keys.get("separator_from")
+    for path in sorted(folder.glob("stage[0-9]/model.safetensors"))[:1] if may_be_guessed else ():
+        stored = read_tensors(path, "model", MODEL_VERSION)[1]["model"]
+        rate = stored.get("targets", [stored])[0]["separator_args"].get("sample_rate")
+        values["separator_args"] = {"sample_rate": rate, **arguments}
+    return values
 
 
 def search_folders(folder: Path, document: Mapping[str, Any]) -> list[Path]:

@@ -11,10 +11,10 @@ from speechbrain.utils.checkpoints import Checkpointer
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.nn.devices import explaining_memory, general_memory_advice
-from majl_plugins.storage.authorship import record_ahead, written_by_majl
+from majl_plugins.storage.record import record_ahead, remove_written
 from majl_plugins.storage.versions import check_version
 from majl_plugins.training import distributed
-from majl_plugins.training.run_folder.ownership import CHECKPOINT, remove
+from majl_plugins.training.run_folder.folder import CHECKPOINT
 
 # Version 2 added the progress's curve, which starts empty when a version 1 checkpoint is loaded.
 # Version 3 added the record that dwhs_plus keeps of its estimator.
@@ -74,7 +74,7 @@ def _publish(saved: Path, home: Path) -> None:
     record_ahead(run, {f"{place}/{saved.name}/{file.name}": file for file in saved.iterdir()})
     saved.rename(home / saved.name)
     # Only the newest is ever loaded, so a half-deleted one does no harm.
-    remove(run, written_by_majl(run, older))
+    remove_written(run, older)
     saved.parent.rmdir()
 
 

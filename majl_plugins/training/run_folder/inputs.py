@@ -25,10 +25,10 @@ _MOST_NAMED = 5
 
 
 class Input(NamedTuple):
-    """A digest of content, and the file to look at when it has changed, if that is known."""
+    """A digest of content, and the files that it was read from, as far as they are known."""
 
     digest: str
-    file: Path | None
+    files: Sequence[Path]
 
 
 def fingerprint_inputs(settings: Settings, corpus: Corpus) -> dict[str, Input]:
@@ -42,14 +42,14 @@ def fingerprint_inputs(settings: Settings, corpus: Corpus) -> dict[str, Input]:
     labels = distributed.share(_label_fingerprint, listed, "Reading labels")
     inputs = {}
     for (name, track), heard, labelled in zip(tracks.items(), audio, labels, strict=True):
-        inputs[f"the audio of {name}"] = Input(heard, _only(_audio_files(track)))
+        inputs[f"the audio of {name}"] = Input(heard, _audio_files(track))
         origins = [label_origin(track.pitch, ""), *(label_origin(p.notes, "") for p in track.parts)]
         if labelled:
             files = [origin for origin in origins if isinstance(origin, Path)]
-            inputs[f"the labels of {name}"] = Input(labelled, _only(files))
+            inputs[f"the labels of {name}"] = Input(labelled, list(dict.fromkeys(files)))
     weights = _weight_files(settings)
     digests = distributed.on_main(lambda: fingerprints(weights.values(), folder / FINGERPRINTS))
-    return inputs | {name: Input(digests[file], file) for name, file in weights.items()}
+    return inputs | {name: Input(digests[file], [file]) for name, file in weights.items()}
 
 
 def audio_fingerprints(tracks: Sequence[Track], run_folder: Path) -> list[str]:
@@ -60,14 +60,18 @@ def audio_fingerprints(tracks: Sequence[Track], run_folder: Path) -> list[str]:
     return [fingerprint_bytes(digests[file].encode() for file in own) for own in files]
 
 
-def describe_changes(recorded: Mapping[str, str], inputs: Mapping[str, Input]) -> str:
-    """The first few inputs that differ from the record. Empty if there are none."""
+def describe_changes(
+    recorded: Mapping[str, str], inputs: Mapping[str, Input], read_at: float = 0
+) -> str:
+    """The first few inputs that differ from the record, unless untouched since it was `read_at`."""
     changes = [f"{name} (gone)" for name in recorded if name not in inputs]
-    for name, (digest, file) in inputs.items():
+    for name, (digest, files) in inputs.items():
         if name not in recorded:
             changes.append(f"{name} (new)")
         elif recorded[name] != digest:
-            changes.append(f"{name} ({file})" if file else name)
+            stats = [file.stat() for file in files if file.exists()]
+            if not stats or max(max(s.st_mtime, s.st_ctime) for s in stats) > read_at:
+                changes.append(f"{name} ({files[0]})" if len(files) == 1 else name)
     changes = list(map(one_line, changes))
     more = len(changes) - _MOST_NAMED
     return ", ".join(changes[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
@@ -110,11 +114,11 @@ def _further_labels(track: Track) -> list[bytes]:
 def _weight_files(settings: Settings) -> dict[str, Path]:
     """The user's own. The package's weights may change with a release, which stops no run."""
     sources = {}
-    for key in settings.weight_keys():
+    for key in sorted(settings.key_names()):
         value = vars(settings)[key]
         if key.endswith("_from"):
             sources[key.removesuffix("_from")] = value
-        else:
+        elif key in settings.keys_with("weights"):
             groups = list(value.values()) if isinstance(value, dict) else [value]
             names = [name for own in groups for name in (own if isinstance(own, list) else [own])]
             sources |= {f"{key} {number}": name for number, name in enumerate(names, 1)}
@@ -124,7 +128,3 @@ def _weight_files(settings: Settings) -> dict[str, Path]:
         for name, file in files.items()
         if file.is_file() and file not in NAMED_MODELS.values()
     }
-
-
-def _only(files: Sequence[Path]) -> Path | None:
-    return files[0] if len(set(files)) == 1 else None

@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from majl_plugins.models.pretrained import SHIPPED_SEPARATOR
+from majl_plugins.inference.task import task_of
+from majl_plugins.nn.model import Model
+from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.plugins.registry import installed
-from majl_plugins.training.config.hparams import Hparams
+from majl_plugins.training.config.hparams import Hparams, value_at
 from majl_plugins.training.config.settings import Settings, declared_settings
 from majl_plugins.training.optimizers import takes_optimizer
 
@@ -21,35 +23,20 @@ _BELONG_TO_FLAG = {
 }
 
 
-def unused_key_warnings(hparams: Hparams, of_the_run: Mapping[str, str]) -> list[str]:
+def unused_key_warnings(hparams: Hparams, model: Model, of_the_run: Mapping[str, str]) -> list[str]:
     """One for each such key that the user set. `of_the_run` maps further ones to their reasons."""
-    reasons = dict(of_the_run)
+    idle = [*task_of(model).unused_keys]
+    idle += [] if recomputable_parts(model) else ["recompute_activations"]
+    reasons = dict.fromkeys(idle, "this kind of model does not use it") | dict(of_the_run)
     for keys, reason in _unused(hparams.settings, hparams.run_options):
         reasons |= dict.fromkeys(keys, reason)
-    given: dict[str, Any] = {}
-    for key, value in hparams.given.items():
-        name = key.partition(".")[0]
-        # A run's own file spells out its defaults too.
-        if value and (name in hparams.overridden or not hparams.is_a_runs_file):
-            entries = value if isinstance(value, dict) else {}
-            given |= {name: True, key: True} | {f"{key}.{k}": v for k, v in entries.items()}
-    idle = [f"{key} has no effect: {reason}." for key, reason in reasons.items() if given.get(key)]
-    return [*idle, *_misleading(hparams.settings)]
+    given = {key.partition(".")[0] for key in hparams.request.given} | hparams.request.given.keys()
 
+    def is_set(key: str) -> bool:
+        is_given = key in given or key.partition(".")[0] in hparams.request.given
+        return is_given and bool(value_at(hparams.plain, key))
 
-def _misleading(settings: Settings) -> Iterator[str]:
-    halves = {"separator": settings.separator_from, "estimator": settings.estimator_from}
-    for half, source in halves.items():
-        if source == "shipped" and settings.separator != SHIPPED_SEPARATOR:
-            yield (
-                f"with the separator '{settings.separator}', `{half}_from: shipped` loads the "
-                "older weights named karaoke. To fine-tune the shipped model, give --from shipped."
-            )
-        elif source is None and settings.model_from and not settings.network:
-            yield (
-                f"{half}_from is null, so the {half} does not start from {settings.model_from}. "
-                "Leave that key out to fine-tune it, or write `random` to train it from scratch."
-            )
+    return [f"{key} has no effect: {reason}." for key, reason in reasons.items() if is_set(key)]
 
 
 def _unused(
