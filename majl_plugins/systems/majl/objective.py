@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -19,11 +19,9 @@ from majl_plugins.systems.majl.confidence import is_trusted
 from majl_plugins.systems.majl.dwhs_plus import DynamicWeightsPlus
 from majl_plugins.systems.majl.frame_losses import FrameLoss, frame_means
 from majl_plugins.systems.majl.settings import MajlSettings
+from majl_plugins.systems.majl.two_stage import TwoStages
 from majl_plugins.tasks.melody.examples import Example, pitch_targets
 from majl_plugins.training.contracts import Objective
-
-if TYPE_CHECKING:
-    from majl_plugins.training.stages import Run
 
 
 def pitch_loss(logits: Tensor, targets: Tensor, positive_weight: float = 1.0) -> Tensor:
@@ -104,6 +102,7 @@ class JointObjective(Objective):
 
     model: JointModel
     takes_channels = True
+    curriculum = TwoStages
 
     def __init__(self, model: JointModel, weighting: Weighting, settings: MajlSettings) -> None:
         super().__init__(model)
@@ -113,12 +112,6 @@ class JointObjective(Objective):
         if isinstance(weighting, DynamicWeightsPlus) and not self.separation_loss.is_absolute_error:
             # Those weights turn the absolute error into a squared one, in place of any other loss.
             weighting.error_weights = False
-
-    def run_class(self) -> "type[Run]":
-        """Stage I, pseudo-labels, Stage II."""
-        from majl_plugins.systems.majl.two_stage import TwoStageRun
-
-        return TwoStageRun
 
     def parts(self) -> list[nn.Module]:
         """The two halves and the weighting."""
@@ -190,16 +183,13 @@ class SeveralObjective(Objective):
 
     model: SourcesModel
     takes_channels = True
+    curriculum = TwoStages
 
     def __init__(self, model: SourcesModel, settings: MajlSettings) -> None:
         super().__init__(model)
         self._each = [_for_one(member, settings) for member in model.members]
         self.weightings = nn.ModuleList(objective.weighting for objective in self._each)
         self.separation_losses = nn.ModuleList(own.separation_loss for own in self._each)
-
-    def run_class(self) -> "type[Run] | None":
-        """That of one target."""
-        return self._each[0].run_class()
 
     def parts(self) -> list[nn.Module]:
         """Each target's halves and weighting, and a separator that they share only once."""

@@ -17,13 +17,13 @@ from majl_plugins.nn.model import Model
 from majl_plugins.nn.placement import device_of, in_eval_precision
 from majl_plugins.systems.majl.objective import trusted_pitch_loss
 from majl_plugins.systems.majl.settings import MajlSettings
-from majl_plugins.systems.majl.two_stage import TwoStageRun
+from majl_plugins.systems.majl.two_stage import TwoStages
 from majl_plugins.tasks.melody.examples import Example, Examples, LabelFiller
 from majl_plugins.tasks.melody.scoring import on_clock
 from majl_plugins.training import distributed
 from majl_plugins.training.contracts import Objective
+from majl_plugins.training.curriculum import TrainingSet
 from majl_plugins.training.run_folder.folder import SCRATCH
-from majl_plugins.training.stages import Run, TrainingSet
 
 _STEMS = 3000
 # A stem is longer than a segment, which leaves room to cut it anew and to shift its pitch.
@@ -31,7 +31,7 @@ _STEM_OVER_SEGMENT = 1.5
 _EACH_TIME = Augmentation(shift_semitones=2, gain_db=3)
 
 
-class PitchOnStemsRun(TwoStageRun):
+class SeparatedFirst(TwoStages):
     """MAJL's stages, each of which separates its examples before it starts."""
 
     def examples(self, data: TrainingData, model: Model, fill: LabelFiller) -> TrainingSet:
@@ -66,6 +66,7 @@ class PitchOnStems(Objective):
 
     model: JointModel
     takes_channels = True
+    curriculum = SeparatedFirst
 
     def __init__(self, model: Model, recipe_settings: MajlSettings, stems: int = _STEMS) -> None:
         if not isinstance(model, JointModel) or not model.gives_pitch:
@@ -77,10 +78,6 @@ class PitchOnStems(Objective):
         super().__init__(model)
         model.separator.requires_grad_(False)
         self._settings = recipe_settings
-
-    def run_class(self) -> type[Run]:
-        """MAJL's stages."""
-        return PitchOnStemsRun
 
     def parts(self) -> list[nn.Module]:
         """The estimator."""

@@ -21,7 +21,7 @@ from majl_plugins.nn.model import Model
 from majl_plugins.systems.sung_notes.takes import Take, generated_take, listen_to
 from majl_plugins.training import distributed
 from majl_plugins.training.contracts import Objective
-from majl_plugins.training.stages import Run, TrainingSet
+from majl_plugins.training.curriculum import Curriculum, TrainingSet
 
 # The shares of rough, exact and generated notes among the examples.
 _SHARES = (0.48, 0.37, 0.15)
@@ -35,7 +35,7 @@ _ONSET_WEIGHT, _PITCH_WEIGHT = 3.0, 0.5
 _GENERATED_PER_TRACK = 4
 
 
-class NoteExample(NamedTuple, Generic[Array]):
+class SungExample(NamedTuple, Generic[Array]):
     """The note network's inputs, and its targets. `distance` is all 0 outside notes."""
 
     bands_db: Array
@@ -47,7 +47,7 @@ class NoteExample(NamedTuple, Generic[Array]):
     distance: Array
 
 
-class NoteExamples(Dataset[NoteExample[Floats]]):
+class SungExamples(Dataset[SungExample[Floats]]):
     """Stretches of `frames` frames, `step` seconds apart, at a random tempo and timbre."""
 
     def __init__(
@@ -57,7 +57,7 @@ class NoteExamples(Dataset[NoteExample[Floats]]):
         shares = np.array(_SHARES) * [bool(pool) for pool in self._pools]
         self._shares, self._frames, self._step = shares / shares.sum(), frames, step
 
-    def __getitem__(self, key: tuple[int, ...]) -> NoteExample[Floats]:
+    def __getitem__(self, key: tuple[int, ...]) -> SungExample[Floats]:
         rng = np.random.default_rng(key)
         pool = self._pools[rng.choice(len(self._pools), p=self._shares)]
         voice, notes, rough = pool[int(rng.integers(len(pool)))]
@@ -72,11 +72,11 @@ class NoteExamples(Dataset[NoteExample[Floats]]):
         spans = (notes[:, :2] / self._step - start) / speed
         near = (spans[:, 1] > -_ROUGH_RELEASE_FRAMES) & (spans[:, 0] < self._frames + 5)
         arrays = bands_db, pitch, confidence, *targets(spans[near], notes[near, 2], pitch, rough)
-        return NoteExample(*(array.astype(np.float32) for array in arrays))
+        return SungExample(*(array.astype(np.float32) for array in arrays))
 
 
 def targets(spans: Floats, keys: Floats, pitch: Floats, rough: bool) -> tuple[Floats, ...]:
-    """The last four of `NoteExample`, for notes whose `spans` are in frames of `pitch`."""
+    """The last four of `SungExample`, for notes whose `spans` are in frames of `pitch`."""
     since, past = (np.arange(len(pitch))[:, None] - edge for edge in spans.T)
     blur = _ROUGH_ONSET_BLUR_FRAMES if rough else _ONSET_BLUR_FRAMES
     onset = np.exp(-0.5 * (since / blur) ** 2).max(1, initial=0)
@@ -102,10 +102,13 @@ def _recoloured(rng: np.random.Generator, bands_db: Floats) -> Floats:
     return _between(bands_db.T, moved).T + eq
 
 
-class SungNotesRun(Run):
+class ListeningFirst(Curriculum):
     """Runs the two frozen halves over each track once, and trains on what they gave."""
 
-    fills_labels = True
+    @property
+    def fills_labels(self) -> bool:
+        """The halves give the stem and the pitch."""
+        return True
 
     @property
     def valid(self) -> Sequence[Track]:
@@ -131,7 +134,7 @@ class SungNotesRun(Run):
         generate = partial(generated_take, model, settings.seed)
         generated = distributed.share(generate, range(_GENERATED_PER_TRACK * len(sung)))
         step = model.hop / model.sample_rate
-        examples = NoteExamples(real, generated, settings.segment_frames, step)
+        examples = SungExamples(real, generated, settings.segment_frames, step)
         return examples, [len(take.voice.pitch) * model.hop for take in real]
 
     def starts_trained(self, stage: str) -> bool:
@@ -152,6 +155,7 @@ class SungNotesLoss(Objective):
 
     model: JointModel
     takes_channels = True
+    curriculum = ListeningFirst
 
     def __init__(self, model: Model, solos: Sequence[str] = ()) -> None:
         if isinstance(solos, str):
@@ -161,15 +165,11 @@ class SungNotesLoss(Objective):
         super().__init__(model.requires_grad_(False))
         model.note_network.requires_grad_(True)
 
-    def run_class(self) -> type[Run]:
-        """One stage."""
-        return SungNotesRun
-
     def merit(self, scores: Mapping[str, float]) -> float:
         """The notes' F1, which is all that this objective can change."""
         return scores.get("note_f1", 0)
 
-    def forward(self, batch: NoteExample[Tensor], progress: float) -> tuple[Tensor, Statistics]:
+    def forward(self, batch: SungExample[Tensor], progress: float) -> tuple[Tensor, Statistics]:
         """Frames whose label is not known add nothing."""
         assert self.model.note_network is not None
         logits = self.model.note_network(batch.bands_db, batch.pitch, batch.confidence)

@@ -66,7 +66,8 @@ class Example(NamedTuple, Generic[Array]):
 class Examples(Dataset[Example[Floats]]):
     """An endless set of examples, indexed by tuples of whole numbers that seed them.
 
-    `pools` says how often each track is drawn. `plain` holds the tracks for `plain_share`.
+    `pools` says how often each track is drawn. `plain` holds the tracks for `plain_share`. A target
+    that is not `pitched` gets none of a singer's effects.
     """
 
     def __init__(
@@ -78,7 +79,9 @@ class Examples(Dataset[Example[Floats]]):
         frames: int,
         pools: Pools | None = None,
         plain: Sequence[PreparedTrack] = (),
+        pitched: bool = True,
     ) -> None:
+        self._pitched = pitched
         self._pools = pools or Pools.of(tracks)
         self._plain = Pools.of(plain) if any(track.has_target for track in plain) else self._pools
         self._settings, self._channels = augmentation, tracks[0].channels
@@ -171,7 +174,8 @@ class Examples(Dataset[Example[Floats]]):
         voices = [producer.source(rng, take / track.target_level, track.band_hz) for take in takes]
         if track.is_divided:
             return producer.divided_vocals(rng, voices[0], voices[1], labels)
-        return producer.vocals(rng, voices[0], labels) if track.true_stems else (voices[0], labels)
+        is_dry = track.true_stems and self._pitched
+        return producer.vocals(rng, voices[0], labels) if is_dry else (voices[0], labels)
 
     def _is_remixed(self, rng: np.random.Generator, track: PreparedTrack, pools: Pools) -> bool:
         # A separated voice carries traces of its own accompaniment, so it has a share of its own.
@@ -362,4 +366,4 @@ def examples_of(
     pools = Pools.of(prepared, datasets, data.sampling)
     plain = [t for t, name in zip(prepared, datasets, strict=True) if name == data.dataset]
     clock = audio.rate, audio.hop, data.segment_frames
-    return Examples(prepared, data.augmentation, *clock, pools, plain), lengths
+    return Examples(prepared, data.augmentation, *clock, pools, plain, pairs[0][0].pitched), lengths
