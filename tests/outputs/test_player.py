@@ -580,10 +580,12 @@ def test_chords_are_spelt_as_chords_and_a_change_of_key_is_followed(visit, tmp_p
         "E3 G♯3 B3 D4": (52, 56, 59, 62),
         "G♭3 B♭3 D♭4": (54, 58, 61),
     }
-    notes = [Note(2 * n, 2 * n + 2, key) for n, keys in enumerate(chords.values()) for key in keys]
-    keys = {"key": Key.named("C"), "key_changes": ((10, Key.named("Db")),)}
+    notes = [Note(n, n + 1, key) for n, keys in enumerate(chords.values(), 3) for key in keys]
+    notes += [Note(n, n + 1, key) for n, key in enumerate((59, 63, 66))]
+    notes.sort()
+    keys = {"key": Key.named("C"), "key_changes": ((8, Key.named("Db")),)}
     page = visit(make_report(tmp_path, {"piano": np.zeros(800)}, {"": notes}, curve=None, **keys))
-    for place, names in enumerate(chords):
-        seek(page, 2 * place + 1)
+    for place, names in enumerate(["B3", "D♯4", "F♯4", *chords]):
+        seek(page, place + 0.5)
         assert page.evaluate("texts('#now li')")[1] == names
     assert "C major, then D♭ major" in page.evaluate("texts('#facts li')")

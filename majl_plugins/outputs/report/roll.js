@@ -242,6 +242,10 @@ class Roll {
       for (let other; (other = taken.find(touches)); ) left = other.right + 3;
       if (left + size > right + 1) continue;
       taken.push({ level, left, right: left + size });
+      if (!isInside) {
+        Object.assign(pen, { strokeStyle: colour("page"), lineWidth: 3, lineJoin: "round" });
+        pen.strokeText(nameOf(note), left, level);
+      }
       label(pen, colour(isInside ? "page" : "text"), nameOf(note), left + isInside, level);
     }
   }

@@ -24,12 +24,15 @@ HOST = "127.0.0.1"
 # What the choices and the words add to an upload.
 _FORM_BYTES = 200_000
 _PLAYER = "report.html"
+# The pages bring their own letters, since wider ones would run the words together.
+_ENGRAVING = {"adjustPageHeight": True, "footer": "none", "fontTextLiberation": True}
 
 
 @contextmanager
 def serving(library: Library, port: int | None, most_megabytes: int) -> Iterator[str]:
     """Serve the page, and give its address. Without a `port` it takes 7860, or any free one."""
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    verovio.enableLog(verovio.LOG_OFF)
     with _listen(port) as listener, closing(library):
         port = listener.getsockname()[1]
         app = Flask(__name__, static_folder="page", static_url_path="")
@@ -159,8 +162,8 @@ def _route(app: Flask, library: Library, most_megabytes: int) -> None:
         # The library finds its fonts by itself only in the thread that imported it.
         engraver = verovio.toolkit(False)
         engraver.setResourcePath(str(files("verovio") / "data"))
-        width = min(max(3 * int(request.args["width"]), 1000), 2100)
-        engraver.setOptions({"pageWidth": width, "adjustPageHeight": True, "footer": "none"})
+        width = min(max(3 * int(request.args["width"]), 1500), 2100)
+        engraver.setOptions(_ENGRAVING | {"pageWidth": width})
         if not engraver.loadData((listed(name)[0] / "score.musicxml").read_text("utf-8")):
             abort(422, "The score cannot be shown here. Download it, and open it in MuseScore.")
         return [engraver.renderToSVG(page + 1) for page in range(engraver.getPageCount())]
