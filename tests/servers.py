@@ -6,6 +6,7 @@ import re
 import socket
 import threading
 from contextlib import contextmanager
+from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
@@ -19,7 +20,10 @@ def sha256(content):
 
 
 class Server(ThreadingHTTPServer):
-    """Each of `cuts` ends one answer after that many bytes. `sent` counts the bytes of files."""
+    """Each of `cuts` ends one answer after that many bytes, or replaces it with an `HTTPStatus`.
+
+    `sent` counts the bytes of files.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -36,7 +40,7 @@ class Server(ThreadingHTTPServer):
         if not isinstance(files, dict):
             found = (path for path in files.rglob("*") if path.is_file())
             files = {path.relative_to(files).as_posix(): path.read_bytes() for path in found}
-        commit = hashlib.sha1(repr(files).encode()).hexdigest()
+        commit = revision if len(revision) == 40 else hashlib.sha1(repr(files).encode()).hexdigest()
         self.repositories.setdefault(repository, {}).update(
             dict.fromkeys((revision, commit), (commit, files))
         )
@@ -86,6 +90,8 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def _file(self, content, headers=None):
+        if self.command == "GET" and self.server.cuts and type(self.server.cuts[0]) is HTTPStatus:
+            return self._answer(self.server.cuts.pop(0))
         headers = {**(headers or {}), "ETag": f'"{hashlib.sha1(content).hexdigest()}"'}
         is_same = self.headers.get("If-Range", headers["ETag"]) == headers["ETag"]
         start = int(self.headers.get("Range", "bytes=0-")[6:-1])
@@ -129,6 +135,7 @@ def serving(monkeypatch, cache):
         "HF_HUB_DISABLE_TELEMETRY": True,
     }.items():
         monkeypatch.setattr(constants, name, value)
+    monkeypatch.setattr("majl_plugins.storage.downloads._PAUSE_SECONDS", 0)
     monkeypatch.setenv("TORCH_HOME", str(cache / "torch"))
     monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
     for name in ("MAJL_OFFLINE", "HF_TOKEN", "HUGGING_FACE_HUB_TOKEN"):

@@ -1,15 +1,12 @@
 """The datasets that are served without a form: their archives, and unpacking them safely."""
 
-import os
 import re
-import shutil
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from pathlib import Path
-from typing import IO
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.storage.atomic import (
@@ -23,6 +20,9 @@ from majl_plugins.storage.downloads import Download, DownloadError, download_to,
 _LABROSA = "http://labrosa.ee.columbia.edu/projects/melody/"
 _ZENODO = "https://zenodo.org/records/"
 _MUSDB_TERMS = "academic and non-commercial use only"
+_ENDING = re.compile(r"\.(zip|tar\.gz)$")
+# The files that macOS adds.
+_CLUTTER = re.compile(r"(^|/)(__MACOSX|\._|\.DS_Store)")
 
 
 @dataclass(frozen=True)
@@ -143,57 +143,27 @@ def install_archive(archive: Archive, parent: Path, url: str | None = None) -> P
 
 def _unpack(file: Path, folder: Path) -> None:
     with scratch_folder(folder) as scratch:
-        content = scratch / "content"
-        content.mkdir()
+        top = content = scratch / "content"
         try:
-            for name, size, stream in _members(file):
-                if (path := _place(name, content, file)) is not None:
-                    require_room(content, size)
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    with path.open("wb") as copy:
-                        shutil.copyfileobj(stream, copy)
-        except (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, RuntimeError) as error:
-            reason = str(error).partition("\n")[0].rstrip(":")
-            raise MajlError(f"{file}: damaged, or not an archive ({reason}).") from error
-        if not os.listdir(content):
+            if file.suffix == ".zip":
+                with zipfile.ZipFile(file) as archive:
+                    require_room(scratch, sum(item.file_size for item in archive.infolist()))
+                    archive.extractall(content, filterfalse(_CLUTTER.search, archive.namelist()))
+            else:
+                with tarfile.open(file, "r|*") as tar:
+                    members = (entry for entry in tar if not _CLUTTER.search(entry.name))
+                    tar.extractall(content, members, filter="data")
+        except (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError) as error:
+            raise MajlError(f"{file}: cannot be unpacked: {error}".partition("\n")[0]) from error
+        if not (entries := list(content.glob("*"))):
             raise MajlError(f"{file}: holds no files.")
+        # Most archives keep all but a read-me in a folder of their own name.
+        own = entries[0] if len(entries) == 1 else content / _ENDING.sub("", file.name)
+        others = [entry for entry in entries if entry != own]
+        if own.is_dir() and not any((own / entry.name).exists() for entry in others):
+            top = own
+            for entry in others:
+                entry.rename(own / entry.name)
         if folder.is_dir():
             folder.rmdir()
-        _top_folder(content, file).rename(folder)
-
-
-def _members(file: Path) -> Iterator[tuple[str, int, IO[bytes]]]:
-    """Each file's name, size and content. Reading a ZIP's file to its end checks its CRC."""
-    if file.suffix == ".zip":
-        with zipfile.ZipFile(file) as archive:
-            require_room(file.parent, sum(item.file_size for item in archive.infolist()))
-            for item in (item for item in archive.infolist() if not item.is_dir()):
-                with archive.open(item) as stream:
-                    yield item.filename, item.file_size, stream
-        return
-    with tarfile.open(file, "r|*") as tar:
-        for entry in (entry for entry in tar if not entry.isdir()):
-            if not entry.isfile() or (content := tar.extractfile(entry)) is None:
-                raise MajlError(f"{file}: {entry.name} is a link or a device, so none is unpacked.")
-            yield entry.name, entry.size, content
-
-
-def _place(name: str, content: Path, file: Path) -> Path | None:
-    """Where a member goes. None for the files that macOS adds."""
-    parts = re.split(r"[/\\]", name)
-    if not parts[0] or ".." in parts or any(re.match("[A-Za-z]:", part) for part in parts):
-        raise MajlError(f"{file}: {name} would lie outside its folder, so none is unpacked.")
-    is_clutter = "__MACOSX" in parts or parts[-1].startswith("._") or parts[-1] == ".DS_Store"
-    return None if is_clutter else content.joinpath(*parts)
-
-
-def _top_folder(content: Path, file: Path) -> Path:
-    """Most archives keep all but a read-me in a folder of their own name."""
-    entries = list(content.iterdir())
-    own = content / file.name.removesuffix(".zip").removesuffix(".tar.gz")
-    top = entries[0] if len(entries) == 1 else own
-    if not top.is_dir() or any((top / e.name).exists() for e in entries if e != top):
-        return content
-    for entry in (entry for entry in entries if entry != top):
-        entry.rename(top / entry.name)
-    return top
+        top.rename(folder)

@@ -5,6 +5,7 @@ Building a network by name never downloads. Only `TrainedWeights.paths` does.
 
 import hashlib
 import os
+import shlex
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -175,8 +176,11 @@ def _failure(title: str, missing: Sequence[Download], error: DownloadError) -> M
     first, path = missing[0], cache_path(missing[0])
     state = "is damaged" if _is_cached(first) else "is not in the cache"
     if path is None or hub.is_address(first.url):
-        on_hub = (download for download in missing if hub.is_address(download.url))
-        advice = "\n  ".join(["This fills the cache too:", *map(hub.client_command, on_hub)])
+        advice = "This fills the cache too:"
+        for download in filter(lambda each: hub.is_address(each.url), missing):
+            repository, revision, file = hub.parse_address(download.url)
+            words = ["hf", "download", repository, file, "--revision", revision]
+            advice += f"\n  {shlex.join(words)}"
     else:
         urls = "".join(f"\n  {download.url}" for download in missing)
         advice = f"Get{urls}\nand save into {path.parent}"
@@ -203,7 +207,9 @@ def _open_unmix(source: str, sha256: str) -> Download:
 
 
 def _separators() -> dict[str, TrainedWeights]:
-    karaoke = "hf://becruily/mel-band-roformer-karaoke"
+    # A commit is pinned, so that an edit by the author cannot break a checksum.
+    karaoke = "hf://becruily/mel-band-roformer-karaoke@0c149975cfaa261c7d87baf54330a9da85bcf888"
+    vocals = "hf://KimberleyJSN/melbandroformer@ac9b0614ab3cd7f77219e18ba494dfd93956c348"
     return {
         "spleeter": _separator("spleeter", "MIT; a third party's conversion of Deezer's weights"),
         "htdemucs": _demucs(
@@ -242,7 +248,7 @@ def _separators() -> dict[str, TrainedWeights]:
             "mel_roformer",
             "MIT, by Kimberley Jensen",
             Download(
-                "hf://KimberleyJSN/melbandroformer/MelBandRoformer.ckpt",
+                f"{vocals}/MelBandRoformer.ckpt",
                 "87201f4d31afb5bc79993230fc49446918425574db48c01c405e44f365c7559e",
                 913_106_900,
             ),

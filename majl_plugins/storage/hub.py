@@ -1,19 +1,13 @@
-"""Addresses such as `hf://owner/repo@revision/file`, and their files in Hugging Face's cache.
-
-`huggingface_hub` finds a file, signs the user in and files it. The bytes come through our
-downloader, because the library neither verifies them nor resumes an earlier command's transfer.
-"""
+"""Addresses such as `hf://owner/repo@revision/file`, and their files in Hugging Face's cache."""
 
 import logging
 import os
 import re
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
-from urllib.parse import unquote, urlsplit
+from typing import Any
+from urllib.parse import unquote
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.storage.downloads import Download, DownloadError, download_to, is_offline
@@ -25,7 +19,6 @@ _SCHEME = re.compile(r"hf:[/\\]{1,2}")
 _NAME = r"\w[\w.-]*"
 _ADDRESS = re.compile(rf"({_NAME}/{_NAME})(?:@(refs/pr/\d+|[^/]+))?(?:/(.*))?")
 _SHA256 = re.compile("[0-9a-f]{64}")
-_TIMEOUT_SECONDS = 20
 
 _WEIGHTS = (".safetensors", ".ckpt", ".pt", ".pth", ".th", ".bin")
 # In this order, the files that make a repository's model: SpeechBrain's, Asteroid's, ours,
@@ -38,16 +31,17 @@ _LAYOUTS = (
     r"[0-9a-f]{8}\.safetensors",
 )
 _SETTINGS = re.compile(r".+\.ya?ml|separator\.json")
+_CHANGED = "the hub now has a file with another checksum"
+# The library's errors, in a user's words. Any other means that the hub was not reached.
+_REFUSALS = {
+    "GatedRepoError": "accept its terms on the hub, and run `hf auth login`",
+    "RepositoryNotFoundError": "no such repository. For a private one, run `hf auth login`",
+    "RevisionNotFoundError": "the repository has no such revision",
+}
 
 
 class _UnreachableError(DownloadError):
     """The hub gave no answer, so its cache has to do."""
-
-
-class _Address(NamedTuple):
-    repository: str
-    revision: str
-    file: PurePosixPath
 
 
 def is_address(source: object) -> bool:
@@ -55,170 +49,125 @@ def is_address(source: object) -> bool:
     return bool(_SCHEME.match(str(source)))
 
 
+def parse_address(source: str | os.PathLike[str]) -> tuple[str, str, str]:
+    """The repository, the revision, and the file or folder."""
+    found = _ADDRESS.fullmatch(_SCHEME.sub("", str(source), count=1).replace("\\", "/"))
+    if not found or ".." in unquote(found[0]).replace("@", "/").split("/"):
+        raise MajlError(f"{source}: an address has the form hf://owner/repo[@revision][/file].")
+    return found[1], unquote(found[2] or "main"), (found[3] or "").strip("/")
+
+
 def hub_path(source: str | os.PathLike[str]) -> Path:
     """The cached file, or folder of files, that holds an address's model.
 
     Only weights and the settings beside them are fetched, and never code.
     """
-    address = _parse(source)
+    repository, revision, place = parse_address(source)
     try:
         try:
-            return _gather(address, _listing(address), is_online=True)
+            with _asking() as hub:
+                about = hub.HfApi().model_info(repository, revision=revision, timeout=20)
+            wanted, result = _model_files(place, [each.rfilename for each in about.siblings or ()])
+            for file in wanted:
+                _fetch(repository, revision, file)
         except _UnreachableError as error:
-            if not (cached := _cached_listing(address)):
+            snapshot = _snapshot(repository, revision)
+            if not (cached := list(filter(Path.is_file, snapshot.rglob("*")))):
                 raise DownloadError(f"it is not in the cache, and {error}") from error
-            if not _must_stay_offline():
+            if error.__cause__:
                 logger.warning("%s: %s. The cached copy is used.", source, error)
-            return _gather(address, cached, is_online=False)
+            _, result = _model_files(place, [f.relative_to(snapshot).as_posix() for f in cached])
     except DownloadError as error:
         raise MajlError(f"{source}: {error}.") from error
+    return _snapshot(repository, revision) / result
 
 
 def cached_file(download: Download) -> Path | None:
     """Where the cache has that file, if it does. The hub is not asked."""
-    return _cached(_parse(download.url))
+    repository, revision, file = parse_address(download.url)
+    return path if (path := _snapshot(repository, revision) / file).is_file() else None
 
 
 def fetch_file(download: Download) -> Path:
     """Download one file into the cache, in place of any damaged copy."""
-    return _fetch(_parse(download.url), download)
+    if not download.matches(path := _fetch(*parse_address(download.url), download)):
+        raise DownloadError(_CHANGED)
+    return path
 
 
-def client_command(download: Download) -> str:
-    """The command of the hub's own client that puts the file into the same cache."""
-    repository, revision, file = _parse(download.url)
-    pinned = [] if revision == "main" else ["--revision", revision]
-    return shlex.join(["hf", "download", repository, str(file), *pinned])
-
-
-def _parse(source: str | os.PathLike[str]) -> _Address:
-    found = _ADDRESS.fullmatch(_SCHEME.sub("", str(source), count=1).replace("\\", "/"))
-    parts = unquote(found[0]).replace("@", "/").split("/") if found else [".."]
-    if not found or ".." in parts:
-        raise MajlError(f"{source}: an address has the form hf://owner/repo[@revision][/file].")
-    file = PurePosixPath((found[3] or "").strip("/"))
-    return _Address(found[1], unquote(found[2] or "main"), file)
-
-
-def _gather(address: _Address, listing: list[PurePosixPath], is_online: bool) -> Path:
-    is_file = address.file in listing
-    folder = address.file.parent if is_file else address.file
-    names = sorted(file.name for file in listing if file.parent == folder)
+def _model_files(path: str, listing: list[str]) -> tuple[list[str], str]:
+    """The files of the model at that path, and the file or folder that stands for them."""
+    place = PurePosixPath(path)
+    files = [PurePosixPath(each) for each in listing if not re.search(r"^/|\.\./|[\\:]", each)]
+    folder = place.parent if place in files else place
+    names = sorted(file.name for file in files if file.parent == folder)
     weights = [name for name in names if name.lower().endswith(_WEIGHTS)]
-    if not is_file and not any(folder in file.parents for file in listing):
-        place = "the repository" if is_online else "the cached copy"
-        raise DownloadError(f"{place} has no such file or folder")
-    chosen = [address.file.name] if is_file else _model_among(weights, names)
+    if not any(folder in file.parents for file in files):
+        raise DownloadError("there is no such file or folder")
+    known = ([name for name in weights if re.fullmatch(layout, name)] for layout in _LAYOUTS)
+    if not (chosen := [place.name] if place in files else next(filter(None, known), [])):
+        if not (chosen := weights or [name for name in names if name.endswith(".onnx")]):
+            raise DownloadError("holds no file of weights. If they are in a folder, add its name")
+        if len(chosen) > 1:
+            listed = ", ".join(chosen[:8])
+            raise DownloadError(f"holds {len(chosen)} files of weights. Add one's name: {listed}")
     settings = [name for name in names if _SETTINGS.fullmatch(name) and chosen[0] in weights]
     if len(chosen) == 1 < len(weights):
         settings = [name for name in settings if Path(chosen[0]).stem.lower() in name.lower()]
-    files = [address._replace(file=folder / name) for name in (*settings, *chosen)]
-    last = [_fetch(file) if is_online else _cached(file) for file in files][-1]
-    assert last is not None
-    return last if len(chosen) == 1 else last.parent
+    wanted = [str(folder / name) for name in (*settings, *chosen)]
+    return wanted, wanted[-1] if len(chosen) == 1 else str(folder)
 
 
-def _model_among(weights: list[str], names: list[str]) -> list[str]:
-    for layout in _LAYOUTS:
-        if found := [name for name in weights if re.fullmatch(layout, name)]:
-            return found
-    candidates = weights or [name for name in names if name.endswith(".onnx")]
-    if not candidates:
-        raise DownloadError("holds no file of weights. If they are in a folder, add its name")
-    if len(candidates) > 1:
-        listed = ", ".join(candidates[:8])
-        raise DownloadError(f"holds {len(candidates)} files of weights. Add one's name: {listed}")
-    return candidates
-
-
-def _listing(address: _Address) -> list[PurePosixPath]:
+def _fetch(repository: str, revision: str, file: str, known: Download | None = None) -> Path:
+    """A `known` file is only fetched if it is missing or damaged, so any copy is replaced."""
     with _asking() as hub:
-        about = hub.HfApi().model_info(
-            address.repository, revision=address.revision, timeout=_TIMEOUT_SECONDS
-        )
-    files = [PurePosixPath(sibling.rfilename) for sibling in about.siblings or ()]
-    return [file for file in files if not re.search(r"^/|\.\./|[\\:]", str(file))]
-
-
-def _cached_listing(address: _Address) -> list[PurePosixPath]:
-    reference = _folder(address) / "refs" / address.revision
-    commit = reference.read_text("ascii").strip() if reference.is_file() else address.revision
-    snapshot = _folder(address) / "snapshots" / commit
-    files = filter(Path.is_file, snapshot.rglob("*"))
-    return [PurePosixPath(file.relative_to(snapshot).as_posix()) for file in files]
-
-
-def _cached(address: _Address) -> Path | None:
-    found = _library().try_to_load_from_cache(
-        address.repository, str(address.file), revision=address.revision
-    )
-    return Path(found) if isinstance(found, str) else None
-
-
-def _fetch(address: _Address, expected: Download | None = None) -> Path:
-    repository, file, revision = address.repository, str(address.file), address.revision
+        about = hub.get_hf_file_metadata(hub.hf_hub_url(repository, file, revision=revision))
+        blob = _folder(repository) / "blobs" / about.etag
+        filed = _snapshot(repository, Path(about.commit_hash).name) / file
+    # A large file lies in a store, under its SHA-256. The library would start it anew after a 503
+    # or an interrupt, and would not verify it, so it is brought to where the library finds it.
+    is_large = _SHA256.fullmatch(about.etag) and "/resolve/" not in about.location
+    if is_brought := is_large and (known or not filed.exists()):
+        if known and _SHA256.fullmatch(known.checksum) and known.checksum != about.etag:
+            raise DownloadError(_CHANGED)
+        download_to(Download(about.location, about.etag), blob, filed.name)
+        filed.unlink(missing_ok=True)
     with _asking() as hub:
-        url = hub.hf_hub_url(repository, file, revision=revision)
-        about = hub.get_hf_file_metadata(url)
-        if not all(re.fullmatch(r"[\w-]+", part or "") for part in (about.etag, about.commit_hash)):
-            raise _UnreachableError("what answered is not a hub")
-        is_signed = urlsplit(about.location)[:2] != urlsplit(url)[:2]
-        headers = {} if is_signed else hub.utils.build_hf_headers()
-    # A large file's tag is its SHA-256.
-    stated = about.etag if _SHA256.fullmatch(about.etag) else ""
-    download = Download(about.location, stated, about.size)
-    if expected and expected.checksum:
-        if stated and _SHA256.fullmatch(expected.checksum) and stated != expected.checksum.lower():
-            raise DownloadError("the hub now has a file with another checksum")
-        download = replace(download, checksum=expected.checksum)
-    filed = _cached(address._replace(revision=about.commit_hash))
-    if expected or not filed:
-        download_to(download, _folder(address) / "blobs" / about.etag, headers, address.file.name)
-        if filed:
-            filed.unlink()
-    with _asking() as hub:
-        return Path(hub.hf_hub_download(repository, file, revision=revision))
+        is_forced = bool(known) and not is_large
+        hub.hf_hub_download(repository, file, revision=revision, force_download=is_forced)
+    if is_brought and not filed.is_symlink():
+        # Where there are no links, the library has made a copy.
+        blob.unlink()
+    return filed
 
 
-def _folder(address: _Address) -> Path:
-    name = f"models--{address.repository.replace('/', '--')}"
-    return Path(_library().constants.HF_HUB_CACHE, name)
+def _folder(repository: str) -> Path:
+    return Path(_library().constants.HF_HUB_CACHE, f"models--{repository.replace('/', '--')}")
 
 
-def _must_stay_offline() -> bool:
-    return is_offline() or _library().constants.HF_HUB_OFFLINE
+def _snapshot(repository: str, revision: str) -> Path:
+    reference = _folder(repository) / "refs" / revision
+    commit = reference.read_text("ascii").strip() if reference.is_file() else revision
+    return _folder(repository) / "snapshots" / commit
 
 
 @contextmanager
 def _asking() -> Iterator[Any]:
-    """Yield the library, and put its errors in a user's words."""
     hub = _library()
-    if _must_stay_offline():
+    if is_offline() or hub.constants.HF_HUB_OFFLINE:
         raise _UnreachableError(f"{'MAJL' if is_offline() else 'HF_HUB'}_OFFLINE is set")
     try:
         yield hub
-    except DownloadError:
-        raise
-    except hub.errors.GatedRepoError as error:
-        raise DownloadError("accept its terms on the hub, and run `hf auth login`") from error
-    except hub.errors.RepositoryNotFoundError as error:
-        raise DownloadError("no such repository. For a private one, run `hf auth login`") from error
-    except hub.errors.RevisionNotFoundError as error:
-        raise DownloadError("the repository has no such revision") from error
-    except hub.errors.EntryNotFoundError as error:
-        raise DownloadError("the repository has no such file") from error
-    # Which HTTP library raises the others depends on the version.
     except Exception as error:
+        if refusal := _REFUSALS.get(type(error).__name__):
+            raise DownloadError(refusal) from error
         reason = " ".join(str(error).split())[:200]
         raise _UnreachableError(f"the hub could not be reached ({reason})") from error
 
 
 def _library() -> Any:
     try:
-        import huggingface_hub
         import huggingface_hub.constants
-        import huggingface_hub.errors
-        import huggingface_hub.utils
     except ImportError as error:
         raise MajlError("An hf:// address needs its client: pip install huggingface_hub") from error
     return huggingface_hub

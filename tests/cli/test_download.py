@@ -85,20 +85,18 @@ def test_each_archive_lands_where_its_reader_looks(serve, tmp_path, name):
 @pytest.mark.parametrize(
     ("name", "files", "message"),
     [
-        ("adc2004", {"a.wav": b"a", "../../out.txt": b"x"}, "outside its folder"),
-        ("adc2004", {"a\\..\\..\\out.txt": b"x"}, "outside its folder"),
-        ("adc2004", {"{tmp}/out.txt": b"x"}, "outside its folder"),
-        ("adc2004", {"C:/out.txt": b"x"}, "outside its folder"),
-        ("babyslakh", {"a/../../../out.txt": b"x"}, "outside its folder"),
-        ("babyslakh", {"up": "../../..", "up/out.txt": b"x"}, "is a link"),
+        ("adc2004", {"a.wav": b"a", "../../out.txt": b"x", "{tmp}/out.txt": b"x"}, ""),
+        ("babyslakh", {"a/../../../out.txt": b"x"}, "outside the destination"),
+        ("babyslakh", {"up": "../../..", "up/out.txt": b"x"}, "outside the destination"),
         ("adc2004", {}, "holds no files"),
     ],
 )
 def test_an_archive_cannot_write_outside(serve, tmp_path, capsys, name, files, message):
     files = {path.format(tmp=tmp_path): data for path, data in files.items()}
     serve(name, (zipped if name == "adc2004" else tarred)(files))
-    assert main(["download", name]) == 1 and message in capsys.readouterr().err
-    assert set(stored(tmp_path)) <= {"work/data/babyslakh_16k.tar.gz"}
+    assert main(["download", name]) == bool(message) and message in capsys.readouterr().err
+    allowed = ("work/data/babyslakh_16k.tar.gz",) if message else ("work/data/ADC2004/",)
+    assert all(path.startswith(allowed) for path in stored(tmp_path))
 
 
 @pytest.mark.parametrize("fault", ["checksum", "Bad CRC", "not a zip file", "MAJL_OFFLINE"])

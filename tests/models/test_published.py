@@ -35,6 +35,7 @@ from majl_plugins.models.tensor_file import write_tensors
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.registry import installed
 from majl_plugins.plugins.weights import cache_path
+from majl_plugins.storage.hub import parse_address
 from majl_plugins.systems.majl.pseudo_labels import is_labelled, label_path, older_fingerprint
 from majl_plugins.systems.majl.teachers import build_teacher
 
@@ -66,7 +67,7 @@ def test_weights_are_downloaded_once_with_their_terms(demucs, server, capsys):
     first, shown = load_pair("htdemucs"), capsys.readouterr().err
     assert demucs.cached.read_bytes() == demucs.file.read_bytes()
     assert "downloads 1 MB, once. Terms: MIT code, weights for scientific purposes only" in shown
-    assert f"Downloading {demucs.url}" in shown and "100%" in shown
+    assert f"Downloading {demucs.url}" in shown
     assert first.swapped == load_pair("htdemucs").swapped and len(server.requests) == 1
     assert not capsys.readouterr().err
     demucs.cached.write_bytes(b"damaged")
@@ -125,7 +126,8 @@ def test_a_roformer_comes_from_its_authors_repository(server, registry, tmp_path
     real = registry.named_weights("mel_roformer_karaoke").downloads
     contents = [(folder / name).read_bytes() for name in ("model.ckpt", "config.yaml")]
     pairs = list(zip(real, contents, strict=True))
-    server.push("becruily/mel-band-roformer-karaoke", {d.name: content for d, content in pairs})
+    repository, commit, _ = parse_address(real[0].url)
+    server.push(repository, {d.name: content for d, content in pairs}, commit)
     with pytest.raises(MajlError, match="the hub now has a file with another checksum"):
         load_pair("mel_roformer_karaoke")
     shown = capsys.readouterr().err

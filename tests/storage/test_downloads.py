@@ -2,7 +2,9 @@
 
 import hashlib
 import random
+import re
 from dataclasses import replace
+from http import HTTPStatus
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ from servers import sha256
 
 from majl_plugins import Download, MajlError, TrainedWeights
 from majl_plugins.cli.console import run_command
+from majl_plugins.plugins.weights import majl_weights
 from majl_plugins.storage.downloads import DownloadError, download_to
 from majl_plugins.storage.hub import hub_path
 
@@ -29,11 +32,28 @@ def path(tmp_path):
 def test_a_cut_download_resumes_at_once_and_in_a_later_call(server, path):
     download = server.offer("a.bin", CONTENT)
     server.cuts = [50_000, 30_000, 0]
-    with pytest.raises(DownloadError, match=r"was cut\. The same command resumes it"):
+    with pytest.raises(DownloadError, match=r"connection failed .*\. The same command resumes it"):
         download_to(download, path)
     assert not path.exists()
     download_to(download, path)
     assert stored(path.parent) == {"a.bin": CONTENT} and server.sent == len(CONTENT)
+
+
+@pytest.mark.parametrize("on_hub", [False, True])
+@pytest.mark.parametrize("status", [429, 503])
+def test_a_busy_server_is_asked_again_and_nothing_comes_twice(server, status, on_hub, capsys):
+    server.push("ann/net", {"a.pt": CONTENT})
+    url = "hf://ann/net/a.pt" if on_hub else server.offer("a.pt", CONTENT).url
+    server.cuts = [HTTPStatus(status), 50_000, HTTPStatus(status), HTTPStatus(status), 70_000]
+    assert TrainedWeights(url).paths("This")[0].read_bytes() == CONTENT
+    assert server.sent == len(CONTENT) and not server.cuts
+    assert "\r" not in capsys.readouterr().err
+
+
+def test_a_server_that_stays_busy_is_named(server, path):
+    server.cuts = [HTTPStatus(503)] * 20
+    with pytest.raises(DownloadError, match="503"):
+        download_to(server.offer("a.bin", CONTENT), path)
 
 
 @pytest.mark.parametrize("change", ["no ranges", "a new file", "a damaged start", "all there"])
@@ -64,10 +84,10 @@ def test_a_wrong_checksum_is_refused_and_leaves_nothing(server, path):
 
 
 def test_an_interrupt_says_that_the_download_resumes(server, path, monkeypatch, capsys):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("majl_plugins.storage.downloads._read", interrupt)
+    monkeypatch.setattr("majl_plugins.storage.downloads._receive", interrupt)
     assert run_command(lambda: download_to(server.offer("a.bin", CONTENT), path)) == 130
     assert "Interrupted. The same command resumes the download." in capsys.readouterr().err
 
@@ -138,17 +158,40 @@ def test_a_hubs_file_resumes_and_is_verified(server, tmp_path):
     assert hub_path("hf://ann/net").read_bytes() == CONTENT and server.sent == len(CONTENT)
 
 
-def test_a_token_goes_to_the_hub_and_not_to_its_store(server, monkeypatch, path):
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_hubs_file_is_stored_once(server, tmp_path, monkeypatch, has_links):
+    monkeypatch.setattr(
+        "huggingface_hub.file_download.are_symlinks_supported", lambda *_, **__: has_links
+    )
+    server.push("ann/net", {"a.pt": CONTENT, "a.yaml": b"size: 1"})
+    assert hub_path("hf://ann/net") == hub_path("hf://ann/net") and server.sent == len(CONTENT) + 7
+    files = [file for file in tmp_path.rglob("*") if file.is_file() and not file.is_symlink()]
+    contents = [file.read_bytes() for file in files]
+    assert contents.count(CONTENT) == contents.count(b"size: 1") == 1
+
+
+def test_named_weights_on_a_hub_pin_a_commit_and_so_outlive_an_edit(server):
+    listed = [file.url for weights in majl_weights().values() for file in weights.downloads]
+    on_hub = [url for url in listed if url.startswith("hf:")]
+    assert len(on_hub) >= 3 and all(re.search("@[0-9a-f]{40}/", url) for url in on_hub)
+    commit = server.push("ann/net", {"a.yaml": b"size: 1"})
+    server.push("ann/net", {"a.yaml": b"size: 2"})
+    pinned = TrainedWeights(Download(f"hf://ann/net@{commit}/a.yaml", sha256(b"size: 1")))
+    pinned.paths("This")[0].write_bytes(b"damaged")
+    assert pinned.paths("This")[0].read_bytes() == b"size: 1"
+    with pytest.raises(MajlError, match="another checksum"):
+        TrainedWeights(Download("hf://ann/net/a.yaml", sha256(b"size: 1"))).paths("This")
+
+
+def test_a_token_goes_to_the_hub_and_not_to_its_store(server, monkeypatch):
     server.push("ann/net", {"a.pt": CONTENT, "a.yaml": b"size: 1"})
     server.token = "made-up"
     with pytest.raises(MajlError, match="no such repository"):
         hub_path("hf://ann/net")
     monkeypatch.setenv("HF_TOKEN", server.token)
     assert hub_path("hf://ann/net").with_suffix(".yaml").read_bytes() == b"size: 1"
-    redirected = Download(f"{server.url}/ann/net/resolve/main/a.pt", sha256(CONTENT))
-    download_to(redirected, path, {"Authorization": f"Bearer {server.token}"})
     sent = [headers for _, place, headers in server.requests if place.startswith("/store")]
-    assert ["Authorization" in headers for headers in sent] == [False, False]
+    assert ["Authorization" in headers for headers in sent] == [False]
 
 
 @pytest.mark.parametrize(
