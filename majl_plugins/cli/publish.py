@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--name", metavar="OWNER/REPO", help="the repository that the card's commands will name")
     add("--license", metavar="ID", help="the weights' licence, such as mit or cc-by-nc-4.0")
     add("--no-export", action="store_true", help="leave the ONNX export out")
-    add("--overwrite", action="store_true", help="replace these files in the folder")
+    add("--overwrite", action="store_true", help="replace what MAJL published there")
     parser.set_defaults(run=run)
 
 

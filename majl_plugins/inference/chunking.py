@@ -74,7 +74,7 @@ class Chunking:
         """The network's output for a signal that arrives in blocks, as long as that signal."""
         length, stride = self.sizes(rate)
         joiner = Joiner()
-        for cut in Cutter(self, length, stride, length).all(blocks):
+        for cut in ChunkCutter(self, length, stride, length).all(blocks):
             count, audio, start = cut.samples.shape[-1], cut.samples, 0
             if count < length:
                 audio, start = self.fill(cut.before, cut.samples, length, rate)
@@ -87,7 +87,7 @@ class Chunking:
             yield joiner.add(output, None if cut.is_final else stride, weights)
 
 
-class Cutter:
+class ChunkCutter:
     """Cuts a signal that arrives in blocks. Each chunk comes with up to `kept` earlier samples."""
 
     def __init__(self, chunking: Chunking, length: int, stride: int, kept: int = 0) -> None:

@@ -11,9 +11,9 @@ from majl_plugins.core.arrays import Floats, folded, rms
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ArrayNetwork, ModelInfo
 from majl_plugins.inference.chunking import (
+    ChunkCutter,
     Chunking,
     Cut,
-    Cutter,
     Joiner,
     cross_fade,
     extended,
@@ -122,7 +122,7 @@ def _together(
 
     # The end of a live signal's chunk has heard nothing of what follows, so it soon gives way.
     samples, frames = (Joiner(quick_fade if context else cross_fade) for _ in range(2))
-    cuts = Cutter(chunking, length, stride * hop, context or length).all(signal)
+    cuts = ChunkCutter(chunking, length, stride * hop, context or length).all(signal)
     # A live signal's answer cannot wait for the chunks that follow it.
     workers = 1 if context else network_workers(model)
     for target, activations, is_final in in_order(run, cuts, workers):
@@ -184,7 +184,9 @@ class PitchFollower:
         self._model, self._cascade = model, cast(Cascade, model)
         self._chunking, self._joiner = self._cascade.chunkings[1], Joiner(from_share(0.5))
         self._length, self._stride = self._chunking.sizes(model.sample_rate / model.hop)
-        self._cutter = Cutter(self._chunking, self._length * model.hop, self._stride * model.hop)
+        self._cutter = ChunkCutter(
+            self._chunking, self._length * model.hop, self._stride * model.hop
+        )
         self._convert = resampler(model.audio_format.rate, model.sample_rate, 2)
         self._received = self._converted = 0
 

@@ -81,7 +81,7 @@ def with_words(options: Options, song: Path) -> Options:
 
 
 class SongStream:
-    """Holds about one chunk of audio at a time, unless the options change key or speed.
+    """Holds about one chunk of audio at a time.
 
     A `chunking` and a `decoder` take the place of the model's own.
     `samples_done` counts the input's samples.
@@ -100,7 +100,7 @@ class SongStream:
         check_limits(rate, channels)
         layout, members = layout or usual_layout(channels), sharing_runs(model.members or [model])
         self._decoder, self._options = decoder or task_of(model).decoder(options), options
-        self._rate, self.samples_done = rate, 0
+        self._rate, self._channels, self.samples_done = rate, channels, 0
         self._stretches = options.changes_song and bool(stems_wanted(model, options))
         self._lanes = [
             _Lane(member, rate, layout, options, self._decoder.of_member(index), chunking)
@@ -118,7 +118,9 @@ class SongStream:
             copies = zip(self._lanes, _copies(blocks, len(self._lanes)), strict=True)
             pieces = _in_step([lane.stems(own) for lane, own in copies])
         pieces = map(self._counted, pieces)
-        return transposed_stems(pieces, self._rate, self._options) if self._stretches else pieces
+        if not self._stretches:
+            return pieces
+        return transposed_stems(pieces, self._channels, self._rate, self._options)
 
     def _counted(self, piece: tuple[Floats, list[Floats]]) -> tuple[Floats, list[Floats]]:
         self.samples_done += len(piece[0])

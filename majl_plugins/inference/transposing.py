@@ -4,82 +4,104 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
+from majl_plugins.inference.chunking import ChunkCutter, Chunking, extended
 from majl_plugins.inference.chunks import resampler
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Transcription
 
-# The library takes a whole song at once. This many samples, before and after, fit in memory.
-MOST_SAMPLES = 400_000_000
+# The library keeps nothing from one call to the next, so a song is stretched in segments.
+_SEGMENT_SECONDS = 20
+# In seconds of stretched audio: what two segments share, and the middle of it, where they join.
+_SHARED_SECONDS, _JOIN_SECONDS = 0.8, 0.2
+_FRAME_SECONDS = 0.09
 # Without this much silence after it, a song's end would fade.
 _TAIL_SECONDS = 0.15
 _BLOCK_FRAMES = 1 << 16
 
 
-def longest_seconds(rate: int, channels: int, options: Options) -> int:
-    """How long a song may be whose stems have this many channels in all."""
-    stretch = 2 ** (options.transpose / 12) / options.speed
-    return int(MOST_SAMPLES / (rate * channels * (1 + stretch)))
-
-
-def too_long(seconds: int) -> MajlError:
-    """The error for a song past `longest_seconds`."""
-    return MajlError(
-        f"with these stems, --transpose and --speed take at most {seconds // 60} min "
-        f"{seconds % 60} s of a song. Cut it, or ask for fewer stems."
-    )
-
-
 def transposed_audio(
-    blocks: list[Floats], rate: int, semitones: float, speed: float
+    blocks: Iterable[Floats], rate: int, semitones: float, speed: float
 ) -> Iterator[Floats]:
-    """Blocks (samples, channels) that last 1 / `speed` as long. It empties the list to save memory.
+    """Blocks (samples, channels) that last 1 / `speed` as long.
 
     All channels keep their phases relative to each other.
     """
+    ratio, heard, given, convert = 2 ** (semitones / 12), 0, 0, None
+
+    def signal() -> Iterator[Floats]:
+        nonlocal heard
+        for block in blocks:
+            heard += len(block)
+            yield block.T
+        yield np.zeros((block.shape[1], round(_TAIL_SECONDS * rate)), np.float32)
+
+    # The library's own transposing puts a bass out of tune. Stretching and resampling does not.
+    for stretched, is_final in _stretched(signal(), rate, ratio / speed):
+        convert = convert or resampler(rate * ratio, rate, len(stretched))
+        for start in range(0, count := stretched.shape[1], _BLOCK_FRAMES):
+            end = start + _BLOCK_FRAMES
+            block = convert(stretched[:, start:end].T, is_final and end >= count)
+            yield (block := block[: (round(heard / speed) or 1) - given])
+            given += len(block)
+
+
+def _stretched(signal: Iterable[Floats], rate: int, factor: float) -> Iterator[tuple[Floats, bool]]:
+    """Segments (channels, samples) that last `factor` times as long, and whether each is final."""
     from python_stretch import Signalsmith
 
-    ratio, channels = 2 ** (semitones / 12), blocks[0].shape[1]
-    missing = round(sum(map(len, blocks)) / speed) or 1
-    blocks.append(np.zeros((round(_TAIL_SECONDS * rate), channels), np.float32))
-    whole = np.empty((channels, sum(map(len, blocks))), np.float32)
-    np.concatenate([block.T for block in blocks], axis=1, out=whole)
-    blocks.clear()
-    # The library's own transposing puts a bass out of tune. Stretching and resampling does not.
-    if speed != ratio:
-        stretcher = Signalsmith.Stretch(seed=0)
-        stretcher.preset(channels, rate)
-        stretcher.setTimeFactor(speed / ratio)
-        whole = np.asarray(stretcher.process(whole))
-    convert = resampler(rate * ratio, rate, channels)
-    for start in range(0, whole.shape[1], _BLOCK_FRAMES):
-        end = start + _BLOCK_FRAMES
-        block = convert(whole[:, start:end].T, end >= whole.shape[1])[:missing]
-        missing -= len(block)
-        yield block
+    chunking = Chunking(_SEGMENT_SECONDS, _SHARED_SECONDS / min(factor, 1))
+    length, stride = chunking.sizes(rate)
+    shared = np.zeros((0, 0), np.float32)
+    for cut in ChunkCutter(chunking, length, stride).all(signal):
+        segment = np.array(cut.samples, np.float32, order="C")
+        if factor != 1:
+            stretcher = Signalsmith.Stretch(seed=0)
+            stretcher.preset(len(segment), rate)
+            stretcher.setTimeFactor(1 / factor)
+            segment = np.array(stretcher.process(segment))
+            if count := min(shared.shape[1], segment.shape[1]):
+                segment[:, :count] = _joined(shared[:, :count], segment[:, :count], rate)
+        step = round((cut.start + stride) * factor) - round(cut.start * factor)
+        shared = segment[:, step:].copy()
+        yield segment if cut.is_final else segment[:, :step], cut.is_final
+
+
+def _joined(old: Floats, new: Floats, rate: int) -> Floats:
+    """From one stretching of some audio to another, whose partials have other phases.
+
+    In a plain cross-fade they would cancel. Here each one turns from its old phase to its new one.
+    """
+    hop, count = round(_FRAME_SECONDS * rate / 4), old.shape[1]
+    window = np.hanning(4 * hop + 1)[:-1].astype(np.float32)
+    padded = extended(np.stack([old, new]), 4 * hop, 4 * hop)
+    before, after = np.fft.rfft(sliding_window_view(padded, 4 * hop, -1)[:, :, ::hop] * window)
+    middles = (np.arange(before.shape[1])[:, None] - 2) * hop
+    share = np.clip((middles - count / 2) / (_JOIN_SECONDS * rate) + 0.5, 0, 1)
+    turn = np.angle((after * before.conj() * share * (1 - share)).sum((0, 1)))
+    mixed = ((1 - share) * before + share * after * np.exp(-1j * turn)) * np.exp(1j * share * turn)
+    # Noise has no phase to follow, and would dip.
+    powers = [np.square(np.abs(spectra)).sum(0) + 1e-20 for spectra in (before, after, mixed)]
+    mixed *= np.sqrt(((1 - share) * powers[0] + share * powers[1]) / powers[2]).clip(max=2)
+    total = np.zeros_like(padded[0])
+    for index, frame in enumerate(np.moveaxis(np.fft.irfft(mixed) * window, 1, 0)):
+        total[:, index * hop : (index + 4) * hop] += frame
+    # The squares of four overlapping windows add up to 1.5.
+    return total[:, 4 * hop : 4 * hop + count] / 1.5
 
 
 def transposed_stems(
-    pieces: Iterable[tuple[Floats, list[Floats]]], rate: int, options: Options
+    pieces: Iterable[tuple[Floats, list[Floats]]], channels: int, rate: int, options: Options
 ) -> Iterator[tuple[Floats, list[Floats]]]:
-    """Pieces of the mixture and all stems but the last, as `SongStream` gives them.
-
-    The pieces are empty until the whole song has come, so that the caller can still stop it.
-    """
-    blocks, length, count = [], 0, 0
-    for mixture, stems in pieces:
-        # As channels of one sound, the stems keep their phases, and so add up to one song.
-        blocks.append(np.concatenate([*stems, mixture - sum(stems)], axis=1))
-        length, count = length + len(mixture), len(stems) + 1
-        if length > rate * (most := longest_seconds(rate, blocks[0].shape[1], options)):
-            raise too_long(most)
-        yield mixture[:0], [stem[:0] for stem in stems]
+    """Pieces of the mixture and all stems but the last, as `SongStream` gives them."""
+    # As channels of one sound, the stems keep their phases, and so add up to one song.
+    blocks = (np.concatenate([*stems, mixture - sum(stems)], 1) for mixture, stems in pieces)
     for block in transposed_audio(blocks, rate, options.transpose, options.speed):
-        stems = np.split(block, count, axis=1)
+        stems = np.split(block, block.shape[1] // channels, axis=1)
         yield np.sum(stems, axis=0), stems[:-1]
 
 

@@ -1,9 +1,11 @@
 """A finished run as the files of a hub repository, with nothing of this machine in them."""
 
 import io
+import json
 import logging
 import os
 import re
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
@@ -19,23 +21,20 @@ from majl_plugins.data.archives import ARCHIVES
 from majl_plugins.data.datasets import GENERATED
 from majl_plugins.export.exporting import export_model
 from majl_plugins.inference.task import task_of
-from majl_plugins.labels.text_table import read_text
-from majl_plugins.labels.yaml_guard import parse_tagged_yaml
+from majl_plugins.models.building import build_half
 from majl_plugins.models.model_file import load_model, needed_packages, save_model
-from majl_plugins.models.pretrained import HALF_KINDS, own_weights
-from majl_plugins.nn.model import Model, ModelSpec
+from majl_plugins.models.pretrained import HALF_KINDS, UNTRAINED, own_weights
+from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
 from majl_plugins.plugins.registry import installed
-from majl_plugins.storage.atomic import (
-    atomic_folder,
-    folder_lock,
-    read_json,
-    write_bytes,
-    write_json,
-)
+from majl_plugins.storage.atomic import folder_lock, read_json, write_bytes, write_json
 from majl_plugins.storage.hub import is_address
+from majl_plugins.storage.record import Record, refuse_foreign, replacing_files
+from majl_plugins.storage.text import read_text
+from majl_plugins.storage.yaml_files import parse_tagged_yaml
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.layers import own_keys
-from majl_plugins.training.config.objects import importing_from
+from majl_plugins.training.config.objects import importing_from, locate, to_plain
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import (
     RESOLVED,
@@ -43,6 +42,7 @@ from majl_plugins.training.config.stored_runs import (
     read_record,
     search_folders,
 )
+from majl_plugins.training.run_folder.folder import read_history
 
 logger = logging.getLogger(__name__)
 
@@ -53,8 +53,22 @@ _UNKNOWN_TERMS = "not known to MAJL; ask the publisher"
 _DATA_TERMS = {
     **{archive.dataset: archive.terms for archive in ARCHIVES.values()},
     **dict.fromkeys(GENERATED, "made by MAJL"),
-    "medleydb": "CC BY-NC-SA 4.0",
+    **dict.fromkeys(("medleydb", "moisesdb", "produced_voices"), "CC BY-NC-SA 4.0"),
+    **dict.fromkeys(("multitracks", "multitrack_solos"), "teaching and non-commercial use"),
+    **dict.fromkeys(("bach10", "bach10_solos"), "free with citation"),
+    **dict.fromkeys(("maps", "maps_pianos", "maps_replayed", "studio"), "research use"),
+    "debian_music": "MIT, CC BY-SA 3.0, GPL-2.0-or-later, or a game's own free licence",
+    "debian_songs": "CC BY-SA 3.0",
+    "song_notes": "CC BY-NC 3.0",
+    "songs": "CC BY-NC 3.0, CC BY-NC-SA or CC BY-SA",
+    "ssvd": "none stated",
+    "voices": "CC BY-NC-SA 4.0, CC BY 4.0 or CC BY-SA 4.0",
 }
+# What comes with MAJL, so that a recipe may name it.
+_OUR_MODULES = {"majl_plugins", "torch", "torchaudio", "speechbrain", *sys.stdlib_module_names}
+# The recipe's keys that name a plugin or a class, with the plugin's kind.
+_KINDS = {**HALF_KINDS, "method": "weighting", "separation_loss": "loss"}
+_KINDS |= {key: key for key in ("network", "objective", "dataset")}
 _COUNTS = ("steps", "skipped_steps")
 
 
@@ -80,6 +94,8 @@ class Publication:
         self._run, self._folder, self._licence = run, folder, licence and licence.lower()
         self._settings = _portable(record["settings"])
         self._results = _portable(read_json(run / _SCORES))
+        self._stored = parse_tagged_yaml(read_text(run / RESOLVED), run / RESOLVED)
+        self._own_code = sorted(set(self._outside_names()))
 
     def write(self, *, exports: bool, overwrite: bool) -> list[str]:
         """Write all the files or none, and return their names. Other files there are kept."""
@@ -89,17 +105,59 @@ class Publication:
                 raise MajlError(f"{folder}: is not a folder.")
             if not overwrite and (taken := [n for n in _FILES if os.path.lexists(folder / n)]):
                 raise MajlError(f"{folder}: holds {taken[0]}. Add --overwrite to replace it.")
-            model = load_model(self._run / _WEIGHTS)
-            with atomic_folder(folder) as staging:
+            written = [name for name in _FILES if exports or name != _EXPORT]
+            # One that was edited since MAJL wrote it is set aside.
+            unknown = set(written) - Record.read(folder).files.keys()
+            refuse_foreign(folder, unknown, "Move that away, or publish into another folder.")
+            with importing_from(search_folders(self._run, self._stored)):
+                classes = {name: locate(name, "The run") for name in self._own_code}
+            # An export of earlier weights must not stay beside the new ones.
+            with installed().lend(classes), replacing_files(folder, [_EXPORT]) as staging:
+                model = load_model(self._run / _WEIGHTS)
+                self._refuse_untrained(model)
                 # Written anew, a file of an older release says which packages it needs too.
                 save_model(model, staging / _WEIGHTS)
                 has_export = exports and _try_export(model, staging / _EXPORT)
                 write_bytes(staging / _RECIPE, self._recipe().encode())
                 write_json(staging / _SCORES, self._results)
                 write_bytes(staging / _CARD, self._card(model, has_export).encode())
-                # An export of earlier weights must not stay beside the new ones.
-                (folder / _EXPORT).unlink(missing_ok=True)
-        return [name for name in _FILES if has_export or name != _EXPORT]
+        return [name for name in written if has_export or name != _EXPORT]
+
+    def _plugins(self) -> Iterator[tuple[str, str]]:
+        """The kind and name of each plugin that the run names."""
+        for key, kind in _KINDS.items():
+            yield from ((kind, name) for name in _listed(self._settings.get(key)))
+        yield from (("dataset", name) for name in self._settings.get("extra_datasets") or ())
+
+    def _outside_names(self) -> Iterator[str]:
+        """The dotted names of the classes and functions that do not come with MAJL."""
+        tagged = re.findall(r'"!(?:name|new|apply):([\w.]+)":', json.dumps(to_plain(self._stored)))
+        plain = [name for _, name in self._plugins() if re.fullmatch(r"\w+(\.\w+)+", name)]
+        return (name for name in (*tagged, *plain) if name.partition(".")[0] not in _OUR_MODULES)
+
+    def _refuse_untrained(self, model: Model) -> None:
+        """Earlier releases finished runs in which a half kept its random weights."""
+        stages = self._run.glob("stage[0-9]")
+        epochs = [epoch["train"] for stage in stages for epoch in read_history(stage)]
+        for member in model.members or [model]:
+            if not isinstance(member, JointModel) or self._settings.get("model_from"):
+                continue
+            for half, loss in (("separator", "separation_loss"), ("estimator", "pitch_loss")):
+                keys = loss, f"{loss}/{member.target}"
+                losses = [epoch[key] for epoch in epochs for key in keys if key in epoch]
+                is_idle = self._settings.get(f"freeze_{half}") or (losses and not any(losses))
+                if is_idle and not self._start_of(half) and _starts_at_random(member, half):
+                    raise MajlError(
+                        f"{self._run}: its {half} of '{member.target}' was never trained, so it "
+                        "is not published. Train again with labels for it, or from trained weights."
+                    )
+
+    def _start_of(self, half: str) -> Any:
+        """The trained weights that a half began with, if any."""
+        given, name = self._settings.get(f"{half}_from"), str(self._settings.get(half))
+        if not given and half in HALF_KINDS and own_weights(HALF_KINDS[half], name):
+            return name
+        return None if given == UNTRAINED else given
 
     def _recipe(self) -> str:
         path, text = self._run / RESOLVED, io.StringIO()
@@ -126,7 +184,13 @@ class Publication:
         address, packages = f"hf://{self.repository}", " ".join(needed_packages(model))
         verb = "separate" if model.stems else "transcribe"
         commands = [f"pip install {packages}"] if packages else []
-        commands.append(f"majl {verb} song.mp3 --model {address}")
+        specs = str([vars(member).get("spec") for member in model.members or [model]])
+        own_classes = [name for name in self._own_code if name in specs]
+        if not own_classes:
+            commands.append(f"majl {verb} song.mp3 --model {address}")
+        else:
+            listed = ", ".join(own_classes)
+            commands.append(f'# In Python: load_model("{address}", classes=[{listed}])')
         if has_export:
             commands.append(f"majl {verb} song.mp3 --model {address}/{_EXPORT}  # without PyTorch")
         gives = f"the stems {_text(', '.join(model.stems))}" if model.stems else "no stems"
@@ -146,9 +210,19 @@ class Publication:
             _table(("Source", "Role", "Terms"), list(self._sources())),
             "## Training",
             f"`{_RECIPE}` has every setting of the run, with its paths cut to their last part. "
-            f"With the data in place, `majl train {_RECIPE}` trains the model again.",
+            f"With {self._needs()} in place, `majl train {_RECIPE}` trains the model again.",
         ]
         return "\n\n".join(sections) + "\n"
+
+    def _needs(self) -> str:
+        """What the recipe needs beside MAJL. None of it is published."""
+        packages = {installed().package_of(kind, name) for kind, name in self._plugins()}
+        needs = [f"the package {_text(name)}" for name in sorted(filter(None, packages))]
+        needs += [
+            f"the module `{module}` (for `{name}`; it is not in this repository)"
+            for module, _, name in (dotted.rpartition(".") for dotted in self._own_code)
+        ]
+        return " and ".join(["the data", *needs])
 
     def _scores(self, model: Model) -> Iterator[str]:
         results = self._results
@@ -175,16 +249,12 @@ class Publication:
             yield _text(note)
 
     def _sources(self) -> Iterator[tuple[str, str, str]]:
-        settings = self._settings
-        recipe = parse_tagged_yaml(read_text(self._run / RESOLVED), self._run / RESOLVED)
+        settings, recipe = self._settings, self._stored
         older = [name for name in ("musdb18", "mir_st500") if recipe.get(f"{name}_folder")]
         extra = [*older, *(recipe.get("extra_datasets") or ())]
         for name in dict.fromkeys(map(str, [settings.get("dataset"), *extra])):
             yield name, "Training data", _DATA_TERMS.get(name, _UNKNOWN_TERMS)
-        starts = {key: settings.get(f"{key}_from") for key in (*HALF_KINDS, "encoder")}
-        for half, kind in HALF_KINDS.items():
-            if not starts[half] and own_weights(kind, str(settings.get(half))):
-                starts[half] = settings[half]
+        starts = {key: self._start_of(key) for key in ("model", *HALF_KINDS, "encoder")}
         teachers = settings.get("teacher") or (settings.get("objective_args") or {}).get("teacher")
         if isinstance(teachers, Mapping):
             teachers = [name for own in teachers.values() for name in _listed(own)]
@@ -197,7 +267,7 @@ class Publication:
         roles = [(name, f"Starting weights of the {key}") for key, name in starts.items()]
         roles += [(name, "Teacher, so some data is model-labelled") for name in _listed(teachers)]
         for name, role in roles:
-            if name and name != "random":
+            if name:
                 named = installed().named_weights(str(name))
                 yield str(name), role, named.terms if named else _UNKNOWN_TERMS
 
@@ -209,6 +279,13 @@ def _try_export(model: Model, path: Path) -> bool:
         logger.warning("%s is left out. %s", _EXPORT, error)
         return False
     return True
+
+
+def _starts_at_random(model: JointModel, half: str) -> bool:
+    """A half may have no weights, or load its own. Two new ones are then alike."""
+    spec = vars(model.spec)
+    twins = (build_half(HALF_KINDS[half], spec[half], spec[f"{half}_args"])[0] for _ in range(2))
+    return len(set(map(weights_fingerprint, twins))) > 1
 
 
 def _listed(names: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """A run, published and then used by a colleague through a hub on this machine."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -9,8 +10,8 @@ from helpers import QUICK, make_mir1k, tone, write_audio, write_text
 
 from majl_plugins import MajlError, load_exported, load_model, train
 from majl_plugins.cli.main import main
+from majl_plugins.storage.record import replacing
 from majl_plugins.training.config.hparams import load_hparams
-from majl_plugins.training.config.run_options import NAMES
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def test_a_colleague_runs_what_was_published(run, server, tmp_path, capsys):
     assert "hf upload ann/tenor" in capsys.readouterr().out
     files = {file.name: file.read_bytes() for file in folder.iterdir()}
     texts = {"README.md", "recipe.yaml", "results.json"}
-    assert files.keys() == texts | {"model.onnx", "model.safetensors"}
+    assert files.keys() == texts | {"model.onnx", "model.safetensors", ".majl.json"}
     assert not any(run.parent.name.encode() in content for content in files.values())
 
     _, about, card = files["README.md"].decode().split("---\n", 2)
@@ -39,7 +40,7 @@ def test_a_colleague_runs_what_was_published(run, server, tmp_path, capsys):
     assert f"| mir1k | sdr | {sdr:.2f} dB |" in card
     assert "| mir1k | Training data | none stated |" in card
     assert "| karaoke | Starting weights of the estimator | " in card
-    theirs = load_hparams(str(folder / "recipe.yaml"), {}, NAMES).settings
+    theirs = load_hparams(str(folder / "recipe.yaml"), {}).settings
     assert (theirs.max_steps, theirs.estimator_from, theirs.data_folder) == (2, "karaoke", None)
 
     server.push("ann/tenor", folder)
@@ -61,11 +62,11 @@ def test_names_stay_text_and_a_stale_export_goes(run, tmp_path, monkeypatch, cap
     write_text(copy / "run.json", json.dumps(record))
     recipe = (copy / "hyperparams.yaml").read_text().replace("hop: 320", "hop: 320  # /home/ann")
     write_text(copy / "hyperparams.yaml", recipe)
-    for name in ("README.md", "model.onnx", ".gitattributes"):
-        write_text(folder / name, "mine")
+    write_text(folder / ".gitattributes", "mine")
+    with replacing(folder, "model.onnx") as staged:
+        staged.write_text("an export of earlier weights")
     words = ["publish", str(copy), "-o", str(folder)]
-    assert main(words) == 1 and (folder / "README.md").read_text() == "mine"
-    assert main([*words, "--overwrite"]) == 0
+    assert main(words) == 1 and main([*words, "--overwrite"]) == 0
     assert "model.onnx is left out. The model cannot be exported" in capsys.readouterr().err
     assert not (folder / "model.onnx").exists() and (folder / ".gitattributes").exists()
     card = (folder / "README.md").read_text()
@@ -73,6 +74,45 @@ def test_names_stay_text_and_a_stale_export_goes(run, tmp_path, monkeypatch, cap
     assert "| custom | Training data | not known" in card and "license: unknown" in card
     assert "model.onnx" not in card and "/home" not in card
     assert "#" not in (folder / "recipe.yaml").read_text()
+
+
+def test_only_what_majl_published_is_replaced(run, tmp_path, capsys):
+    mine = [write_text(tmp_path / name, "mine") for name in ("README.md", "model.onnx")]
+    words = ["publish", str(run), "-o", str(tmp_path), "--overwrite", "--no-export"]
+    assert main(words) == 1 and "holds README.md, which MAJL" in capsys.readouterr().err
+    assert [path.read_text() for path in mine] == ["mine", "mine"]
+    mine[0].unlink()
+    assert main(words) == 0
+    write_text(mine[0], "edited")
+    assert main(words) == 0 and mine[1].read_text() == "mine"
+    assert [path.read_text() for path in tmp_path.glob("*.old*")] == ["edited"]
+
+
+def test_the_card_names_the_user_s_module_and_the_terms_of_the_data(run, tmp_path):
+    copy = shutil.copytree(run, tmp_path / "run")
+    write_text(tmp_path / "loops.py", "from majl_plugins import JointBrain as Sparse")
+    record = json.loads((copy / "run.json").read_text())
+    record["settings"]["dataset"], record["search_folders"] = "multitracks", [str(tmp_path)]
+    write_text(copy / "run.json", json.dumps(record))
+    recipe = re.sub("(?m)^brain:.*", "", (copy / "hyperparams.yaml").read_text())
+    write_text(copy / "hyperparams.yaml", f"{recipe}\nbrain: !name:loops.Sparse\n")
+    assert main(["publish", str(copy), "-o", str(tmp_path / "out"), "--no-export"]) == 0
+    card = (tmp_path / "out/README.md").read_text()
+    assert "the data and the module `loops` (for `Sparse`" in card
+    assert "| multitracks | Training data | teaching and non-commercial use |" in card
+
+
+@pytest.mark.parametrize("cause", ["no labels", "frozen"])
+def test_an_untrained_half_is_not_published(run, tmp_path, capsys, cause):
+    copy = shutil.copytree(run, tmp_path / "run")
+    record = json.loads((copy / "run.json").read_text())
+    record["settings"] |= {"estimator_from": None, "freeze_estimator": cause == "frozen"}
+    write_text(copy / "run.json", json.dumps(record))
+    for path in copy.glob("stage*/history.json") if cause == "no labels" else ():
+        write_text(path, re.sub(r'("pitch_loss": )[^,\n]+', r"\g<1>0.0", path.read_text()))
+    assert main(["publish", str(copy), "-o", str(tmp_path / "out"), "--no-export"]) == 1
+    assert "estimator of 'vocals' was never trained" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
 
 
 def test_only_a_finished_run_is_published_and_not_onto_itself(run, tmp_path, capsys):

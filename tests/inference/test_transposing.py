@@ -1,13 +1,11 @@
 import base64
 import json
 import re
-from concurrent.futures import CancelledError
-from threading import Event
 
 import numpy as np
 import pytest
 import soundfile
-from helpers import tone, write_audio
+from helpers import tone
 
 from majl_plugins import (
     MajlError,
@@ -44,7 +42,7 @@ def changed(stems, **options):
     pieces = ((sum(piece), list(piece[:-1])) for piece in zip(*parts, strict=True))
     given = [
         [m, *s, m - sum(s)]
-        for m, s in transposing.transposed_stems(pieces, RATE, Options(**options))
+        for m, s in transposing.transposed_stems(pieces, 1, RATE, Options(**options))
     ]
     return np.array([np.concatenate(own)[:, 0] for own in zip(*given, strict=True)])
 
@@ -147,28 +145,26 @@ def test_a_report_without_stems_plays_the_changed_song(song, tmp_path):
     assert loudest_hz(heard, rate) == pytest.approx(440, abs=6)
 
 
-def test_a_song_past_the_limit_is_refused_before_it_is_heard(tmp_path, monkeypatch):
-    monkeypatch.setattr(transposing, "MOST_SAMPLES", 6 * RATE)
-    song, shares = write_audio(tmp_path / "a.wav", np.zeros(2 * RATE)), []
-    options = Options(speed=0.5)
-    (outcome,) = separate_files(song, tmp_path / "out", options=options, progress=shares.append)
-    assert "a.wav: with these stems" in str(outcome.error) and "0 min 1 s" in str(outcome.error)
-    assert not set(shares) - {0, 1}
-    with pytest.raises(MajlError, match="at most 0 min 1 s"):
-        separate(np.zeros(2 * RATE), RATE, options=options)
+@pytest.mark.parametrize(("semitones", "speed"), [(-2, 1), (5, 0.7), (-12, 2), (12, 2)])
+def test_segments_join_without_a_dip_or_a_shift(monkeypatch, semitones, speed):
+    monkeypatch.setattr(transposing, "_SEGMENT_SECONDS", 4)
+    times, noise = np.arange(12 * RATE) / RATE, np.random.default_rng(0).normal(size=12 * RATE)
+    tones = [tone(hz, 12, gains=[1]) for hz in (110, 263, 1510)]
+    _, *stretched = changed(tones, transpose=semitones, speed=speed)
+    for stem in stretched:
+        levels = stem[RATE // 2 : RATE // 2 + 5 * RATE].reshape(-1, RATE // 10).std(1)
+        assert levels == pytest.approx(tones[0].std(), rel=0.06)
+    hit = changed([noise * (abs(times - 11) < 0.03), 0 * noise], transpose=semitones, speed=speed)[
+        0
+    ]
+    middle = np.average(np.arange(len(hit)), weights=hit**2) / RATE
+    assert len(hit) == round(12 * RATE / speed) and middle == pytest.approx(11 / speed, abs=0.015)
 
 
-def test_it_shows_progress_and_can_be_cancelled_before_it_stretches(song, tmp_path, monkeypatch):
-    monkeypatch.delattr(transposing, "transposed_audio")
-    cancel = Event()
-    with pytest.raises(CancelledError):
-        separate_files(
-            song,
-            tmp_path / "out",
-            options=Options(transpose=1),
-            progress=lambda share: share and cancel.set(),
-            cancel=cancel,
-        )
+def test_a_long_song_is_stretched_as_it_arrives():
+    seconds = iter([np.zeros((4000, 1), np.float32)] * 3600)
+    next(transposing.transposed_audio(seconds, 4000, 2, 1))
+    assert len(list(seconds)) > 3570
 
 
 @pytest.mark.parametrize("given", [{"speed": 0}, {"speed": np.nan}, {"transpose": 13}])
