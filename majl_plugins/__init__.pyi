@@ -24,17 +24,18 @@ from .evaluation.metrics import separation_scores as separation_scores
 from .evaluation.metrics import si_sdr as si_sdr
 from .evaluation.scoring import evaluate as evaluate
 from .export.exporting import export_model as export_model
-from .inference.corpus import Outcome as Outcome
 from .inference.corpus import separate_files as separate_files
 from .inference.exported import load_exported as load_exported
 from .inference.live import StreamPiece as StreamPiece
 from .inference.live import separate_stream as separate_stream
 from .inference.options import Options as Options
+from .inference.song import Outcome as Outcome
 from .inference.stream import Separation as Separation
 from .inference.stream import separate as separate
 from .inference.task import Decoder as Decoder
 from .inference.task import Task as Task
 from .inference.task import Transcription as Transcription
+from .lyrics.words import Word as Word
 from .models.checks import check_estimator as check_estimator
 from .models.checks import check_separator as check_separator
 from .models.checks import check_weighting as check_weighting
@@ -42,7 +43,7 @@ from .models.estimators.compact import CompactEstimator as CompactEstimator
 from .models.estimators.crepe import Crepe as Crepe
 from .models.model_file import load_model as load_model
 from .models.model_file import save_model as save_model
-from .models.pretrained import load_pair as load_pair
+from .models.pairs import load_pair as load_pair
 from .models.separators.compact import CompactSeparator as CompactSeparator
 from .models.separators.resunet import ResUNetDecouple as ResUNetDecouple
 from .nn.contracts import Encoder as Encoder
@@ -69,8 +70,8 @@ from .training.brain import JointBrain as JointBrain
 from .training.config.settings import Settings as Settings
 from .training.contracts import Objective as Objective
 from .training.experiment import Experiment as Experiment
+from .training.experiment import train as train
 from .training.muon import Muon as Muon
-from .training.recipe import train as train
 from .training.schedules import LinearDecay as LinearDecay
 from .training.schedules import StepDecay as StepDecay
 

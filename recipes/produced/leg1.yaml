@@ -4,6 +4,7 @@ extends: majl.yaml
 output_folder: results/produced/leg1
 
 validate_on: studio
+dataset_args: {split: singer}
 extra_datasets:
   voices: {}
   songs: {}

@@ -43,6 +43,8 @@ class SalienceLoss(Objective):
         self.teacher = teacher and JointModel(
             teacher.separator, teacher.estimator, model.sample_rate, model.hop
         ).requires_grad_(False)
+        if teacher and self.teacher:
+            self.makes_own_labels, self.teacher.trained_on = True, teacher.trained_on
         self.pitch_weight, self.blur_cents = pitch_weight, blur_cents
         self.every_stage, self.cross_entropy = every_stage, cross_entropy
         self._frozen: list[nn.Module] = []

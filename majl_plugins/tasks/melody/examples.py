@@ -12,7 +12,6 @@ from torch.utils.data import Dataset
 
 from majl_plugins.audio.reader import stored_format
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import AudioFormat
 from majl_plugins.core.pitch_curve import PitchCurve
@@ -288,7 +287,9 @@ def pitch_targets(grid: PitchGrid, batch: Example[Tensor], blur_cents: float) ->
 
 def check_tracks(tracks: Sequence[Track], rate: int, grid: PitchGrid) -> None:
     """Raise on a bad file, and warn of labels that the grid cannot hold."""
-    counts = distributed.share(partial(check_track, rate=rate, grid=grid), tracks, "Checking data")
+    counts = distributed.share(
+        partial(check_track, rate=rate, grid=grid), tracks, "Checking data", threaded=True
+    )
     if names := [track.name for track, count in zip(tracks, counts, strict=True) if count]:
         logger.warning(
             "%d labels in %d tracks, such as %s, are off the pitch grid and not trained on.",
@@ -326,40 +327,10 @@ def prepare_track(
     )
 
 
-class ExamplesByTarget(Dataset[Example[Floats]]):
-    """An example for each target, stacked along a new first axis."""
-
-    def __init__(self, sets: Sequence[Examples]) -> None:
-        self._sets = sets
-
-    def __getitem__(self, key: tuple[int, ...]) -> Example[Floats]:
-        drawn = [examples[(*key, index)] for index, examples in enumerate(self._sets)]
-        return Example(*map(np.stack, zip(*drawn, strict=True)))
-
-
-def melody_examples(
-    data: TrainingData, hop: int, fill: LabelFiller = leave_unlabelled, targets: Sequence[str] = ()
-) -> tuple[Examples | ExamplesByTarget, list[int]]:
-    """The training set, and the lengths of its voices on a clock with `hop` samples a frame.
-
-    With several `targets`, the lengths are those of the one that has the most audio.
-    """
-    written = data.prepare(data.tracks, partial(prepare_track, audio=data.audio, fill=fill))
-    pairs = list(zip(data.tracks, written, strict=True))
-    if len(targets) < 2:
-        return examples_of(data, pairs, hop)
-    groups = [[pair for pair in pairs if pair[0].target_name == name] for name in targets]
-    for name, group in zip(targets, groups, strict=True):
-        if not any(prepared.has_target for _, prepared in group):
-            raise MajlError(f"No training track has the target '{name}'.")
-    sets, lengths = zip(*(examples_of(data, group, hop) for group in groups), strict=True)
-    return ExamplesByTarget(sets), max(lengths, key=sum)
-
-
 def examples_of(
     data: TrainingData, pairs: Sequence[tuple[Track, PreparedTrack]], hop: int
 ) -> tuple[Examples, list[int]]:
-    """As `melody_examples` for one target, from tracks and their scratch files."""
+    """One target's training set, and its tracks' lengths on a clock of `hop` samples a frame."""
     audio, datasets = data.audio, [data.datasets[track.name] for track, _ in pairs]
     prepared = [written for _, written in pairs]
     lengths = [track.samples * hop // audio.hop for track in prepared if track.has_target]
