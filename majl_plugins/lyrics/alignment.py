@@ -15,19 +15,22 @@ from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.lyrics.speech import HOP, RATE, SpeechModel
 
 STEP = HOP / RATE
-# In frames: how far consonants lie from a pitch, and the most that the model hears at once.
-_REACH, _WINDOW = 15, 600
+# In frames: how far from the voice's sound a pause starts, how far the model still listens, and
+# the most that it hears at once.
+_NEAR, _REACH, _WINDOW = 6, 15, 600
 # The gain for placing a letter, and the most that a letter costs where it is not heard.
 _GAIN, _MOST_COST = 3.5, 8.0
 # A letter that the text lacks: between lines, and within one. A frame of silence in a line.
-_COST_BETWEEN, _COST_WITHIN, _COST_OF_PAUSE = 1.0, 4.0, 1.5
+_COST_BETWEEN, _COST_WITHIN, _COST_OF_PAUSE = 1.0, 4.0, 0.5
 # Of the frames in which no letter is heard, the search takes one in so many.
 _THINNING = 3
 # The search keeps so many places in the text, and none that costs this much more than the best.
 # A chorus that the text lacks can put a wrong path several hundred ahead for a while.
 _MOST_PLACES, _BEAM = 4000, 1000.0
-# Letters that cost more on average must fit this much better than with the words backwards.
-_CLEAR_COST, _LEAST_LEAD = 1.5, 0.5
+# Letters that cost more than this on average must lead those of the words in reverse order: each
+# by the first of these, and all together by the second times the root of their number.
+_CLEAR_COST, _LEAST_LEAD, _CHANCE_LEAD = 1.5, 0.2, 2.0
+_NO_FIT = "the lyrics do not fit the singing. Are they this song's, and in the model's language?"
 
 # A word as the model's columns.
 Spelling = Sequence[int]
@@ -35,23 +38,25 @@ Spelling = Sequence[int]
 
 def listen(
     voice: Floats, curve: PitchCurve, model: SpeechModel, progress: Callable[[float], None]
-) -> Floats:
-    """Each column's cost in each frame, over the likeliest. It is infinite where nobody sings."""
+) -> tuple[Floats, np.ndarray]:
+    """Each column's cost in each frame, over that of the likeliest; and which frames are pauses."""
     frames = voice[: len(voice) // HOP * HOP].reshape(-1, HOP)
     voiced = curve.at((np.arange(len(frames)) + 0.5) * STEP) > 0
     require(voiced.any(), "no singing was found to put the lyrics under.")
     power = np.square(frames).mean(1)
     # Rap and whispers have no pitch, but are nearly as loud.
-    left = np.flatnonzero(_around(voiced | (power > np.median(power[voiced]) / 10), _REACH))
-    costs, total = np.full((len(frames), model.columns), np.inf, np.float32), len(left)
-    level = _around(power, 4)
+    sounds = voiced | (power > np.median(power[voiced]) / 10)
+    left = np.flatnonzero(_around(sounds, _REACH))
+    costs = np.full((len(frames), model.columns), _MOST_COST, np.float32)
+    costs[:, model.blank], level, total = 0, _around(power, _NEAR), len(left)
     while len(left):
+        # A window ends where the voice is softest.
         cuts = left[_WINDOW // 2 : min(_WINDOW, len(left) - _WINDOW // 6)]
         count = _WINDOW // 2 + level[cuts].argmin() if len(left) > _WINDOW else len(left)
         heard = model.hear(frames[left[:count]].ravel())
         costs[left[:count]], left = heard.max(1, keepdims=True) - heard, left[count:]
         progress(1 - len(left) / total)
-    return costs
+    return costs.clip(max=_MOST_COST), _around(sounds, _NEAR) == 0
 
 
 def _around(values: Floats, reach: int) -> Floats:
@@ -59,27 +64,27 @@ def _around(values: Floats, reach: int) -> Floats:
     return np.convolve(values, np.ones(2 * reach + 1))[reach:-reach]
 
 
-def align(lines: Sequence[Sequence[Spelling]], costs: Floats, blank: int) -> tuple[Floats, Floats]:
+def align(
+    lines: Sequence[Sequence[Spelling]], costs: Floats, pauses: np.ndarray, blank: int
+) -> tuple[Floats, Floats]:
     """The second of each letter, NaN in a line that is not sung; and those of other singing."""
-    is_silent, limited = np.isinf(costs[:, :1]), costs.clip(max=_MOST_COST)
-    limited[is_silent[:, 0], blank] = 0
-    stray = np.delete(limited, blank, 1).min(1, keepdims=True)
-    none = limited[:, [blank]]
-    held = np.minimum(limited, np.minimum(none, stray + _COST_WITHIN)) + _COST_OF_PAUSE * is_silent
-    kept = np.flatnonzero((stray[:, 0] < _MOST_COST) | (np.arange(len(costs)) % _THINNING == 0))
-    table = np.hstack([limited, held, np.minimum(none, stray + _COST_BETWEEN)])[kept]
+    stray = np.delete(costs, blank, 1).min(1)
+    kept = np.flatnonzero((stray < _MOST_COST) | (np.arange(len(costs)) % _THINNING == 0))
+    costs, stray, none = costs[kept], stray[kept, None], costs[kept, blank, None]
+    held = np.minimum(costs, np.minimum(none, stray + _COST_WITHIN))
+    held += _COST_OF_PAUSE * (pauses[kept] * np.diff(kept, prepend=-1))[:, None]
+    table = np.hstack([costs, held, np.minimum(none, stray + _COST_BETWEEN)])
     letters = np.array([letter for line in lines for word in line for letter in word])
     rows, is_between, total = _search(lines, table)
     placed = rows >= 0
-    fits = placed.any() and (
-        table[rows[placed], letters[placed]].mean() < _CLEAR_COST
-        or _search([line[::-1] for line in lines], table)[2] - total > _LEAST_LEAD * placed.sum()
-    )
-    require(
-        fits, "the lyrics do not fit the singing. Are they this song's, in the model's language?"
-    )
-    others = kept[is_between & (np.diff(table[:, : costs.shape[1]].argmin(1), prepend=blank) != 0)]
-    return np.where(placed, kept[rows] * STEP, np.nan), others[none[others, 0] > 0] * STEP
+    count = placed.sum()
+    require(count, _NO_FIT)
+    if table[rows[placed], letters[placed]].mean() > _CLEAR_COST:
+        lead = _search([line[::-1] for line in lines], table)[2] - total
+        require(lead > _LEAST_LEAD * count + _CHANCE_LEAD * np.sqrt(count), _NO_FIT)
+    likeliest = costs.argmin(1)
+    others = kept[is_between & (likeliest != blank) & (np.diff(likeliest, prepend=blank) != 0)]
+    return np.where(placed, kept[rows] * STEP, np.nan), others * STEP
 
 
 def _search(

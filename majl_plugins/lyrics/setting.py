@@ -1,9 +1,11 @@
 """From a text and a voice to timed words, whose syllables each have a note."""
 
+import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby, islice, pairwise
 from typing import NamedTuple
+from unicodedata import name
 
 import numpy as np
 from anyascii import anyascii
@@ -24,7 +26,7 @@ _LAG, _LONGEST_LAG = 0.03, 0.6
 _LATEST = 0.15
 # The shortest note that is made, and the rest after which a syllable takes no further note.
 _SHORTEST, _REST = 0.06, 0.25
-_LAST_LATIN = "\u024f"
+_LATIN = re.compile("LATIN|QUOTATION|APOSTROPHE")
 
 
 class _Heard(NamedTuple):
@@ -46,9 +48,9 @@ def set_lyrics(
     progress: Callable[[float], None] = lambda share: None,
 ) -> tuple[list[Word], list[Note]]:
     """Every word of the text, and the notes with one for each syllable. `voice` is at 16 kHz."""
-    lines, language = lines_of(text), language_of(text)
-    model = load_speech_model(model_name)
+    lines, model = lines_of(text), load_speech_model(model_name)
     typed = [(word, number) for number, line in enumerate(lines, 1) for word in line]
+    language = language_of(" ".join(word for word, _ in typed))
     parts = [syllables_of(word, language) for word, _ in typed]
     spelt = [[_spelling(said(part, language), model.letters) for part in word] for word in parts]
     require(
@@ -60,7 +62,7 @@ def set_lyrics(
     spelt = [[letters or "|" for letters in word] for word in spelt]
     columns = ([model.letters.get(sign, gap) for sign in "".join(word) + "|"] for word in spelt)
     spellings = [list(islice(columns, len(line))) for line in lines]
-    times, others = align(spellings, listen(voice, curve, model, progress), model.blank)
+    times, others = align(spellings, *listen(voice, curve, model, progress), model.blank)
     heard = list(_syllables(parts, spelt, times - _LAG))
     syllables, fitted = _on_notes(heard, sorted(notes), others - _LAG)
     return _words(typed, heard, syllables), fitted
@@ -68,10 +70,7 @@ def set_lyrics(
 
 def _spelling(text: str, letters: dict[str, int]) -> str:
     """In the model's letters. An accent that it lacks is dropped, but no script is changed."""
-    plain = (
-        anyascii(s) if s not in letters and (s <= _LAST_LATIN or not s.isalpha()) else s
-        for s in text
-    )
+    plain = (anyascii(s) if s not in letters and _LATIN.search(name(s, "")) else s for s in text)
     return "".join(s for s in "".join(plain).replace(" ", "|") if s in letters).strip("|")
 
 
@@ -82,7 +81,7 @@ def _syllables(parts: list[list[str]], spelt: list[list[str]], times: Floats) ->
         for text, letters in zip(texts, spellings, strict=True):
             own = list(islice(left, len(letters)))
             vowels = (t for t, s in zip(own, letters, strict=True) if anyascii(s) in "aeiouy")
-            if not np.isnan(own[0]):
+            if not np.isnan(own[-1]):
                 yield _Heard(word, text, own[0], next(vowels, own[0]), own[-1])
         next(left)
 
@@ -112,7 +111,8 @@ def _on_notes(
     for own, (start, end) in zip(heard, pairwise([*starts, np.inf]), strict=True):
         inside = _within(notes, onsets, start, end)
         if not inside or inside[0].onset > start + _SHORTEST:
-            around = notes[max(bisect_left(onsets, start) - 1, 0) :][:2] or [Note(0, 0, 60)]
+            later = bisect_left(onsets, start)
+            around = notes[max(later - 1, 0) : later + 1] or [Note(0, 0, 60)]
             like = min(around, key=lambda note: max(note.onset - start, start - note.offset))
             limit = inside[0].onset if inside else end
             inside.insert(0, like._replace(offset=min(max(own.last, start) + 2 * _SHORTEST, limit)))

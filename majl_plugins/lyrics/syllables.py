@@ -1,10 +1,10 @@
 """The syllables of a word, and how it is said."""
 
 import re
-import unicodedata
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
+from unicodedata import east_asian_width
 
 import py3langid
 import pyphen
@@ -12,12 +12,16 @@ from anyascii import anyascii
 from num2words import num2words
 
 _NUMBER = re.compile(r"\d{1,3}(?:,\d{3}){1,3}|\d{1,12}")
+# In nats. A line or two of simple words often looks like some rarer language.
+_ENGLISH_LEAD = 10
 _YEARS = range(1100, 2100)
 _ENGLISH = r"""
     (?<=[^aeiouylrw]l) e (?=[sd]?\b) | (?<=[td]) e (?=d\b)       # table, wanted
+    | (?<=[cdt]r) e (?=d\b) | (?<=\bo) k\b                       # hundred, OK
     | (?: (?<=[scgzx]) | (?<=[cs]h) ) e (?=s\b)                  # roses, wishes
     | (?<=[dstv]) n (?='t) | (?<=mayb) e                         # isn't, maybe
-    | (?! e'?[sd]?\b | (?<=\bsom)e | (?<=\bev)ery )              # but not: time, someday, every
+    | (?! e'?[sd]?\b | (?<=\bsom)e | (?<=\bev)e(?:ry|ning)       # but not: time, someday, every,
+        | (?<=\w{3}) e (?:ly|ful|less|ness|ments?|times?)\b )     # lonely
       (?: [aeiou] | y(?![aeiou]) | \By ) (?: (?!ing)[aeiou] | y(?![aou]) )*
 """
 # One match for each syllable. Languages that are not listed sound every group of vowels.
@@ -32,9 +36,10 @@ _ONSET = re.compile(r"(?:[bcfgp]l|[bcdfgpt]r|[cpstw]h|[a-wyz])?$")
 
 
 def language_of(text: str) -> str:
-    """A code such as `en`. A language that has no hyphenation patterns is taken for English."""
-    code = str(py3langid.classify(text.lower())[0])
-    return code if pyphen.language_fallback(code) else "en"
+    """A code such as `en`. English wins in doubt, and over one without hyphenation patterns."""
+    scores = dict(py3langid.rank(text.lower()))
+    code = max(scores, key=lambda code: scores[code] + _ENGLISH_LEAD * (code == "en"))
+    return str(code) if pyphen.language_fallback(code) else "en"
 
 
 def syllables_of(word: str, language: str) -> list[str]:
@@ -42,11 +47,16 @@ def syllables_of(word: str, language: str) -> list[str]:
     if any(map(str.isdigit, word)):
         return [word]
     # One plain letter for each character. A vowel with an acute accent is always sounded.
-    plain = "".join((anyascii(s) or "a")[-1] for s in re.sub("(?i)[éíú]", "a", word)).lower()
+    plain = "".join((anyascii(s) or " ")[-1] for s in re.sub("(?i)[éíú]", "a", word)).lower()
     breaks = _hyphenator(language).positions(word)
-    cuts = {at for at in range(1, len(word)) if unicodedata.east_asian_width(word[at]) == "W"}
-    nuclei = [] if cuts else _NUCLEI.get(language, _VOWELS).finditer(plain)
-    # Patterns for print leave out many breaks, as in "tiny", so they only choose the place.
+    # In Chinese, Japanese and Korean, each sign is a syllable.
+    wide = [at for at, s in enumerate(word) if s.isalpha() and east_asian_width(s) == "W"]
+    cuts = set(wide[1:])
+    nuclei = [] if wide else list(_NUCLEI.get(language, _VOWELS).finditer(plain))
+    # Patterns for print part two vowels, as in "quiet", but also in "really".
+    inner = {at for own in nuclei for at in range(own.start() + 1, own.end())}
+    cuts |= {at for at in inner.intersection(breaks) if plain[at:] != "ally"}
+    # They leave out many breaks, as in "tiny", so between syllables they only choose the place.
     for first, second in pairwise(nuclei):
         between = range(first.end(), second.start() + 1)
         usual = _ONSET.search(plain, first.end(), second.start())

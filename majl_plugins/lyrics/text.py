@@ -17,9 +17,9 @@ _REPEAT = r"(?:[x\xd7] ?\d\d?|\d\d? ?[x\xd7])"
 # Whatever is in square brackets, an LRC file's word times, and marks such as (x2).
 _NOT_SUNG = re.compile(rf"\[[^\][]*\]|<[\d:.]+>|\({_REPEAT}\)|(?<!\S){_REPEAT}\s*$", re.I)
 _HEADING = re.compile(
-    r"[\W_]*(?:repeat |final |\d(?:st|nd|rd|th) )?(?:(?:pre|post)[- ]?)?"
-    r"(?:verse|chorus|bridge|intro|outro|hook|refrain|interlude|instrumental|(?:guitar )?solo(?=\W)"
-    r"|couplet|estribillo|coro|verso|strophe)(?: ?\d+| [ivx]+| one| two| three)?[\W_]*",
+    r"^[\W_]*(?:repeat |final |\d(?:st|nd|rd|th) )?(?:(?:pre|post)[- ]?)?"
+    r"(?:verse|chorus|bridge|intro|outro|hook|refrain|interlude|instrumental|guitar solo"
+    r"|couplet|estribillo|coro|verso|strophe)(?: ?\d+| [ivx]+| one| two| three)?(?:[\W_]*$|:)",
     re.I,
 )
 _WORD = re.compile(r"[^\s\x00-\x1f\x7f-\x9f\u200b\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufeff]+")
@@ -45,8 +45,8 @@ def lines_of(text: str) -> list[list[str]]:
     for line in unicodedata.normalize("NFC", text).splitlines():
         times = [60 * int(m) + float(f"{s}.{part}") for m, s, part in _LINE_TIME.findall(line)]
         sung = _NOT_SUNG.sub(lambda found: "" if found[0][0] == "<" else " ", line)
-        words = [word for word in _WORD.findall(sung) if re.search(r"[^\W_]|^&$", word)]
-        if words and not _HEADING.fullmatch(sung):
+        tokens = _WORD.findall(_HEADING.sub("", sung))
+        if words := [token for token in tokens if re.search(r"[^\W_]|^&$", token)]:
             timed += [(time, words) for time in times or [timed[-1][0] if timed else 0]]
     require(timed, "the lyrics have no words.")
     require(sum(len(" ".join(words)) for _, words in timed) <= MOST_CHARACTERS, too_long)

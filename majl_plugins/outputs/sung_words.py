@@ -1,5 +1,6 @@
 """Where the lyrics meet the rest of a song: its voice, its notes and its folder."""
 
+import logging
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -21,6 +22,8 @@ from majl_plugins.inference.transposing import transposed_audio
 from majl_plugins.lyrics.files import lrc, ultrastar, word_table
 from majl_plugins.lyrics.speech import RATE
 from majl_plugins.lyrics.words import Syllable
+
+logger = logging.getLogger(__name__)
 
 _SOUND = "ultrastar.flac"
 WORD_FILES = ("words.csv", "lyrics.lrc", "ultrastar.txt", _SOUND)
@@ -58,6 +61,11 @@ class SungVoice:
             )
         except MajlError as error:
             return replace(found, lyrics_error=str(error))
+        if unsung := sorted({word.line for word in words if not word.syllables}):
+            first = " ".join(word.text for word in words if word.line == unsung[0])
+            logger.warning(
+                "%d line(s) of the lyrics were not heard, such as: %.80s", len(unsung), first
+            )
         return replace(found, words=words, parts=found.parts | {name: notes})
 
 

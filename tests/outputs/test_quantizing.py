@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import Note, TempoMap
-from majl_plugins.outputs.rhythm.fitting import quantize, steps_per_beat
+from majl_plugins.outputs.rhythm.fitting import quantize, steps_per_beat, swinging_span
 
 SLOWING = TempoMap(np.array([0, 0.4, 0.8, 1.6]))
 
@@ -54,3 +54,23 @@ def test_the_grid_follows_swing_and_six_eight(feel, grid, expected):
     notes = [Note(onset, onset + 0.1, 60) for onset in (0.21, 0.39, 1.02)]
     found = quantize(notes, tempo, steps_per_beat(grid, tempo), one_voice=True)
     assert [note.onset for note in found] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("parts", "swing"),
+    [
+        ((0, 1 / 3, 1 / 2, 5 / 6), False),
+        ((0, 1 / 3, 1 / 2, 5 / 6), True),
+        ((0, 2 / 3), False),
+        ((0, 2 / 3), True),
+        ((0, 1 / 4, 1 / 2, 3 / 4), False),
+    ],
+    ids=["counted in halves", "and taken for eighths", "missed", "found", "straight"],
+)
+def test_a_tune_keeps_its_swing_whatever_the_tempo_map_says(parts, swing):
+    tempo = TempoMap(np.arange(12) * 0.66, swing=swing)
+    times = 0.66 * (np.arange(1, 9)[:, None] + parts).ravel()
+    sung = times + np.random.default_rng(0).normal(0, 0.012, len(times))
+    notes = [Note(onset, onset + 0.09, 60) for onset in sung]
+    found = quantize(notes, tempo, 4, one_voice=True, span=swinging_span(notes, tempo))
+    assert [note.onset for note in found] == pytest.approx(times)

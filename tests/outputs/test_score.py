@@ -18,6 +18,7 @@ from media import band
 from majl_plugins import Key, MajlError, Note, Options, TempoMap
 from majl_plugins.cli.main import main
 from majl_plugins.inference import options
+from majl_plugins.lyrics.words import Underlay
 from majl_plugins.outputs.rhythm.fitting import quantize
 from majl_plugins.outputs.score.musicxml import musicxml_bytes
 
@@ -45,9 +46,9 @@ def legato(edges):
     return list(pairwise(edges))
 
 
-def score(parts, tempo=None, key="C", title="Song", steps=None):
+def score(parts, tempo=None, key="C", title="Song", steps=None, **more):
     parts = parts if isinstance(parts, dict) else {"vocals": parts}
-    content = musicxml_bytes(parts, tempo or steady(), Key.named(key), title, steps=steps)
+    content = musicxml_bytes(parts, tempo or steady(), Key.named(key), title, steps=steps, **more)
     return ElementTree.fromstring(content)
 
 
@@ -182,6 +183,44 @@ def test_any_melody_fills_its_bars_in_one_voice_and_loses_no_note(gaps, feel, bp
                 is_triplet = note.find("time-modification") is not None
                 assert quarters == Fraction(value) * (Fraction(2, 3) if is_triplet else 1)
         assert total == feel[0] * feel[1] or bar.get("implicit") == "yes"
+
+
+def test_syllables_get_hyphens_and_extenders():
+    notes = played(legato([0, 1, 2, 2.5, 3, 5, 6, 7]))
+    spans = [(0, 0, "Hel"), (1, 2, "lo,"), (3, 3, "<my>"), (4, 4, "dear"), (5, 5, "-ish")]
+    ends = [(True, False), (False, True), (True, True), (True, True), (True, True)]
+    sung = [
+        Underlay(notes[first].onset, notes[last].offset, text, *own, False)
+        for (first, last, text), own in zip(spans, ends, strict=True)
+    ]
+    written = [
+        lyric and (lyric.findtext("text"), lyric.findtext("syllabic"), len(lyric.findall("extend")))
+        for note in score(notes, lyrics={"vocals": sung}).iterfind(".//note[pitch]")
+        for lyric in [note.find("lyric")]
+    ]
+    assert written == [
+        *(("Hel", "begin", 0), ("lo,", "end", 1), None, ("<my>", "single", 0)),
+        *(("dear", "single", 1), None, ("-ish", "single", 0), None),
+    ]
+
+
+def test_a_change_of_key_comes_at_the_nearest_bar_and_spells_the_notes_after_it():
+    notes = played(legato([0, 3, 5, 8, 12]), (70, 70, 70, 66))
+    root = score(notes, key="F", key_changes=[(5.6, Key.named("B"))])
+    assert [bar.findtext(".//fifths") for bar in root.iter("measure")] == ["-1", "5", None]
+    assert names([root]) == ["Bb4", "Bb4", "Bb4", "A#4", "F#4"]
+    assert [sign.text for sign in root.iter("accidental")] == []
+
+
+def test_bars_in_which_all_rest_become_one_up_to_a_new_signature():
+    def rests(parts, **more):
+        bars = enumerate(score(parts, **more).find("part"), 1)
+        return {n: int(count) for n, bar in bars if (count := bar.findtext(".//multiple-rest"))}
+
+    voice = played([(0, 4), (8, 12), (32, 36)])
+    assert rests(voice) == {4: 5}
+    assert rests(voice, key_changes=[(3 + 20 * 0.6, Key(2))]) == {4: 2, 6: 3}
+    assert rests({"vocals": voice, "piano": played([(12, 20)], (40,))}) == {6: 3}
 
 
 @pytest.mark.skipif(not shutil.which("mscore3"), reason="needs Debian's musescore3")

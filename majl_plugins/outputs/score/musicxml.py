@@ -248,6 +248,9 @@ def _tidy(root: ElementTree.Element) -> None:
 
     Add the extenders, which it cannot write.
     """
+    if root.find(".//lyric") is not None:
+        # At MuseScore's own size, the words of quick notes run into each other.
+        ElementTree.SubElement(root.findall("defaults")[0], "lyric-font", {"font-size": "9"})
     for lyric in root.iter("lyric"):
         lyric.set("number", "1")
         if lyric.attrib.pop("name", "") == _EXTENDED:
