@@ -74,4 +74,5 @@ def test_the_real_model_places_the_words_of_a_real_verse(real_data, monkeypatch)
     load_speech_model.cache_clear()
     errors = np.array([word.onset for word in words]) - truth
     assert (truth < 23).sum() > 20 and np.mean(np.abs(errors[truth < 23]) < 0.3) > 0.9
-    assert not any(word.syllables for word, time in zip(words, truth, strict=True) if time > 32)
+    # The clip ends within a line, whose start may be taken for a later line.
+    assert len({word.line for word in words[(truth < 25).sum() :] if word.syllables}) <= 1

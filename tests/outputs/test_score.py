@@ -209,7 +209,8 @@ def test_a_change_of_key_comes_at_the_nearest_bar_and_spells_the_notes_after_it(
     root = score(notes, key="F", key_changes=[(5.6, Key.named("B"))])
     assert [bar.findtext(".//fifths") for bar in root.iter("measure")] == ["-1", "5", None]
     assert names([root]) == ["Bb4", "Bb4", "Bb4", "A#4", "F#4"]
-    assert [sign.text for sign in root.iter("accidental")] == []
+    # Only the note that is tied into the new key needs a sign.
+    assert [n.findtext("accidental") for n in root.iter("note")] == [None, None, "flat", None, None]
 
 
 def test_bars_in_which_all_rest_become_one_up_to_a_new_signature():
