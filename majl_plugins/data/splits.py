@@ -2,6 +2,7 @@
 
 import hashlib
 import random
+import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -56,9 +57,11 @@ def with_shared_singers_noted(splits: Splits) -> Splits:
 
 
 def one_spelling_each(tracks: Sequence[Track]) -> list[Track]:
-    """Singers whose names differ only in case are one singer."""
+    """Singers whose names differ only in case, or in how accents are stored, are one singer."""
     first: dict[str, str] = {}
-    return [replace(t, singer=first.setdefault(t.singer.casefold(), t.singer)) for t in tracks]
+    keys = [unicodedata.normalize("NFC", track.singer).casefold() for track in tracks]
+    pairs = zip(keys, tracks, strict=True)
+    return [replace(track, singer=first.setdefault(key, track.singer)) for key, track in pairs]
 
 
 def split_at_random(

@@ -156,10 +156,10 @@ def add_moises_song(home, artist, stems):
 @pytest.mark.parametrize("reader", ["moisesdb", "custom"])
 def test_moisesdb_is_split_by_its_artists(tmp_path, reader):
     stems = {"vocals": ["lead male singer", "background vocals"], "other_keys": ["synth pad"]}
-    for number, artist in enumerate(["Ann", "ann", "Bo", "Bo", "Cy", "Cy"]):
+    for number, artist in enumerate(["Zoë", "zoe\u0308", "Bo", "Bo", "Cy", "Cy"]):
         add_moises_song(tmp_path / f"moisesdb_v0.1/{number}", artist, stems)
     splits = read(reader, tmp_path)
-    assert sorted(map(tuple, artists(splits))) == [("Ann",), ("Bo",), ("Cy",)]
+    assert sorted(map(tuple, artists(splits))) == [("Bo",), ("Cy",), ("Zoë",)]
     loaded = load_track(splits.test[0], 16000)
     assert (loaded.target[0], loaded.mixture[0], len(splits.test)) == (3 / 16, 6 / 16, 2)
 
