@@ -162,13 +162,6 @@ def add_lead_branch(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
     return model.lead_branch
 
 
-def drop_lead_branch(model: JointModel) -> None:
-    """For a model whose separator is no longer the one that the branch learned from."""
-    model.lead_branch = None
-    if isinstance(model.spec, ModelSpec):
-        model.spec = replace(model.spec, lead_branch=None)
-
-
 def build_network(spec: NetworkSpec) -> Model:
     """A model that is one plugin, with fresh weights and its defaults spelt out."""
     model: Model

@@ -211,7 +211,9 @@ def with_further_sources(model: MelodyInfo, names: Sequence[str]) -> dict[str, M
         ours = pair if name == pair.target else None
         if ours is None and (shipped := shipped_name(name)):
             ours = load_cascade(shipped, "--stems")
-        clock = (ours or pair).sample_rate, (ours or pair).hop
+        # Halves that hear a song together need one clock to cut it into the same chunks.
+        timed = ours if ours and separator.own_chunking else pair
+        clock = timed.sample_rate, timed.hop
         member = JointModel(separator, ours.estimator if ours else NoPitch(*clock), *clock)
         member.target, member.needs_whole_hop = name, not member.runs_in_turn
         member.swapped, member.eval_precision = pair.swapped, pair.eval_precision

@@ -34,7 +34,6 @@ from majl_plugins.storage.hub import is_address
 
 HALF_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
 _KINDS = HALF_KINDS | {"encoder": "encoder"}
-SHIPPED_SEPARATOR = "compact_stereo"
 UNTRAINED = "random"
 
 PathLike = str | os.PathLike[str]
@@ -321,9 +320,3 @@ def _renamed_for(part: nn.Module, state: dict[str, Tensor]) -> dict[str, Tensor]
         if renamed.keys() & wanted and not state.keys() & wanted:
             return renamed
     return state
-
-
-def __getattr__(name: str) -> Any:
-    if name != "load_pair":
-        raise AttributeError(name)
-    return __import__("majl_plugins.models.pairs", fromlist=[name]).load_pair

@@ -343,9 +343,6 @@ class SourcesModel(SeveralInfo, Model):
         return Prediction(targets * level.unsqueeze(1), logits)
 
 
-SeveralTargets = SourcesModel
-
-
 def run_separator(
     separator: Separator, mixture: Tensor, rate: int, source: str | None = None
 ) -> Tensor:

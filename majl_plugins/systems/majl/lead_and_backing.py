@@ -29,7 +29,7 @@ from majl_plugins.systems.majl.dwhs_plus import relative_error
 from majl_plugins.systems.majl.frame_losses import frame_means
 from majl_plugins.systems.majl.objective import JointObjective, weighting_for
 from majl_plugins.systems.majl.settings import MajlSettings
-from majl_plugins.systems.majl.two_stage import TwoStageRun
+from majl_plugins.systems.majl.two_stage import TwoStages
 from majl_plugins.tasks.melody.examples import (
     Example,
     Examples,
@@ -37,7 +37,7 @@ from majl_plugins.tasks.melody.examples import (
     examples_of,
     prepare_track,
 )
-from majl_plugins.training.stages import Run, TrainingSet
+from majl_plugins.training.curriculum import TrainingSet
 
 
 class DividedExample(NamedTuple, Generic[Array]):
@@ -91,7 +91,7 @@ def prepare_divided(
     return replace(whole, is_divided=True, backing_vocals=written)
 
 
-class LeadAndBackingRun(TwoStageRun):
+class DividedStages(TwoStages):
     """MAJL's stages, on examples whose lead is known where the tracks allow."""
 
     @property
@@ -124,6 +124,8 @@ class LeadAndBacking(JointObjective):
     `solos` names the datasets whose tracks have one voice. `weight` is that error's.
     """
 
+    curriculum = DividedStages
+
     def __init__(
         self,
         model: Model,
@@ -138,10 +140,6 @@ class LeadAndBacking(JointObjective):
         super().__init__(model, weighting_for(model, recipe_settings), recipe_settings)
         (model.lead_branch or add_lead_branch(model, {})).requires_grad_(True)
         self._weight = float(weight)
-
-    def run_class(self) -> type[Run]:
-        """MAJL's stages."""
-        return LeadAndBackingRun
 
     def parts(self) -> list[nn.Module]:
         """The branch too."""

@@ -17,6 +17,7 @@ from majl_plugins import (
     load_exported,
     load_model,
     load_pair,
+    save_model,
     separate,
     separate_files,
     separate_stream,
@@ -25,6 +26,7 @@ from majl_plugins import (
 from majl_plugins.core.track import AudioSource, Stem, Track
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.inference.stream import model_for
+from majl_plugins.models.starting import keep_lead
 from majl_plugins.models.tensor_file import read_tensors
 from majl_plugins.systems.majl.lead_and_backing import (
     DividedExample,
@@ -156,12 +158,32 @@ def test_the_branch_stays_only_with_the_separator_that_it_learned_from(trained, 
     assert not load_pair(model=trained, separator_weights="karaoke").finds_lead
     assert load_pair(model="karaoke", separator_weights=trained).finds_lead
     with pytest.raises(MajlError, match="cannot divide its vocals"):
-        separate(SONG, RATE, run(tmp_path / "tuned", **start), BOTH)
+        separate(SONG, RATE, "karaoke", BOTH)
 
 
-def test_a_fine_tune_says_that_it_drops_the_branch(trained, tmp_path):
-    tuned = run(tmp_path, model_from=str(trained))
-    assert "the tuned model will not" in (tuned / "log.txt").read_text()
+def test_a_fine_tune_divides_its_own_vocals_as_its_origin_would(model, tmp_path):
+    save_model(model, origin := tmp_path / "origin.safetensors")
+    folder = run(tmp_path, model_from=str(origin), lr=0.01)
+    tuned, (checkpoint,) = load_model(folder), folder.glob("stage1/checkpoints/*/objective.ckpt")
+    last = {key.removeprefix("model."): value for key, value in torch.load(checkpoint).items()}
+    tuned.load_state_dict({key: last[key] for key in tuned.state_dict()})
+    assert not torch.equal(tuned.separator.position, model.separator.position)
+    shares = []
+    for own in (model, tuned):
+        own.eval_precision = "fp32"
+        with own.lead_branch.band_outputs[0].register_forward_hook(lambda *a: shares.append(a[2])):
+            found = separate(SONG, RATE, own, BOTH).stems
+    assert len(shares) == 2 and torch.allclose(*shares, atol=1e-5)
+    vocals = separate(SONG, RATE, tuned).vocals
+    assert np.allclose(found["lead_vocals"] + found["backing_vocals"], vocals, atol=1e-5)
+
+
+def test_a_fine_tune_whose_checkpoint_has_no_branch_resumes():
+    keep_lead(model := load_model("shipped"))
+    state = {key: value for key, value in model.state_dict().items() if "lead_" not in key}
+    model.load_state_dict(state)
+    with pytest.raises(RuntimeError, match="Missing key"):
+        load_model("shipped").load_state_dict(state)
 
 
 def test_the_branch_can_learn_alone(trained, tmp_path):
@@ -208,7 +230,7 @@ def test_streams_and_scores_have_both(model, trained):
     pieces = list(separate_stream([SONG], RATE, model, stems=BOTH.stems, delay=2))
     assert sum(len(piece.stems["backing_vocals"]) for piece in pieces) == len(SONG)
     divided = model_for(model, BOTH)
-    scores = evaluate("custom", trained.parent / "data", divided, split="valid")["summary"]
+    scores = evaluate("custom", trained.parent / "data", divided, split="train")["summary"]
     assert {"sdr/lead_vocals", "sdr/backing_vocals", "rpa/lead_vocals"} <= scores.keys()
 
 
