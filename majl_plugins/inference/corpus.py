@@ -19,7 +19,7 @@ from majl_plugins.inference.inputs import find_songs, in_shard, song_folders
 from majl_plugins.inference.jobs import Job, Loader, load, on_workers, run_job
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.plan import model_settings
-from majl_plugins.inference.progress import Progress
+from majl_plugins.inference.progress import OnProgress
 from majl_plugins.inference.side_by_side import in_order, network_workers
 from majl_plugins.inference.song import Outcome, Shared
 from majl_plugins.inference.song_folder import finished_summary
@@ -34,7 +34,7 @@ def separate_files(
     model: ModelSource | Loader = None,
     options: Options | None = None,
     *,
-    progress: bool | Progress = False,
+    progress: bool | OnProgress = False,
     on_outcome: Callable[[Outcome], None] | None = None,
     cancel: Event | None = None,
     tree: bool = False,
@@ -141,7 +141,7 @@ def _entry(job: Job, outcome: Outcome, root: Path) -> Entry:
 class _Meter:
     """Tells a bar or the caller how much is done, and ends the work when the caller asks."""
 
-    def __init__(self, progress: bool | Progress, cancel: Event | None) -> None:
+    def __init__(self, progress: bool | OnProgress, cancel: Event | None) -> None:
         self._progress, self._cancel, self._lock = progress, cancel, Lock()
         self._tell = progress if callable(progress) else None
         self._begun: dict[int, float] = {}

@@ -17,8 +17,8 @@ from majl_plugins.core.text import user_path
 from majl_plugins.inference.exported import ModelSource
 from majl_plugins.inference.inputs import SongInput, as_file
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.plan import Plan, Settings, model_settings
-from majl_plugins.inference.progress import Progress
+from majl_plugins.inference.plan import FileSettings, OutputPlan, model_settings
+from majl_plugins.inference.progress import OnProgress
 from majl_plugins.inference.song import Outcome, Shared, separate_song
 from majl_plugins.inference.stream import ready_model
 from majl_plugins.inference.workers import as_finished
@@ -46,12 +46,12 @@ def load(source: ModelSource | Loader, options: Options) -> ModelInfo:
     """The model for all songs. What none of them could give is refused here."""
     given = source() if callable(source) and not isinstance(source, ModelInfo) else source
     model = ready_model(given, options)
-    Plan(model, options, {})
+    OutputPlan(model, options, {})
     return model
 
 
 def run_job(
-    job: Job, model: ModelInfo, options: Options, shared: Shared, progress: Progress
+    job: Job, model: ModelInfo, options: Options, shared: Shared, progress: OnProgress
 ) -> Outcome:
     """`separate_song`, for an input that may be a pipe."""
     song = job.song
@@ -82,7 +82,7 @@ class _Command:
 
 
 # In a worker: the model of each command that it serves.
-_loaded: dict[_Command, tuple[ModelInfo, Settings]] = {}
+_loaded: dict[_Command, tuple[ModelInfo, FileSettings]] = {}
 _loading = threading.Lock()
 
 
@@ -146,7 +146,7 @@ def _pickled(model: ModelSource | Loader) -> bytes:
         ) from error
 
 
-def _load_first(command: _Command) -> tuple[Settings, list[str]]:
+def _load_first(command: _Command) -> tuple[FileSettings, list[str]]:
     """Load the command's model unless this worker has it, and say which one it is."""
     if not command.scratch.is_dir():
         raise MajlError(f"{command.scratch.parent}: a worker cannot see this folder. Is it shared?")

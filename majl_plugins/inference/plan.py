@@ -23,7 +23,7 @@ from majl_plugins.storage.fingerprint import fingerprint_bytes
 from majl_plugins.storage.record import UNKNOWN
 
 # The model and the options that decide a file's content, as JSON values.
-Settings = dict[str, Any]
+FileSettings = dict[str, Any]
 
 # These choose which files are written, and change nothing inside them.
 _CHOICES_OF_FILES = {"format", "notes_only", "overwrite", "all_stems", "only"}
@@ -32,7 +32,7 @@ _NOT_IN_STEMS = {*FILE_OPTIONS, *PITCH_OPTIONS, *NOTE_OPTIONS, *LYRICS_OPTIONS, 
 _CURVE, _ARRAY = "f0.csv", "f0.npy"
 
 
-def model_settings(model: ModelInfo) -> Settings:
+def model_settings(model: ModelInfo) -> FileSettings:
     """What tells this model's files from another's."""
     settings = {"model": model.fingerprint(), **model.swapped}
     if model.eval_precision != "auto":
@@ -42,7 +42,7 @@ def model_settings(model: ModelInfo) -> Settings:
     return settings
 
 
-class Plan:
+class OutputPlan:
     """What one command makes of a song.
 
     Attributes:
@@ -51,7 +51,7 @@ class Plan:
         unasked: The files that `--only` leaves out.
     """
 
-    def __init__(self, model: ModelInfo, options: Options, of_model: Settings) -> None:
+    def __init__(self, model: ModelInfo, options: Options, of_model: FileSettings) -> None:
         self.model, self.options, self.task = model, options, task_of(model)
         self.stems = stems_wanted(model, options)
         self.stem_files = [f"{stem}.{options.format}" for stem in self.stems]
@@ -65,12 +65,12 @@ class Plan:
         self.unasked = set(possible).difference(self.names)
         self._settings = of_model | _option_settings(model, options)
 
-    def settings_of(self, name: str) -> Settings:
+    def settings_of(self, name: str) -> FileSettings:
         """Every option counts, unless the file is known to ignore it."""
         ignored = self._ignored(name)
         return {key: value for key, value in self._settings.items() if key not in ignored}
 
-    def differences(self, name: str, then: Settings) -> set[str]:
+    def differences(self, name: str, then: FileSettings) -> set[str]:
         """The settings by which a file that was made earlier does not go with these files."""
         if then.get("model") == UNKNOWN:
             return set()
@@ -95,7 +95,7 @@ class Plan:
         return _CHOICES_OF_FILES | _ENCODING | {"f0_hop", *self.task.ignored_options(name)}
 
 
-def _option_settings(model: ModelInfo, options: Options) -> Settings:
+def _option_settings(model: ModelInfo, options: Options) -> FileSettings:
     """The options that are not at their defaults."""
     # What counts is which sources the model gives, and not whether the user has named them.
     values = vars(options) | {"stems": () if model.targets == (VOCALS,) else model.targets}

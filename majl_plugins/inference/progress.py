@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from majl_plugins.inference.options import Options
 
 # Is told the share that is done, from 0 to 1. It may raise to end the work.
-Progress = Callable[[float], None]
+OnProgress = Callable[[float], None]
 
 _listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("progress", default=None)
 
@@ -19,7 +19,7 @@ def advance(step: str, share: float) -> None:
 
 
 @contextmanager
-def reporting(progress: Progress | None, options: Options) -> Iterator[None]:
+def reporting(progress: OnProgress | None, options: Options) -> Iterator[None]:
     """Turn each `advance` within the block into a share of all that the options ask for."""
     # The steps in their order, each with its rough time over that of the default command.
     costs = {

@@ -15,8 +15,8 @@ from majl_plugins.audio.writer import check_format
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.plan import Plan, Settings, model_settings
-from majl_plugins.inference.progress import Progress, reporting
+from majl_plugins.inference.plan import FileSettings, OutputPlan, model_settings
+from majl_plugins.inference.progress import OnProgress, reporting
 from majl_plugins.inference.song_folder import SongFolder, Summary
 from majl_plugins.inference.stem_files import write_stems
 from majl_plugins.inference.stream import SongStream, with_words
@@ -64,7 +64,7 @@ class Shared(NamedTuple):
         follows_moves: Whether a finished song's record learns where the song lies now.
     """
 
-    model_settings: Settings
+    model_settings: FileSettings
     scratch: Path
     follows_moves: bool = False
 
@@ -77,7 +77,7 @@ def separate_song(
     *,
     name: str | None = None,
     source: Path | None = None,
-    progress: Progress | None = None,
+    progress: OnProgress | None = None,
     shared: Shared | None = None,
 ) -> Outcome:
     """Make the outputs that `folder` lacks, all of them or none.
@@ -102,7 +102,7 @@ def separate_song(
         options = with_words(options, song)
     except MajlError as error:
         options, lyrics_error = options.without_lyrics(), str(error)
-    plan = Plan(model, options, shared.model_settings)
+    plan = OutputPlan(model, options, shared.model_settings)
     home = SongFolder(folder, song, source, name, plan)
     if kept := not home.to_make:
         home.keep(shared.follows_moves)
@@ -112,7 +112,7 @@ def separate_song(
                 found, seconds = _separate(song, staging, name, plan, home.to_make)
                 if found.lyrics_error:
                     lyrics_error = found.lyrics_error
-                    plan = Plan(model, options.without_lyrics(), shared.model_settings)
+                    plan = OutputPlan(model, options.without_lyrics(), shared.model_settings)
                 with _WRITING:
                     plan.task.write(found, staging, song, plan.options)
             kept = not home.commit(staging, plan, _summary(found, seconds))
@@ -121,7 +121,7 @@ def separate_song(
 
 
 def _separate(
-    song: Path, staging: Path, name: str, plan: Plan, wanted: Collection[str]
+    song: Path, staging: Path, name: str, plan: OutputPlan, wanted: Collection[str]
 ) -> tuple[Transcription, float]:
     """Write the stems that are `wanted` or that the report plays, and any `f0.npy`.
 
@@ -163,7 +163,9 @@ def _check_report_length(reader: AudioReader, stems: int, speed: float) -> None:
         )
 
 
-def _write_arrays(found: Transcription, folder: Path, plan: Plan, samples: int, rate: int) -> None:
+def _write_arrays(
+    found: Transcription, folder: Path, plan: OutputPlan, samples: int, rate: int
+) -> None:
     """Hz at samples 0, `f0_hop`, ... of the stems. A curve's last frame lasts to the end."""
     for name in plan.names:
         if (hop := plan.options.f0_hop) and name.endswith("f0.npy"):

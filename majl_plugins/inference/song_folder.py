@@ -9,7 +9,7 @@ from typing import NamedTuple
 from majl_plugins.audio.writer import FORMATS
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS
-from majl_plugins.inference.plan import Plan, Settings
+from majl_plugins.inference.plan import FileSettings, OutputPlan
 from majl_plugins.inference.task import LYRICS_OPTIONS
 from majl_plugins.storage.atomic import folder_lock, move_into
 from majl_plugins.storage.fingerprint import file_state, fingerprint
@@ -31,7 +31,7 @@ class SongFolder:
     have been `edited` since they were written are never lost.
     """
 
-    def __init__(self, folder: Path, path: Path, source: Path, name: str, plan: Plan) -> None:
+    def __init__(self, folder: Path, path: Path, source: Path, name: str, plan: OutputPlan) -> None:
         self._folder, self._path, self._name = folder, path, name
         self._record = Record.read(folder)
         self._modified_ns = path.stat().st_mtime_ns
@@ -54,7 +54,7 @@ class SongFolder:
                         record.files[name] = record.files[name]._replace(modified_ns=modified_ns)
                     record.save()
 
-    def commit(self, staging: Path, plan: Plan, summary: Summary) -> bool:
+    def commit(self, staging: Path, plan: OutputPlan, summary: Summary) -> bool:
         """Move the files that `plan` gave from `staging` to the folder. False if it needs none."""
         folder, now = self._folder, _identify(self._path, self._song)
         is_same = now["fingerprint"] == self._song["fingerprint"]
@@ -92,7 +92,7 @@ class SongFolder:
         self._warn()
         return bool(made)
 
-    def _decide(self, plan: Plan) -> None:
+    def _decide(self, plan: OutputPlan) -> None:
         folder, record, outputs = self._folder, self._record, _outputs(self._record)
         is_this_song = record.about.get("fingerprint") == self._song["fingerprint"]
         differing = {name: plan.differences(name, then) for name, then in outputs.items()}
@@ -149,7 +149,7 @@ class SongFolder:
             return False
         return path.suffix != ".csv" or not path.read_bytes().endswith(b"\n")
 
-    def _make_room(self, staging: Path, needed: set[str], plan: Plan) -> set[str]:
+    def _make_room(self, staging: Path, needed: set[str], plan: OutputPlan) -> set[str]:
         """Clear the places of the staged files that will move in, and drop the others."""
         folder, removed = self._folder, []
         # Old files go first, so that a crash cannot leave them under the new record.
@@ -230,13 +230,13 @@ def finished_summary(folder: Path, source: Path) -> Summary | None:
     return None
 
 
-def _outputs(record: Record) -> dict[str, Settings]:
+def _outputs(record: Record) -> dict[str, FileSettings]:
     """The song's files that are still there. A score table, say, has no settings."""
     files = record.files.items()
     return {n: w.settings for n, w in files if w.settings and os.path.lexists(record.folder / n)}
 
 
-def _identify(song: Path, known: Settings) -> dict[str, str]:
+def _identify(song: Path, known: FileSettings) -> dict[str, str]:
     """A song need not be read again while it is in the state in which it is `known`."""
     state = file_state(song, trusts_fine_times=True)
     digest = known.get("fingerprint") if state and known.get("state") == state else None

@@ -24,8 +24,6 @@ from majl_plugins.plugins.registry import installed
 if TYPE_CHECKING:
     from torch.utils.data import Dataset
 
-    from majl_plugins.data.sampling import TrainingData
-
 logger = logging.getLogger(__name__)
 
 FILE_OPTIONS = ("plot", "report", "polyphonic", "pitch_bends", "score")
@@ -140,11 +138,13 @@ class Task:
     def __init__(self, model: ModelInfo) -> None:
         self.model = model
 
-    def check_data(self, data: "TrainingData", tracks: Sequence[Track]) -> None:
-        """Raise `MajlError` on anything that would stop a run later; it reads all `tracks`."""
+    def check_data(self, data: Any, tracks: Sequence[Track]) -> None:
+        """Raise `MajlError` on what in a `TrainingData` or its `tracks` would stop a run."""
 
-    def examples(self, data: "TrainingData") -> "tuple[Dataset[Any], Sequence[int]]":
+    def examples(self, data: Any) -> "tuple[Dataset[Any], Sequence[int]]":
         """The training set, and the length of each track in samples of the model's `sample_rate`.
+
+        `data` is the run's `TrainingData`.
 
         An example is a named tuple of arrays. Its key is a tuple of whole numbers, which must seed
         all that is random in it, so that a resumed run draws the same.

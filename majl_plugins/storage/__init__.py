@@ -1,1 +1,1 @@
-"""Atomic writes, fingerprints, format versions and the one downloader."""
+"""Files of any kind: text, tables, atomic writes, the record of what MAJL wrote, downloads."""
