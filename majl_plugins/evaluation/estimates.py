@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import correlate
 
 from majl_plugins.audio.reader import read_channels, read_mono, stored_format
 from majl_plugins.core.arrays import Floats
@@ -20,7 +19,7 @@ from majl_plugins.core.text import one_line
 from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.data.loading import LoadedTrack, load_track, with_length
 from majl_plugins.data.readers.files import audio_files, visible
-from majl_plugins.data.stems import is_silent
+from majl_plugins.data.stems import fit_to
 from majl_plugins.evaluation import metrics
 from majl_plugins.evaluation.trained_tracks import song_name
 from majl_plugins.inference.inputs import portable_name
@@ -31,7 +30,7 @@ from majl_plugins.labels.pitch_table import read_pitch_table
 
 logger = logging.getLogger(__name__)
 
-# By this much a stem may be late, early, long or short, and a last note may start after the end.
+# By this much a stem may be too long or too short, and a last note may start after the end.
 _SLACK_SECONDS = 0.25
 # Moving a stem in time must gain this much, so that no move is by chance.
 _DELAY_GAIN_DB = 1.0
@@ -149,23 +148,19 @@ def _read_stem(path: Path, truth: LoadedTrack, rate: int, channels: int | None) 
     """In time with the true stem: a lossy encoder's delay is no fault of the separation."""
     sources, length = [AudioSource(path)], len(truth.mixture)
     stem = read_channels(sources, rate, channels) if channels else read_mono(sources, rate)
-    reach = round(_SLACK_SECONDS * rate)
     require(
-        abs(len(stem) - length) <= reach,
+        abs(len(stem) - length) <= _SLACK_SECONDS * rate,
         f"{path}: lasts {len(stem) / rate:.2f} s, but its song lasts {length / rate:.2f} s.",
     )
-    unmoved = with_length(stem, length)
-    if truth.target is None or is_silent(truth.target, truth.mixture):
+    unmoved, delay = with_length(stem, length), round(fit_to(stem, truth.mixture, rate).delay)
+    if not delay or truth.target is None or not truth.target.any():
         return unmoved
-    padded = with_length(np.insert(stem, [0] * reach, 0, axis=0), length + 2 * reach)
-    found, true = (signal.reshape(len(signal), -1).sum(1) for signal in (padded, truth.target))
-    start = int(np.argmax(correlate(found, true, "valid", "fft")))
-    moved = padded[start : start + length]
+    moved = with_length(np.insert(stem[max(delay, 0) :], np.zeros(max(-delay, 0), int), 0, axis=0), length)
     before, after = (metrics.sdr(truth.target, signal) for signal in (unmoved, moved))
-    if after < max(before, 0) + _DELAY_GAIN_DB:
+    if after < before + _DELAY_GAIN_DB:
         return unmoved
-    delay = f"{1000 * abs(start - reach) / rate:.1f} ms {'late' if start > reach else 'early'}"
-    logger.warning("%s: is %s, and was moved into time before scoring.", path, delay)
+    how = f"{1000 * abs(delay) / rate:.1f} ms {'late' if delay > 0 else 'early'}"
+    logger.warning("%s: is %s, and was moved into time before scoring.", path, how)
     return moved
 
 
