@@ -1,5 +1,5 @@
 # The setting of the method study; docs/method.md explains it.
-#   majl study hparams/study.yaml --jobs 2
+#   majl study hparams/study.yaml --plan recipes/mir1k/plans/parts.yaml --jobs 2
 extends: majl.yaml
 output_folder: results/study
 

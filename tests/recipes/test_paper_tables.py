@@ -39,7 +39,6 @@ from majl_plugins import (
     train,
 )
 from majl_plugins.cli.main import main
-from majl_plugins.tools.study.plan import read_plan
 from majl_plugins.tools.study.results import read_table
 from majl_plugins.tools.study.study import Request, Study
 from majl_plugins.training import experiment
@@ -55,7 +54,7 @@ def _in_the_data_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MAJL_DATA", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     # Drawing would take most of the time.
-    monkeypatch.setattr(experiment, "draw_curves", lambda *_: None)
+    monkeypatch.setattr(experiment, "draw_curves", lambda *_: b"")
 
 
 @pytest.fixture
@@ -102,7 +101,7 @@ def test_every_row_of_majls_table_has_the_same_split_and_size(tmp_path, size, ba
         PLANS / "majl_table2.yaml",
         Request(f"{size}/resunet_crepe", {"dataset": "medleydb"}),
     )
-    table, methods = Study(request, read_plan(path), path, tmp_path), []
+    table, methods = Study(request, path), []
     for row in table.arms:
         hparams = table.trial(row, 1).recipe
         settings = hparams.settings

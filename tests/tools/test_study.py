@@ -6,9 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-import torch
-from helpers import QUICK, ROOT, flags, write_text
-from safetensors.torch import load_file
+from helpers import QUICK, ROOT, flags, same, weights, write_text
 from scipy.stats import ttest_rel
 
 from majl_plugins import MajlError, train
@@ -16,21 +14,22 @@ from majl_plugins.cli.main import main
 from majl_plugins.data.loading import load_track
 from majl_plugins.data.readers.mir1k import read_mir1k
 from majl_plugins.systems.majl.dwhs import DEFAULT_CAP
-from majl_plugins.tools.study import parts, results, summary
+from majl_plugins.tools.study import results, summary
 from majl_plugins.tools.study.measuring import hard_tracks
 from majl_plugins.tools.study.plan import merged, read_plan
 from majl_plugins.training import experiment
 from majl_plugins.training.brain import JointBrain
-from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import load_hparams, parse_overrides
 from majl_plugins.training.config.objects import to_plain
 from majl_plugins.training.corpus import gather_corpus
+
+PARTS = ROOT / "recipes/mir1k/plans/parts.yaml"
 
 
 @pytest.fixture
 def study(mir1k, tmp_path, monkeypatch):
     # Drawing would take most of the time.
-    monkeypatch.setattr(experiment, "draw_curves", lambda *_: None)
+    monkeypatch.setattr(experiment, "draw_curves", lambda *_: b"")
     settings = QUICK | {"max_steps": 2, "data_folder": mir1k, "output_folder": tmp_path / "study"}
     return lambda *words: main(["study", "study.yaml", *flags(settings), *map(str, words)])
 
@@ -48,87 +47,74 @@ def test_intervals_pair_the_seeds():
     assert interval == pytest.approx(tuple(ttest_rel(own, other).confidence_interval()))
 
 
-def test_a_whole_study_equals_lone_runs_and_resumes(study, mir1k, tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "_GRADIENT_BATCHES", 2)
-    folder = tmp_path / "study"
-    assert study("--seeds", 2, "--labelled_singers", 2) == 0
-    rows, figures = read(folder / "study.json"), read(folder / "summary.json")
-    methods = ["pipeline", "naive", "dwhs", "dwhs_plus", "few_labels_stage1", "few_labels_stage2"]
-    methods += [f"wrong_labels_{method}" for method in methods[1:4]]
-    assert [(r["method"], r["seed"], r["steps"]) for r in rows] == [
-        (m, s, 2) for s in (2,) for m in methods
-    ]
-    assert [point["threshold"] for point in figures["thresholds"]] == [0.5, 0.6, 0.7, 0.8, 0.9]
-    assert figures["thresholds"][0]["kept"] == 100 and figures["loss_balance"]
-    gain = figures["gains"]["dwhs over naive"]["sdr"]["mean"]
-    assert gain == pytest.approx(rows[2]["sdr"] - rows[1]["sdr"])
-    assert all((folder / name).stat().st_size for name in ("weights.png", "thresholds.png"))
-
-    for run, changes in (
-        ("threshold_0.9-2", {"seed": 2, "labelled_singers": 2, "confidence_threshold": 0.9}),
-        ("wrong_labels_naive-2", {"method": "naive", "seed": 2, "corrupted_share": 0.2}),
-    ):
-        place = {"data_folder": mir1k, "output_folder": tmp_path / run, "max_steps": 2}
-        alone = train("study.yaml", **QUICK | place | changes)
-        lone, shared = (
-            load_file(home / run / "model.safetensors") for home in (tmp_path, folder / "runs")
-        )
-        assert all(torch.equal(lone[name], shared[name]) for name in lone)
-    assert rows[-3]["sdr"] == pytest.approx(alone["stage1"]["sdr"], abs=0.001)
-
-    # As a release left the folder: with no table, and no ledger of its files.
-    shutil.rmtree(folder / "records")
-    (folder / ".majl-files.json").unlink()
-    monkeypatch.setattr(JointBrain, "fit", None)
-    assert study("--seeds", 2, "--labelled_singers", 2) == 0
-    assert read(folder / "study.json") == rows
+def plan_of(path, arms, split="valid"):
+    return "--plan", write_text(path, f"split: {split}\nseeds: [2]\narms:\n{arms}")
 
 
-def test_variants_meet_validation_data_only_in_two_processes(study, tmp_path):
-    text = """
-    first: {labelled_singers: 2, calibrate_confidence: true}
-    again: {labelled_singers: 2, teacher: first}
-    warm: {method: dwhs, method_args: {warmup: 5e-1}, lr: 1e-3}
+def test_a_study_equals_lone_runs_and_resumes(study, mir1k, tmp_path, monkeypatch):
+    arms = """
+      few: {labelled_singers: 2}
+      sure:
+        {labelled_singers: 2, confidence_threshold: 0.9, copies: [few/stage1, few/pseudo_labels]}
     """
-    variants = write_text(tmp_path / "variants.yaml", text)
-    assert study("--variants", variants, "--seeds", 7, "--jobs", 2) == 0
-    rows = read(tmp_path / "study/variants.json")
+    plan, folder = plan_of(tmp_path / "two.yaml", arms, "test"), tmp_path / "study"
+    assert study(*plan) == 0
+    rows = read(folder / "two/study.json")
+    methods = [f"{arm}_stage{stage}" for arm in ("few", "sure") for stage in (1, 2)]
+    assert [(r["method"], r["seed"], r["steps"]) for r in rows] == [(m, 2, 2) for m in methods]
+    place = {"data_folder": mir1k, "output_folder": tmp_path / "alone", "max_steps": 2}
+    changes = {"seed": 2, "labelled_singers": 2, "confidence_threshold": 0.9}
+    alone = train("study.yaml", **QUICK | place | changes)
+    assert same(weights(tmp_path / "alone"), weights(folder / "two/runs/sure-2"))
+    assert rows[-1]["sdr"] == pytest.approx(alone["stage2"]["sdr"], abs=0.001)
+
+    shutil.rmtree(folder / "records")
+    monkeypatch.setattr(JointBrain, "fit", None)
+    assert study(*plan) == 0 and read(folder / "two/study.json") == rows
+
+
+def test_a_plan_for_validation_never_meets_test_data_in_two_processes(study, tmp_path):
+    arms = """
+      first: {labelled_singers: 2, calibrate_confidence: true}
+      again: {labelled_singers: 2, teacher: first}
+      warm: {method: dwhs, method_args: {warmup: 5e-1}, lr: 1e-3}
+    """
+    assert study(*plan_of(tmp_path / "three.yaml", arms), "--seeds", 7, "--jobs", 2) == 0
+    rows, runs = read(tmp_path / "study/three/study.json"), tmp_path / "study/three/runs"
     assert [row["method"] for row in rows][2:] == ["again_stage1", "again_stage2", "warm"]
-    runs = tmp_path / "study/runs"
-    assert read(runs / "again-7/run.json")["settings"]["teacher"] == str(
-        runs / "first-7/model.safetensors"
-    )
+    teacher = read(runs / "again-7/run.json")["settings"]["teacher"]
+    assert teacher == str(runs / "first-7/model.safetensors")
     assert not any(read(path)["test"] for path in runs.glob("*/*/scores.json"))
-    table = results.read_table(tmp_path / "study/records/variants/results.csv")
+    table = results.read_table(tmp_path / "study/records/three/results.csv")
     teachers = {record.arm: record.settings.get("teacher") for record in table}
     assert teachers == {"first": None, "again": "<runs>/first-7/model.safetensors", "warm": None}
 
 
-@pytest.mark.parametrize(
-    ("last", "message"),
-    [
-        ("b: {method: naiv}", "variants.yaml, arm b: Unknown weighting 'naiv'"),
-        ("a: {method: dwhs}", 'duplicate key "a"'),
-        ("b: naive", "variants.yaml: expected lines such as"),
-    ],
-)
-def test_a_bad_variant_stops_the_study_before_any_trains(study, tmp_path, capsys, last, message):
-    variants = write_text(tmp_path / "variants.yaml", "a: {method: naive}\n" + last)
-    assert study("--variants", variants) == 1 and message in capsys.readouterr().err
-    assert not (tmp_path / "study").exists()
+def test_a_study_that_an_earlier_release_began_keeps_its_split(study, mir1k, tmp_path, capsys):
+    # The fixture's leon_1 is sung over the backing track of tammy_1.
+    for path in list(mir1k.glob("*/bug_*")):
+        path.rename(path.with_name(path.name.replace("bug", "tammy")))
+    plan = "--plan", write_text(tmp_path / "pair.yaml", PAIR)
+    table = tmp_path / "study/records/pair/results.csv"
+    old = gather_corpus(load_hparams("study.yaml", {"data_folder": mir1k}).settings, True)
+    scores = [results.Result(1, "main", 2, {"sdr": 77.0})]
+    results.append(table, results.Record("a", 3, "valid", old.fingerprint(), None, scores, True))
+    assert study(*plan) == 0 and "training on 4 tracks" in capsys.readouterr().out
+    first, second = results.read_table(table)
+    assert (first.results, second.data, second.earlier) == (scores, old.fingerprint(), True)
+    assert study(*plan, "--arms", "b", "--output_folder", tmp_path / "new") == 0
+    assert "training on 3 tracks" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["--max_minutes", 1], "equal steps"),
-        (["--parts", "method"], "Did you mean 'methods'"),
-        (["--seeds", "1,2"], "must be a list"),
-        (["--records"], "--records needs a path"),
-        (["--arms", "naiv"], "Did you mean 'naive'"),
-        (["--plan", "a.yaml", "--parts", "methods"], "neither --variants nor --parts"),
-        (["--jobs", 0], "whole number from 1"),
-        (["--variants", "missing.yaml"], "missing.yaml: cannot be read"),
+        ([], "needs --plan FILE"),
+        (["--plan"], "--plan needs a path"),
+        (["--plan", PARTS, "--seeds", "1,2"], "must be a list"),
+        (["--plan", PARTS, "--arms", "naiv"], "Did you mean 'naive'"),
+        (["--plan", PARTS, "--jobs", 0], "whole number from 1"),
+        (["--plan", "missing.yaml"], "missing.yaml: cannot be read"),
     ],
 )
 def test_bad_options(study, capsys, words, message):
@@ -166,7 +152,7 @@ def test_a_plan_goes_on_from_its_table_alone(study, tmp_path, capsys, monkeypatc
     shutil.rmtree(tmp_path / "study")
     assert study(*trial) == 0
     assert [path.name for path in tmp_path.glob("study/trial/runs/*-3")] == ["high-3"]
-    assert sorted(path.name for path in (kept / "trial").iterdir()) == ["results.csv", "summary.md"]
+    assert sorted(path.name for path in kept.glob("trial/[!.]*")) == ["results.csv", "summary.md"]
     table = kept / "trial/results.csv"
     low, _, high, quiet = rows = list(csv.DictReader(table.read_text().splitlines()))
     assert json.loads(high["settings"])["method_args"] == {"hidden": 4, "cap": 9}
@@ -212,26 +198,22 @@ def test_a_first_version_record_opens_and_a_seed_never_mixes_two_sets_of_tracks(
     assert [r.arm for r in results.read_table(old.with_name("results.csv"))] == ["a", "a", "b"]
 
 
-@pytest.mark.parametrize(
-    "name", ["records/pair/summary.md", "pair/study.json", "pair/weights-a.png"]
-)
-def test_a_users_file_in_the_way_stops_the_study_before_it_trains(study, tmp_path, capsys, name):
-    own = write_text(tmp_path / "study" / name, "[]")
-    assert study("--plan", write_text(tmp_path / "pair.yaml", PAIR)) == 1
-    assert "did not write" in capsys.readouterr().err and own.read_text() == "[]"
-    assert not (tmp_path / "study/pair/runs").exists()
-
-
-def test_an_edited_summary_is_kept_unless_overwritten(study, tmp_path, monkeypatch):
+def test_edited_summaries_and_tables_are_set_aside(study, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     write_text(tmp_path / "pair.yaml", PAIR)
-    plan = "--plan", "~/pair.yaml", "--records", "~/kept", "--arms", "a"
-    assert study(*plan) == 0
-    path = tmp_path / "kept/pair/summary.md"
-    text = path.read_text()
-    write_text(path, f"{text}So a wins.")
-    assert study(*plan) == 1 and path.read_text().endswith("wins.")
-    assert study(*plan, "--overwrite") == 0 and path.read_text() == text
+    plan, kept = ("--plan", "~/pair.yaml", "--records", "~/kept"), tmp_path / "kept/pair"
+    assert study(*plan, "--arms", "a") == 0
+    edits = {
+        name: f"So a wins.\n{(kept / name).read_text()}" for name in ("summary.md", "results.csv")
+    }
+    for name, text in edits.items():
+        write_text(kept / name, text)
+    assert study(*plan) == 0 and len(results.read_table(kept / "results.csv")) == 2
+    assert {name: (kept / name.replace(".", ".old1.")).read_text() for name in edits} == edits
+    text = (kept / "summary.md").read_text()
+    write_text(kept / "summary.md", "So b wins.")
+    assert study(*plan, "--overwrite") == 0 and (kept / "summary.md").read_text() == text
+    assert not list(kept.glob("*.old2.*"))
 
 
 @pytest.mark.parametrize(
@@ -241,7 +223,7 @@ def test_an_edited_summary_is_kept_unless_overwritten(study, tmp_path, monkeypat
         (",5,", ",5.5,", "line 2: steps must be a whole number"),
         (",test,", ",Test.,", "line 2: split must be valid or test"),
         ("b,1", "a,1", "line 3: an earlier row has the same run"),
-        (",2,d,", ",3,d,", "format version 3 is newer"),
+        (",3,d,", ",4,d,", "format version 4 is newer"),
         ("scored_on", "notes", "not a study's table"),
     ],
 )
@@ -278,7 +260,7 @@ def test_layers_merge_by_one_rule():
 def test_labelled_minutes_keeps_whole_clips_and_more_keeps_the_same_ones(mir1k, others, labels):
     def corpus(seconds):
         keys = {"data_folder": mir1k, "labelled_minutes": seconds / 60, "other_labels": others}
-        return gather_corpus(load_hparams("study.yaml", keys, run_options.NAMES).settings)
+        return gather_corpus(load_hparams("study.yaml", keys).settings)
 
     one, three = corpus(0.9), corpus(2.1)
     assert (len(one.labelled), len(three.labelled)) == (1, 3)
@@ -314,10 +296,22 @@ def test_the_committed_plans_are_valid_and_those_of_methods_name_each_arms():
     assert arms and all("method" in arm for arm in arms)
 
 
+@pytest.mark.parametrize("path", sorted(PARTS.parent.glob("*.yaml")), ids=lambda path: path.stem)
+def test_the_committed_rows_say_which_split_their_plan_ran_on(path):
+    plan, table = read_plan(path), results.read_table(path.with_suffix("") / "results.csv")
+    assert {(r.arm, r.seed) for r in table} == {(a, s) for a in plan.arms for s in plan.seeds}
+    for record in table:
+        arguments = merged(plan.shared, plan.arms[record.arm]).get("dataset_args", {})
+        if record.settings is None:
+            assert record.data == f"MIR-1K by the split {arguments['split']}"
+        else:
+            assert record.settings.get("dataset_args", {}) == arguments
+
+
 def test_the_main_recipe_has_the_papers_weights_in_the_form_that_the_study_measured():
     table = results.read_table(ROOT / "recipes/mir1k/plans/plus/results.csv")
     measured = next(record.settings for record in table if record.arm == "late_pitch_cap_2")
-    settings = load_hparams("majl.yaml", {}, run_options.NAMES).settings
+    settings = load_hparams("majl.yaml", {}).settings
     assert settings.method == measured["method"]
     then = {"cap": DEFAULT_CAP, "doubt_from": 0.15}
     assert then | settings.method_args == measured["method_args"]

@@ -27,14 +27,13 @@ class Gain(Separator):
 
 @pytest.fixture
 def study(mir1k, tmp_path, monkeypatch):
-    monkeypatch.setattr(experiment, "draw_curves", lambda *_: None)
+    monkeypatch.setattr(experiment, "draw_curves", lambda *_: b"")
     monkeypatch.chdir(tmp_path)
 
-    def run(option, text, **settings):
+    def run(text, **settings):
         write_text(tmp_path / "arms.yaml", text)
         settings = QUICK | {"max_steps": 2, "data_folder": mir1k, "output_folder": "out"} | settings
-        choice = [option, text if option == "--parts" else "arms.yaml"]
-        assert main(["study", "study.yaml", *choice, *flags(settings)]) == 0
+        assert main(["study", "study.yaml", "--plan", "arms.yaml", *flags(settings)]) == 0
         runs = tmp_path.glob("out/**/run.json")
         return {run.parent.name: json.loads(run.read_text())["settings"] for run in runs}
 
@@ -45,25 +44,15 @@ def plan(arms):
     return f"split: test\nseeds: [1]\narms: {arms}"
 
 
-def test_flags_on_the_labels_reach_the_variants(study):
-    run = study("--variants", "a: {}", corrupted_share=0.5, labelled_singers=2, seeds=1)["a-1"]
-    assert (run["corrupted_share"], run["labelled_singers"]) == (0.5, 2)
-
-
-def test_a_flag_of_a_part_that_is_not_run_reaches_the_other_parts(study):
-    runs = study("--parts", "few_labels", corrupted_share=0.5, seeds=1)
-    assert runs["few_labels-1"]["corrupted_share"] == 0.5
-
-
 def test_a_list_of_teachers(study):
-    runs = study("--plan", plan("{a: {}, b: {labelled_singers: 3, teacher: [a, karaoke]}}"))
+    runs = study(plan("{a: {}, b: {labelled_singers: 3, teacher: [a, karaoke]}}"))
     assert runs["b-1"]["teacher"] == ["out/arms/runs/a-1/model.safetensors", "karaoke"]
 
 
 def test_ones_own_class_in_an_arm(study, tmp_path):
     write_text(tmp_path / "own_gain.py", OWN_CLASS)
     arms = "{a: {separator: own_gain.Gain, separator_args: {start: 0.25}}}"
-    assert study("--plan", plan(arms), separator_args={})["a-1"]["separator"] == "own_gain.Gain"
+    assert study(plan(arms), separator_args={})["a-1"]["separator"] == "own_gain.Gain"
     # About a quarter of the mixture lies nearer to the voice than silence does.
     assert 1 < json.loads((tmp_path / "out/arms/study.json").read_text())[0]["sdr"] < 3
 
@@ -78,7 +67,7 @@ def test_seeds_that_stop_early_at_different_steps(study, tmp_path, monkeypatch):
 
     monkeypatch.setattr(MelodyTask, "merit", merit)
     limits = {"max_steps": 5, "steps_per_epoch": 1, "early_stopping_patience": 1}
-    study("--plan", plan("{a: {method: dwhs}}"), seeds=[1, 2], **limits)
+    study(plan("{a: {method: dwhs}}"), seeds=[1, 2], **limits)
     rows = json.loads((tmp_path / "out/arms/study.json").read_text())
     assert [row["steps"] for row in rows] == [3, 2] and (
         tmp_path / "out/arms/weights-a.png"
@@ -93,7 +82,7 @@ def test_scoring_takes_the_runs_device_and_precision(study, gpu, monkeypatch):
         return score(task, track, final)
 
     monkeypatch.setattr(MelodyTask, "score", spy)
-    study("--plan", plan("{a: {}}"), device="pretend:0", precision="fp32", max_steps=1)
+    study(plan("{a: {}}"), device="pretend:0", precision="fp32", max_steps=1)
     assert seen["ariel"] == ("pretend", "fp32")
 
 
@@ -108,10 +97,10 @@ def test_the_committed_results_open_beside_another_copy_of_the_data(
     )
     printed = capsys.readouterr().out
     assert "| default over naive | +0.10 [-0.16, +0.35] | -10.74 " in printed
-    assert "measured on other tracks than those here (798 tracks" in printed
+    assert "measured on tracks that may not be those here (798 tracks" in printed
 
 
 def test_a_warning_about_the_data_is_not_repeated_for_each_arm(study, mir1k, capsys):
     write_audio(mir1k / "stray.wav", tone(220, 1))
-    study("--plan", plan("{a: {}, b: {blur_cents: 10}}"))
+    study(plan("{a: {}, b: {blur_cents: 10}}"))
     assert capsys.readouterr().err.count("stray.wav") == 1

@@ -16,16 +16,13 @@ from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.data.datasets import beside, open_dataset
 from majl_plugins.data.loading import load_track, with_length
 from majl_plugins.data.splits import chosen_split
-from majl_plugins.evaluation.scoring import score_track, summarise
+from majl_plugins.evaluation.scoring import score_dataset
 from majl_plugins.models.model_file import load_model
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.tools.study.results import MAIN, Result
 from majl_plugins.tools.study.runs import Trial
 from majl_plugins.training.config.run_options import complete_run_options
-from majl_plugins.training.config.settings import Settings
-from majl_plugins.training.corpus import gather_corpus
-from majl_plugins.training.run_folder.folder import read_history
-from majl_plugins.training.stages import MODEL
+from majl_plugins.training.run_folder.folder import MODEL
 
 _QUIET_DB, _HARMONY_DB, _HIGH_SEMITONES = -8, -4, 7
 
@@ -74,10 +71,11 @@ def hard_tracks(case: str, tracks: Sequence[Track], rate: int, folder: Path) -> 
     return made
 
 
-def tracks_named(name: str, split: str, settings: Settings, scratch: Path) -> Sequence[Track]:
+def tracks_named(name: str, split: str, trial: Trial, scratch: Path) -> Sequence[Track]:
     """The `main` tracks of a split, a hard case, or those of `DATASET` or `DATASET/SPLIT`."""
+    settings = trial.recipe.settings
     if name == MAIN or name in HARD_CASES:
-        corpus = gather_corpus(settings)
+        corpus = trial.corpus()
         tracks = corpus.valid if split == "valid" else corpus.test
         if name == MAIN:
             return tracks
@@ -85,7 +83,9 @@ def tracks_named(name: str, split: str, settings: Settings, scratch: Path) -> Se
     else:
         dataset, _, own_split = name.partition("/")
         folder, wanted = beside(dataset, settings.data_folder), settings.named_targets
-        splits = open_dataset(dataset, folder, {}, scratch, settings.instruments, wanted)
+        splits = open_dataset(
+            dataset, folder, {}, scratch, settings.instruments, wanted, earlier=trial.earlier
+        )
         tracks = chosen_split(splits, own_split or split)
     if not tracks:
         raise MajlError(f"also_score: '{name}' has no {split} tracks.")
@@ -95,20 +95,15 @@ def tracks_named(name: str, split: str, settings: Settings, scratch: Path) -> Se
 def measure(trial: Trial, split: str, names: Sequence[str]) -> list[Result]:
     """Each stage's scores on each named set of tracks, on the run's device and in its precision."""
     hparams, results = trial.recipe, []
-    options, settings = complete_run_options(hparams.run_options), hparams.settings
+    options = complete_run_options(hparams.run_options)
     stages = sorted(path.parent for path in trial.folder.glob("stage*/scores.json"))
     with hparams.offering_classes(), tempfile.TemporaryDirectory(prefix="majl-study-") as scratch:
         for name in names:
-            tracks = tracks_named(name, split, settings, Path(scratch))
+            tracks = tracks_named(name, split, trial, Path(scratch))
             for stage in stages:
-                history = read_history(stage)
-                is_last_kept = len(history) == 1 and not (stage / "start.json").exists()
-                if (name, split) == (MAIN, "valid") and is_last_kept and not settings.objective:
-                    scores = history[0]["valid"]
-                else:
-                    model = load_model(stage / MODEL).to(options["device"])
-                    model.eval_precision = options["eval_precision"]
-                    scores = summarise(model, [score_track(model, track) for track in tracks])
+                model = load_model(stage / MODEL).to(options["device"])
+                model.eval_precision = options["eval_precision"]
+                scores = score_dataset(model, tracks, dataset=name)["summary"]
                 steps = read_json(stage / "scores.json")["training"]["steps"]
                 number = int(stage.name.removeprefix("stage"))
                 results.append(Result(number, name, int(steps), scores))

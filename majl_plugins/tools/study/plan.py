@@ -52,11 +52,7 @@ class Plan:
 
 def read_plan(path: Path) -> Plan:
     """The file's content, checked as far as it can be without a recipe."""
-    return checked_plan(read_mapping(path), path)
-
-
-def checked_plan(document: Mapping[str, Any], path: Path) -> Plan:
-    """A plan from its keys. Errors name `path`."""
+    document = read_mapping(path)
     try:
         plan: Plan = checked(Plan, document)
         require(plan.arms and plan.seeds, "a plan needs at least one arm and one seed.")
@@ -65,7 +61,7 @@ def checked_plan(document: Mapping[str, Any], path: Path) -> Plan:
             refuse_unknown("arm", [baseline, *others], rows)
         for name, arm in plan.arms.items():
             # It becomes part of a folder's name.
-            is_plain = name.replace("-", "_").isidentifier()
+            is_plain = name.replace("-", "_").replace(".", "0").isidentifier()
             require(is_plain, f"the name {name!r} must be letters, digits and _.")
             own = {"seed", "output_folder"} & {*arm, *plan.shared}
             require(not own, f"the study sets each run's {' and '.join(sorted(own))} itself.")

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.text import cell_text, table_cell
-from majl_plugins.labels.text_table import parse_number, read_rows
 from majl_plugins.storage.atomic import folder_lock, read_json, write_bytes
+from majl_plugins.storage.record import set_aside
+from majl_plugins.storage.tables import parse_number, read_rows
 from majl_plugins.storage.versions import check_version
 
-# Version 1 was a JSON file for each run.
-FORMAT_VERSION = 2
+# Version 1 was a JSON file for each run. Rows of version 2 have that time's default splits.
+FORMAT_VERSION, _EARLIER_VERSION = 3, 2
 MAIN = "main"
 _BEFORE = ("arm", "seed", "split", "stage", "scored_on", "steps")
 _AFTER = ("format", "data", "settings")
@@ -37,7 +38,8 @@ class Result(NamedTuple):
 class Record:
     """A finished run. `data` is the fingerprint of its tracks, or empty if that is not known.
 
-    `settings` are those that differ from the keys' defaults, or None if they are not known.
+    `settings` are those that differ from the keys' defaults, or None if they are not known. An
+    `earlier` run has the default splits of the releases that wrote version 2.
     """
 
     arm: str
@@ -46,6 +48,7 @@ class Record:
     data: str
     settings: Mapping[str, Any] | None
     results: list[Result]
+    earlier: bool = False
 
     @property
     def key(self) -> tuple[str, int, str, str]:
@@ -80,12 +83,13 @@ def read_table(path: Path) -> list[Record]:
             if any(fields[len(header) :]):
                 raise ValueError("it has more cells than the header")
             cells = dict(zip(header, [*map(cell_text, fields), *[""] * len(header)], strict=False))
-            check_version(path, _whole(cells, "format"), FORMAT_VERSION)
+            check_version(path, version := _whole(cells, "format"), FORMAT_VERSION)
             if cells["split"] not in ("valid", "test"):
                 raise ValueError(f"split must be valid or test, not {cells['split']!r}")
             settings = dict(json.loads(cells["settings"])) if cells["settings"] else None
             run = cells["arm"], _whole(cells, "seed"), cells["split"], cells["data"]
-            results = records.setdefault(run, Record(*run, settings, [])).results
+            record = Record(*run, settings, [], version <= _EARLIER_VERSION)
+            results = records.setdefault(run, record).results
             result = _result_in(cells)
             if any(result[:2] == other[:2] for other in results):
                 raise ValueError("an earlier row has the same run")
@@ -112,19 +116,29 @@ def _result_in(cells: Mapping[str, str]) -> Result:
 
 
 def append(path: Path, record: Record) -> None:
-    """Add a run's rows at the end, in place of any earlier ones of the same run."""
+    """Add a run's rows at the end, in place of any earlier ones of the same run.
+
+    Edited figures are kept. A table that holds more, such as a title, is set aside as well.
+    """
     with folder_lock(path):
-        records = [*(old for old in read_table(path) if old.key != record.key), record]
-        names = list({name: 0 for old in records for row in old.results for name in row.scores})
-        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        writer.writerow([*_BEFORE, *map(table_cell, names), *_AFTER])
-        for run in records:
-            settings = "" if run.settings is None else json.dumps(run.settings, separators=_TIGHT)
-            for stage, scored_on, steps, scores in run.results:
-                figures = [round(scores[name], 3) if name in scores else "" for name in names]
-                where = table_cell(run.arm), run.seed, run.split, stage, table_cell(scored_on)
-                writer.writerow([*where, steps, *figures, FORMAT_VERSION, run.data, settings])
-        write_bytes(path, text.getvalue().encode())
+        records = read_table(path)
+        if path.exists() and path.read_bytes() != _as_csv(records):
+            set_aside(path)
+        write_bytes(path, _as_csv([*(old for old in records if old.key != record.key), record]))
+
+
+def _as_csv(records: Sequence[Record]) -> bytes:
+    names = list({name: 0 for run in records for row in run.results for name in row.scores})
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow([*_BEFORE, *map(table_cell, names), *_AFTER])
+    for run in records:
+        settings = "" if run.settings is None else json.dumps(run.settings, separators=_TIGHT)
+        version = _EARLIER_VERSION if run.earlier else FORMAT_VERSION
+        for stage, scored_on, steps, scores in run.results:
+            figures = [round(scores[name], 3) if name in scores else "" for name in names]
+            where = table_cell(run.arm), run.seed, run.split, stage, table_cell(scored_on)
+            writer.writerow([*where, steps, *figures, version, table_cell(run.data), settings])
+    return text.getvalue().encode()
 
 
 def read_first_version(path: Path, arm: str, seed: int) -> Record:
@@ -139,6 +153,6 @@ def read_first_version(path: Path, arm: str, seed: int) -> Record:
                 scores = {k: float(row[k]) for k in row if k not in ("method", "seed", "steps")}
                 results.append(Result(int(stage), scored_on, row["steps"], scores))
         settings = dict(old["settings"])
-        return Record(arm, seed, old["split"], settings.pop("data"), settings, results)
+        return Record(arm, seed, old["split"], settings.pop("data"), settings, results, True)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise MajlError(f"{path}: damaged: it is no record of a run ({error!r}).") from error

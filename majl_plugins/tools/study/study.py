@@ -3,32 +3,30 @@
 import json
 import logging
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from majl_plugins.core.errors import MajlError, refuse_unknown, require
-from majl_plugins.core.text import one_line
+from majl_plugins.evaluation.tables import markdown_text
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.tasks import POINTS_PER_DB
 from majl_plugins.tools.study import measuring, results, summary
 from majl_plugins.tools.study.plan import Choice, Plan, merged, read_plan, split_arm
 from majl_plugins.tools.study.results import MAIN, Record, rows_in
 from majl_plugins.tools.study.runs import Trial, run_trials
-from majl_plugins.training.config import run_options
-from majl_plugins.training.config.hparams import Hparams, load_hparams
+from majl_plugins.training.config import run_options, stored_runs
+from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.config.layers import read_files
 from majl_plugins.training.config.objects import to_plain
-from majl_plugins.training.corpus import gather_corpus
-from majl_plugins.training.recipe import dry_run
-from majl_plugins.training.run_folder.folder import read_history
+from majl_plugins.training.run_folder.folder import MODEL, read_history
 from majl_plugins.training.run_folder.resuming import changed_keys
-from majl_plugins.training.stages import MODEL
+from majl_plugins.training.start import dry_run
 
 logger = logging.getLogger(__name__)
 
@@ -48,56 +46,34 @@ class Request:
     jobs: int = 1
     overwrite: bool = False
 
-    @property
-    def recipe(self) -> Hparams:
-        """With the overrides."""
-        return load_hparams(self.hparams, self.overrides, run_options.NAMES)
-
     @cached_property
     def folder(self) -> Path:
         """The output folder."""
-        return Path(self.recipe.settings.output_folder).expanduser()
-
-    def refuse_foreign(self, folder: Path, names: Iterable[str]) -> None:
-        """Before anything trains, for the files that `publish` will be given."""
-        if not self.overwrite:
-            summary.refuse_foreign(folder, names)
-
-    def publish(self, folder: Path, files: Mapping[str, Any]) -> None:
-        """Write files in place of the study's own."""
-        summary.publish(folder, files, overwrite=self.overwrite)
-
-
-def run_plan(request: Request, path: Path) -> str:
-    """Run the plan in that file, and return its summary."""
-    study = Study(request, read_plan(path), path, request.folder / path.stem)
-    pictures = {arm: f"weights-{arm}.png" for arm in study.arms}
-    request.refuse_foreign(study.folder, ["study.json", *pictures.values()])
-    records, text = study.run()
-    files: dict[str, Any] = {"study.json": rows_in(records)}
-    for arm, name in pictures.items():
-        if curves := study.weight_curves(arm):
-            files[name] = summary.draw_weights(curves)
-    request.publish(study.folder, files)
-    return text
+        return Path(load_hparams(self.hparams, self.overrides).settings.output_folder).expanduser()
 
 
 @dataclass(frozen=True)
 class Study:
-    """A `plan` on the recipe of a `request`. Its runs go to `folder`, and `path` names it.
+    """The plan in the file `path`, on the recipe of a `request`.
 
-    It `is_written` by the user, or made from flags. The plans that are `waiting` for it have a
-    `best_of` that leads here.
+    The plans that are `waiting` for it have a `best_of` that leads here.
     """
 
     request: Request
-    plan: Plan
     path: Path
-    folder: Path
-    is_written: bool = True
     waiting: tuple[Path, ...] = ()
     _data: dict[str, str | None] = field(default_factory=dict, init=False)
     _notes: set[str] = field(default_factory=set, init=False)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The file's content."""
+        return read_plan(self.path)
+
+    @property
+    def folder(self) -> Path:
+        """Where its runs and figures go."""
+        return self.request.folder / self.path.stem
 
     @property
     def seeds(self) -> list[int]:
@@ -116,10 +92,9 @@ class Study:
         home = self.request.records or self.request.folder / "records"
         return home / self.path.stem / "results.csv"
 
-    def run(self) -> tuple[list[Record], str]:
-        """Train what the table lacks. Return every run's record, and the summary as Markdown."""
+    def run(self) -> str:
+        """Train what the table lacks, write the summary and figures, and return the summary."""
         trials = [self.trial(arm, seed) for seed in self.seeds for arm in self.arms]
-        self.request.refuse_foreign(self.table.parent, [summary.SUMMARY])
         self._warn_of_overruled_flags()
         found = self._found(trials)
         if missing := [trial for trial in trials if trial.folder not in found]:
@@ -127,9 +102,14 @@ class Study:
             run_trials(_with_needs(missing), self.request.jobs, self._record)
             found |= self._found(missing)
         records = [found[trial.folder] for trial in trials]
-        text = self._summary(records, " and ".join({t.recipe.settings.dataset: 0 for t in trials}))
-        self.request.publish(self.table.parent, {summary.SUMMARY: f"{text}\n".encode()})
-        return records, text
+        text = self._summary(records, " and ".join({_dataset_of(trial): 0 for trial in trials}))
+        publish = partial(summary.publish, overwrite=self.request.overwrite)
+        publish(self.table.with_name(summary.SUMMARY), f"{text}\n".encode())
+        publish(self.folder / "study.json", f"{json.dumps(rows_in(records), indent=2)}\n".encode())
+        for arm in self.arms:
+            if curves := self._weight_curves(arm):
+                publish(self.folder / f"weights-{arm}.png", summary.draw_weights(curves))
+        return text
 
     def trial(self, arm: str, seed: int) -> Trial:
         """The command line lies over `shared`, and the arm over both."""
@@ -149,9 +129,20 @@ class Study:
             overrides["teacher"] = files if isinstance(teacher, list) else files[0]
         copies = [needs[name].folder / stage for name, stage in stages]
         folder, last = self.folder / "runs" / f"{arm}-{seed}", directions.last_stage
-        return Trial(arm, seed, recipe, overrides, folder, last, list(needs.values()), copies)
+        others = list(needs.values()), copies
+        return Trial(arm, seed, recipe, overrides, folder, last, *others, self._is_earlier)
 
-    def weight_curves(self, arm: str) -> list[list[dict[str, float]]]:
+    @cached_property
+    def _is_earlier(self) -> bool:
+        """Whether an earlier release began it. All its runs then keep that release's splits."""
+        runs = (
+            stored_runs.read_record(path.parent) for path in self.folder.glob("runs/*/run.json")
+        )
+        has_first_version = any(self.table.parent.glob("[!.]*-[0-9]*.json"))
+        in_table = any(record.earlier for record in results.read_table(self.table))
+        return has_first_version or in_table or any(map(stored_runs.is_earlier, runs))
+
+    def _weight_curves(self, arm: str) -> list[list[dict[str, float]]]:
         """The last stage's statistics over training, for the arm's runs here that have cases."""
         runs = (self.folder / "runs" / f"{arm}-{seed}" for seed in self.seeds)
         stages = (max(run.glob("stage*/curve.json"), default=None) for run in runs)
@@ -187,7 +178,7 @@ class Study:
         path, waiting = self.path.parent / choice.plan, (*self.waiting, self.path.resolve())
         require(path.resolve() not in waiting, f"best_of leads back to {path}.")
         request = replace(self.request, seeds=None, arms=choice.arms)
-        other = Study(request, read_plan(path), path, request.folder / path.stem, waiting=waiting)
+        other = Study(request, path, waiting)
         is_fair = other.plan.split == "valid" and choice.arms
         require(is_fair, "best_of needs arms of a plan that is scored on validation data.")
         trials = [other.trial(arm, seed) for arm in other.arms for seed in other.seeds]
@@ -203,7 +194,7 @@ class Study:
 
     def _warn_of_overruled_flags(self) -> None:
         flags, changes = self.request.overrides, {arm: self._changes(arm) for arm in self.arms}
-        for key in flags if self.is_written else ():
+        for key in flags:
             if arms := [
                 arm
                 for arm, own in changes.items()
@@ -216,7 +207,7 @@ class Study:
         if trial.arm not in self._data:
             self._data[trial.arm] = None
             with suppress(MajlError):
-                corpus = gather_corpus(trial.recipe.settings)
+                corpus = trial.corpus()
                 self._data[trial.arm] = corpus.fingerprint()
                 self._notes.add(corpus.note)
         return self._data[trial.arm]
@@ -285,12 +276,13 @@ class Study:
         """A bad setting or a missing dataset stops the study before any run trains."""
         for arm, trial in {trial.arm: trial for trial in trials}.items():
             with self._naming(arm), (hparams := trial.recipe).offering_classes():
-                dry_run(hparams.settings, run_options.complete_run_options(hparams.run_options))
+                options = run_options.complete_run_options(hparams.run_options)
+                dry_run(hparams.settings, options, trial.earlier)
                 if self._data_here(trial) is None:
-                    gather_corpus(hparams.settings)
+                    trial.corpus()
         with tempfile.TemporaryDirectory(prefix="majl-study-") as scratch:
             for name in self.plan.also_score:
-                measuring.tracks_named(name, self.plan.split, hparams.settings, Path(scratch))
+                measuring.tracks_named(name, self.plan.split, trial, Path(scratch))
 
     def _record(self, trial: Trial) -> None:
         """Score a finished run and add it to the table, unless another process has done so."""
@@ -300,18 +292,23 @@ class Study:
             if old.key == key and {MAIN, *names} <= {row.scored_on for row in old.results}:
                 return
         scores = measuring.measure(trial, self.plan.split, [MAIN, *names])
-        results.append(self.table, Record(*key, self._portable(trial, settings), scores))
+        record = Record(*key, self._portable(trial, settings), scores, trial.earlier)
+        results.append(self.table, record)
 
     def _summary(self, records: Sequence[Record], dataset: str) -> str:
         parts = [f"Seeds: {', '.join(map(str, self.seeds))}."]
         parts += [f"`{arm}` takes the settings of `{x[0]}`." for arm, x in self._winners.items()]
         if any(record.settings is None for record in records):
+            parts.append("Note: the table lacks some runs' settings, so they are unchecked.")
+        if self._is_earlier:
             parts.append(
-                "Note: the table lacks some runs' settings and tracks, so they are unchecked."
+                "Note: an earlier release began this study, whose default splits it keeps."
             )
         for data in {r.data: 0 for r in records if r.data and r.data != self._data[r.arm]}:
-            parts.append(f"Note: measured on other tracks than those here ({one_line(data)}).")
-        parts += [f"Note: {one_line(note)}" for note in sorted(self._notes) if note]
+            parts.append(
+                f"Note: measured on tracks that may not be those here ({markdown_text(data)})."
+            )
+        parts += [f"Note: {markdown_text(note)}" for note in sorted(self._notes) if note]
         for name in (MAIN, *self.plan.also_score):
             rows = rows_in(records, name)
             figures = summary.means_and_gains(rows, self.plan.gains_over, self.plan.scores)
@@ -319,6 +316,12 @@ class Study:
             title = title.replace("/", ", ") if "/" in name else f"{title}, {self.plan.split}"
             parts += summary.format_tables(figures, title)
         return "\n\n".join(parts)
+
+
+def _dataset_of(trial: Trial) -> str:
+    settings = trial.recipe.settings
+    split = settings.dataset_args.get("split")
+    return f"{settings.dataset} (split {split})" if split else settings.dataset
 
 
 def _with_needs(trials: Sequence[Trial]) -> list[Trial]:

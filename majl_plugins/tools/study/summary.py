@@ -1,9 +1,7 @@
 """A study's results for people: means, paired gains and figures, and the files that hold them."""
 
-import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +11,11 @@ from scipy import stats
 
 from majl_plugins.evaluation.tables import markdown_table
 from majl_plugins.outputs.plot import png_bytes
-from majl_plugins.storage import authorship
-from majl_plugins.storage.atomic import folder_lock, write_bytes
+from majl_plugins.storage.record import record_written, replacing
 from majl_plugins.tools.study.results import Row
 
 SUMMARY = "summary.md"
-_USUAL_SCORES = ("sdr", "rpa", "oa")
-_SUMMARY_LINE = re.compile(r"|\|.*\||(Seeds|Note): .*|`.*` takes the settings of `.*`\.")
+_USUAL_SCORES = ("sdr", "rpa", "oa", "model_labelled_rpa", "model_labelled_oa")
 _CASES = {
     1: "1: both right",
     2: "2: only the separated voice right",
@@ -113,63 +109,11 @@ def draw_weights(curves: Sequence[Sequence[Mapping[str, float]]]) -> bytes:
     return png_bytes(figure)
 
 
-def draw_thresholds(sweep: Sequence[Mapping[str, Any]], stage1: Mapping[str, Any]) -> bytes:
-    """Figure 6: Stage II's validation scores by threshold, and the pitch labels that it kept."""
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
-    sdr, rpa, labels = figure.subplots(1, 3)
-    thresholds = [point["threshold"] for point in sweep]
-    for axes, key, title in ((sdr, "sdr", "SDR (dB)"), (rpa, "rpa", "RPA (%)")):
-        axes.plot(thresholds, [point.get(key, np.nan) for point in sweep], "o-", label="Stage II")
-        axes.axhline(stage1.get(key, np.nan), color="grey", linestyle="--", label="Stage I")
-        axes.set_title(f"Validation {title}")
-    for key, label in (("kept", "Frames kept"), ("right", "Right, of those kept")):
-        labels.plot(thresholds, [point.get(key, np.nan) for point in sweep], "o-", label=label)
-    labels.set_title("Pitch pseudo-labels (%)")
-    for axes in (sdr, rpa, labels):
-        axes.set(xlabel="Confidence threshold", xticks=thresholds)
-        axes.grid(alpha=0.3)
-        axes.legend()
-    return png_bytes(figure)
-
-
-def refuse_foreign(folder: Path, names: Iterable[str]) -> None:
-    """Raise unless a study wrote those of the files that exist."""
-    advice = "Move it, choose another folder, or give --overwrite."
-    authorship.refuse_foreign(folder, names, _our_files(folder), advice)
-
-
-def _our_files(folder: Path) -> set[str]:
-    """Those with no ledger beside them, from a release or a repository, are known by content."""
-    if (folder / authorship.LEDGER_NAME).exists():
-        return authorship.written_by_majl(folder)
-    return {path.name for path in folder.glob("*.*") if _looks_like_ours(path)}
-
-
-def _looks_like_ours(path: Path) -> bool:
-    with suppress(OSError, ValueError, TypeError, AttributeError):
-        if path.name == SUMMARY:
-            text = path.read_text("utf-8")
-            return "± deviation |" in text and all(map(_SUMMARY_LINE.fullmatch, text.splitlines()))
-        if path.name == "summary.json":
-            return list(json.loads(path.read_bytes()))[:2] == ["means", "gains"]
-        if path.name in ("study.json", "variants.json"):
-            starts = {tuple(row)[:3] for row in json.loads(path.read_bytes())}
-            return starts == {("method", "seed", "steps")}
-        if path.suffix == ".png" and _looks_like_ours(path.with_name("study.json")):
-            return authorship.is_drawn(path, (1100, 360), (1100, 340))
-    return False
-
-
-def publish(folder: Path, files: Mapping[str, Any], *, overwrite: bool) -> None:
-    """Write each content under its name: bytes as they are, and anything else as JSON."""
-    with folder_lock(folder):
-        if not overwrite:
-            refuse_foreign(folder, files)
-        ours = _our_files(folder) | set(files)
-        for name, content in files.items():
-            if not isinstance(content, bytes):
-                content = (json.dumps(content, indent=2) + "\n").encode()
-            write_bytes(folder / name, content)
-        # A summary may be committed, so it stays its own proof.
-        if ours != {SUMMARY} or (folder / authorship.LEDGER_NAME).exists():
-            authorship.record_written(folder, ours)
+def publish(path: Path, content: bytes, *, overwrite: bool) -> None:
+    """A file in the way that no study wrote is set aside, unless it is to be overwritten."""
+    if path.is_file() and path.read_bytes() == content:
+        return
+    if overwrite and path.is_file():
+        record_written(path.parent, [path.name])
+    with replacing(path.parent, path.name) as staged:
+        staged.write_bytes(content)

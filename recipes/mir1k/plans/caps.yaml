@@ -1,6 +1,7 @@
 # The paper's weights with other caps, and with correctness by pitch alone. See docs/method.md.
 split: valid
 seeds: [11, 12]
+shared: {dataset_args: {split: singer}}
 arms:
   naive: {method: naive}
   cap_2: {method: dwhs, method_args: {cap: 2}}

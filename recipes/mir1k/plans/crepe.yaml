@@ -3,6 +3,7 @@
 split: valid
 seeds: [11, 12]
 shared:
+  dataset_args: {split: singer}
   # Unlike crepe_tiny, this name for the same network may train in bfloat16.
   estimator: crepe
   estimator_from: torchcrepe/tiny

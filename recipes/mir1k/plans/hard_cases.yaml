@@ -2,6 +2,7 @@
 split: valid
 seeds: [11, 12]
 shared:
+  dataset_args: {split: singer}
   augmentation:
     # An eighth of the voices lie 8 dB or more below the accompaniment.
     balance_db: [-10, 6]

@@ -3,6 +3,7 @@
 split: test
 seeds: [1]
 scores: [sdr, gnsdr, rpa, oa]
+shared: {dataset_args: {split: singer}}
 arms:
   compact: {max_steps: 1000}
   asteroid: {recipe: asteroid.yaml, max_steps: 1000}

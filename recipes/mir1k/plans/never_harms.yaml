@@ -3,7 +3,7 @@
 # The aims: no more than 1 point of RPA and 0.1 dB behind, and 1.5 points ahead with wrong labels.
 split: valid
 seeds: [11, 12, 13]
-shared: {max_steps: 1000, steps_per_epoch: 1000}
+shared: {dataset_args: {split: singer}, max_steps: 1000, steps_per_epoch: 1000}
 arms:
   compact_naive: {segment_seconds: 0.98, method: naive}
   compact_default: {segment_seconds: 0.98}

@@ -6,6 +6,7 @@
 split: test
 seeds: [1, 2, 3]
 shared:
+  dataset_args: {split: singer}
   # Doubt would leave out some of the labels whose worth is being measured.
   method: naive
   # A narrow separator and short examples keep 45 runs within a few hours of one core.
@@ -15,8 +16,8 @@ shared:
   steps_per_epoch: 1400
 arms:
   stems_1: {labelled_minutes: 1, other_labels: stems}
-  pitch_1: {labelled_minutes: 1, other_labels: pitch, augmentation: &remixed {remix_separated_share: 0.6}}
-  none_1: {labelled_minutes: 1, other_labels: none, augmentation: *remixed}
+  pitch_1: {labelled_minutes: 1, other_labels: pitch, augmentation: &remixed {remix_separated_share: 0.6}, copies: [stems_1/stage1]}
+  none_1: {labelled_minutes: 1, other_labels: none, augmentation: *remixed, copies: [stems_1/stage1]}
   stems_control_1: &control
     labelled_minutes: 1
     other_labels: stems
@@ -27,13 +28,13 @@ arms:
   stems_short_control_1: {<<: *control, max_steps: 700}
   pitch_control_1: {<<: *control, labelled_minutes: 1, other_labels: pitch}
   stems_5: {labelled_minutes: 5, other_labels: stems}
-  pitch_5: {labelled_minutes: 5, other_labels: pitch, augmentation: *remixed}
-  none_5: {labelled_minutes: 5, other_labels: none, augmentation: *remixed}
+  pitch_5: {labelled_minutes: 5, other_labels: pitch, augmentation: *remixed, copies: [stems_5/stage1]}
+  none_5: {labelled_minutes: 5, other_labels: none, augmentation: *remixed, copies: [stems_5/stage1]}
   stems_control_5: {<<: *control, labelled_minutes: 5, other_labels: stems}
   pitch_control_5: {<<: *control, labelled_minutes: 5, other_labels: pitch}
   stems_20: {labelled_minutes: 20, other_labels: stems}
-  pitch_20: {labelled_minutes: 20, other_labels: pitch, augmentation: *remixed}
-  none_20: {labelled_minutes: 20, other_labels: none, augmentation: *remixed}
+  pitch_20: {labelled_minutes: 20, other_labels: pitch, augmentation: *remixed, copies: [stems_20/stage1]}
+  none_20: {labelled_minutes: 20, other_labels: none, augmentation: *remixed, copies: [stems_20/stage1]}
   stems_control_20: {<<: *control, labelled_minutes: 20, other_labels: stems}
   pitch_control_20: {<<: *control, labelled_minutes: 20, other_labels: pitch}
 gains_over:

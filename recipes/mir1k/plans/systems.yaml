@@ -3,7 +3,7 @@
 split: test
 seeds: [1]
 # One long epoch, so that no system spends its minutes on validation.
-shared: {max_minutes: 10, steps_per_epoch: 1000000, device: cpu}
+shared: {dataset_args: {split: singer}, max_minutes: 10, steps_per_epoch: 1000000, device: cpu}
 arms:
   spsp: {recipe: stacked_unet.yaml, topology: spsp}
   source_pitch: {recipe: stacked_unet.yaml, topology: source_pitch}

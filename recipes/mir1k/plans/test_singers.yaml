@@ -2,6 +2,7 @@
 # For Stage II, Voices has stems but no pitch, and Songs has neither. See docs/method.md.
 split: test
 seeds: [1, 2, 3, 4, 5]
+shared: {dataset_args: {split: singer}}
 arms:
   # Its Stage I sees MIR-1K alone, and so compares with naive.
   dwhs:

@@ -2,7 +2,7 @@
 split: valid
 seeds: [11, 12]
 # doubt_from keeps the rule that these rows were measured with.
-shared: {method: dwhs_plus, method_args: {doubt_from: 0.15}}
+shared: {dataset_args: {split: singer}, method: dwhs_plus, method_args: {doubt_from: 0.15}}
 arms:
   weights_off: {method_args: {case_weights: false}, corrupted_share: 0.2}
   weights_on:
