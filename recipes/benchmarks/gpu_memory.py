@@ -24,13 +24,12 @@ from majl_plugins.models.building import build_model
 from majl_plugins.nn.model import Transcriber
 from majl_plugins.tasks.melody.examples import Example
 from majl_plugins.tasks.notes.examples import NoteExample
-from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import load_hparams, parse_overrides
 from majl_plugins.training.config.layers import PACKAGED
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.optimizers import build_optimizer
-from majl_plugins.training.start import ObjectiveTraits, build_objective
+from majl_plugins.training.start import build_objective
 
 # A 24 GB card holds 24 GiB. The rest is for CUDA itself, cuDNN's workspace and fragmentation.
 LIMIT_GIB = 20
@@ -135,7 +134,7 @@ def _batch(settings: Settings, objective: Objective) -> Any:
         return torch.zeros(settings.batch_size, *shape, device="meta")
 
     model, frames = objective.model, settings.segment_frames
-    _, hop, channels = ObjectiveTraits.of(objective).audio
+    _, hop, channels = model.audio_format if objective.takes_channels else (0, model.hop, None)
     audio = (channels, frames * hop) if channels else (frames * hop,)
     if isinstance(model, Transcriber):
         parts = len(model.instruments) or 1
@@ -156,7 +155,7 @@ def main(words: list[str]) -> int:
     overrides, sizes = parse_overrides(words[len(names) :]), []
     print("| Recipe | Batch | Recomputes | GiB in fp32 |\n|---|---|---|---|")
     for name in names or paper_presets():
-        hparams = load_hparams(name, overrides, run_options.NAMES)
+        hparams = load_hparams(name, overrides)
         settings = hparams.settings
         with hparams.offering_classes():
             sizes.append(step_memory(settings) / _GIB)

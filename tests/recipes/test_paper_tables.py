@@ -106,7 +106,7 @@ def test_every_row_of_majls_table_has_the_same_split_and_size(tmp_path, size, ba
         hparams = table.trial(row, 1).recipe
         settings = hparams.settings
         assert (settings.dataset, settings.dataset_args) == ("medleydb", {"split": "random"})
-        assert (hparams.recipe.rpartition("/")[0] or ".") == (
+        assert (hparams.request.recipe.rpartition("/")[0] or ".") == (
             baselines if settings.objective else size
         )
         methods += [] if settings.objective else [(settings.method, len(settings.extra_datasets))]

@@ -291,7 +291,7 @@ def test_a_bad_plan_stops_before_any_run_trains(study, tmp_path, capsys, old, ne
 
 def test_the_committed_plans_are_valid_and_those_of_methods_name_each_arms():
     plans = {path.stem: read_plan(path) for path in ROOT.glob("recipes/mir1k/plans/*.yaml")}
-    of_recipes = ("networks", "never_harms", "systems")
+    of_recipes = ("networks", "never_harms", "systems", "variants")
     arms = [p.shared | a for n, p in plans.items() if n not in of_recipes for a in p.arms.values()]
     assert arms and all("method" in arm for arm in arms)
 
