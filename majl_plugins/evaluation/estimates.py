@@ -155,7 +155,9 @@ def _read_stem(path: Path, truth: LoadedTrack, rate: int, channels: int | None) 
     unmoved, delay = with_length(stem, length), round(fit_to(stem, truth.mixture, rate).delay)
     if not delay or truth.target is None or not truth.target.any():
         return unmoved
-    moved = with_length(np.insert(stem[max(delay, 0) :], np.zeros(max(-delay, 0), int), 0, axis=0), length)
+    moved = with_length(
+        np.insert(stem[max(delay, 0) :], np.zeros(max(-delay, 0), int), 0, axis=0), length
+    )
     before, after = (metrics.sdr(truth.target, signal) for signal in (unmoved, moved))
     if after < before + _DELAY_GAIN_DB:
         return unmoved
