@@ -74,10 +74,12 @@ def audio_writer(
     tags: Tags | None = None,
     bitrate: int | None = None,
     depth: int | None = None,
+    is_preview: bool = False,
 ) -> Iterator[Append]:
     """Yield a function that appends blocks; a failure raises `OSError`.
 
     The suffix chooses the format. `depth` and an MP3's `bitrate` in kb/s default to the highest.
+    An MP3 that `is_preview` is encoded in half the time, and less well.
     """
     kind, speakers, position = path.suffix[1:], layout or usual_layout(channels), 0
     depth = DEPTHS.get(kind, (32,))[-1] if depth is None or kind == "mp3" else depth
@@ -100,6 +102,7 @@ def audio_writer(
         stream.format = "fltp" if kind == "mp3" else _SAMPLE_FORMATS[depth]
         if kind == "mp3":
             stream.bit_rate = 1000 * (bitrate or MP3_BITRATES[rate][-1])
+            stream.options = {"compression_level": "7"} if is_preview else {}
         container.start_encoding()
         yield append
         container.mux(stream.encode(None))
