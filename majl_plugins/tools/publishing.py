@@ -139,7 +139,7 @@ class Publication:
         """Earlier releases finished runs in which a half kept its random weights."""
         stages = self._run.glob("stage[0-9]")
         epochs = [epoch["train"] for stage in stages for epoch in read_history(stage)]
-        for member in model.members or [model]:
+        for member in _members(model):
             if not isinstance(member, JointModel) or self._settings.get("model_from"):
                 continue
             for half, loss in (("separator", "separation_loss"), ("estimator", "pitch_loss")):
@@ -184,7 +184,7 @@ class Publication:
         address, packages = f"hf://{self.repository}", " ".join(needed_packages(model))
         verb = "separate" if model.stems else "transcribe"
         commands = [f"pip install {packages}"] if packages else []
-        specs = str([vars(member).get("spec") for member in model.members or [model]])
+        specs = str([vars(member).get("spec") for member in _members(model)])
         own_classes = [name for name in self._own_code if name in specs]
         if not own_classes:
             commands.append(f"majl {verb} song.mp3 --model {address}")
@@ -288,6 +288,10 @@ def _starts_at_random(model: JointModel, half: str) -> bool:
     return len(set(map(weights_fingerprint, twins))) > 1
 
 
+def _members(model: Model) -> list[Any]:
+    return list(model.members) or [model]
+
+
 def _listed(names: Any) -> list[Any]:
     return [names] if isinstance(names, str) else list(names or ())
 
@@ -296,8 +300,7 @@ def _parts(model: Model) -> Iterator[tuple[str, str, str]]:
     def count(part: Any) -> str:
         return f"{sum(parameter.numel() for parameter in part.parameters()):,}"
 
-    members: list[Any] = list(model.members) or [model]
-    for member in members:
+    for member in _members(model):
         if not isinstance(member.spec, ModelSpec):
             yield "Network", member.spec.network, count(member)
             continue

@@ -317,3 +317,17 @@ def test_a_dask_cluster_whose_workers_die(dangerous, tmp_path, monkeypatch):
         words = [dangerous, "-o", tmp_path / "out", "--tree", "--model", tmp_path / "loads"]
         assert main(["separate", *map(str, words), "--scheduler", started.scheduler_address]) == 1
     check_survivors(tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("songs", "text", "cause"),
+    [
+        ("", "words.txt", "cannot be the words of 4 songs"),
+        ("cy", "absent.txt", "no such file of lyrics"),
+        ("cy", "cy/01.wav", "is a song, and no text"),
+    ],
+)
+def test_lyrics_that_fit_no_song_are_refused_before_any_work(run, music, songs, text, cause):
+    write_text(music / "words.txt", "la la")
+    with pytest.raises(MajlError, match=cause):
+        run(music / songs, options=Options(lyrics=music / text))
