@@ -231,3 +231,11 @@ def test_the_packaged_models_keep_their_fingerprints_and_know_their_tracks():
         model, exported = load_model(name), load_exported(name)
         assert model.fingerprint() == exported.fingerprint()
         assert model.trained_on == exported.trained_on != frozenset()
+
+
+def test_each_target_is_voiced_from_its_own_threshold():
+    model = started("bass,vocals")
+    for member, threshold in zip(model.members, (1e-6, 0.999), strict=True):
+        member.estimator.grid = replace(member.grid, voicing_threshold=threshold)
+    curves = separate(SONG, RATE, model).curves
+    assert curves["bass"].frequencies.all() and not curves["vocals"].frequencies.any()
