@@ -54,18 +54,6 @@ def profiling(folder: Path, warmup: int, steps: int) -> Iterator[torch.profiler.
         logger.info("The profile is in %s.", folder / "profiler_logs")
 
 
-@contextmanager
-def explaining_compile_errors() -> Iterator[None]:
-    """PyTorch compiles during the first steps, and fails there with pages of text."""
-    from torch._dynamo.exc import TorchDynamoException
-
-    try:
-        yield
-    except TorchDynamoException as error:
-        reason = " ".join(str(error).split())[:200]
-        raise MajlError(f"compile failed for this model. Train without it. ({reason})") from error
-
-
 def step_advice(
     objective: Objective,
     settings: Settings,
@@ -168,8 +156,6 @@ class JointBrain(speechbrain.Brain):
             if self._profiles:
                 warmup, steps = self.profile_warmup, self.profile_steps
                 self._profiler = stack.enter_context(profiling(self.folder.parent, warmup, steps))
-            if self.compile:
-                stack.enter_context(explaining_compile_errors())
             self.fit(self.progress.epochs(), batches, DataLoader(self._own_valid, batch_size=None))
         self._stop_if_interrupted()
 

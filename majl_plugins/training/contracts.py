@@ -38,10 +38,6 @@ class Objective(nn.Module):
         self.model = model
         self.stage = 1
 
-    def run_class(self) -> type[Curriculum] | None:
-        """What arranges the stages. Without one, each goes on from the one before."""
-        return None
-
     def begin(self, stage: int, examples: Any) -> None:
         """Called before a stage, counted from 1, with its training set. Freeze parts here."""
         self.stage = stage

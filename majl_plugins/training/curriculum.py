@@ -112,6 +112,10 @@ class Curriculum:
         is_named = self.settings.model_from or self.settings.trained_halves
         return bool(is_named) and (stage == "stage1" or self.restarts_each_stage)
 
+    def is_whole(self, stage: str) -> bool:
+        """Whether its model is fit for use. An early stage of a chain may train only a part."""
+        return self.restarts_each_stage or stage == list(self.stages)[-1]
+
     def placed(self, model: AnyModel) -> AnyModel:
         """The model on the run's device, set to run in its `eval_precision`."""
         model.eval_precision = self.run_options["eval_precision"]

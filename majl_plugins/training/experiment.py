@@ -33,7 +33,6 @@ from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.config import stored_runs
 from majl_plugins.training.config.hparams import Hparams, load_hparams
 from majl_plugins.training.config.run_options import complete_run_options
-from majl_plugins.training.config.unused_keys import unused_key_warnings
 from majl_plugins.training.corpus import Corpus, gather_corpus
 from majl_plugins.training.curriculum import Curriculum
 from majl_plugins.training.curves import draw_curves
@@ -43,6 +42,7 @@ from majl_plugins.training.run_folder import folder as run_folder
 from majl_plugins.training.run_folder import resuming
 from majl_plugins.training.run_folder.folder import MODEL, write_own
 from majl_plugins.training.run_folder.inputs import fingerprint_inputs
+from majl_plugins.training.unused_keys import unused_key_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -82,8 +82,6 @@ class Experiment:
         self._hparams, self._in_study, self._is_earlier = hparams, in_study, earlier
         self._untested: dict[str, dict[str, float]] = {}
         self._ready_stage: str | None = None
-        self._marked: set[str] = set()
-        self._marks: frozenset[str] = frozenset()
 
     def __enter__(self) -> Self:
         """Take the folder and build the model, so that a bad setting shows before data is read."""
@@ -164,10 +162,10 @@ class Experiment:
             units = task_of(self._objective.model).units
             curves = distributed.on_main(lambda: draw_curves(self.folder, stages, units))
             write_own(self.folder, "curves.png", curves)
-            logger.info(
-                "Wrote %s, with results.json and curves.png beside it. %s",
-                *(self.folder / MODEL, self._curriculum.corpus.note),
-            )
+            if self._curriculum.is_whole(stages[-1]):
+                note = self._curriculum.corpus.note
+                model = self.folder / MODEL
+                logger.info("Wrote %s, with results.json and curves.png beside it. %s", model, note)
         return self.results
 
     def borrow(self, source: Path) -> None:
@@ -222,8 +220,7 @@ class Experiment:
         if task_of(model).validates_on_extras:
             corpus = replace(corpus, valid=[*corpus.valid, *corpus.other_valid], other_valid=())
         traits = audio, objective.stage_shares, objective.reads_stems
-        kind = objective.run_class() or objective.curriculum
-        return kind(self._settings, self._options, corpus, *traits)
+        return objective.curriculum(self._settings, self._options, corpus, *traits)
 
     def _announce(self, curriculum: Curriculum) -> None:
         settings, model = self._settings, self._objective.model
@@ -268,7 +265,7 @@ class Experiment:
         # A run that an earlier release began keeps them all, so that its epochs still compare.
         valid = curriculum.valid if self._is_earlier else held_out(model, curriculum.valid)
         tracks = curriculum.tracks(stage)
-        model.trained_on |= self._marks_of(tracks)
+        model.trained_on |= distributed.on_main(lambda: training_marks(tracks))
         examples, lengths = curriculum.training_set(stage, model)
         minutes = sum(lengths) / settings.sample_rate / 60
         logger.info("%s: training on %d tracks, %.1f min.", title(stage), len(lengths), minutes)
@@ -284,21 +281,12 @@ class Experiment:
             list(map(curriculum.with_labels, tracks)),
             starts_trained=curriculum.starts_trained(stage),
         )
-        # An early stage of a chain may train only a part of the model.
-        is_whole = curriculum.restarts_each_stage or stage == list(curriculum.stages)[-1]
         kept = brain.kept_scores()
         if all(epoch["valid"] != kept for epoch in progress.counts.history):
             logger.warning("No epoch beat the starting scores, so the starting weights are kept.")
-        if is_whole and not options.get("debug"):
+        if curriculum.is_whole(stage) and not options.get("debug"):
             warn_if_unlearned(stage, progress, kept, task_of(model))
         return {"steps": progress.counts.steps, "skipped_steps": progress.counts.skipped_steps}
-
-    def _marks_of(self, tracks: Sequence[Track]) -> frozenset[str]:
-        """With those of the earlier stages' tracks, which are not read again."""
-        new = [track for track in tracks if track.name not in self._marked]
-        self._marks |= distributed.on_main(lambda: training_marks(new))
-        self._marked |= {track.name for track in new}
-        return self._marks
 
     def _score(self, model: Model, dataset: str, tracks: Sequence[Track]) -> dict[str, Any]:
         """A score file's content, with the summary as `test` too."""
@@ -327,7 +315,8 @@ class Experiment:
                 logger.info("%s test on %s: %s", title(stage), name, described)
         # An old stage's model must not replace that of a later one, which may be training on.
         if is_new or stage == list(self._curriculum.stages)[-1]:
-            write_own(self.folder, MODEL, (self.folder / stage / MODEL).read_bytes())
+            if self._curriculum.is_whole(stage):
+                write_own(self.folder, MODEL, (self.folder / stage / MODEL).read_bytes())
             write_own(self.folder, "results.json", results)
 
 

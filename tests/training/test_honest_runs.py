@@ -196,6 +196,19 @@ def test_halves_that_are_trained_some_other_way_are_accepted(run, stems_only, tm
     assert len(list(tmp_path.glob("*/results.json"))) == 3
 
 
+class Chained(Mine):
+    stage_shares = (0.5, 0.5)
+
+
+def test_an_early_stage_of_a_chain_is_not_offered_as_the_runs_model(mir1k, tmp_path):
+    keys = {"data_folder": mir1k, "output_folder": tmp_path / "run", "objective": Chained}
+    for stage, has_model in ((1, False), (2, True)):
+        with experiment.Experiment(load_hparams("majl", QUICK | keys | {"max_steps": 1})) as run:
+            run.train(stage)
+            assert len(run.finish()) == stage
+        assert (tmp_path / "run/model.safetensors").exists() == has_model
+
+
 def test_a_model_is_built_once_for_each_stage(mir1k, tmp_path, monkeypatch):
     built, original = [], start.start_cascades
     monkeypatch.setattr(

@@ -14,8 +14,10 @@ from helpers import WITH_DROPOUT_AND_NORMS, same, weights, write_audio, write_te
 from safetensors.torch import load_file
 
 from majl_plugins import JointBrain, MajlError, Objective, StepDecay, Track, train
+from majl_plugins.models.tensor_file import write_tensors
 from majl_plugins.training.config import layers
 from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.config.stored_runs import older_meanings
 from majl_plugins.training.corpus import Corpus
 from majl_plugins.training.run_folder.inputs import fingerprint_inputs
 
@@ -229,3 +231,22 @@ def test_a_moved_run_resumes_by_its_own_file(run, tmp_path, monkeypatch):
     write_text(edited, edited.read_text().replace("blur_cents: 25", "blur_cents: 5"))
     with pytest.raises(MajlError, match=r"blur_cents was 25\.0, now 5\.0"):
         train(edited)
+
+
+def test_a_stored_run_in_which_shipped_meant_karaoke_resumes(run, tmp_path):
+    keys = {"separator_args": None, "labelled_singers": 2, "max_steps": 1}
+    run(**keys, separator_from="karaoke")
+    path = tmp_path / "run/run.json"
+    record = json.loads(path.read_text().replace('"karaoke"', '"shipped"'))
+    write_text(path, json.dumps(record | {"format_version": 2, "began_in": 2}))
+    for steps in (2, 3):
+        results = run(**keys | {"max_steps": steps}, separator_from="shipped")
+        assert results["stage2"]["steps"] == steps
+
+
+def test_a_stored_run_keeps_the_sample_rate_that_was_guessed_for_it(tmp_path):
+    header = {"model": {"separator_args": {"sample_rate": 8000, "n_blocks": 2}}}
+    write_tensors(tmp_path / "stage1/model.safetensors", "model", 1, {}, header)
+    keys = {"separator": "asteroid_dprnn", "separator_from": "a.pth", "separator_args": {"a": 1}}
+    found = [older_meanings(tmp_path, {"began_in": version}, keys) for version in (2, 3)]
+    assert found == [{"separator_args": {"sample_rate": 8000, "a": 1}}, {}]

@@ -70,7 +70,7 @@ def test_another_plugin_does_not_inherit_arguments():
         ("--eval_precision fp16 --device cpu", "needs a GPU"),
         ("--log_config a.yaml", "log_config is not supported"),
         ("--skip_nonfinite_grads false", "cannot be turned off"),
-        ("--compile --compile_module_keys [model]", "compile_module_keys must be 'objective'"),
+        ("--compile", "compile is not supported"),
         ("--auto_mix_prec --device cpu", "needs a GPU"),
         ("--data_folder --debug", "--data_folder needs a path"),
         ("--weight_averaging 1", "weight_averaging must be below 1"),

@@ -78,7 +78,8 @@ def run(songs, **changes):
 def test_every_step_of_a_run_gives_the_separator_both_channels(songs, heard):
     run(songs, separator="left", estimator_args=TINY["estimator_args"], lr=0, matrix_lr=0)
     assert len(heard) > 6
-    for batch in heard:
+    # The first batch is the noise on which the run tries the model.
+    for batch in heard[1:]:
         energy = torch.fft.rfft(batch).abs().square()
         high = energy[..., int(energy.shape[-1] * 9000 / 22050) :].sum(-1) / energy.sum(-1)
         assert (high[:, 0] < 0.01).all() and (high[:, 1] > 0.99).all()

@@ -237,6 +237,3 @@ class TwoStages(Curriculum):
                     "The teacher '%s' has learned only voices, and may mislabel '%s'.",
                     *(source, target.name),
                 )
-
-
-TwoStageRun = TwoStages

@@ -27,18 +27,13 @@ _TYPES: dict[str, Any] = {
     "device": Text | None,
     "distributed_backend": Literal["nccl", "gloo", "mpi"],
     **dict.fromkeys(_PRECISIONS, Literal["auto", "fp32", "bf16", "fp16"]),
-    "compile_mode": Literal["default", "reduce-overhead", "max-autotune"],
-    "compile_module_keys": list[Literal["objective"]] | None,
     "tqdm_barcolor": dict[Literal["train", "valid", "test"], str],
 }
-_NO_SCRIPT = "TorchScript cannot hold an objective. Try --compile."
 _NO_DATA_PARALLEL = "Start one process for each GPU with torchrun."
 # Refused unless they have SpeechBrain's default, which asks for nothing.
 _UNSUPPORTED = {
-    "jit": _NO_SCRIPT,
-    "jit_module_keys": _NO_SCRIPT,
-    "data_parallel_backend": _NO_DATA_PARALLEL,
-    "data_parallel_count": _NO_DATA_PARALLEL,
+    **{key: "Train without it." for key in sorted(NAMES) if key.startswith(("jit", "compile"))},
+    **dict.fromkeys(("data_parallel_backend", "data_parallel_count"), _NO_DATA_PARALLEL),
     "log_config": "The log goes to log.txt; add a train_logger for more.",
 }
 _OLDER_PRECISION_FLAGS = {"auto_mix_prec": "fp16", "bfloat16_mix_prec": "bf16"}

@@ -15,10 +15,6 @@ _HALVES = ("separator", "separator_args", "estimator", "estimator_args", "encode
 _BELONG_TO_FLAG = {
     "debug": ("debug_batches", "debug_epochs", "debug_persistently"),
     "profile_training": ("profile_warmup", "profile_steps"),
-    "compile": (
-        *("compile_module_keys", "compile_mode"),
-        *("compile_using_fullgraph", "compile_using_dynamic_shape_tracing"),
-    ),
     "tqdm_colored_bar": ("tqdm_barcolor",),
 }
 
