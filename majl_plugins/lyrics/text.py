@@ -14,8 +14,10 @@ MOST_CHARACTERS = 100_000
 _LONGEST_WORD = 100
 _LINE_TIME = re.compile(r"\[(\d{1,4}):(\d\d?)(?:[.:,](\d{1,3}))?\]")
 _REPEAT = r"(?:[x\xd7] ?\d\d?|\d\d? ?[x\xd7])"
-# Whatever is in square brackets, an LRC file's word times, and marks such as (x2).
-_NOT_SUNG = re.compile(rf"\[[^\][]*\]|<[\d:.]+>|\({_REPEAT}\)|(?<!\S){_REPEAT}\s*$", re.I)
+# An LRC file's times of words and syllables, and a terminal's colours.
+_INSIDE_WORDS = re.compile(r"<[\d:.]+>|\x1b\[[\d;]*m")
+# Whatever is in square brackets, and marks such as (x2).
+_NOT_SUNG = re.compile(rf"\[[^\][]*\]|\({_REPEAT}\)|(?<!\S){_REPEAT}\s*$", re.I)
 _HEADING = re.compile(
     r"^[\W_]*(?:repeat |final |\d(?:st|nd|rd|th) )?(?:(?:pre|post)[- ]?)?"
     r"(?:verse|chorus|bridge|intro|outro|hook|refrain|interlude|instrumental|guitar solo"
@@ -44,7 +46,7 @@ def lines_of(text: str) -> list[list[str]]:
     timed: list[tuple[float, list[str]]] = []
     for line in unicodedata.normalize("NFC", text).splitlines():
         times = [60 * int(m) + float(f"{s}.{part}") for m, s, part in _LINE_TIME.findall(line)]
-        sung = _NOT_SUNG.sub(lambda found: "" if found[0][0] == "<" else " ", line)
+        sung = _NOT_SUNG.sub(" ", _INSIDE_WORDS.sub("", line))
         tokens = _WORD.findall(_HEADING.sub("", sung))
         if words := [token for token in tokens if re.search(r"[^\W_]|^&$", token)]:
             timed += [(time, words) for time in times or [timed[-1][0] if timed else 0]]

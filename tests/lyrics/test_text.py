@@ -19,7 +19,7 @@ LINES = [["Don’t", "go,", "(my", "love)"], ["99", "cafés", "&", "more!"]]
     [
         "[Verse 1: Both]\n\nDon’t go, (my love)\n \n\n[Chorus]\n99 cafés & more!\n",
         "\ufeffVERSE 2:\r\n Don’t\xa0go,\t(my love) (x2)\r\n(Hook)\r\n99 cafe\u0301s & more! x3",
-        "**Pre-Chorus**\n♪ ♪\nDon’t go, — (my love)\n---\nChorus: 99 cafés & more! [laughs]",
+        "**Pre-Chorus**\n♪ \x1b[1m\nDon’t go, — (my love)\n---\nChorus: 99 cafés & more! [laughs]",
         "[ti:A]\n[offset:+5]\n[00:01.50]Don’t go, (my love)\n[00:04]\n[1:02.345] 99 cafés & more!",
         "[00:09.00]<00:09.00>99 <00:09.40>ca<00:09.60>fés & more!\n[00:01.00]Don’t go, (my love)",
     ],
