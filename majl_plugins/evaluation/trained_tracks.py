@@ -23,7 +23,7 @@ from majl_plugins.core.track import AudioSource, Track
 _RATE, _HOP, _SECONDS = 8000, 2048, 45
 _SEMITONE_EDGES_HZ = 55 * 2 ** ((np.arange(73) - 0.5) / 12)
 _SILENT_PEAK = 1e-3
-# Two clips of MIR-1K are at least 21 bits apart, and a clip and a poor MP3 of it about 5.
+# MIR-1K's training clips are at least 22 bits apart, and a clip and an MP3 of it about 2.
 _BITS, _MOST_BITS_APART = 128, 14
 _SOUND_MARK = re.compile(r"[0-9a-f]{32}")
 
@@ -87,7 +87,7 @@ def _marks_of_each(tracks: Sequence[Track]) -> list[list[str]]:
 
 
 def _sound_marks(sources: Sequence[AudioSource]) -> list[str]:
-    """The signs of random sums of how each semitone's level changes. Silence has no mark."""
+    """The signs of random sums of how the semitones' levels change. Silence has no mark."""
     audio = _opening(sources)
     if np.abs(audio).max(initial=0) < _SILENT_PEAK:
         whole = read_mono(sources, _RATE)
@@ -98,7 +98,8 @@ def _sound_marks(sources: Sequence[AudioSource]) -> list[str]:
     power = np.abs(np.fft.rfft(frames * np.hanning(2 * _HOP).astype(np.float32))) ** 2
     edges = np.ceil(_SEMITONE_EDGES_HZ * 2 * _HOP / _RATE).astype(int)
     levels = np.add.reduceat(power, edges, axis=1)[:, :-1] ** 0.3
-    changes = (levels - levels.mean(0)).ravel()
+    # What all semitones have in common, such as a clip's start and end, tells no songs apart.
+    changes = np.diff(levels - levels.mean(0), axis=1).ravel()
     return [np.packbits(changes @ _random_signs()[: len(changes)] > 0).tobytes().hex()]
 
 
@@ -126,6 +127,6 @@ def _opening(sources: Sequence[AudioSource]) -> Floats:
 @cache
 def _random_signs() -> Floats:
     """They come from a hash, since NumPy's generators may change with its version."""
-    levels = (_SECONDS * _RATE // _HOP + 3) * (len(_SEMITONE_EDGES_HZ) - 1)
+    levels = (_SECONDS * _RATE // _HOP + 3) * (len(_SEMITONE_EDGES_HZ) - 2)
     stream = np.frombuffer(hashlib.shake_128(b"majl").digest(levels * _BITS // 8), np.uint8)
     return np.unpackbits(stream).reshape(levels, _BITS).astype(np.float32) * 2 - 1

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from helpers import (
     BRIEF,
@@ -85,6 +86,14 @@ def read(name):
         return json.load(file)
 
 
+def tell_apart(folder):
+    """The helpers give all songs one sound, and a model is not scored on what trained it."""
+    for seed, path in enumerate(sorted(folder.rglob("*.wav"))):
+        audio, rate = soundfile.read(path)
+        mark = tone(300 * 2 ** (seed / 12), len(audio) / rate, rate, gains=[1])
+        write_audio(path, (audio.T + mark * (audio.T != 0)).T / 2, rate)
+
+
 def make_medleydb(folder, songs):
     for song in songs:
         add_medleydb_song(folder / "MedleyDB", song, ["piano", "female singer"], [2])
@@ -127,6 +136,7 @@ def test_majls_table_scores_a_row_as_evaluate_does(mir1k, tmp_path, capsys):
 def test_jing_trains_on_two_datasets_and_scores_three(tmp_path, capsys):
     make_mir1k(tmp_path / "MIR-1K", ("bug", "ariel"))
     make_medleydb(tmp_path, ["Creepoid_OldTree", "Wolf_DieBekherte", "MusicDelta_Rock", "A_B"])
+    tell_apart(tmp_path / "MedleyDB")
     for clip in ("ADC2004/pop1", "MIREX05/train01"):
         write_audio(tmp_path / f"{clip}.wav", tone(220, 1))
         write_text(tmp_path / f"{clip}REF.txt", pitch_rows(220, 0.5) + "0.5,0\n1,0\n")
@@ -201,6 +211,7 @@ def test_hungs_accuracy_is_by_instrument_on_the_mixture_and_on_its_stem(tmp_path
 def test_jepoo_is_scored_in_noise_in_proportions_and_by_instrument(script, tmp_path):
     make_maps(tmp_path / "MAPS")
     make_stem_synth(tmp_path, ["violin", "flute"])
+    tell_apart(tmp_path)
     data = {"extra_datasets": {"mdb_stem_synth": None}}
     solos = train("paper/jepoo", **ONE_STEP, **JEPOO, **data)["other_test_sets"]["stage1"]
     rows = script("jepoo_mixed", "out")
