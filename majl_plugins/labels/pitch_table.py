@@ -7,30 +7,24 @@ from pathlib import Path
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.notes import notes_to_curve
 from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
-from majl_plugins.labels import reading_log
+from majl_plugins.labels import units
 from majl_plugins.labels.columns import Column, name_columns
-from majl_plugins.labels.layout import (
-    Layout,
-    find_layout,
-    open_pitch_unit,
-    open_time_unit,
-    settle_thousands,
-    stated_pitches,
-    to_seconds,
-    voiced_rows,
-)
+from majl_plugins.labels.layout import LOWEST_PITCH, Layout, find_layout
 from majl_plugins.labels.note_table import notes_of
 from majl_plugins.labels.number_table import TEXT, NumberTable, parse_table
 from majl_plugins.labels.praat import is_praat, parse_praat
-from majl_plugins.labels.text_table import parse_number, read_rows, read_text
+from majl_plugins.storage import reading_log
+from majl_plugins.storage.tables import parse_number, split_lines
+from majl_plugins.storage.text import read_text
 
 MAX_FRAMES = 5_000_000
-_LOWEST_HZ, _HIGHEST_HZ = 12, 20_000
+_HIGHEST_HZ = 20_000
 # A row of numbers, with at most a file's name, a word for no pitch, or a note's name among them.
 _NUMBERS_ROW = re.compile(r'("[^"]*")?([^a-z]|e[+-]?\d|nan?|n/a|undefined|[a-g][#b]?\d)++', re.I)
+_EXPECTED = "expected seconds and Hz"
 _OWN_HEADER = "time,frequency,confidence\n"
 _OWN_ROW = re.compile(r"\d+\.\d{6},0\.000,[01]\.\d{4}$", re.MULTILINE)
 
@@ -40,27 +34,23 @@ def read_pv(path: Path, first: float, step: float, expected: int = 0) -> PitchCu
 
     With fewer than `expected` values, a blank line between them may be a lost one, and is refused.
     """
-    rows = read_rows(path, numeric=True, single_column=True)
+    lines = enumerate(split_lines(path, read_text(path, strict=False)), 1)
+    cells = {n: cell for n, line in lines if (cell := line.strip(' \t,;"')) and cell[0] != "#"}
     # Lines carry no times, so skipping a damaged first line as a header would shift them all.
-    if rows and (column := name_columns([" ".join(rows[0].fields)])[0]).role == "pitch":
-        if column.unit not in ("", "MIDI", "semitones"):
+    if (header := name_columns([next(iter(cells.values()), "")])[0]).role == "pitch":
+        require(header.unit in ("", "MIDI", "semitones"), f"{path}: must hold MIDI numbers.")
+        del cells[min(cells)]
+    require(cells, f"{path}: holds no pitch labels.")
+    notes: list[float] = []
+    for line, cell in cells.items():
+        if (note := parse_number(cell)) is None or not 0 <= note <= 127:
             raise MajlError(
-                f"{path}: its header names {column.unit}, but it must hold MIDI numbers."
+                f"{path}, line {line}: expected one MIDI number from 0 to 127 "
+                f"(0 when unvoiced), found {cell[:40]!r}."
             )
-        rows = rows[1:]
-    if not rows:
-        raise MajlError(f"{path}: holds no pitch labels.")
-    notes = []
-    for index, row in enumerate(rows):
-        note = parse_number(row.fields[0])
-        if note is None or any(row.fields[1:]) or not 0 <= note <= 127:
+        if len(cells) < expected and notes and line - 1 not in cells:
             raise MajlError(
-                f"{path}, line {row.line}: expected one MIDI number from 0 to 127 "
-                f"(0 when unvoiced), found {' '.join(row.fields)[:40]!r}."
-            )
-        if len(rows) < expected and index and row.line != rows[index - 1].line + 1:
-            raise MajlError(
-                f"{path}, line {row.line - 1}: blank, and the file has {len(rows)} of {expected} "
+                f"{path}, line {line - 1}: blank, and the file has {len(cells)} of {expected} "
                 "values, so the later ones would shift. Write 0 for an unvoiced frame."
             )
         notes.append(note)
@@ -82,10 +72,12 @@ def read_pitch_table(path: Path, unit: str = "") -> PitchCurve:
         return _fill_gaps(path, times, hz)
     if (table := parse_table(path, text)) is None:
         raise MajlError(f"{path}: holds no pitch labels: expected rows of seconds and Hz.")
-    layout = find_layout(table, expect_notes=False)
-    table = settle_thousands(table, layout)
-    if layout.end:
-        return _curve_of_notes(table, layout, layout.end)
+    if (layout := find_layout(table, "curve" if unit else "")).end:
+        notes = sorted(notes_of(table, layout, layout.end, as_curve=True).values())
+        if sum(a.offset > (b.onset + b.offset) / 2 for a, b in pairwise(notes)) > 0.1 * len(notes):
+            raise MajlError(f"{path}: its notes sound together, but pitch labels follow one voice.")
+        _check_span(path, max((note.offset for note in notes), default=0), 0.01)
+        return notes_to_curve(notes)
     if text.startswith(_OWN_HEADER) and ",0.000," in text and _OWN_ROW.search(text):
         # MAJL's own curves have their voicing in the pitch, at the threshold that the user chose.
         layout = Layout(layout.time, layout.pitch)
@@ -100,67 +92,47 @@ def holds_labels(path: Path) -> bool:
     return is_praat(text) or text.startswith("EST_File") or 2 * numeric >= len(lines) > 0
 
 
-def _curve_of_notes(table: NumberTable, layout: Layout, end: Column) -> PitchCurve:
-    notes = sorted(notes_of(table, layout, end, as_curve=True).values())
-    if sum(a.offset > (b.onset + b.offset) / 2 for a, b in pairwise(notes)) > 0.1 * len(notes):
-        raise MajlError(
-            f"{table.path}: its notes sound together, but pitch labels follow one voice."
-        )
-    _check_span(table.path, max((note.offset for note in notes), default=0), 0.01)
-    return notes_to_curve(notes)
-
-
 def _curve_of_frames(table: NumberTable, layout: Layout, default_unit: str) -> PitchCurve:
-    values, unit, written = stated_pitches(table, layout.pitch)
-    raw_times = table.values[layout.time.index]
-    bad = ~np.isfinite(raw_times) | (raw_times < 0) | (values == TEXT)
-    if np.isnan(values).all() and not any(table.cells(layout.pitch.index)):
-        table.refuse(bad | (table.delimiter is None), "expected seconds and Hz")
-        raise MajlError(
-            f"{table.path}: column {layout.pitch.index + 1} should hold the pitch, but is empty."
-        )
-    table.refuse(bad, "expected seconds and Hz")
-    _check_order(table, raw_times)
+    values, unit, written = units.stated_pitches(table, layout.pitch)
+    times = table.values[layout.time.index]
+    is_empty = np.isnan(values).all() and not any(table.cells[layout.pitch.index])
+    table.refuse(~np.isfinite(times) | (times < 0) | (values == TEXT) | is_empty, _EXPECTED)
     time_unit = layout.time.unit or _time_unit(table, layout)
-    times = to_seconds(table, layout.time, time_unit)
+    times = units.to_seconds(table, layout.time, time_unit)
     voiced, voicing = values > 0, ""
     if layout.voicing:
-        voiced, voicing = voiced_rows(table, layout.voicing, voiced)
+        voiced, voicing = units.voiced_rows(table, layout.voicing, voiced)
     is_pesto = [column.name for column in table.columns[:3]] == _OWN_HEADER.strip().split(",")
-    if is_pesto and time_unit == "ms":
-        # PESTO keeps the name `frequency` when it is asked for MIDI numbers.
-        unit = ""
+    # PESTO keeps the name `frequency` when it is asked for MIDI numbers.
+    unit = "" if is_pesto and time_unit == "ms" else unit
     unit = unit or default_unit or _pitch_unit(table, layout.pitch, values[voiced])
-    if unit == "MIDI":
-        table.refuse(voiced & (values > 127), "expected a MIDI number up to 127")
-    table.refuse(voiced & (values > _HIGHEST_HZ), f"expected a pitch up to {_HIGHEST_HZ:,} Hz")
-    if unit == "Hz" and voiced.any() and np.median(values[voiced]) < _LOWEST_HZ:
-        table.refuse(voiced & (values < _LOWEST_HZ), f"expected audible pitches in {layout.pitch}")
+    highest = 127 if unit == "MIDI" else _HIGHEST_HZ
+    # A few Hz are what a thousands separator leaves of a pitch.
+    is_low = (values < LOWEST_PITCH) & ((values >= 1) | ~(values >= LOWEST_PITCH).any())
+    problem = f"expected audible pitches in {unit}, with no thousands separator"
+    table.refuse(voiced & (is_low | (values > highest)), problem)
     how = f"times from {layout.time} in {time_unit}, pitch from {layout.pitch} in {written or unit}"
-    how += voicing
-    if unused := layout.unused(table):
-        how += f"; not used: {', '.join(map(str, unused))}"
-    is_silenced = (values[~voiced] > 0).any()
-    is_usual = (time_unit, written or unit) == ("s", "Hz") and not is_silenced
-    is_usual = is_usual and not layout.leaves_unknown(table)
-    reading_log.understood(table.path, how, notable=not is_usual)
+    is_usual = (time_unit, written or unit) == ("s", "Hz") and not (values[~voiced] > 0).any()
+    layout.report(table, how + voicing, is_usual=is_usual)
     values = np.where(voiced, values, 0.0)
-    return _fill_gaps(table.path, times, midi_to_hz(values) if unit == "MIDI" else values)
+    rows = _without_repeats(table, times, values)
+    hz = midi_to_hz(values[rows]) if unit == "MIDI" else values[rows]
+    return _fill_gaps(table.path, times[rows], hz)
 
 
-def _check_order(table: NumberTable, times: Floats) -> None:
-    if (late := np.diff(times) <= 0).any():
-        row = int(late.argmax()) + 1
-        raise MajlError(
-            f"{table.path}, line {table.rows[row] + 1}: time {times[row]:g} does not come after "
-            f"{times[row - 1]:g}. Rows must be in order, and decimal commas need tabs or "
-            "semicolons between columns."
-        )
+def _without_repeats(table: NumberTable, times: Floats, pitches: Floats) -> np.ndarray:
+    """Each time's first row. An editor repeats a time here and there, and a second voice often."""
+    _, firsts, places = np.unique(times, return_index=True, return_inverse=True)
+    is_first = firsts[places] == np.arange(len(times))
+    table.refuse(is_first & (times < np.maximum.accumulate(times)), "expected times in order")
+    if (differs := pitches != pitches[firsts][places]).sum() > 1 + 0.05 * len(times):
+        table.refuse(differs, "many times have several pitches, but labels follow one voice")
+    return firsts
 
 
 def _time_unit(table: NumberTable, layout: Layout) -> str:
     """No curve has frames a second apart. PESTO writes milliseconds, and does not say so."""
-    steps = np.diff(table.values[layout.time.index])
+    steps = np.diff(np.unique(table.values[layout.time.index]))
     if len(steps) < 2 or (step := float(np.median(steps))) < 1:
         return "s"
     is_steady = np.mean(np.abs(steps - step) < 0.25 * step) > 0.5
@@ -168,18 +140,17 @@ def _time_unit(table: NumberTable, layout: Layout) -> str:
         return "ms"
     if len(steps) < 10:
         return "s"
-    raise open_time_unit(table, layout.time, f"its rows are {step:g} apart")
+    raise units.open_time_unit(table, layout.time, f"its rows are {step:g} apart")
 
 
 def _pitch_unit(table: NumberTable, column: Column, values: Floats) -> str:
-    """Hz, unless a good many pitches all lie where sung MIDI numbers do."""
-    if len(values) and values.max() > 127:
+    """Hz, unless the pitches all lie where sung MIDI numbers do."""
+    if not len(values) or values.max() > 127:
         return "Hz"
-    remarks = " ".join(table.lines[: min(table.rows[0], 20)])
-    if re.search("(?i)note|key", column.name) or (not column.role and "midi" in remarks.lower()):
+    if re.search("(?i)note|key", column.name):
         return "MIDI"
-    if len(values) > (0 if column.role else 12) and values.max() <= 108 and np.median(values) < 90:
-        raise open_pitch_unit(table, column)
+    if values.max() <= 108 and np.median(values) < 90:
+        raise units.open_pitch_unit(table, column)
     return "Hz"
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
-from majl_plugins.labels.layout import LATEST_SECONDS
-from majl_plugins.labels.text_table import parse_number, split_lines
+from majl_plugins.labels.units import LATEST_SECONDS
+from majl_plugins.storage.tables import parse_number
 
 logger = logging.getLogger(__name__)
 
@@ -23,20 +23,21 @@ def is_praat(text: str) -> bool:
 
 def parse_praat(path: Path, text: str) -> tuple[Floats, Floats, str]:
     """Seconds, Hz with 0 where unvoiced, and the object's class."""
-    lines = [(n, line) for n, line in enumerate(split_lines(path, text), 1) if line.strip()]
     if "ooBinaryFile" in text[:100]:
         raise MajlError(f"{path}: a binary Praat file. Save it from Praat as a text file.")
-    kind = "".join(line for _, line in lines[1:2]).rpartition("=")[2].strip('" \t')
-    kind = kind.removesuffix(" 1")
+    _, title, body = [*re.split(r"\n\s*", text.strip(), maxsplit=2), "", ""][:3]
+    kind = title.rpartition("=")[2].strip('" \t').removesuffix(" 1")
     if kind not in ("PitchTier", "Pitch"):
         raise MajlError(f"{path}: a Praat {kind[:30]!r}, but labels need a Pitch or a PitchTier.")
-    numbers = _numbers(path, lines[2:])
-    if len(numbers) < (3 if kind == "PitchTier" else 7):
-        raise MajlError(f"{path}: a Praat {kind} that is cut off before its first value.")
+    # The long form is the short one with a name before each number, and headings between.
+    words = re.sub(r"(?m)!.*|^.*: *$|^.*=", "", body).split()
+    numbers = [number for number in map(parse_number, words) if number is not None]
+    if len(numbers) < max(len(words), 5 if kind == "PitchTier" else 11):
+        raise MajlError(f"{path}: a Praat {kind} that is empty, or has words among its numbers.")
     times, hz = _points(numbers) if kind == "PitchTier" else _frames(numbers)
-    if not len(times):
-        raise MajlError(f"{path}: holds no pitch labels.")
-    if not (np.abs(times) <= LATEST_SECONDS).all() or times[0] < 0 or (np.diff(times) <= 0).any():
+    if not (
+        len(times) and 0 <= times[0] <= times[-1] <= LATEST_SECONDS and all(np.diff(times) > 0)
+    ):
         raise MajlError(f"{path}: damaged: its times do not rise from 0 s, within 24 hours.")
     if len(times) != numbers[2]:
         logger.warning(
@@ -44,18 +45,6 @@ def parse_praat(path: Path, text: str) -> tuple[Floats, Floats, str]:
             *(path, numbers[2], len(times), times[-1]),
         )
     return times, hz.clip(0), kind
-
-
-def _numbers(path: Path, lines: list[tuple[int, str]]) -> list[float]:
-    """The long form is the short one with a name before each number, and headings between."""
-    numbers = []
-    for number, line in lines:
-        line = line.partition("!")[0].strip()
-        for word in () if line.endswith(":") else line.rpartition("=")[2].split():
-            if (value := parse_number(word)) is None:
-                raise MajlError(f"{path}, line {number}: expected a number, found {word[:40]!r}.")
-            numbers.append(value)
-    return numbers
 
 
 def _points(numbers: list[float]) -> tuple[Floats, Floats]:

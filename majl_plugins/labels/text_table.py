@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.labels import reading_log
+from majl_plugins.storage import reading_log
 
 MAX_BYTES = 32 << 20
 MAX_LINES = 1_000_000

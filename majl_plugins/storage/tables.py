@@ -21,7 +21,7 @@ _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.' \u2019])\d{3}(?:\2\d{3})*)(?:(?!
 # Excel's hint, a code fence or a comment, but not a spreadsheet's error such as #N/A.
 _REMARK = re.compile(r"\s*(sep=.?\s*$|```|# )")
 _REMARK_AMONG_NUMBERS = re.compile(r"\s*(sep=.?\s*$|```|#(?!N/[ABD]|NV\b|NAME\?|[A-Z/0]+!))")
-_ROW_INSIDE_A_CELL = re.compile(r"\n[\d.,]+[,;|\t ]+-?[\d.,]+([,;|\s]|$)")
+_ROW_INSIDE_A_CELL = re.compile(r"\n[\d.,]+[,;|\t ]+-?[\d.,]+[,;|\s]")
 
 
 class Row(NamedTuple):

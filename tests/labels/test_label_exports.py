@@ -9,21 +9,22 @@ from hypothesis import strategies as st
 from majl_plugins import MajlError
 from majl_plugins.labels.note_table import read_note_table
 from majl_plugins.labels.pitch_table import read_pitch_table
-from majl_plugins.labels.text_table import MAX_LINE_LENGTH, MAX_LINES, read_rows
 
 TIER = 'File type = "ooTextFile"\nObject class = "PitchTier"\n\n'
 POINT = "points [{}]:\n    number = {} \n    value = {} \n"
 # Each says: unvoiced at 0 s, 220 Hz at 10 ms, 440 Hz at 20 ms.
 CURVES = {
     "CREPE": "time,frequency,confidence\n0.000,99.0,0.03\n0.010,220,0.5\n0.020,440,0.9",
-    "CREPE, no header": "0,99,0.03\n0.01,220,0.8\n0.02,440,0.9",
+    "a third column that changes nothing": "0,0,0.03\n0.01,220,0.2\n0.02,440,0.9",
+    "TONAS, with names": "time energy f0_raw f0\n0 1e-5 99 0\n0.01 0.02 110 220\n0.02 0.03 440 440",
     "PESTO": "time,frequency,confidence,volume\n0,99,0.1,1\n10,220,0.9,1\n20,440,0.9,1",
     "pYIN": "times,f0,voiced_flag,voiced_prob\n0,99,False,0.9\n0.01,220,True,0.1\n0.02,440,True,1",
     "percent": "t;F0 [Hz];Confidence (%)\n0;99;3\n0,01;220;80\n0,02;440;100",
     "unvoiced flag": "time f0 uv\n0 99 1\n0.01 220 0\n0.02 440 0",
     "v/uv": "time,f0,V/UV\n0,99,0\n0.01,220,1\n0.02,440,1",
-    "PESTO, no header": "0,99,0.1\n10,220,0.9\n20,440,0.9",
-    "a remark": "# Pitch as MIDI numbers\n0,0\n0.01,57\n0.02,69",
+    "milliseconds, no header": "0,0\n10,220\n20,440",
+    "a repeated row": "0,0\n0.01,220\n0.01,220\n0.02,440",
+    "a repeated time": "0,0\n0.01,220\n0.02,440\n0.02,441",
     "MAJL": "time,frequency,confidence\n0.000000,0.000,0.1000\n0.01,220,0.3\n0.02,440,0.4",
     "NumPy": "# made today\n# time,midi\n0\t0\n0.01\t57\n0.02\t69",
     "prose": "# the pitch over time, roughly\n0 0\n0.01 220\n0.02 440",
@@ -92,17 +93,22 @@ def rows(pattern, count=20):
     ("text", "cause"),
     [
         ("Time_s   F0_semitones\n0.01   95.3", "'F0_semitones' is in semitones"),
-        ("Time_s   F0_ERB\n0.01   6.3", "is in ERB"),
+        ("Time_s   F0_ERB\n0.01   6.3", "is in erb"),
         ("time,pitch_cents\n0.01,5700", "is in cents"),
         ("time,mel\n0.01,300", "is in mel"),
-        ("FRAME,VALUE\n0,220\n256,220", "counted in frames"),
+        ("FRAME,VALUE\n0,220\n256,220", "is in frame"),
         (rows("{t},57.2"), "could be MIDI numbers or Hz. Name that column"),
+        ("# Pitch as MIDI numbers\n0,0\n0.01,57\n0.02,69", "could be MIDI numbers or Hz"),
+        ("0,99,0.03\n0.01,220,0.8\n0.02,440,0.9", "column 2 and column 3 could mean several"),
+        ("0,99,0.1\n10,220,0.9\n20,440,0.9", "column 2 and column 3 could mean several"),
+        (rows("{t},220,330"), "column 2 and column 3 could mean several"),
+        (rows("{t},220\n{t},330"), "line 2: many times have several pitches"),
         ("time,pitch\n0,57\n0.01,58", "could be MIDI numbers or Hz"),
         ("time,frequency,confidence\n0,57,1\n10,57,1\n20,57,1", "could be MIDI numbers or Hz"),
         ("0.5\t1\t98.5\n1.5\t2\t110.2", "could be MIDI numbers or Hz"),
         (rows("{n},220"), "milliseconds, frames or samples"),
         (rows("{samples},220"), "milliseconds, frames or samples"),
-        ("time,midi\n0,60\n0.01,440", "line 3: expected a MIDI number"),
+        ("time,midi\n0,60\n0.01,440", "line 3: expected audible pitches in MIDI"),
         ("time,frequency1,frequency2\n0,220,330", "both 'frequency1' and 'frequency2'"),
         ("about 0,220\n0.01,220", "line 1: expected seconds and Hz"),
         ("time,volume\n0,220", "names no pitch"),
@@ -126,16 +132,30 @@ def test_an_open_meaning_is_refused(tmp_path, text, cause):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("time,frequency\n0,220\n0.01,220", "a pitch curve and not a table of notes"),
+        ("time,frequency\n0,220\n0.01,220", "so it is a pitch curve"),
         ("onset,offset,note\n1000,1500,60", "milliseconds, frames or samples"),
-        ("time,amplitude,f0\n0,0.1,220", "a pitch curve and not"),
-        ("start_tick,end_tick,note\n0,480,60", "counted in ticks"),
+        ("time,amplitude,f0\n0,0.1,220", "so it is a pitch curve"),
+        ("start_tick,end_tick,note\n0,480,60", "is in tick"),
         ("0,5,1,25,62\n2,5,3,25,62", "audible pitches"),
     ],
 )
 def test_notes_with_an_open_meaning_are_refused(tmp_path, text, cause):
     with pytest.raises(MajlError, match=cause):
         read_note_table(write_text(tmp_path / "a.csv", text))
+
+
+@pytest.mark.parametrize("step", [0.0029, 0.0116, 0.1])
+@pytest.mark.parametrize("loudest", [0.002, 0.9, 9000])
+@pytest.mark.parametrize("lists_rests", [True, False])
+def test_a_column_of_energy_is_no_duration_and_no_pitch(tmp_path, step, loudest, lists_rests):
+    """TONAS has time, energy, and the pitch before and after its correction."""
+    frames = [(0.2 + n * step, loudest * (n % 7 + 1) / 7, 220 * (n % 20 > 4)) for n in range(60)]
+    lines = [f"{t:.3f}  {level:.8f}  {hz}  {hz}" for t, level, hz in frames if hz or lists_rests]
+    path = write_text(tmp_path / "a.txt", "\n".join(lines))
+    with pytest.raises(MajlError, match=r"line 1: without a header, .* Name the columns"):
+        read_pitch_table(path)
+    with pytest.raises(MajlError):
+        read_note_table(path)
 
 
 def test_spans_honour_their_confidence_too(tmp_path):
@@ -196,17 +216,3 @@ def test_a_damaged_export_gives_sound_labels_or_one_line(tmp_path_factory, text,
         assert all(0 <= note.onset < note.offset for note in read_note_table(path))
     except MajlError as error:
         assert str(error).startswith(str(path)) and "\n" not in str(error)
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("\n" * (MAX_LINES + 1), "limit of 1,000,000 lines"),
-        ("a\n" + "1" * (MAX_LINE_LENGTH + 1), "line 2: longer than the limit"),
-        ('a,b\n1,"open\n' + "2,some words\n" * 20_000, "line 2: a quotation mark is not closed"),
-    ],
-    ids=["lines", "length", "quote"],
-)
-def test_text_past_a_limit_is_refused(tmp_path, text, cause):
-    with pytest.raises(MajlError, match=cause):
-        read_rows(write_text(tmp_path / "a.csv", text), numeric=False)

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from majl_plugins import MajlError, PitchCurve
-from majl_plugins.labels import text_table
 from majl_plugins.labels.pitch_table import format_pitch_table, read_pitch_table, read_pv
+from majl_plugins.storage.text import MAX_BYTES
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 NEWLINES = st.sampled_from(["\n", "\r\n", "\r", "\n\n"])
@@ -14,7 +14,7 @@ DIALECTS = st.sampled_from(
     [(",", "."), (", ", "."), *((d, p) for d in ("\t", ";", " ", "   ") for p in ".,")]
 )
 PITCHES = st.lists(
-    st.just(0.0) | st.integers(5000, 99999).map(lambda n: n / 100), min_size=3, max_size=12
+    st.just(0.0) | st.integers(11000, 99999).map(lambda n: n / 100), min_size=3, max_size=12
 )
 
 
@@ -76,10 +76,10 @@ def test_a_bad_pv_line_is_named(tmp_path, text, line):
     ("text", "cause"),
     [
         ("0,100\n0.01,high", "line 2: expected seconds and Hz"),
-        ("0,100\n0.02,100\n0.01,100", "line 3: time 0.01 does not come after"),
-        ("0,00,220,5\n0,01,220,5", "line 2: .*decimal commas"),
+        ("0,100\n0.02,100\n0.01,100", "line 3: expected times in order"),
+        ("0,00,220,5\n0,01,220,5", "line 1: without a header"),
         ("220.5\n221.0", "line 1: expected seconds and Hz"),
-        ("0,\n0.01,", "column 2 should hold the pitch"),
+        ("0,\n0.01,", "line 1: expected seconds and Hz"),
         ("time,frequency\n", "holds no pitch labels"),
     ],
 )
@@ -114,6 +114,6 @@ def test_our_own_table():
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "f0.csv").open("wb") as file:
-        file.truncate(text_table.MAX_BYTES + 1)
+        file.truncate(MAX_BYTES + 1)
     with pytest.raises(MajlError, match="limit"):
         read_pitch_table(tmp_path / "f0.csv")

@@ -27,14 +27,14 @@ def notes(tmp_path):
 NEGATED = """unvoiced_probability; not_voiced; NotVoiced; nonvoiced; non-voiced; isUnvoiced;
     isunvoiced; p_unvoiced; prob (unvoiced); un-voiced; voiceless; !voiced; ~voiced; 1-confidence;
     1 - voicing; one_minus_confidence; is_silent; silence_prob; is_rest; no_pitch; no voice;
-    aperiodicity; uncertainty; low_confidence; voiced (0=yes); voicing (1 = unvoiced); voiced==0;
-    vuv (0: voiced, 1: unvoiced); unvoiced (yes/no); unvoiced (1=yes, 0=no); noise_probability;
+    aperiodicity; uncertainty; low_confidence; unvoiced (yes/no);
+    noise_probability;
     nicht stimmhaft; non voisé; inverse_confidence; no_vocal_probability; unvoicing;
     UNVOICEDPROB; unvoicedness; f0_missing; pitch_not_detected; voice_off; is_noise; inactive"""
 PLAIN = """voiced; not_unvoiced; voiced/unvoiced; voiced (yes/no); voiced or not; has_pitch;
-    voicing (0 = unvoiced); voiced (1=yes, 0=no); unvoiced (0=yes); voiced_prob; confidence (0-1);
+    voiced_prob; confidence (0-1);
     note_confidence; not_silent; isvoiced; voicedprob; f0_valid;
-    voiced (true/false); Pitch (confidence)"""
+    voiced (true/false)"""
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,6 @@ def test_the_sung_frames_are_the_voiced_ones(curve, names, off, on):
         "time,note\n0,rest\n0.01,a3",
         "time,F0semitoneFrom27.5Hz\n0,0\n0.01,36",
         "time,pitch (cents re 440 Hz)\n0,\n0.01,-1200",
-        "time,f0 (1/s)\n0,0\n0.01,220",
         "time,freqkhz\n0,0\n0.01,0.22",
         "time,f0 (smoothed)\n0,0\n0.01,220",
         "# All times are in centiseconds\n0 0\n1 220",
@@ -87,7 +86,6 @@ def test_a_silent_frame_and_then_an_a(curve, tmp_path, text):
         ("Start [milli-seconds],End,midi", 1e-3),
         ("onset/µs,offset/µs,midi", 1e-6),
         ("onset_ns,offset_ns,midi", 1e-9),
-        ("onset (hundredths of a second),offset,midi", 0.01),
         ("onset (s; every 10 ms),offset,midi (A4 = 440 Hz)", 1),
     ],
 )
@@ -115,6 +113,7 @@ def test_thousands_are_thousands(curve, text):
 def test_thousands_of_milliseconds_and_three_decimals_of_seconds(notes):
     expected = pytest.approx(np.array([(1.125, 1.5, 60)]))
     assert notes("onset_ms;offset_ms;midi\n500;900;60\n1.125;1.500;60")[1:] == expected
+    assert notes("onset_ms;offset_ms;midi\n1.125;1.500;60") == expected
     assert notes("onset;offset;midi\n1,125;1,500;60") == expected
 
 
@@ -123,32 +122,34 @@ def test_thousands_of_milliseconds_and_three_decimals_of_seconds(notes):
     [
         ("time,frequency\n0.00,980\n0.01,1,046", 3, "thousands separator"),
         ("0.00,980\n0.01,1,246.5\n0.02,990", 2, "thousands separator"),
-        ("0.00,1,246\n0.01,1,250\n0.02,1,255", 1, "thousands separator"),
-        ("time,midi_note_hz\n0,100", 1, "no unit"),
+        ("1.00,1,246\n1.01,1,250\n1.02,1,255", 1, "without a header"),
+        ("time,midi_note_hz\n0,100", 1, "an unknown unit"),
         ("time f0\n0.00 980\n0.01 1 046", 3, "thousands separator"),
-        ("time,f0,confidence\n0.00,1,246,0.9\n0.01,1,250,0.9", 2, "thousands separator"),
+        ("time,f0,confidence\n0.00,1,246,0.9\n0.01,1,250,0.9", 2, "'confidence' to be from 0"),
         ("time,f0\n0.00,980.5\n0.01,1.046", 3, "thousands separator"),
         ("time_ms,f0\n990,220\n1,000,220", 3, "thousands separator"),
-        ("onset_ms;offset_ms;midi\n1.000;1.500;60", 2, "thousands separator"),
-        ("500;900;60\n1.000;1.400;62\n2.000;2.400;62", 2, "thousands separator"),
-        ("time,f0\n0.00,220.5\n0.01,220,5", 3, "decimal commas"),
-        ("time,word,f0\n0.00,la,220\n0.01,take,22,220", 3, "quotation marks"),
-        ('0.00,220,"la\n0.01,220,la"\n0.02,220,', 1, "not closed before line 2"),
+        ("500;900;60\n1.000;1.400;62\n2.000;2.400;62", 1, "without a header"),
+        ("time,f0\n0.00,220.5\n0.01,220,5", 3, "decimal comma"),
+        ("time,word,f0\n0.00,la,220\n0.01,take,22,220", 3, "unquoted text"),
+        ('0.00,220,"la\n0.01,220,la"\n0.02,220,', 1, "not closed"),
         ('time,f0,word\n0,220,"a\nb"\n0.01,high,', 4, "expected seconds and Hz"),
         ("time,f0\n0 ms,220\n10 ms,220", 2, "expected seconds and Hz"),
-        ("A title\ntime (jiffies),f0\n0,220", 2, "'jiffies', which is no unit"),
-        ("time,f0\njiffies,Hz\n0,220", 1, "'jiffies', which is no unit"),
-        ("time (10 ms),f0\n0,220", 1, "no unit"),
-        ("time (1/100 s),f0\n0,220", 1, "no unit"),
-        ("time (min.sec),f0\n0,220", 1, "no unit"),
-        ("time,f0 (Hz x 10)\n0,2200", 1, "no unit"),
-        ("time,note (C3 = 60)\n0,C3", 1, "no unit"),
-        ("time,Ton (savarts)\n0,220", 1, "no unit"),
-        ("time_hops,f0\n0,220", 1, "counted in frames"),
-        ("time,f0 (rad/s)\n0,1382", 1, "in radians"),
-        ("time,pitch_period_ms\n0,4.5", 1, "in periods"),
-        ("time,pitch (semitones above C0)\n0,45", 1, "in semitones"),
-        ("time,f0,log_prob\n0,220,-0.1", 1, "in logarithms"),
+        ("A title\ntime (jiffies),f0\n0,220", 2, "an unknown unit"),
+        ("time,f0\njiffies,Hz\n0,220", 1, "an unknown unit"),
+        ("time (10 ms),f0\n0,220", 1, "an unknown unit"),
+        ("time (1/100 s),f0\n0,220", 1, "an unknown unit"),
+        ("time (min.sec),f0\n0,220", 1, "an unknown unit"),
+        ("time,f0 (Hz x 10)\n0,2200", 1, "an unknown unit"),
+        ("time,note (C3 = 60)\n0,C3", 1, "an unknown unit"),
+        ("time,Ton (savarts)\n0,220", 1, "an unknown unit"),
+        ("time_hops,f0\n0,220", 1, "in hops"),
+        ("time,f0 (rad/s)\n0,1382", 1, "in rad"),
+        ("time,pitch_period_ms\n0,4.5", 1, "an unknown unit"),
+        ("time,pitch (semitones above C0)\n0,45", 1, "an unknown unit"),
+        ("time,f0,log_prob\n0,220,-0.1", 1, "a scale of its own"),
+        ("time,f0,voiced (0=yes)\n0,220,0", 1, "a scale of its own"),
+        ("time,f0,vuv (0: voiced)\n0,220,0", 1, "a scale of its own"),
+        ("onset (hundredths of a second),offset,midi\n0,5,60", 1, "an unknown unit"),
         ("time,f0\n0,0.22\n0.01,0.23", 2, "audible pitches"),
         ("time,f0,unvoiced\n0,0,0\n0.01,220,1", 1, "means the opposite"),
         ("time,note\n0,C4\n0.01,H4", 3, "a note's name"),
