@@ -78,8 +78,8 @@ LABEL_ROLES: Vocabulary = {
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 # Remarks that are not about the unit, as in `(s, every 10 ms)`, `cents re 440 Hz` or `frame_time`.
 _REMARK = re.compile(
-    r"(?i)[,;] [^)\]]*|(re|from)[ _]*[\d.,]+[ _]?hz|\((0|a4?) *=[^)]*\)|^frame[ _](?=time|start)"
-    r"|\((raw|smooth\w*|filtered|corrected|est\w*|ref\w*|mean|median|lead|bass|crepe|p?yin)\)"
+    r"(?i)[,;] [^][()]*(?=[])])|(re|from)[ _]*[\d.,]+[ _]?hz|^frame[ _](?=time|start)|"
+    r"\(((0|a4?) *=[^)]*|raw|smooth\w*|filtered|corrected|est\w*|ref\w*|lead|bass|crepe|p?yin)\)"
 )
 # The first word of `timems`, `isvoiced` or `voicedprob`.
 _GLUED = re.compile(r"(?i)(time|set|start|end|freq)(?=(ms|sec|min|khz)$)|^is(?=\w*voic)|d(?=prob)")
@@ -176,8 +176,9 @@ def with_unit(column: Column, role: str) -> Column:
     units = _PITCH_UNITS if role == "pitch" else _CLOCK_UNITS
     stated = _matching(_OPEN_PITCH_UNITS if role == "pitch" else _OPEN_TIME_UNITS, _words(name))
     stated += [unit for unit, pattern in units.items() if _matching(pattern, _words(name))]
+    claimed = _BRACKETS.findall(name) + re.findall(r"(?: in |, )(\w+)$", name)
     is_scaled = re.search(r"(?i)(?<!f)\d[ _]*[a-z]|x *\d", name)
-    if len(stated) > 1 or is_scaled or not all(map(is_unit, _BRACKETS.findall(name))):
+    if len(stated) > 1 or is_scaled or not all(map(is_unit, claimed)):
         return replace(column, unit="an unknown unit")
     return replace(column, unit="".join(stated))
 

@@ -107,8 +107,9 @@ def _curve_of_frames(table: NumberTable, layout: Layout, default_unit: str) -> P
     unit = "" if is_pesto and time_unit == "ms" else unit
     unit = unit or default_unit or _pitch_unit(table, layout.pitch, values[voiced])
     highest = 127 if unit == "MIDI" else _HIGHEST_HZ
-    # A few Hz are what a thousands separator leaves of a pitch.
-    is_low = (values < LOWEST_PITCH) & ((values >= 1) | ~(values >= LOWEST_PITCH).any())
+    # 1 or 1.046 is what a thousands separator leaves of a pitch.
+    is_low = (values >= 1) & (values < 5) & (values.round(3) == values)
+    is_low |= ~(values >= LOWEST_PITCH).any()
     problem = f"expected audible pitches in {unit}, with no thousands separator"
     table.refuse(voiced & (is_low | (values > highest)), problem)
     how = f"times from {layout.time} in {time_unit}, pitch from {layout.pitch} in {written or unit}"

@@ -139,6 +139,8 @@ def test_thousands_of_milliseconds_and_three_decimals_of_seconds(notes):
         ("time (10 ms),f0\n0,220", 1, "an unknown unit"),
         ("time (1/100 s),f0\n0,220", 1, "an unknown unit"),
         ("time (min.sec),f0\n0,220", 1, "an unknown unit"),
+        ("time;Pitch, cents\n0;5700", 1, "in cents"),
+        ("time in jiffies,f0\n0,220", 1, "an unknown unit"),
         ("time,f0 (Hz x 10)\n0,2200", 1, "an unknown unit"),
         ("time,note (C3 = 60)\n0,C3", 1, "an unknown unit"),
         ("time,Ton (savarts)\n0,220", 1, "an unknown unit"),
@@ -174,6 +176,15 @@ def test_a_bass_in_hz_is_told_from_midi_numbers(notes, header):
     assert keys(62, 65, 69).tolist() == [62, 65, 69]
     assert keys(60.1, 63.8, 67.2).tolist() == [60.1, 63.8, 67.2]
     assert keys("D4", "c4", "bb3", "f♯2", "b3").tolist() == [62, 60, 58, 42, 59]
+
+
+def test_a_curve_that_was_interpolated_towards_zero_is_read(curve):
+    assert curve("0,0\n0.01,3.1416\n0.02,7.5\n0.03,220").frequencies.tolist() == [
+        0,
+        3.1416,
+        7.5,
+        220,
+    ]
 
 
 def test_a_row_that_is_marked_as_a_rest_is_no_note(notes):
