@@ -54,27 +54,6 @@ def profiling(folder: Path, warmup: int, steps: int) -> Iterator[torch.profiler.
         logger.info("The profile is in %s.", folder / "profiler_logs")
 
 
-def step_advice(
-    objective: Objective,
-    settings: Settings,
-    accumulation: int,
-    precision: str,
-    device: torch.device,
-) -> str:
-    """Flags that save memory, from the one that changes the results least."""
-    ways, batch = [], settings.batch_size
-    if recomputable_parts(objective) and not settings.recompute_activations:
-        ways.append("--recompute_activations, which takes more time")
-    if batch > 1:
-        parts = next(count for count in range(2, batch + 1) if batch % count == 0)
-        flags = f"--batch_size {batch // parts} --grad_accumulation_factor {accumulation * parts}"
-        ways.append(f"{flags}, which keeps the examples in a step")
-    if precision == "fp32" and objective.model.prefers_bf16(device):
-        ways.append("--precision bf16")
-    ways.append(f"--segment_seconds {settings.segment_seconds / 2:g}")
-    return f"Start the same command again with {'; or '.join(ways)}. The run goes on in its folder."
-
-
 class JointBrain(speechbrain.Brain):
     """Trains an objective for one stage, keeping the best model on validation data in `folder`.
 
@@ -128,7 +107,7 @@ class JointBrain(speechbrain.Brain):
         self.settings, self.folder = settings, folder
         self._task = task_of(model)
         self.monitor = Monitor(settings, folder, self._task.units)
-        self._interrupt = threading.Event()
+        self._interrupt, self._until_fitted = threading.Event(), ExitStack()
         self._profiler: torch.profiler.profile | None = None
         self._skipped_in_a_row, self._rate = 0, 0.0
         self._saved_names = set(objective.state_dict())
@@ -150,12 +129,7 @@ class JointBrain(speechbrain.Brain):
         """`fit` for the rest of the budget. Weights that start out trained are scored first."""
         self._valid, self._starts_trained = valid, starts_trained and bool(valid)
         self._voicing = VoicingFit(self.objective.model, self.settings, valid, train)
-        with ExitStack() as stack:
-            stack.callback(self.monitor.close)
-            stack.enter_context(deferring_interrupt(self._interrupt))
-            if self._profiles:
-                warmup, steps = self.profile_warmup, self.profile_steps
-                self._profiler = stack.enter_context(profiling(self.folder.parent, warmup, steps))
+        with self._until_fitted, deferring_interrupt(self._interrupt):
             self.fit(self.progress.epochs(), batches, DataLoader(self._own_valid, batch_size=None))
         self._stop_if_interrupted()
 
@@ -183,7 +157,10 @@ class JointBrain(speechbrain.Brain):
         if self.step:
             # SpeechBrain counts the epoch's batches, and a step may have more of them than it had.
             self.step = (counts.steps - self.progress.epoch_start) * self.grad_accumulation_factor
-        self.monitor.open(counts.steps + 1 if counts.steps else 0)
+        self._until_fitted.enter_context(self.monitor.opened(counts.steps and counts.steps + 1))
+        if self._profiles:
+            tracing = profiling(self.folder.parent, self.profile_warmup, self.profile_steps)
+            self._profiler = self._until_fitted.enter_context(tracing)
         if counts.steps:
             logger.info("Resuming %s from step %d.", self.folder.name, counts.steps)
             self._stop_if_stale()
@@ -200,9 +177,20 @@ class JointBrain(speechbrain.Brain):
         return loss
 
     def _memory_advice(self) -> str:
+        """Flags that save memory, from the one that changes the results least."""
         (self.folder.parent / OUT_OF_MEMORY).touch()
-        options = self.grad_accumulation_factor, self.precision, torch.device(self.device)
-        return step_advice(self.objective, self.settings, *options)
+        ways, settings, batch = [], self.settings, self.settings.batch_size
+        if recomputable_parts(self.objective) and not settings.recompute_activations:
+            ways.append("--recompute_activations, which takes more time")
+        if parts := next((count for count in range(2, batch + 1) if batch % count == 0), None):
+            factor = self.grad_accumulation_factor * parts
+            ways.append(f"--batch_size {batch // parts} --grad_accumulation_factor {factor}")
+        if self.precision == "fp32" and self.objective.model.prefers_bf16(
+            torch.device(self.device)
+        ):
+            ways.append("--precision bf16")
+        ways.append(f"--segment_seconds {settings.segment_seconds / 2:g}")
+        return f"Start the same command again with {'; or '.join(ways)}, and the run goes on."
 
     def on_fit_batch_start(self, batch: Any, should_step: bool) -> None:
         """Seed each batch by its place, so that a resumed run draws the same numbers."""

@@ -35,8 +35,8 @@ from majl_plugins.training.config.hparams import Hparams, load_hparams
 from majl_plugins.training.config.run_options import complete_run_options
 from majl_plugins.training.corpus import Corpus, gather_corpus
 from majl_plugins.training.curriculum import Curriculum
-from majl_plugins.training.curves import draw_curves
-from majl_plugins.training.monitor import Monitor, title, warn_if_unlearned
+from majl_plugins.training.monitor import Monitor, warn_if_unlearned
+from majl_plugins.training.pictures import draw_curves, title
 from majl_plugins.training.progress import EpochLoader, describe_budget, stage_budget
 from majl_plugins.training.run_folder import folder as run_folder
 from majl_plugins.training.run_folder import resuming
@@ -180,9 +180,12 @@ class Experiment:
     @cached_property
     def _curriculum(self) -> Curriculum:
         """The first step that asks for it gathers the tracks, checks them and records the run."""
-        corpus = gather_corpus(self._settings, earlier=self._is_earlier)
-        if self._objective.model.instruments and not self._settings.instruments:
-            self._use_instruments_of(corpus)
+        settings = self._settings
+        corpus = gather_corpus(settings, self._is_earlier)
+        if self._objective.model.instruments and corpus.instruments and not settings.instruments:
+            # A model for scores has an output for each instrument, which only the tracks tell.
+            self._settings = replace(settings, instruments=corpus.instruments)
+            self._objective = start.build_objective(self._settings)
         hparams, record, objective = self._hparams, self._record, self._objective
         tracks, inputs = corpus.fingerprint(), fingerprint_inputs(self._settings, corpus)
         curriculum = self._curriculum_for(corpus)
@@ -207,12 +210,6 @@ class Experiment:
         is_debug = self._options.get("debug")
         return self._curriculum_for(corpus.shortened()) if is_debug else curriculum
 
-    def _use_instruments_of(self, corpus: Corpus) -> None:
-        """A model for scores has an output for each instrument, which only the tracks tell."""
-        if corpus.instruments and tuple(corpus.instruments) != self._objective.model.instruments:
-            self._settings = replace(self._settings, instruments=corpus.instruments)
-            self._objective = start.build_objective(self._settings)
-
     def _curriculum_for(self, corpus: Corpus) -> Curriculum:
         objective, model = self._objective, self._objective.model
         mono = AudioFormat(model.sample_rate, model.hop)
@@ -225,7 +222,7 @@ class Experiment:
     def _announce(self, curriculum: Curriculum) -> None:
         settings, model = self._settings, self._objective.model
         logger.info("Output folder: %s", self.folder)
-        logger.info("Budget: %s", describe_budget(settings, self._options, len(curriculum.stages)))
+        logger.info("Budget: %s.", describe_budget(settings, self._options, len(curriculum.stages)))
         if settings.tensorboard:
             logger.info("To watch it: tensorboard --logdir %s", self.folder / "tensorboard")
         curriculum.announce()

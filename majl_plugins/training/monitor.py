@@ -1,23 +1,28 @@
 """Where a stage's figures go: the log, the recipe's `train_logger` and TensorBoard."""
 
+import io
 import logging
 import os
-from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+from matplotlib.image import imread
 from speechbrain.utils.train_logger import TensorboardLogger
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import Track
+from majl_plugins.data.loading import load_track
 from majl_plugins.evaluation.scoring import format_scores
+from majl_plugins.inference.stream import separate
 from majl_plugins.inference.task import Task
 from majl_plugins.nn.model import Model
 from majl_plugins.training import distributed
-from majl_plugins.training.board import Board
 from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.pictures import draw_pitch, title
 from majl_plugins.training.progress import Progress
 from majl_plugins.training.run_folder.folder import recording_new
 
@@ -26,21 +31,14 @@ logger = logging.getLogger(__name__)
 _STEPS_PER_POINT = 10
 # Without scores to go by, no model has learned in fewer steps.
 _FEW_STEPS = 100
-_TITLES = {"stage1": "Stage I", "stage2": "Stage II", "stage3": "Stage III"}
-
-
-def title(stage: str) -> str:
-    """Such as `Stage II`."""
-    return _TITLES.get(stage, stage.replace("stage", "Stage "))
+_CLIP_SECONDS = 8
 
 
 def warn_if_unlearned(stage: str, progress: Progress, kept: dict[str, float], task: Task) -> None:
     """After a stage, by the validation scores of the model that it has `kept`."""
     counts, least = progress.counts, task.learned_above
     low = {name: kept[name] for name in least if name in kept and kept[name] < least[name]}
-    low_scores = format_scores(low, task.units) if low else ""
-    is_unscored = not kept
-    if not low_scores and not (is_unscored and counts.steps < _FEW_STEPS):
+    if not low and (kept or counts.steps >= _FEW_STEPS):
         return
     if progress.has_stopped_early:
         advice = "Raise early_stopping_patience"
@@ -52,7 +50,7 @@ def warn_if_unlearned(stage: str, progress: Progress, kept: dict[str, float], ta
     logger.warning(
         "Warning: %s ended after %d steps, before the model had learned (%s). %s and start the "
         "same command again to go on.",
-        *(title(stage), counts.steps, low_scores or "there is no validation score", advice),
+        *(title(stage), counts.steps, format_scores(low, task.units), advice),
     )
 
 
@@ -61,21 +59,23 @@ class Monitor:
 
     def __init__(self, settings: Settings, stage_folder: Path, units: Mapping[str, str]) -> None:
         self._settings, self._folder, self._units = settings, stage_folder, units
-        self._board: Board | None = None
+        self._board: Any = None
         self._rates: list[float] = []
-        self._open = ExitStack()
 
-    def open(self, first_step: int | None = None) -> None:
-        """Begin the TensorBoard events, if the recipe wants them."""
-        if self._settings.tensorboard and distributed.rank() == 0:
-            run, place = self._folder.parent, f"tensorboard/{self._folder.name}"
-            self._open.enter_context(recording_new(run, f"{place}/events.*.{os.getpid()}.*"))
-            self._board = self._open.enter_context(closing(Board(run / place, first_step)))
+    @contextmanager
+    def opened(self, first_step: int | None = None) -> Iterator[None]:
+        """TensorBoard's events from `first_step` on replace those that a stopped run wrote."""
+        if not self._settings.tensorboard or distributed.rank():
+            yield
+            return
+        from torch.utils.tensorboard import SummaryWriter
 
-    def close(self) -> None:
-        """Write the pending TensorBoard events, and close their file."""
-        self._board = None
-        self._open.close()
+        run, place = self._folder.parent, f"tensorboard/{self._folder.name}"
+        with (
+            recording_new(run, f"{place}/events.*.{os.getpid()}.*"),
+            SummaryWriter(str(run / place), purge_step=first_step, flush_secs=30) as self._board,
+        ):
+            yield
 
     def log_step(self, progress: Progress, rate: float) -> None:
         """The end of an optimiser step, which was taken at this learning rate."""
@@ -86,9 +86,10 @@ class Monitor:
     def log_means(self, progress: Progress) -> None:
         """The training statistics since the last point."""
         rates, self._rates = self._rates, []
-        if self._board and rates:
-            means = progress.take_unlogged() | {"lr": fmean(rates)}
-            self._board.add_scalars("train", means, progress.counts.steps)
+        if rates:
+            self._add(
+                "train", progress.take_unlogged() | {"lr": fmean(rates)}, progress.counts.steps
+            )
 
     def log_start(self, scores: dict[str, float]) -> None:
         """The validation scores of the weights that a fine-tune starts from."""
@@ -110,22 +111,39 @@ class Monitor:
 
     def log_test(self, scores: dict[str, float], steps: int) -> None:
         """The kept model's scores on the test tracks."""
-        self.open()
-        try:
+        with self.opened():
             self._log_scores("test", scores, {"steps": steps})
-        finally:
-            self.close()
 
     def show(self, model: Model, track: Track, step: int) -> None:
-        """The model's output for a validation track."""
-        if self._board:
-            self._board.show(model, track, step)
+        """What a user would get for the middle of the track: its stems, and its pitch or notes."""
+        if not self._board:
+            return
+        rate, _, channels = model.audio_format
+        loaded = load_track(track, rate, channels)
+        first = max(len(loaded.mixture) - _CLIP_SECONDS * rate, 0) // 2
+        clip = loaded.mixture[first : first + _CLIP_SECONDS * rate]
+        try:
+            found, gain = separate(clip, rate, model), 0.9 / max(np.abs(clip).max(), 1e-6)
+        except MajlError as error:
+            logger.info("TensorBoard gets no audio or pitch: %s", error)
+            return
+        for name, audio in {"mixture": clip, **found.stems}.items():
+            mono = audio.reshape(len(audio), -1).mean(1) * gain
+            self._board.add_audio(f"valid/{name}", mono.clip(-1, 1), step, rate)
+        if found.pitch is not None or found.parts:
+            picture = draw_pitch(found, loaded.pitch, first / rate, len(clip) / rate)
+            self._board.add_image(
+                "valid/pitch", imread(io.BytesIO(picture)), step, dataformats="HWC"
+            )
+
+    def _add(self, group: str, values: Mapping[str, float], step: int) -> None:
+        for name, value in values.items() if self._board else ():
+            self._board.add_scalar(f"{group}/{name}", value, step)
 
     def _log_scores(
         self, split: str, scores: dict[str, float], meta: dict[str, Any], **stats: Any
     ) -> None:
-        if self._board:
-            self._board.add_scalars(split, scores, meta["steps"])
+        self._add(split, scores, meta["steps"])
         meta = {"stage": int(self._folder.name.removeprefix("stage")), **meta}
         for other in self._settings.train_logger if distributed.rank() == 0 else ():
             try:

@@ -168,55 +168,49 @@ def stage_budget(
     settings: Settings, options: Mapping[str, Any], share: float, lengths: Sequence[int]
 ) -> Progress:
     """For a stage with that `share` of the minutes, on tracks of those lengths in samples."""
-    if options.get("debug"):
-        per_epoch, epochs = _debug_budget(options)
-        return Progress(per_epoch * epochs, None, per_epoch)
-    seconds = settings.max_minutes and 60 * settings.max_minutes * share
+    steps, minutes, per_epoch = _limits(settings, options)
     segments = sum(samples // settings.hop + 1 for samples in lengths) / settings.segment_frames
     per_step = settings.batch_size * options["grad_accumulation_factor"] * distributed.world_size()
-    per_epoch = settings.steps_per_epoch or math.ceil(segments / per_step)
-    steps = _step_limit(settings, options)
-    if steps is None and seconds is None:
-        steps = settings.number_of_epochs * per_epoch
-    return Progress(steps, seconds, per_epoch)
+    per_epoch = per_epoch or math.ceil(segments / per_step)
+    steps = steps if steps or minutes else settings.number_of_epochs * per_epoch
+    return Progress(steps, minutes and 60 * minutes * share, per_epoch)
 
 
 def describe_budget(settings: Settings, options: Mapping[str, Any], stages: int) -> str:
     """The budget in words, for a run of that many stages."""
+    steps, minutes, _ = _limits(settings, options)
     each = f" in each of {stages} stages" if stages > 1 else ""
+    limits = [steps and f"{steps} steps{each}", minutes and f"{minutes:g} minutes of training"]
+    return (
+        " or ".join(map(str, filter(None, limits))) or f"{settings.number_of_epochs} epochs{each}"
+    )
+
+
+def _limits(
+    settings: Settings, options: Mapping[str, Any]
+) -> tuple[int | None, float | None, int | None]:
+    """A stage's steps, the run's minutes and an epoch's steps, as far as they are set."""
     if options.get("debug"):
-        return f"{math.prod(_debug_budget(options))} steps{each}, for --debug."
-    limits = []
-    if steps := _step_limit(settings, options):
-        limits.append(f"{steps} steps{each}")
-    if settings.max_minutes:
-        in_all = " in all" if stages > 1 else ""
-        limits.append(f"{settings.max_minutes:g} minutes of training{in_all}")
-    length = f" of {settings.steps_per_epoch} steps" if settings.steps_per_epoch else ""
-    limits = limits or [f"{settings.number_of_epochs} epochs{length}{each}"]
-    if patience := settings.early_stopping_patience:
-        limits.append(f"{patience} epochs without a better validation score")
-    return " or ".join(limits) + (", whichever ends first." if len(limits) > 1 else ".")
-
-
-def _step_limit(settings: Settings, options: Mapping[str, Any]) -> int | None:
-    return settings.max_steps or options.get("optimizer_step_limit") or None
-
-
-def _debug_budget(options: Mapping[str, Any]) -> tuple[int, int]:
-    return max(options.get("debug_batches", 2), 1), max(options.get("debug_epochs", 2), 1)
+        per_epoch, epochs = (
+            max(options.get(f"debug_{key}", 2), 1) for key in ("batches", "epochs")
+        )
+        return per_epoch * epochs, None, per_epoch
+    steps = settings.max_steps or options.get("optimizer_step_limit") or None
+    return steps, settings.max_minutes, settings.steps_per_epoch
 
 
 def _means(sums: dict[str, list[float]]) -> dict[str, float]:
     return {name: total / count for name, (total, count) in sums.items() if count}
 
 
+@dataclass
 class _EpochKeys:
     """Example keys for the rest of the running epoch: (seed, step, place in that step)."""
 
-    def __init__(self, progress: Progress, seed: int, batch_size: int, accumulation: int) -> None:
-        self.progress, self.seed = progress, seed
-        self.batch_size, self.accumulation = batch_size, accumulation
+    progress: Progress
+    seed: int
+    batch_size: int
+    accumulation: int
 
     def __len__(self) -> int:
         return (self.progress.epoch_end - self.progress.epoch_start) * self.accumulation

@@ -113,25 +113,19 @@ class TwoStages(Curriculum):
 
     def announce(self) -> None:
         """Say which stage is left out."""
-        if "stage1" not in self.stages:
-            teachers = [
-                describe_teacher(self._teachers(target), target)
-                for target in self._targets
-                if self._of(target, self.corpus.incomplete)
-            ]
-            teacher = " and ".join(dict.fromkeys(teachers))
-            reason = (
-                "skip_stage1 is set" if self.settings.skip_stage1 else "No track has both labels"
-            )
-            logger.info("%s, so there is no Stage I: %s labels them.", reason, teacher)
-        if not self.settings.use_pseudo_labels:
+        if not self.fills_labels:
+            unused = len(self.corpus.train) - len(self.tracks("stage1"))
             logger.info(
-                "use_pseudo_labels is off, so one stage learns every true label. "
-                "%d tracks have none, and are left out.",
-                sum(not (t.has_stems or t.has_pitch) for t in self.corpus.incomplete),
+                "use_pseudo_labels is off, so %d tracks without labels are left out.", unused
             )
         elif "stage2" not in self.stages:
             logger.info("There is no single-labelled data, so the run ends after Stage I.")
+        elif "stage1" not in self.stages:
+            wanted = [t for t in self._targets if self._of(t, self.corpus.incomplete)]
+            teachers = dict.fromkeys(describe_teacher(self._teachers(t), t) for t in wanted)
+            logger.info(
+                "There is no Stage I for these tracks: %s labels them.", " and ".join(teachers)
+            )
 
     def before(self, stage: str, model: Model) -> None:
         """Write and measure Stage II's pseudo-labels."""

@@ -75,7 +75,6 @@ class Hparams:
 def load_hparams(
     name: str | None,
     overrides: Mapping[str, Any],
-    _: object = None,
     *,
     usual_dataset: str | None = None,
 ) -> Hparams:

@@ -113,15 +113,12 @@ def _further_labels(track: Track) -> list[bytes]:
 
 def _weight_files(settings: Settings) -> dict[str, Path]:
     """The user's own. The package's weights may change with a release, which stops no run."""
-    sources = {}
-    for key in sorted(settings.key_names()):
-        value = vars(settings)[key]
-        if key.endswith("_from"):
-            sources[key.removesuffix("_from")] = value
-        elif key in settings.keys_with("weights"):
-            groups = list(value.values()) if isinstance(value, dict) else [value]
-            names = [name for own in groups for name in (own if isinstance(own, list) else [own])]
-            sources |= {f"{key} {number}": name for number, name in enumerate(names, 1)}
+    keys = vars(settings)
+    sources = {key.removesuffix("_from"): keys[key] for key in keys if key.endswith("_from")}
+    for key in settings.keys_with("weights"):
+        groups = list(keys[key].values()) if isinstance(keys[key], dict) else [keys[key]]
+        names = [name for own in groups for name in (own if isinstance(own, list) else [own])]
+        sources |= {f"{key} {number}": name for number, name in enumerate(names, 1)}
     files = {f"the weights of {key}": model_path(name) for key, name in sources.items() if name}
     return {
         name: file

@@ -1,16 +1,44 @@
-"""The picture of a run's losses and validation scores."""
+"""A run's pictures: its losses and validation scores, and a validation clip's pitch."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
+from majl_plugins.inference.stream import Separation
 from majl_plugins.outputs.plot import png_bytes
 from majl_plugins.storage.atomic import read_json
-from majl_plugins.training.monitor import title
 from majl_plugins.training.run_folder.folder import read_history
+
+_TITLES = {"stage1": "Stage I", "stage2": "Stage II", "stage3": "Stage III"}
+
+
+def title(stage: str) -> str:
+    """Such as `Stage II`."""
+    return _TITLES.get(stage, stage.replace("stage", "Stage "))
+
+
+def draw_pitch(found: Separation, labels: PitchCurve | None, start: float, seconds: float) -> bytes:
+    """The curve and notes of a clip, over the `labels` of its track from `start` on."""
+    figure = Figure(figsize=(9, 3.6))
+    axes, times = figure.subplots(), np.arange(0, seconds, 0.01)
+    for name, curve, delay, width in (
+        ("Labels", labels, start, 5),
+        ("Estimate", found.pitch, 0, 1),
+    ):
+        if curve is not None:
+            hz = curve.at(times + delay)
+            axes.plot(times, np.where(hz > 0, hz_to_midi(hz), np.nan), linewidth=width, label=name)
+    for number, (name, notes) in enumerate(found.parts.items(), 2):
+        table = np.array([(note.pitch, note.onset, note.offset) for note in notes]).reshape(-1, 3)
+        axes.hlines(*table.T, f"C{number}", linewidth=3, alpha=0.5, label=name or "Notes")
+    axes.set(xlim=(0, seconds), xlabel=f"Seconds after {start:.1f} s", ylabel="MIDI key")
+    axes.legend(loc="upper right")
+    return png_bytes(figure, 80)
 
 
 def draw_curves(folder: Path, stages: Sequence[str], units: Mapping[str, str]) -> bytes:
