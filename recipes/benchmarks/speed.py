@@ -12,7 +12,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -31,6 +30,13 @@ FLAGS = (
     *("--quality best", "--runtime torch --device cpu", "--stems vocals,bass"),
     *("--report", "--format mp3", "--transpose -2"),
 )
+# A process's peak memory starts at its parent's, so a small process starts each command.
+STOPWATCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 Command = Sequence[object]
 
@@ -39,13 +45,9 @@ def run(command: Command, threads: str | None) -> tuple[float, float]:
     """This interpreter's seconds and peak megabytes. Each run gets a new working folder."""
     environment = os.environ | ({"OMP_NUM_THREADS": threads} if threads else {})
     with tempfile.TemporaryDirectory() as folder:
-        words, start = [sys.executable, *map(str, command)], time.perf_counter()
-        process = subprocess.Popen(words, stdout=subprocess.DEVNULL, cwd=folder, env=environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-    if os.waitstatus_to_exitcode(status):
-        raise SystemExit(f"Failed: {command}")
-    return seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+        words = [sys.executable, "-c", STOPWATCH, sys.executable, *map(str, command)]
+        seconds, peak = subprocess.check_output(words, cwd=folder, env=environment).split()
+    return float(seconds), int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def table(title: str, commands: Mapping[str, Command], threads: str | None = None) -> None:
