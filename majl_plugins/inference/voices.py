@@ -11,11 +11,17 @@ VOICES = (LEAD, BACKING)
 _COPIED = (
     *("sample_rate", "hop", "grid", "note_rules", "note_network", "graph"),
     *("eval_precision", "swapped", "trained_on", "exported_from", "quantization"),
+    *("audio_format", "band_hz", "chunk_seconds"),
 )
 
 
 class OneVoice(MelodyInfo):
     """One of the `VOICES` of a model that `finds_lead`. Its pitch and notes are the lead's."""
+
+    # The whole model works these out. Here they are copied.
+    audio_format: AudioFormat = AudioFormat(1, 1)
+    band_hz: float = 0.0
+    chunk_seconds: tuple[float, float] = (0.0, 0.0)
 
     def __init__(self, whole: MelodyInfo, name: str) -> None:
         self._whole, self.target = whole, name
@@ -27,21 +33,6 @@ class OneVoice(MelodyInfo):
     def trunk(self) -> Hashable:
         """The model that gives both voices."""
         return self._whole
-
-    @property
-    def audio_format(self) -> AudioFormat:
-        """The whole model's."""
-        return self._whole.audio_format
-
-    @property
-    def band_hz(self) -> float:
-        """The whole model's."""
-        return self._whole.band_hz
-
-    @property
-    def chunk_seconds(self) -> tuple[float, float]:
-        """The whole model's."""
-        return self._whole.chunk_seconds
 
     def fingerprint(self) -> str:
         """The whole model's."""

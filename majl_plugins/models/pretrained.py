@@ -29,7 +29,7 @@ from majl_plugins.nn.contracts import CheckpointReader, Encoder, Startable
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import ModelSpec, weights_fingerprint
 from majl_plugins.plugins.registry import installed
-from majl_plugins.plugins.weights import SHIPPED_MODEL, TrainedWeights
+from majl_plugins.plugins.weights import TrainedWeights
 from majl_plugins.storage.hub import is_address
 
 HALF_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
@@ -47,6 +47,9 @@ class _Checkpoint(NamedTuple):
     origin: str
     home: JointModel | None = None
 
+    def fill(self, part: Startable, role: str, name: str) -> None:
+        fill(part, _renamed_for(part, self.state), self.origin, role, name, grows=True)
+
 
 class TrainedHalf(NamedTuple):
     """A half that is ready for use, its arguments and plugin name, and any model it came from."""
@@ -63,39 +66,51 @@ def start_model(
     estimator_from: str | None,
     encoder_from: str | None = None,
     beside: JointModel | None = None,
+    whole: JointModel | None = None,
 ) -> JointModel:
     """Build a model, taking each half that has a source from it, arguments included.
 
     A source is the name of weights, a hub address, a model file, a run's folder, or a checkpoint
     of the half's own library. Without one, a half has the weights of its own name, if there are
     any, unless its source is `random`. With `beside`, the separator is that model's.
+    `whole` is the model that both sources name, if it has been loaded.
     """
     sources = {"separator": fetched(separator_from), "estimator": fetched(estimator_from)}
     starts = {}
     for half in ["estimator"] if beside else sources:
+        name, source = getattr(spec, half), sources[half]
         advice = f"Give that as {half}_from, or `{UNTRAINED}` to train it from scratch."
-        if start := _read_start(half, getattr(spec, half), sources[half], (), advice, spec.target):
+        if whole and source:
+            start: _Checkpoint | None = _half_of(whole, half, name, source)
+        else:
+            start = _read_start(half, name, source, (), advice, spec.target)
+        if start:
             starts[half], key = start, f"{half}_args"
             spec = replace(spec, **cast(Any, {key: start.arguments | getattr(spec, key)}))
     encoder = None
     if spec.estimator and not estimator_from:
         spec, encoder = _with_encoder(spec, encoder_from)
     model = build_model(spec, beside)
-    for part in model.estimator.modules():
-        if encoder and isinstance(part, Encoder):
-            _fill(part, encoder, "encoder", type(part).__name__)
+    for layer in model.estimator.modules():
+        if encoder and isinstance(layer, Encoder):
+            encoder.fill(layer, "encoder", type(layer).__name__)
     for half, start in starts.items():
-        _fill(getattr(model, half), start, half, getattr(spec, half))
+        part, name = getattr(model, half), getattr(spec, half)
+        if whole and (half == "estimator" or part.sources == whole.separator.sources):
+            # A whole model keeps its size.
+            fill(part, start.state, start.origin, half, name)
+        else:
+            start.fill(part, half, name)
         model.trained_on |= start.home.trained_on if start.home else set()
     if (source := sources["estimator"]) and spec.note_network is None and is_model_file(source):
-        keep_note_network(model, load_cascade(source, "estimator_from", spec.target))
+        keep_note_network(model, whole or load_cascade(source, "estimator_from", spec.target))
     if "separator" not in starts:
         if not (beside or model.separator.pretrained):
             note_untrained_sources(model, None)
     elif home := starts["separator"].home:
         note_untrained_sources(model, home)
         if (source := sources["separator"]) and is_model_file(source):
-            keep_lead_branch(model, load_cascade(source, "separator_from", spec.target))
+            keep_lead_branch(model, whole or load_cascade(source, "separator_from", spec.target))
     return model
 
 
@@ -144,7 +159,7 @@ def trained_half(
     # An estimator may have a layer of this name, so only the flag itself counts.
     brings_weights = getattr(part, "pretrained", False) is True
     if start:
-        _fill(part, start, half, name)
+        start.fill(part, half, name)
     elif not brings_weights and any(p.requires_grad for p in part.parameters()):
         raise MajlError(
             f"The {kind} '{name}' needs training; give a trained --model, or --{half}-weights."
@@ -226,7 +241,7 @@ def _read_checkpoint(
     if others and is_model_file(path):
         raise MajlError(f"{others[0]}: a MAJL model file takes no configuration file.")
     if is_half and is_model_file(path):
-        found = _read_half(role, name, path, target)
+        found = _half_of(load_cascade(path, f"its {role}", target), role, name, source)
     elif is_half and (saved := sorted(path.glob("CKPT+*/objective.ckpt"))):
         found = _read_latest(role, name, saved[-1], target)
     else:
@@ -251,13 +266,17 @@ def _with_encoder(spec: ModelSpec, source: str | None) -> tuple[ModelSpec, _Chec
     return replace(spec, estimator_args=given | {"encoder_args": arguments}), start
 
 
-def _fill(part: Startable, start: _Checkpoint, role: str, name: str) -> None:
+def fill(
+    part: Any, state: dict[str, Tensor], origin: str, role: str, name: str, grows: bool = False
+) -> None:
+    """Give a network its weights, or say that those from `origin` do not fit."""
     try:
-        part.load_state_dict(part.grown(_renamed_for(part, start.state)))
+        part.load_state_dict(part.grown(state) if grows else state)
     except RuntimeError as error:
         reason = " ".join(str(error).split())[:300]
         raise MajlError(
-            f"{start.origin}: does not fit the {role} '{name}'. Check {role}_args. ({reason})"
+            f"{origin}: does not fit the {role} '{name}': its weights do not fit these "
+            f"{role}_args. ({reason})"
         ) from error
 
 
@@ -286,25 +305,24 @@ def _read_foreign(
     return arguments, state
 
 
-def _read_half(half: str, name: str, path: Path, target: str | None) -> _Checkpoint:
-    model = load_cascade(path, f"its {half}", target)
+def _half_of(model: JointModel, half: str, name: str, origin: str) -> _Checkpoint:
     stored, arguments = getattr(model.spec, half), getattr(model.spec, f"{half}_args")
-    if name not in ("", stored):
-        factory, _ = _unwrapped(HALF_KINDS[half], name)
-        if getattr(factory, "grows_from", None) != stored:
-            hint = (
-                ", or start from `karaoke`" if path == SHIPPED_MODEL and name == "compact" else ""
-            )
-            raise MajlError(
-                f"{path}: its {half} is '{stored}', not '{name}'. Set {half}: {stored}{hint}"
-            )
-    return _Checkpoint(arguments, getattr(model, half).state_dict(), str(path), model)
+    # A class may have moved to another module since the model was saved.
+    is_same = not name or name.rpartition(".")[2] == stored.rpartition(".")[2]
+    if not is_same and getattr(_unwrapped(HALF_KINDS[half], name)[0], "grows_from", 0) != stored:
+        other = "`karaoke`" if (origin, name) == ("shipped", "compact") else f"`{UNTRAINED}`"
+        raise MajlError(
+            f"{origin}: its {half} is '{stored or None}', not '{name}'. Set {half}: {stored}, or "
+            f"give {half}_from other weights, such as {other}."
+        )
+    return _Checkpoint(arguments, getattr(model, half).state_dict(), origin, model)
 
 
 def _read_latest(half: str, name: str, saved: Path, target: str | None) -> _Checkpoint:
     """A stage's checkpoint has its last weights, and its model file the best ones' arguments."""
     best = saved.parents[2] / "model.safetensors"
-    found, state = _read_half(half, name, best, target), read_torch_file(saved)
+    found = _half_of(load_cascade(best, f"its {half}", target), half, name, str(best))
+    state = read_torch_file(saved)
     names = load_model(best).targets
     owner = f"cascades.{names.index(target or VOCALS)}." if len(names) > 1 else ""
     prefix = f"model.{owner}{half}."

@@ -14,7 +14,6 @@ from majl_plugins.models.separators.resunet import apply_maps
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.registry import installed
 from majl_plugins.tasks.melody.examples import Example
-from majl_plugins.training.config import run_options
 from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.start import build_objective
 
@@ -71,7 +70,7 @@ def test_resunet_decouples_magnitude_and_phase():
     "path", sorted((ROOT / "hparams/paper").glob("*unet_*.yaml")), ids=lambda path: path.stem
 )
 def test_each_paper_size_pair_takes_a_step(path):
-    settings = load_hparams(str(path), {}, run_options.NAMES).settings
+    settings = load_hparams(str(path), {}).settings
     assert (settings.batch_size, settings.separator_args["fft_size"], settings.hop) == (
         16,
         2048,

@@ -10,7 +10,7 @@ import numpy as np
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import MelodyInfo, ModelInfo
-from majl_plugins.core.targets import is_voice
+from majl_plugins.core.targets import BACKING, is_voice
 from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.shared_runs import sharing_runs
@@ -62,7 +62,7 @@ class SeveralDecoder(Decoder):
             if m.gives_pitch
         }
         self._members = [decoders.get(member.target) or Decoder() for member in members]
-        first = max(members, key=lambda member: (is_voice(member.target), member.band_hz))
+        first = max(members, key=lambda m: (is_voice(m.target), m.band_hz, m.target != BACKING))
         index, is_sung = members.index(first), is_voice(first.target) and bool(first.stems)
         self._whole = self._members[index] = FittingDecoder(
             _Parts(decoders, self._members[index]),
