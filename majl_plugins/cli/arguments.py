@@ -2,10 +2,10 @@
 
 import argparse
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from majl_plugins.cli.console import quick_imports
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.machine import WORKER_VARIABLE, reuse_freed_memory
 
 if TYPE_CHECKING:
@@ -98,7 +98,6 @@ def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
 
 def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
     """The model that those arguments name, in the runtime that suits them."""
-    from majl_plugins.core.errors import MajlError
     from majl_plugins.inference.exported import exported_path, first_model, load_exported
     from majl_plugins.inference.options import Options
 
@@ -144,24 +143,9 @@ def _halves(arguments: argparse.Namespace) -> dict[str, Any]:
     return {key: value for key, value in vars(arguments).items() if key.startswith((*_HALVES,))}
 
 
-def check_hparams_early(name: str) -> None:
-    """Refuse an outsize YAML file at once, before the seconds that PyTorch takes to load."""
-    from majl_plugins.labels import yaml_guard
-    from majl_plugins.labels.text_table import read_text
-
-    path = Path(name)
-    for _ in range(yaml_guard.MAX_DEPTH):
-        if not os.path.isfile(path):
-            return
-        yaml_guard.check_file(path)
-        document = yaml_guard.parse_tagged_yaml(read_text(path), path)
-        path = path.parent / str(document.get("extends", "") if isinstance(document, dict) else "")
-
-
 def yaml_mapping(text: str) -> dict[str, Any]:
     """An argument type: `{key: value, ...}`."""
-    from majl_plugins.core.errors import MajlError
-    from majl_plugins.labels.yaml_guard import parse_yaml
+    from majl_plugins.storage.yaml_files import parse_yaml
 
     try:
         return dict(parse_yaml(text, "the value"))

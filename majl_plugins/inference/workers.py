@@ -8,15 +8,17 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import (
+    FIRST_COMPLETED,
     BrokenExecutor,
     Executor,
     Future,
     ProcessPoolExecutor,
     ThreadPoolExecutor,
+    wait,
 )
 from contextlib import contextmanager
 from itertools import islice
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from majl_plugins.core.errors import MajlError
@@ -64,21 +66,17 @@ def _attempts(
     check: Callable[[], None],
 ) -> Iterator[tuple[_Item, _Result | None]]:
     pending: dict[Future[_Result], _Item] = {}
-    finished: SimpleQueue[Future[_Result]] = SimpleQueue()
     try:
         while True:
             check()
-            has_room = len(pending) < _MOST_SUBMITTED and finished.empty()
-            for item in (fresh := list(islice(items, 1)) if has_room else []):
-                pending[future := executor.submit(work, item)] = item
-                future.add_done_callback(finished.put)
-            if has_room and not pending:
+            for item in islice(items, _MOST_SUBMITTED - len(pending)):
+                pending[executor.submit(work, item)] = item
+            if not pending:
                 return
-            try:
-                future = finished.get(not fresh, _WATCH_SECONDS)
-            except Empty:
-                continue
-            yield pending.pop(future), _result(future)
+            # `wait` overlooks a future that someone else has cancelled.
+            wait(pending, _WATCH_SECONDS, FIRST_COMPLETED)
+            for future in [future for future in pending if future.done()]:
+                yield pending.pop(future), _result(future)
     except BrokenExecutor as error:
         raise MajlError(
             "A worker died, and this executor starts no other. Run again to go on."

@@ -112,7 +112,7 @@ def test_its_sdist_builds_a_wheel_with_the_licence_and_only_the_weights_it_can_l
     packed = {name for name in wheel.namelist() if not name.startswith(info)}
     assert packed == files_of(site)
     weights = {name for name in files_of(ROOT) if name.startswith("majl_plugins/weights/")}
-    assert files_of(ROOT) - packed == {name for name in weights if not name.endswith(".onnx")}
+    assert files_of(ROOT) - packed == {name for name in weights if name.endswith(".safetensors")}
 
 
 def files_of(home):

@@ -103,7 +103,7 @@ def test_a_full_disk_leaves_nothing(tmp_path, audio_format):
         )
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert "disk full" in str(outcome.error)
+    assert "cannot be written: File too large" in str(outcome.error)
     assert not (tmp_path / "out").exists()
 
 
