@@ -135,9 +135,10 @@ def _encode(path: Path, mp3: Path, semitones: float, speed: float) -> Generator[
 
         blocks = converted()
         if (semitones, speed) != (0, 1):
-            blocks = transposed_audio(list(blocks), _RATE, semitones, speed)
+            blocks = transposed_audio(blocks, _RATE, semitones, speed)
         done, length = 1, max(reader.frames * _RATE / reader.rate / speed, 1)
-        with audio_writer(mp3, _RATE, channels, bitrate=_KBPS_PER_CHANNEL * channels) as append:
+        kbps = _KBPS_PER_CHANNEL * channels
+        with audio_writer(mp3, _RATE, channels, bitrate=kbps, is_preview=True) as append:
             for block in blocks:
                 append(block)
                 done += len(block)

@@ -84,7 +84,7 @@ class Library:
         refuse_unknown("purpose", [entry.purpose], self.purposes)
         purpose = self.purposes[entry.purpose]
         entry.main = purpose.main
-        entry.words = entry.words.strip() if purpose.takes_words else ""
+        entry.words = entry.words if purpose.takes_words else ""
         options = Options(
             stems=purpose.stems,
             transpose=entry.transpose,
