@@ -47,8 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
     survey = survey_dataset(
         name, folder, arguments.dataset_args or {}, targets=parse_targets(arguments.targets)
     )
-    splits = survey.splits
-    tracks = [*splits.train, *splits.valid, *splits.test]
+    splits, tracks = survey.splits, survey.splits.tracks
     with reading_log.recording(survey.folder) as log:
         problems = _problems(tracks, labels_only=arguments.labels_only)
     home = survey.folder.parent if survey.folder.is_file() else survey.folder

@@ -151,3 +151,8 @@ class Splits:
     valid: Sequence[Track] = ()
     test: Sequence[Track] = ()
     note: str = ""
+
+    @property
+    def tracks(self) -> list[Track]:
+        """Those of all three splits."""
+        return [*self.train, *self.valid, *self.test]

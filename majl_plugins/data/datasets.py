@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice
 from majl_plugins.core.track import Splits
 from majl_plugins.data.archives import ARCHIVES
@@ -30,48 +30,38 @@ _WITH_A_TARGET = ("custom", "musdb18", "separated")
 _EARLIER_SPLITS = {"mir1k": "singer", "medleydb": "standard"}
 # Debian's music lies among all the system's other files.
 SYSTEM_FOLDER = Path("/usr/share")
-_KNOWN = {
-    "mir1k": (("MIR-1K",), "http://mirlab.org/dataset/public/MIR-1K.zip"),
-    "medleydb": (("MedleyDB",), "https://medleydb.weebly.com"),
-    "musdb18": (
-        ("MUSDB18-HQ", "MUSDB18", "musdb18hq", "musdb18"),
-        "https://sigsep.github.io/datasets/musdb.html",
-    ),
-    "moisesdb": (
-        ("MoisesDB", "moisesdb", "moisesdb_v0.1"),
-        "https://github.com/moises-ai/moises-db",
-    ),
-    "mir_st500": (("MIR-ST500",), "https://github.com/york135/singing_transcription_ICASSP2021"),
-    **dict.fromkeys(
-        ("maps", "maps_pianos", "maps_replayed"), (("MAPS",), "its authors, Emiya et al.")
-    ),
-    "maestro": (
-        ("MAESTRO", "maestro-v3.0.0", "maestro-v2.0.0", "maestro-v1.0.0"),
-        "its authors, Hawthorne et al.",
-    ),
-    "mdb_stem_synth": (("MDB-stem-synth",), "its authors, Salamon et al."),
-    "ssvd": (("SSVD",), "its authors, Wang et al."),
-    "bach10": (("Bach10",), "its authors, Duan and Pardo"),
-    "bach10_solos": (("Bach10",), "its authors, Duan and Pardo"),
-    "studio": (("Studio",), ""),
-    **dict.fromkeys(("multitracks", "multitrack_solos"), (("Multitracks",), "")),
-    "produced_voices": (("ProducedVoices",), ""),
-    "songs": (("Songs",), ""),
-    "song_notes": (("SongNotes",), ""),
-    "voices": (("Voices",), ""),
-    "slakh": (
-        ("Slakh2100", "slakh2100_flac_redux", "slakh2100_flac", "babyslakh_16k"),
-        "its authors, Manilow et al.",
-    ),
-    "ikala": (("iKala",), "its authors"),
-    "adc2004": (
-        ("ADC2004", "adc2004_full_set"),
-        "https://labrosa.ee.columbia.edu/projects/melody/",
-    ),
-    "mirex05": (
-        ("MIREX05", "mirex05TrainFiles"),
-        "https://labrosa.ee.columbia.edu/projects/melody/",
-    ),
+# Each dataset's usual folders. Others have their own name.
+_FOLDERS = {
+    "mir1k": ("MIR-1K",),
+    "medleydb": ("MedleyDB",),
+    "musdb18": ("MUSDB18-HQ", "MUSDB18", "musdb18hq", "musdb18"),
+    "moisesdb": ("MoisesDB", "moisesdb", "moisesdb_v0.1"),
+    "mir_st500": ("MIR-ST500",),
+    **dict.fromkeys(("maps", "maps_pianos", "maps_replayed"), ("MAPS",)),
+    "maestro": ("MAESTRO", "maestro-v3.0.0", "maestro-v2.0.0", "maestro-v1.0.0"),
+    "mdb_stem_synth": ("MDB-stem-synth",),
+    "ssvd": ("SSVD",),
+    **dict.fromkeys(("bach10", "bach10_solos"), ("Bach10",)),
+    "studio": ("Studio",),
+    **dict.fromkeys(("multitracks", "multitrack_solos"), ("Multitracks",)),
+    "produced_voices": ("ProducedVoices",),
+    "songs": ("Songs",),
+    "song_notes": ("SongNotes",),
+    "voices": ("Voices",),
+    "slakh": ("Slakh2100", "slakh2100_flac_redux", "slakh2100_flac", "babyslakh_16k"),
+    "ikala": ("iKala",),
+    "adc2004": ("ADC2004", "adc2004_full_set"),
+    "mirex05": ("MIREX05", "mirex05TrainFiles"),
+}
+# For those that `majl download` cannot fetch.
+_MAKERS = {
+    "medleydb": "https://medleydb.weebly.com",
+    "moisesdb": "https://github.com/moises-ai/moises-db",
+    "mir_st500": "https://github.com/york135/singing_transcription_ICASSP2021",
+    "maps": "its authors, Emiya et al.",
+    "ssvd": "its authors, Wang et al.",
+    "bach10": "its authors, Duan and Pardo",
+    "ikala": "its authors, Chan et al.",
 }
 
 
@@ -81,27 +71,25 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
         return Path(folder).expanduser() if folder else Path(generate_in or "", name)
     if name in ("debian_music", "debian_songs") and folder is None:
         return SYSTEM_FOLDER
-    usual_names, source = _KNOWN.get(name, ((name,), ""))
-    command = f"\nTo fetch it into data/, run: majl download {name}" if name in ARCHIVES else ""
+    usual = _FOLDERS.get(name, (name,))[0]
+    hint = f"\nGet {usual} from {_MAKERS[name]}" if name in _MAKERS else ""
+    if name in ARCHIVES:
+        hint = f"\nTo fetch {ARCHIVES[name].download.url} into data/, run: majl download {name}"
     if folder is not None:
-        if not Path(folder).expanduser().exists():
-            hint = f" {usual_names[0]} comes from {source}{command}" if source else ""
-            raise MajlError(f"{folder}: no such folder.{hint}")
+        require(Path(folder).expanduser().exists(), f"{folder}: no such folder.{hint}")
         return Path(folder).expanduser()
     if found := _search(name):
         return found
     raise MajlError(
-        f"{usual_names[0]} is in neither $MAJL_DATA nor data/.{command}\n"
-        + (f"Get it from {source}\n" if source else "")
-        + f"Unpack it as data/{usual_names[0]} or $MAJL_DATA/{usual_names[0]}, "
-        "or give its place with --data_folder.\n"
+        f"{usual} is in neither $MAJL_DATA nor data/.{hint}\n"
+        f"Unpack it as data/{usual} or $MAJL_DATA/{usual}, or give its place with --data_folder.\n"
         "To try MAJL without any data, run `make demo`."
     )
 
 
 def where_from(name: str) -> str:
-    """Who distributes the dataset, or nothing."""
-    return _KNOWN.get(name, ((), ""))[1]
+    """Who distributes a dataset that `majl download` cannot fetch, or nothing."""
+    return _MAKERS.get(name, "")
 
 
 def beside(name: str, other_folder: str | None) -> str | None:
@@ -112,7 +100,7 @@ def beside(name: str, other_folder: str | None) -> str | None:
 
 def _search(name: str, *more: Path) -> Path | None:
     roots = [Path(root) for root in (os.environ.get("MAJL_DATA"), "data", *more) if root]
-    candidates = (root / usual for root in roots for usual in _KNOWN.get(name, ((name,),))[0])
+    candidates = (root / usual for root in roots for usual in _FOLDERS.get(name, (name,)))
     return next(filter(Path.is_dir, candidates), None)
 
 
@@ -127,23 +115,10 @@ class Survey:
 
 
 def open_dataset(
-    name: str,
-    folder: str | None,
-    arguments: Mapping[str, Any],
-    generate_in: Path | None = None,
-    instruments: Sequence[str] | None = None,
-    targets: Sequence[Target] = (),
-    is_main: bool = True,
-    earlier: bool = False,
+    name: str, folder: str | None, arguments: Mapping[str, Any], *more: Any, **options: Any
 ) -> Splits:
-    """Find the dataset's folder and list its tracks, with one for each song and target.
-
-    `instruments` and `targets` go to readers that take them. `earlier` gives the tracks and the
-    split on which a run began whose `run.json` has version 1 or 2.
-    """
-    survey = survey_dataset(
-        name, folder, arguments, generate_in, instruments, targets, is_main, earlier
-    )
+    """The splits that `survey_dataset` finds with these arguments. All else is logged."""
+    survey = survey_dataset(name, folder, arguments, *more, **options)
     splits = survey.splits
     for path, how in survey.understood.items():
         logger.info("%s: %s.", path, how)
@@ -168,7 +143,11 @@ def survey_dataset(
     is_main: bool = True,
     earlier: bool = False,
 ) -> Survey:
-    """As `open_dataset`, with the findings returned and not logged."""
+    """Find the dataset's folder and list its tracks, with one for each song and target.
+
+    `instruments` and `targets` go to readers that take them. `earlier` gives the tracks and the
+    split on which a run began whose `run.json` has version 1 or 2.
+    """
     if targets and "target" in arguments:
         raise MajlError("`targets` takes the place of `target` in dataset_args: remove the latter.")
     named = str(arguments.get("target", VOCALS))
@@ -177,13 +156,8 @@ def survey_dataset(
             f"`target` in dataset_args can only name a voice's file. To learn '{named}', remove it "
             f"and set the key `targets: {named}`."
         )
-    offered: dict[str, Any] = {
-        "instruments": instruments,
-        "targets": tuple(targets),
-        "earlier": earlier,
-    }
-    if earlier and name in _EARLIER_SPLITS:
-        offered["split"] = _EARLIER_SPLITS[name]
+    offered = {"instruments": instruments, "targets": tuple(targets), "earlier": earlier}
+    offered |= {"split": _EARLIER_SPLITS.get(name) if earlier else None}
     place = find_dataset(name, folder, generate_in)
     if name in GENERATED and not earlier:
         place = cache_folder(place, name, sorted(arguments.items()))
@@ -194,7 +168,7 @@ def survey_dataset(
         raise MajlError(f"The dataset '{name}' must return majl_plugins.Splits.")
     if targets:
         splits = with_targets(splits, targets, name, is_sung=name in _SUNG, is_main=is_main)
-    tracks = [*splits.train, *splits.valid, *splits.test]
+    tracks = splits.tracks
     names = Counter(track.name for track in tracks)
     if repeated := [track for track, count in names.items() if count > 1]:
         raise MajlError(f"The dataset '{name}' lists the track '{repeated[0]}' more than once.")

@@ -5,7 +5,7 @@ import random
 import unicodedata
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from majl_plugins.audio.reader import AudioReader
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import Splits, Track
 from majl_plugins.data.inventory import some_of
@@ -103,11 +103,17 @@ def split_by_folder(tracks: Sequence[Track]) -> Splits:
 
 def chosen_split(splits: Splits, name: str) -> Sequence[Track]:
     """The tracks of `train`, `valid`, `test` or `all`."""
-    choices = {"train": splits.train, "valid": splits.valid, "test": splits.test}
-    choices["all"] = [track for tracks in choices.values() for track in tracks]
-    if name not in choices:
-        raise unknown_name("split", name, choices)
-    return choices[name]
+    refuse_unknown("split", [name], ("train", "valid", "test", "all"))
+    return splits.tracks if name == "all" else list(getattr(splits, name))
+
+
+def each_track(splits: Splits, derive: Callable[[Track], Sequence[Track]]) -> Splits:
+    """With the tracks that are derived from each one in its place."""
+    train, valid, test = (
+        [new for track in tracks for new in derive(track)]
+        for tracks in (splits.train, splits.valid, splits.test)
+    )
+    return Splits(train, valid, test, splits.note)
 
 
 def without_stems(track: Track) -> Track:

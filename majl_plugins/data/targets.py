@@ -8,6 +8,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, Target, is_voice, speaks_of_a_mix
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.inventory import some_of
+from majl_plugins.data.splits import each_track
 
 logger = logging.getLogger(__name__)
 
@@ -19,20 +20,14 @@ def with_targets(
 
     One that `is_main` has to know every target.
     """
-    tracks = [*splits.train, *splits.valid, *splits.test]
+    tracks = splits.tracks
     if not is_sung and len(targets) > 1 and any(t.has_stems and not t.stems for t in tracks):
         raise MajlError(
             f"The dataset '{dataset}' has one unnamed target. For several, its tracks need `stems`."
         )
-
-    def views(split: Sequence[Track]) -> list[Track]:
-        return [_view(track, target, targets, is_sung) for track in split for target in targets]
-
-    chosen = Splits(views(splits.train), views(splits.valid), views(splits.test), splits.note)
+    chosen = each_track(splits, lambda track: [_view(track, t, targets, is_sung) for t in targets])
     for target in targets:
-        own = [
-            t for t in (*chosen.train, *chosen.valid, *chosen.test) if t.target_name == target.name
-        ]
+        own = [track for track in chosen.tracks if track.target_name == target.name]
         is_known = any(track.has_stems or track.has_pitch for track in own)
         if is_main and not is_known and any(t.stems or t.has_stems or t.has_pitch for t in tracks):
             names = sorted({stem.name for track in tracks for stem in track.stems}) or [VOCALS]

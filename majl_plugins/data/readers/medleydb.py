@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.targets import VOCALS, Target, is_voice
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
@@ -108,8 +108,7 @@ def read_medleydb(
     `tonet` on only the 35 of Jing et al., and `random` is the MAJL paper's split.
     Stems that other instruments bleed into are no separation truth, unless `allow_bleed` is set.
     """
-    if split not in _SPLITS:
-        raise unknown_name("split", split, _SPLITS)
+    refuse_unknown("split", [split], _SPLITS)
     labels = _label_files(Path(annotations) if annotations else folder / "Annotations")
     needs_voice = all(is_voice(target.name) for target in targets)
     tracks, bleeding = [], []
@@ -161,11 +160,10 @@ def stem_instrument(metadata: Path, stem: str) -> str:
     path = metadata / f"{song}_METADATA.yaml"
     if not path.is_file():
         raise MajlError(f"{path}: no such file. It comes with github.com/marl/medleydb.")
-    try:
-        names = _instruments(read_yaml(path, strict=False)["stems"][f"S{number}"])
-    except (KeyError, TypeError, AttributeError) as error:
-        raise MajlError(f"{path}: names no instrument for {stem}.") from error
-    return " and ".join(sorted(names))
+    for recording in _recordings(path):
+        if f"{recording.number:02d}" == number:
+            return " and ".join(sorted(recording.instruments))
+    raise MajlError(f"{path}: names no instrument for {stem}.")
 
 
 def _song_folders(folder: Path) -> list[Path]:
@@ -197,7 +195,7 @@ def _recordings(path: Path) -> list[_Recording]:
         return [
             _Recording(
                 int(key[1:]),
-                Path(stem["filename"]).stem,
+                Path(stem.get("filename", "")).stem,
                 _instruments(stem),
                 stem.get("component") == "melody",
                 # A main system is the pair of microphones that hears the whole room.

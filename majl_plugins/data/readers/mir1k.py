@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from majl_plugins.audio.reader import AudioReader
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.inventory import leave_out
@@ -28,8 +28,7 @@ def read_mir1k(folder: Path, split: str = "singer_and_backing") -> Splits:
     `singer` holds out the same clips but not their backing tracks, `random` draws clips as the MAJL
     paper does, and with `none` all clips train.
     """
-    if split not in _SPLITS:
-        raise unknown_name("split", split, _SPLITS)
+    refuse_unknown("split", [split], _SPLITS)
     tracks = [
         replace(track, singer=track.name.split("_")[0].lower(), song=track.name)
         for track in _clips(folder, first=0.02, step=0.02)

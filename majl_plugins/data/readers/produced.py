@@ -1,12 +1,13 @@
 """Produced music and its ingredients: stems, whole songs, voices alone and instrumentals."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import BACKING, LEAD
+from majl_plugins.core.errors import MajlError, refuse_unknown, require
+from majl_plugins.core.targets import ACCOMPANIMENT, BACKING, LEAD, VOCALS
 from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.bach10 import read_bach10
 from majl_plugins.data.readers.files import (
@@ -16,9 +17,9 @@ from majl_plugins.data.readers.files import (
     subfolders,
     visible,
 )
+from majl_plugins.data.splits import each_track
 from majl_plugins.labels.note_table import read_note_table
 
-_SPLITS = ("train", "valid", "test")
 _TABLES = (".txt", ".tsv", ".csv")
 
 # Where each package puts its music, under /usr/share.
@@ -37,119 +38,105 @@ _CYCLE = 12
 
 def read_studio(folder: Path) -> Splits:
     """`train`, `valid` and `test` hold a folder a song, with `vocals` and `accompaniment`."""
-    splits = [
-        [
-            Track(
-                f"{song.parent.name}/{song.name}",
-                target=(AudioSource(audio_file(song, "vocals")),),
-                accompaniment=(AudioSource(audio_file(song, "accompaniment")),),
-                full_stems=True,
-            )
-            for song in songs
-        ]
-        for songs in _song_folders(folder)
-    ]
-    return _found(folder, "song folders in train/, valid/ or test/", *splits)
+
+    def track(name: str, song: Path) -> Track:
+        voice, band = (AudioSource(audio_file(song, stem)) for stem in (VOCALS, ACCOMPANIMENT))
+        return Track(name, (), (voice,), (band,), full_stems=True)
+
+    return _by_folder(folder, _song_folders, track)
 
 
 def read_multitracks(folder: Path) -> Splits:
     """`train` and `valid` hold a folder of stems a song. One with no voice is a backing track."""
 
-    def track(song: Path) -> Track:
-        stems = {name: AudioSource(path) for name, path in audio_files(song).items()}
-        named = tuple(Stem(name, (source,)) for name, source in stems.items())
-        voices = tuple(stems.pop(name) for name in (LEAD, BACKING) if name in stems)
-        name = f"{song.parent.name}/{song.name}"
+    def track(name: str, song: Path) -> Track:
+        stems = {stem: AudioSource(path) for stem, path in audio_files(song).items()}
+        named = tuple(Stem(stem, (source,)) for stem, source in stems.items())
+        voices = tuple(stems.pop(stem) for stem in (LEAD, BACKING) if stem in stems)
         return Track(name, (), voices, tuple(stems.values()), full_stems=True, stems=named)
 
-    splits = [[track(song) for song in songs] for songs in _song_folders(folder)]
-    return _found(folder, "song folders in train/, valid/ or test/", *splits)
+    return _by_folder(folder, _song_folders, track)
 
 
 def read_multitrack_solos(folder: Path) -> Splits:
     """The multitracks' wind and string leads alone, as backing tracks."""
-    splits = [
-        [
-            Track(f"{song.parent.name}/{song.name}", accompaniment=(AudioSource(solo),))
-            for song in songs
-            if (solo := audio_files(song).get("solo"))
-        ]
-        for songs in _song_folders(folder)
-    ]
-    return _found(folder, "stems named solo", *splits)
+
+    def solos(song: Track) -> list[Track]:
+        return [Track(song.name, accompaniment=s.audio) for s in song.stems if s.name == "solo"]
+
+    return _derived(read_multitracks(folder), solos, f"{folder}: holds no stems named solo.")
 
 
 def read_songs(folder: Path) -> Splits:
     """`train`, `valid` and `test` hold released songs, with no stems or labels."""
-    splits = [
-        [
-            Track(f"{place.name}/{name}", (AudioSource(path),), song=name)
-            for name, path in (audio_files(place) if place.is_dir() else {}).items()
-        ]
-        for place in (folder / split for split in _SPLITS)
-    ]
-    return _found(folder, "audio in train/, valid/ or test/", *splits)
+
+    def track(name: str, path: Path) -> Track:
+        return Track(name, (AudioSource(path),), song=path.stem)
+
+    return _by_folder(folder, audio_files, track)
 
 
 def read_song_notes(folder: Path, songs: str = "../Songs") -> Splits:
     """Karaoke notes, in tables named after the recordings in `songs`, whose splits they take."""
     tables = {path.stem: path for path in visible(folder) if path.suffix.lower() in _TABLES}
     recordings = read_songs(Path(os.path.normpath(folder.absolute() / Path(songs).expanduser())))
-    splits = [
-        [
-            replace(song, parts=(Part("voice", partial(read_note_table, table), rough=True),))
-            for song in getattr(recordings, split)
-            if (table := tables.get(song.song))
-        ]
-        for split in _SPLITS
-    ]
-    return _found(folder, f"tables of notes that are named after a song in {songs}", *splits)
+
+    def with_notes(song: Track) -> list[Track]:
+        if song.song not in tables:
+            return []
+        part = Part("voice", partial(read_note_table, tables[song.song]), rough=True)
+        return [replace(song, parts=(part,))]
+
+    return _derived(recordings, with_notes, f"{folder}: holds no notes for a song in {songs}.")
 
 
 def read_voices(folder: Path) -> Splits:
     """Unaccompanied singing at any depth, all for training. Each top folder is a singer."""
     names = {path: path.relative_to(folder).with_suffix("") for path in audio_under(folder)}
+    require(names, f"{folder}: holds no audio.")
     tracks = [
         Track(name.as_posix(), target=(AudioSource(path),), singer=name.parts[0])
         for path, name in names.items()
     ]
-    return _found(folder, "audio", tracks)
+    return Splits(tracks)
 
 
 def read_bach10_solos(folder: Path) -> Splits:
     """Each of Bach10's instruments alone, as a backing track, in that dataset's splits."""
-    pieces = read_bach10(folder)
-    splits = [
-        [
-            Track(f"{piece.name}-{part.instrument}", accompaniment=part.audio)
-            for piece in getattr(pieces, split)
-            for part in piece.parts
-            if part.audio
-        ]
-        for split in _SPLITS
-    ]
-    return _found(folder, "stems", *splits)
+
+    def solos(piece: Track) -> list[Track]:
+        stems = [stem for stem in piece.stems if stem.audio]
+        return [Track(f"{piece.name}-{stem.name}", accompaniment=stem.audio) for stem in stems]
+
+    return _derived(read_bach10(folder), solos, f"{folder}: holds no stems.")
 
 
-def _song_folders(folder: Path) -> list[list[Path]]:
-    places = [folder / split for split in _SPLITS]
-    return [subfolders(place) if place.is_dir() else [] for place in places]
+def _song_folders(place: Path) -> dict[str, Path]:
+    return {song.name: song for song in subfolders(place)}
 
 
-def _found(folder: Path, what: str, *splits: list[Track]) -> Splits:
-    if not any(splits):
-        raise MajlError(f"{folder}: holds no {what}.")
-    return Splits(*splits)  # type: ignore[arg-type]
+def _by_folder(
+    folder: Path, songs_in: Callable[[Path], dict[str, Path]], track: Callable[[str, Path], Track]
+) -> Splits:
+    def tracks(split: str) -> list[Track]:
+        songs = songs_in(folder / split) if (folder / split).is_dir() else {}
+        return [track(f"{split}/{name}", path) for name, path in songs.items()]
+
+    splits = Splits(tracks("train"), tracks("valid"), tracks("test"))
+    require(splits.tracks, f"{folder}: holds no songs in train/, valid/ or test/.")
+    return splits
+
+
+def _derived(splits: Splits, derive: Callable[[Track], list[Track]], problem: str) -> Splits:
+    derived = each_track(splits, derive)
+    require(derived.tracks, problem)
+    return derived
 
 
 def read_debian_music(folder: Path, packages: list[str] | None = None) -> Splits:
     """The music of `packages`, or of all. Of every twelve pieces, one validates and one tests."""
     splits: dict[str, list[Track]] = {"train": [], "valid": [], "test": []}
-    unknown = set(packages or ()) - PACKAGES.keys()
-    if unknown:
-        raise MajlError(
-            f"Unknown music package '{min(unknown)}'. Choose from: {', '.join(PACKAGES)}."
-        )
+    refuse_unknown("music package", packages or (), PACKAGES)
     for package in packages or PACKAGES:
         paths = sorted(folder.glob(PACKAGES[package]))
         if not paths:
