@@ -3,19 +3,23 @@ import json
 import numpy as np
 import pytest
 import torch
-from helpers import tone, write_audio
+from helpers import identity_model, tone, write_audio
 
 from majl_plugins import (
     JointModel,
     MajlError,
     PitchEstimator,
+    bss_eval_scores,
     evaluate,
     load_model,
     load_pair,
+    load_track,
     save_model,
+    separate,
 )
 from majl_plugins.cli.main import main
 from majl_plugins.data.readers.mir1k import read_mir1k
+from majl_plugins.data.readers.musdb18 import read_musdb18
 from majl_plugins.evaluation.labellers import labeller_name
 from majl_plugins.evaluation.trained_tracks import trained_among, training_marks
 from majl_plugins.inference.exported import open_model
@@ -104,3 +108,29 @@ def test_a_narrow_band_model_is_not_spared_what_lies_above_it(tmp_path):
     # The high tone, which the model cannot give, is a fifth of the stem's energy.
     summary = evaluate("custom", tmp_path, model, split="all")["summary"]
     assert summary["sdr"] == pytest.approx(10 * np.log10(5), abs=0.1)
+
+
+def test_musdb18_is_scored_at_its_own_rate_and_in_stereo(real_data):
+    """The sample comes with museval's scores for seeded noise as the estimate of the vocals."""
+    home = real_data / "formats/musdb18"
+    targets = json.loads((home / "Music Delta - 80s Rock.json").read_text())["targets"]
+    (frames,) = (target["frames"] for target in targets if target["name"] == "vocals")
+    expected = np.median([frame["metrics"]["SDR"] for frame in frames])
+    (track,) = read_musdb18(home / "MUSDB18-7-SAMPLE").train
+    song = load_track(track, 44100, 2)
+    noise = np.random.RandomState(0).random_sample(song.mixture.shape)
+    found = bss_eval_scores(song.mixture, song.target, noise, 44100)["bss_sdr"]
+    assert found == pytest.approx(expected, abs=0.01)
+    scores = evaluate("musdb18", home / "MUSDB18-7-SAMPLE", split="all")
+    vocals = separate(song.mixture, 44100).vocals
+    by_hand = bss_eval_scores(song.mixture, song.target, vocals, 44100)["bss_sdr"]
+    assert scores["summary"]["bss_sdr"] == pytest.approx(by_hand, abs=0.001)
+    assert scores["protocol"]["stems"] == "at the song's rate, over all channels"
+
+
+def test_a_song_whose_vocals_are_dither_changes_no_score(stems):
+    before = evaluate("custom", stems, identity_model(), split="all")["summary"]
+    dither = np.random.default_rng(0).integers(-1, 2, 16000) / 32768
+    write_audio(stems / "instrumental/vocals.flac", dither)
+    write_audio(stems / "instrumental/accompaniment.flac", tone(330, 1))
+    assert evaluate("custom", stems, identity_model(), split="all")["summary"] == before != {}

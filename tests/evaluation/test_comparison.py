@@ -2,9 +2,10 @@ import json
 
 import numpy as np
 import pytest
-from helpers import write_text
+from helpers import QUICK, tone, write_audio, write_text
 from scipy.stats import ttest_1samp
 
+from majl_plugins import evaluate, train
 from majl_plugins.cli.main import main
 from majl_plugins.evaluation.comparison import compare
 
@@ -135,3 +136,20 @@ def test_clips_that_trained_either_model_and_other_labellers_scores_are_left_out
     content = json.loads(second.read_text())
     write_text(second, json.dumps(content | {"clips": content["clips"][:2]}))
     assert [(d.score, d.clips) for d in compare([first, second]).differences] == [("sdr", 2)]
+
+
+def test_real_runs_of_one_target_and_of_two_compare_with_evaluate(tmp_path, caplog):
+    for number, song in enumerate(("train/a", "valid/b", "test/c")):
+        for name, hz in (("vocals", 220), ("drums", 900), ("other", 500)):
+            write_audio(tmp_path / f"data/{song}/{name}.wav", tone(hz * 1.2**number, 1))
+    settings = QUICK | {"dataset": "custom", "data_folder": tmp_path / "data", "max_steps": 1}
+    one, two = (
+        train("majl.yaml", **settings, targets=targets, output_folder=tmp_path / name)["stage1"]
+        for name, targets in (("one", ["drums"]), ("two", ["other", "drums"]))
+    )
+    again = evaluate("custom", tmp_path / "data", tmp_path / "one")
+    paths = [tmp_path / "one", tmp_path / "two", write_text(tmp_path / "a.json", json.dumps(again))]
+    first, second = compare(paths, scores=["sdr"]).differences
+    assert (first.score, first.baseline, first.value) == ("sdr/drums", one["sdr"], two["sdr/drums"])
+    assert second.value == pytest.approx(one["sdr"], abs=0.01) and "protocol" not in caplog.text
+    assert evaluate("custom", tmp_path / "data", tmp_path / "one", split="all")["trained"] == ["a"]

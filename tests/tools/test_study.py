@@ -98,7 +98,9 @@ def test_a_study_that_an_earlier_release_began_keeps_its_split(study, mir1k, tmp
     table = tmp_path / "study/records/pair/results.csv"
     old = gather_corpus(load_hparams("study.yaml", {"data_folder": mir1k}).settings, True)
     scores = [results.Result(1, "main", 2, {"sdr": 77.0})]
-    results.append(table, results.Record("a", 3, "valid", old.fingerprint(), None, scores, True))
+    results.append(
+        table, results.FinishedRun("a", 3, "valid", old.fingerprint(), None, scores, True)
+    )
     assert study(*plan) == 0 and "training on 4 tracks" in capsys.readouterr().out
     first, second = results.read_table(table)
     assert (first.results, second.data, second.earlier) == (scores, old.fingerprint(), True)
@@ -230,7 +232,7 @@ def test_edited_summaries_and_tables_are_set_aside(study, tmp_path, monkeypatch)
 def test_a_bad_table_is_refused_and_kept(tmp_path, old, new, message):
     path, scores = tmp_path / "results.csv", [results.Result(1, "main", 5, {"sdr": 7.5})]
     for arm in "ab":
-        results.append(path, record := results.Record(arm, 1, "test", "d", {"lr": 1}, scores))
+        results.append(path, record := results.FinishedRun(arm, 1, "test", "d", {"lr": 1}, scores))
     assert results.read_table(path)[1] == record
     write_text(path, text := path.read_text().replace(old, new))
     with pytest.raises(MajlError, match=message):

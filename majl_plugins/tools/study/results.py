@@ -35,7 +35,7 @@ class Result(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Record:
+class FinishedRun:
     """A finished run. `data` is the fingerprint of its tracks, or empty if that is not known.
 
     `settings` are those that differ from the keys' defaults, or None if they are not known. An
@@ -56,7 +56,7 @@ class Record:
         return self.arm, self.seed, self.split, self.data
 
 
-def rows_in(records: Sequence[Record], scored_on: str = MAIN) -> list[Row]:
+def rows_in(records: Sequence[FinishedRun], scored_on: str = MAIN) -> list[Row]:
     """The scores on one set of tracks. The `method` is the arm, with the stage if it has more."""
     rows = []
     for record in records:
@@ -67,7 +67,7 @@ def rows_in(records: Sequence[Record], scored_on: str = MAIN) -> list[Row]:
     return rows
 
 
-def read_table(path: Path) -> list[Record]:
+def read_table(path: Path) -> list[FinishedRun]:
     """Its records, oldest first. There are none before the file exists."""
     if not path.exists():
         return []
@@ -75,7 +75,7 @@ def read_table(path: Path) -> list[Record]:
     while rows and not {*_BEFORE, *_AFTER} <= set(rows[0].fields):
         del rows[0]
     require(rows, f"{path}: not a study's table of results. Choose another --records folder.")
-    header, records = rows[0].fields, dict[object, Record]()
+    header, records = rows[0].fields, dict[object, FinishedRun]()
     named = list(filter(None, header))
     require(len(set(named)) == len(named), f"{path}: two columns have one name.")
     for line, fields in rows[1:]:
@@ -88,7 +88,7 @@ def read_table(path: Path) -> list[Record]:
                 raise ValueError(f"split must be valid or test, not {cells['split']!r}")
             settings = dict(json.loads(cells["settings"])) if cells["settings"] else None
             run = cells["arm"], _whole(cells, "seed"), cells["split"], cells["data"]
-            record = Record(*run, settings, [], version <= _EARLIER_VERSION)
+            record = FinishedRun(*run, settings, [], version <= _EARLIER_VERSION)
             results = records.setdefault(run, record).results
             result = _result_in(cells)
             if any(result[:2] == other[:2] for other in results):
@@ -115,7 +115,7 @@ def _result_in(cells: Mapping[str, str]) -> Result:
     return Result(_whole(cells, "stage"), cells["scored_on"], _whole(cells, "steps"), scores)
 
 
-def append(path: Path, record: Record) -> None:
+def append(path: Path, record: FinishedRun) -> None:
     """Add a run's rows at the end, in place of any earlier ones of the same run.
 
     Edited figures are kept. A table that holds more, such as a title, is set aside as well.
@@ -127,7 +127,7 @@ def append(path: Path, record: Record) -> None:
         write_bytes(path, _as_csv([*(old for old in records if old.key != record.key), record]))
 
 
-def _as_csv(records: Sequence[Record]) -> bytes:
+def _as_csv(records: Sequence[FinishedRun]) -> bytes:
     names = list({name: 0 for run in records for row in run.results for name in row.scores})
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow([*_BEFORE, *map(table_cell, names), *_AFTER])
@@ -141,7 +141,7 @@ def _as_csv(records: Sequence[Record]) -> bytes:
     return text.getvalue().encode()
 
 
-def read_first_version(path: Path, arm: str, seed: int) -> Record:
+def read_first_version(path: Path, arm: str, seed: int) -> FinishedRun:
     """The file `ARM-SEED.json` that held one run."""
     old = read_json(path)
     check_version(path, old.get("format_version"), 1)
@@ -153,6 +153,6 @@ def read_first_version(path: Path, arm: str, seed: int) -> Record:
                 scores = {k: float(row[k]) for k in row if k not in ("method", "seed", "steps")}
                 results.append(Result(int(stage), scored_on, row["steps"], scores))
         settings = dict(old["settings"])
-        return Record(arm, seed, old["split"], settings.pop("data"), settings, results, True)
+        return FinishedRun(arm, seed, old["split"], settings.pop("data"), settings, results, True)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise MajlError(f"{path}: damaged: it is no record of a run ({error!r}).") from error

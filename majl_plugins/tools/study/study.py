@@ -18,7 +18,7 @@ from majl_plugins.storage.atomic import read_json
 from majl_plugins.tasks import POINTS_PER_DB
 from majl_plugins.tools.study import measuring, results, summary
 from majl_plugins.tools.study.plan import Choice, Plan, merged, read_plan, split_arm
-from majl_plugins.tools.study.results import MAIN, Record, rows_in
+from majl_plugins.tools.study.results import MAIN, FinishedRun, rows_in
 from majl_plugins.tools.study.runs import Trial, run_trials
 from majl_plugins.training.config import run_options, stored_runs
 from majl_plugins.training.config.hparams import load_hparams
@@ -212,12 +212,12 @@ class Study:
                 self._notes.add(corpus.note)
         return self._data[trial.arm]
 
-    def _found(self, trials: Sequence[Trial]) -> dict[Path, Record]:
+    def _found(self, trials: Sequence[Trial]) -> dict[Path, FinishedRun]:
         """The trials' records. Those from other tracks count only where they fill a whole seed."""
         for trial in trials:
             self._take_over_first_version(trial)
         table, sets = results.read_table(self.table), {MAIN, *self.plan.also_score}
-        here, elsewhere = dict[Path, Record](), dict[Path, Record]()
+        here, elsewhere = dict[Path, FinishedRun](), dict[Path, FinishedRun]()
         for trial in trials:
             for record in table:
                 is_whole = sets <= {result.scored_on for result in record.results}
@@ -250,7 +250,7 @@ class Study:
             logger.warning("%s: this run had doubt_from 0.15, the default of its time.", path)
         results.append(self.table, replace(record, settings=self._portable(trial, settings)))
 
-    def _refuse_other_settings(self, trial: Trial, record: Record, path: Path) -> None:
+    def _refuse_other_settings(self, trial: Trial, record: FinishedRun, path: Path) -> None:
         if record.settings is None:
             return
         text = json.dumps({**record.settings, "data": ""}).replace(_RUNS, self._runs_in_json)
@@ -292,10 +292,10 @@ class Study:
             if old.key == key and {MAIN, *names} <= {row.scored_on for row in old.results}:
                 return
         scores = measuring.measure(trial, self.plan.split, [MAIN, *names])
-        record = Record(*key, self._portable(trial, settings), scores, trial.earlier)
+        record = FinishedRun(*key, self._portable(trial, settings), scores, trial.earlier)
         results.append(self.table, record)
 
-    def _summary(self, records: Sequence[Record], dataset: str) -> str:
+    def _summary(self, records: Sequence[FinishedRun], dataset: str) -> str:
         parts = [f"Seeds: {', '.join(map(str, self.seeds))}."]
         parts += [f"`{arm}` takes the settings of `{x[0]}`." for arm, x in self._winners.items()]
         if any(record.settings is None for record in records):
