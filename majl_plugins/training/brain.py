@@ -171,10 +171,19 @@ class JointBrain(speechbrain.Brain):
         self.progress.start_clock()
 
     def fit_batch(self, batch: Any) -> Tensor:
-        """Running out of memory says what to lower, and lets the folder accept that."""
+        """As SpeechBrain's, but it returns the loss that was last read, and so awaits no device."""
+        should_step, stage = self.step % self.grad_accumulation_factor == 0, speechbrain.Stage.TRAIN
         with explaining_memory(self._memory_advice):
-            loss: Tensor = super().fit_batch(batch)
-        return loss
+            self.on_fit_batch_start(batch, should_step)
+            with self.no_sync(not should_step):
+                with self.training_ctx:
+                    outputs = self.compute_forward(batch, stage)
+                    loss = self.compute_objectives(outputs, batch, stage)
+                self.scaler.scale(loss / self.grad_accumulation_factor).backward()
+            if should_step:
+                self.optimizers_step()
+            self.on_fit_batch_end(batch, outputs, loss, should_step)
+        return torch.tensor(self.progress.last_loss)
 
     def _memory_advice(self) -> str:
         """Flags that save memory, from the one that changes the results least."""
@@ -218,9 +227,6 @@ class JointBrain(speechbrain.Brain):
         loss, statistics = predictions
         self.progress.record({"loss": loss} | as_tensors(statistics))
         return loss
-
-    def check_loss_isfinite(self, loss: Tensor) -> None:
-        """Left to `optimizers_step`, where all processes see the same gradients."""
 
     def optimizers_step(self) -> None:
         """Clip, then step at the scheduled rate. A step with a non-finite gradient is skipped."""

@@ -14,6 +14,8 @@ from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
 
 try:
     import speechbrain  # noqa: F401
+except ModuleNotFoundError:
+    raise
 except (ImportError, OSError, RuntimeError) as error:
     raise MajlError(f"SpeechBrain failed to import: {error}\n{MISMATCH_ADVICE}") from error
 

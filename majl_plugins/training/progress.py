@@ -80,7 +80,7 @@ class Progress:
     """A budget of optimiser steps, seconds or both. Time that the run spends stopped is free."""
 
     def __init__(self, steps: int | None, seconds: float | None, steps_per_epoch: int) -> None:
-        self.has_stopped_early = False
+        self.has_stopped_early, self.last_loss = False, math.nan
         self.max_steps, self.max_seconds = steps, seconds
         self.steps_per_epoch = steps_per_epoch
         self.counts = Counts()
@@ -138,6 +138,7 @@ class Progress:
         pending, self._pending = self._pending, []
         numbers = _as_numbers([*(total for _, _, total in pending), *scalars])
         for (name, count, _), total in zip(pending, numbers, strict=False):
+            self.last_loss = total if name == "loss" else self.last_loss
             if math.isfinite(total):
                 for table in (self.counts.sums, self.counts.recent, self._unlogged):
                     sums = table.setdefault(name, [0.0, 0])

@@ -144,6 +144,19 @@ def test_a_step_reads_its_statistics_and_norms_in_one_transfer(monkeypatch):
     assert len(reads) == 10
 
 
+def test_the_training_loop_waits_for_the_device_once_a_step(run, monkeypatch):
+    reads, fit_batch, cpu = [], JointBrain.fit_batch, torch.Tensor.cpu
+
+    def counted(brain, batch):
+        with monkeypatch.context() as patch:
+            patch.setattr(torch.Tensor, "cpu", lambda x: reads.append(x) or cpu(x))
+            return fit_batch(brain, batch)
+
+    monkeypatch.setattr(JointBrain, "fit_batch", counted)
+    run(max_steps=3, grad_accumulation_factor=2)
+    assert len(reads) == 3
+
+
 class ProcessIds(torch.utils.data.Dataset):
     def __getitem__(self, key):
         return os.getpid(), key[1]
