@@ -10,8 +10,9 @@ def assert_same(results, expected):
     assert results.keys() == expected.keys()
     for stage, scores in expected.items():
         for name, value in scores.items():
-            # A release's own BSS Eval figures for these runs vary by 0.007 dB between processors.
-            tolerance = 0.02 if name.startswith("bss") else 0.002
+            # On pure tones, these figures depended on random noise in a release's references.
+            is_noisy = name.startswith(("bss_isr", "bss_sir", "bss_sar"))
+            tolerance = 0.1 if is_noisy else 0.02 if name.startswith("bss") else 0.002
             assert results[stage][name] == pytest.approx(value, abs=tolerance), (stage, name)
 
 
