@@ -77,7 +77,7 @@ class Decoder:
         check_limits(self.rate, len(self.layout))
         self._frames = chain([first], frames)
         self._stated = self._stated_seconds()
-        self.seconds = self._stated or self.seconds
+        self.seconds: float = self._stated or self.seconds
         if self._kind not in _BARE_STREAMS:
             self._follow_timestamps((first.pts or 0) * self._tick, is_damaged=failures > 0)
         if (self._kind, self._stream.codec_context.name) == ("ogg", "opus"):

@@ -40,6 +40,11 @@ def table_cell(text: str) -> str:
     return re.sub(_CELL_START + _FORMULA, "'", text)
 
 
+def quoted(cell: str) -> str:
+    """A CSV cell, in quotes if it holds what any spreadsheet takes for a separator."""
+    return '"{}"'.format(cell.replace('"', '""')) if re.search(r'[,;|"\t\r\n]', cell) else cell
+
+
 def cell_text(cell: str) -> str:
     """The text that `table_cell` was given."""
     return re.sub(f"{_CELL_START}'{_FORMULA}", "", cell)

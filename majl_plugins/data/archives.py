@@ -5,7 +5,6 @@ import tarfile
 import zipfile
 import zlib
 from dataclasses import dataclass, replace
-from itertools import filterfalse
 from pathlib import Path
 
 from majl_plugins.core.errors import MajlError
@@ -148,7 +147,8 @@ def _unpack(file: Path, folder: Path) -> None:
             if file.suffix == ".zip":
                 with zipfile.ZipFile(file) as archive:
                     require_room(scratch, sum(item.file_size for item in archive.infolist()))
-                    archive.extractall(content, filterfalse(_CLUTTER.search, archive.namelist()))
+                    names = (name for name in archive.namelist() if not _CLUTTER.search(name))
+                    archive.extractall(content, names)
             else:
                 with tarfile.open(file, "r|*") as tar:
                     members = (entry for entry in tar if not _CLUTTER.search(entry.name))

@@ -105,9 +105,7 @@ class Column:
 
 def words_of(name: str) -> list[str]:
     """`F0_Hz`, `OnsetTime` or `Fréquence (Hz)` as lower-case words without accents."""
-    plain = "".join(
-        c for c in unicodedata.normalize("NFKD", name[:200]) if not unicodedata.combining(c)
-    )
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name[:200]))
     plain = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain).replace("%", " percent")
     plain = re.sub(r"(?i)\bv[/_-]uv\b", "vuv", plain)
     return re.findall(r"f0|[^\W\d_]+|\d+", plain.casefold())

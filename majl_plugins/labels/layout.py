@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from majl_plugins.core.errors import MajlError, require
+from majl_plugins.core.errors import MajlError
 from majl_plugins.labels.columns import Column, surest, with_unit
 from majl_plugins.labels.number_table import NumberTable
-from majl_plugins.storage import reading_log
 
 # No voice or instrument is this low in Hz or in MIDI numbers, and few notes are as many seconds.
 LOWEST_PITCH = 12
@@ -25,13 +24,10 @@ class Layout:
     end: Column | None = None
     voicing: Column | None = None
 
-    def report(self, table: NumberTable, how: str, *, is_usual: bool) -> None:
-        """Log how the table was read, with the columns of numbers that were left out."""
-        used = {column.index for column in vars(self).values() if column}
-        if unused := [c for c in table.columns if c.index not in used and table.has_numbers(c)]:
-            how += f"; not used: {', '.join(map(str, unused))}"
-        is_explained = not table.named or all(column.role for column in unused)
-        reading_log.understood(table.path, how, notable=not (is_usual and is_explained))
+    @property
+    def used(self) -> list[int]:
+        """The places of these columns."""
+        return [column.index for column in vars(self).values() if column]
 
 
 def find_layout(table: NumberTable, expected: str = "") -> Layout:
@@ -40,16 +36,15 @@ def find_layout(table: NumberTable, expected: str = "") -> Layout:
     if free and not free[0].index and not table.has_numbers(free[0]) and not table.named:
         # Sonic Annotator names the audio file where its rows start.
         names = set(table.cells[free.pop(0).index]) - {""}
-        require(len(names) < 2, f"{table.path}: holds the labels of several files. Split it.")
-    found = _by_header(table, free, expected) or _by_form(table, free, expected)
+        table.require(len(names) < 2, "holds the labels of several files. Split it.")
+    found = _by_header(table, free) or _by_form(table, free, expected)
     voicings = (surest(table.columns, role, table.origin) for role in ("voicing", "confidence"))
-    time = replace(found.time, unit=found.time.unit or table.time_unit)
-    layout = replace(found, time=time, voicing=next(filter(None, voicings), None))
+    layout = replace(found, voicing=next(filter(None, voicings), None))
     _refuse_split_cells(table, layout)
     return layout
 
 
-def _by_header(table: NumberTable, free: list[Column], expected: str) -> Layout | None:
+def _by_header(table: NumberTable, free: list[Column]) -> Layout | None:
     def in_clock_time(*roles: str) -> Column | None:
         columns = filter(None, (surest(table.columns, role, table.origin) for role in roles))
         return min(columns, key=lambda column: column.unit not in ("", "s", "ms"), default=None)
@@ -64,10 +59,8 @@ def _by_header(table: NumberTable, free: list[Column], expected: str) -> Layout 
         return None
     # Names in unknown words are in the usual order, if there are just as many as are missing.
     others = [column for column in free if column.name and table.has_numbers(column)]
-    lacks_end = expected == "notes" and not end and time is not None and time.role == "onset"
-    if len(others) == (time is None) + lacks_end + (pitch is None):
+    if len(others) == (time is None) + (pitch is None):
         time = time or with_unit(others.pop(0), "time")
-        end = replace(others.pop(0), role="offset") if lacks_end else end
         pitch = pitch or with_unit(others.pop(0), "pitch")
     if time is None or pitch is None:
         names = ", ".join(str(column) for column in table.columns if column.name)[:200]
@@ -83,7 +76,7 @@ def _by_form(table: NumberTable, free: list[Column], expected: str) -> Layout:
     start, second, third = table.values[[column.index for column in free[:3]]]
 
     def mostly(truths: np.ndarray) -> bool:
-        return 2 * np.count_nonzero(truths) > len(truths)
+        return bool(2 * np.count_nonzero(truths) > len(truths))
 
     def notes(pitch: int, end: int, role: str) -> Layout:
         return Layout(free[0], free[pitch], replace(free[end], role=role))
@@ -110,11 +103,9 @@ def _by_form(table: NumberTable, free: list[Column], expected: str) -> Layout:
         values, sung = table.values[column.index], second > 0
         # A column is harmless if it can be no pitch, and no confidence that would change anything.
         is_doubt = (values[sung] < 0.5).any() and (sung.all() or set(values) == {0, 1})
-        if mostly(np.isfinite(values)) and (is_doubt or (values >= LOWEST_PITCH).any()):
-            raise MajlError(
-                f"{table.origin}: without a header, {free[1]} and {column} could mean several "
-                f"things. {_NAME_THEM} Others may be `confidence` or `level`."
-            )
+        is_open = mostly(np.isfinite(values)) and (is_doubt or (values >= LOWEST_PITCH).any())
+        problem = f"without a header, {free[1]} and {column} could mean several things."
+        table.require(not is_open, f"{problem} {_NAME_THEM} Others may be `confidence` or `level`.")
     return Layout(free[0], free[1])
 
 
@@ -131,11 +122,10 @@ def _are_frames(times: np.ndarray, expected: str) -> bool:
 
 def _refuse_split_cells(table: NumberTable, layout: Layout) -> None:
     """A separator inside a cell makes its row too long, and moves the later cells to the right."""
-    used = [column.index for column in vars(layout).values() if column]
     width = table.named or min(len(row.fields) for row in table.rows)
     # Columns after the last that is read may be ragged, as Basic Pitch's bends are.
-    if width <= max(used) + 1:
-        has_text = len(used) < width
+    if width <= max(layout.used) + 1:
+        has_text = len(layout.used) < width
         extras = ("".join(row.fields[width : width + 1]) for row in table.rows)
         is_split = [bool(cell) and (has_text or bool(_SPLIT.fullmatch(cell))) for cell in extras]
         problem = "a decimal comma, a thousands separator or unquoted text has split a cell"

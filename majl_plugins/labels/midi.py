@@ -75,12 +75,10 @@ def read_midi_notes(path: Path) -> list[Note]:
 
 
 def _open(path: Path) -> mido.MidiFile:
+    if path.is_file() and path.stat().st_size > MAX_BYTES:
+        raise MajlError(f"{path}: larger than the {MAX_BYTES >> 20} MB limit for a MIDI file.")
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise MajlError(f"{path}: larger than the {MAX_BYTES >> 20} MB limit for a MIDI file.")
         file = mido.MidiFile(path, clip=True)
-    except MajlError:
-        raise
     except EOFError as error:
         raise MajlError(f"{path}: not a whole MIDI file: it is empty or cut off.") from error
     except Exception as error:
@@ -201,7 +199,8 @@ def midi_bytes(
             message.channel = _CHANNELS[index % len(_CHANNELS)]
         tracks.append(clock.events(texts + played))
     keys = [(0.0, key), *key_changes] if key else key_changes
-    signatures = [(seconds, _key_signature(new)) for seconds, new in keys]
+    names = ((seconds, new.tonic_name + "m" * new.minor) for seconds, new in keys)
+    signatures = [(seconds, mido.MetaMessage("key_signature", key=name)) for seconds, name in names]
     conductor = clock.signatures() + clock.tempos() + clock.events(signatures)
     return _file([conductor + tracks[0]] if len(tracks) == 1 else [conductor, *tracks])
 
@@ -241,10 +240,8 @@ class _Clock:
         ticks = self.ticks(seconds)
         quarters = 1e6 * _TICKS_PER_QUARTER * np.diff(seconds) / np.diff(ticks)
         changes = np.flatnonzero(np.abs(np.diff(quarters, prepend=0)) > 0.01)
-        return [
-            (int(ticks[at]), mido.MetaMessage("set_tempo", tempo=round(quarters[at])))
-            for at in changes
-        ]
+        messages = (mido.MetaMessage("set_tempo", tempo=round(each)) for each in quarters[changes])
+        return list(zip(ticks[changes].tolist(), messages, strict=True))
 
     def signatures(self) -> Events:
         """Each change of the bars' length."""
@@ -278,10 +275,6 @@ def _parameter(number: int, value: int) -> list[mido.Message]:
     return [mido.Message("control_change", control=control, value=v) for control, v in controls]
 
 
-def _key_signature(key: Key) -> mido.MetaMessage:
-    return mido.MetaMessage("key_signature", key=key.tonic_name + "m" * key.minor)
-
-
 def _file(tracks: list[Events]) -> bytes:
     content, kind = io.BytesIO(), int(len(tracks) > 1)
     file = mido.MidiFile(type=kind, ticks_per_beat=_TICKS_PER_QUARTER, charset="utf-8")
@@ -296,16 +289,13 @@ def _file(tracks: list[Events]) -> bytes:
 
 
 def _messages(note: Note, bends: PitchCurve | None) -> Iterator[tuple[float, mido.Message]]:
-    key = key_of(note)
-    wheel = []
+    key, wheel = key_of(note), []
     if bends is not None:
         inside = slice(*np.searchsorted(bends.times, [note.onset, note.offset]))
-        for time, pitch in zip(
-            bends.times[inside], hz_to_midi(bends.frequencies[inside]), strict=True
-        ):
-            if pitch > 0:
-                value = int(np.clip((pitch - key) / _BEND_SEMITONES * 8192, -8192, 8191))
-                wheel.append((float(time), mido.Message("pitchwheel", pitch=value)))
+        pitches = hz_to_midi(bends.frequencies[inside])
+        values = np.clip((pitches - key) / _BEND_SEMITONES * 8192, -8192, 8191)
+        sung = zip(bends.times[inside][pitches > 0], values[pitches > 0], strict=True)
+        wheel = [(time, mido.Message("pitchwheel", pitch=int(value))) for time, value in sung]
     yield from ((note.onset, message) for _, message in wheel[:1])
     yield note.onset, mido.Message("note_on", note=key, velocity=note.velocity)
     yield from wheel[1:]

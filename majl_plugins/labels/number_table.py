@@ -27,7 +27,7 @@ _ABSENT = {
     *("", "-", "--", "?", "nan", "-nan", "na", "n/a", "<na>", "null", "none", "-inf"),
     *("undefined", "--undefined--", "#n/a", "#n/b", "#n/d", "#nv", "#\u043d/\u0434"),
 }
-_TIME_REMARK = re.compile(r"(?i)\btimes?(?: are| is)?(?: given)?(?: in| units? ?[:=]) *(\w\w+)")
+_TIME_REMARK = re.compile(r"(?i)\btimes?\b.{0,12}( in|[:=]) *(ms|milli|micro|centi|min|frame|samp)")
 # The preamble of a track by REAPER or the Edinburgh Speech Tools.
 _EST_HEADER = re.compile(r"\AEST_File.*?EST_Header_End", re.DOTALL)
 
@@ -37,7 +37,6 @@ class NumberTable:
     """`values` and `cells` are (columns, rows), as numbers and as they were written.
 
     The header has `named` columns. `origin` is the file and its line, to start a message with.
-    `time_unit` is that of a remark such as `# times in ms`.
     """
 
     path: Path
@@ -47,11 +46,14 @@ class NumberTable:
     rows: list[Row]
     named: int
     origin: str
-    time_unit: str
 
     def has_numbers(self, column: Column) -> bool:
         """Whether any of its cells is a number."""
         return bool(np.isfinite(self.values[column.index]).any())
+
+    def require(self, condition: object, problem: str) -> None:
+        """Raise a problem of the whole table, unless the condition holds."""
+        require(condition, f"{self.origin}: {problem}")
 
     def refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
         """Raise with the line and the text of the first bad row, if there is one."""
@@ -64,8 +66,8 @@ def parse_table(path: Path, text: str) -> NumberTable | None:
     """The table in a file's text, or None if it has no row of numbers."""
     if est := _EST_HEADER.match(text):
         require("binary" not in est[0], f"{path}, line 1: binary. Write it with `reaper -a`.")
-        names = "time_s f0" if "BreaksPresent false" in est[0] else "time_s voiced f0"
-        text = "\n" * est[0].count("\n") + names + text[est.end() :]
+        header = "time_s f0" if "BreaksPresent false" in est[0] else "time_s voiced f0"
+        text = "\n" * est[0].count("\n") + header + text[est.end() :]
     # Audacity follows a label with a line for its frequency range, which starts with a backslash.
     lines = tables.split_lines(path, re.sub(r"\n\\\t.*", "\n", text))
     separator = tables.find_separator(lines, numeric=True)
@@ -86,9 +88,7 @@ def parse_table(path: Path, text: str) -> NumberTable | None:
     marks = {found[1] for row in rows[:1000] for found in map(_DECIMALS.match, row.fields) if found}
     values = np.array([_numbers(cells[c.index], c.unit, marks) for c in columns])
     origin = f"{path}, line {line or rows[0].line}"
-    remark = _TIME_REMARK.search("\n".join(lines[: rows[0].line - 1][:20]))
-    time_unit = name_columns([f"time_{remark[1]}"])[0].unit if remark and not names else ""
-    return NumberTable(path, columns, values, cells, rows, len(names), origin, time_unit)
+    return NumberTable(path, columns, values, cells, rows, len(names), origin)
 
 
 def _numbers(cells: Sequence[str], unit: str, decimal_marks: set[str]) -> Floats:
@@ -136,6 +136,8 @@ def _header(above: list[str], titles: dict[int, list[str]], width: int) -> tuple
         elif fits and len(roles) > text.startswith(("#", "%")) and sum(map(bool, names)) > 1:
             pairs = zip_longest(names, (unit.strip("()[]- ") for unit in units), fillvalue="")
             return [f"{name} ({unit})" if unit else name for name, unit in pairs], line
+        elif _TIME_REMARK.search(text):
+            return [text.strip("#% ")], line  # This names no pitch, so a real header is asked for.
     return units, units_line
 
 

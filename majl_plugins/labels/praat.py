@@ -1,6 +1,5 @@
 """Praat's PitchTier and Pitch objects, in its long, short and spreadsheet text forms."""
 
-import logging
 import re
 from pathlib import Path
 
@@ -11,14 +10,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.labels.units import LATEST_SECONDS
 from majl_plugins.storage.tables import parse_number
 
-logger = logging.getLogger(__name__)
-
-_START = re.compile(r'\s*(File type = )?"?oo(Text|Binary)File')
-
-
-def is_praat(text: str) -> bool:
-    """Whether a file's text is a Praat object."""
-    return bool(_START.match(text[:100]))
+PRAAT_START = re.compile(r'\s*(File type = )?"?oo(Text|Binary)File')
 
 
 def parse_praat(path: Path, text: str) -> tuple[Floats, Floats, str]:
@@ -34,23 +26,15 @@ def parse_praat(path: Path, text: str) -> tuple[Floats, Floats, str]:
     numbers = [number for number in map(parse_number, words) if number is not None]
     if len(numbers) < max(len(words), 5 if kind == "PitchTier" else 11):
         raise MajlError(f"{path}: a Praat {kind} that is empty, or has words among its numbers.")
-    times, hz = _points(numbers) if kind == "PitchTier" else _frames(numbers)
-    if not (
-        len(times) and 0 <= times[0] <= times[-1] <= LATEST_SECONDS and all(np.diff(times) > 0)
-    ):
+    # After a PitchTier's start, end and count come pairs of time and pitch.
+    times, hz = np.array(numbers[3:-1:2]), np.array(numbers[4::2])
+    if kind == "Pitch":
+        times, hz = _frames(numbers)
+    if not len(times) or times[0] < 0 or times[-1] > LATEST_SECONDS or any(np.diff(times) <= 0):
         raise MajlError(f"{path}: damaged: its times do not rise from 0 s, within 24 hours.")
     if len(times) != numbers[2]:
-        logger.warning(
-            "%s: cut off or edited: it announces %g values, but holds %d, up to %.2f s.",
-            *(path, numbers[2], len(times), times[-1]),
-        )
+        raise MajlError(f"{path}: cut off: it has {len(times)} of its {numbers[2]:g} values.")
     return times, hz.clip(0), kind
-
-
-def _points(numbers: list[float]) -> tuple[Floats, Floats]:
-    """After the start, end and count come pairs of time and pitch."""
-    hz = np.array(numbers[4::2])
-    return np.array(numbers[3::2])[: len(hz)], hz
 
 
 def _frames(numbers: list[float]) -> tuple[Floats, Floats]:

@@ -115,9 +115,11 @@ def rows(pattern, count=20):
         ("time,f0,confidence\n0,220,0.9\n0.01,220,high", "line 3: expected 'confidence'"),
         ("time,f0,confidence\n0,0,0\n0.01,220,0.02", "on another scale"),
         ('"a.wav",0,220\n"b.wav",0,220', "several files"),
-        ("0.5\t1\tverse\n1.5\t2\tchorus", "line 1: a table of notes or regions needs a pitch"),
+        ("0.5\t1\tverse\n1.5\t2\tchorus", "line 1: expected onset, offset and pitch"),
         ("onset,offset,note\n0,1,60\n0,1,64", "sound together"),
         ('File type = "ooTextFile"\nObject class = "TextGrid"', "a Praat 'TextGrid'"),
+        (f"{TIER}0\n1\n9\n0.01\n220\n0.02", "cut off: it has 1 of its 9 values"),
+        ("# All times are in centiseconds\n0 0\n1 220", "in centiseconds.*Name the columns"),
         ("PK\x03\x04", "Save it as CSV"),
         ("0,220\n0.00001,220\n0.00002,220\n9000,220", "limit of 5,000,000 frames"),
         ("onset_s,offset_s,note\n0,1e12,60", "limit of 24 hours"),
@@ -173,8 +175,6 @@ def test_the_log_says_how_a_table_was_read(tmp_path, caplog):
     assert not caplog.text
     read_pitch_table(write_text(tmp_path / "a.csv", CURVES["PESTO"]))
     assert "'time' in ms" in caplog.text and "where 'confidence' is below 0.5" in caplog.text
-    read_pitch_table(write_text(tmp_path / "a.txt", f"{TIER}0\n1\n9\n0.01\n220\n0.02"))
-    assert "announces 9 values, but holds 1" in caplog.text
 
 
 @given(

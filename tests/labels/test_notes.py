@@ -100,7 +100,7 @@ def test_note_tables(tmp_path, text):
         ("0 1 60\n1 2 C4\n", "line 1: expected a note's name"),
         ("oops 1 60\n1 2 60\n", "line 1: expected onset"),
         ("0 1 60\n#VALUE! 2 60\n", "line 2: expected onset"),
-        ("2 1 60\n", "line 1: a note must start"),
+        ("2 1 60\n", "line 1: a label must start"),
         ("0 1 60\n1 2 62\n2 3 440\n", "line 3: expected audible pitches in MIDI"),
     ],
 )

@@ -49,7 +49,6 @@ def test_the_sung_frames_are_the_voiced_ones(curve, names, off, on):
 @pytest.mark.parametrize(
     "text",
     [
-        "time,f0,uv\n0,200,unvoiced\n0.01,220,voiced",
         "time,f0,not_voiced\n0,200,TRUE\n0.01,220,FALSE",
         "time,f0,Unvoiced (%)\n0,200,97\n0.01,220,2",
         "time,f0,voiced_prob,unvoiced_prob\n0,200,0.1,0.9\n0.01,220,0.9,0.1",
@@ -62,7 +61,6 @@ def test_the_sung_frames_are_the_voiced_ones(curve, names, off, on):
         "time,pitch (cents re 440 Hz)\n0,\n0.01,-1200",
         "time,freqkhz\n0,0\n0.01,0.22",
         "time,f0 (smoothed)\n0,0\n0.01,220",
-        "# All times are in centiseconds\n0 0\n1 220",
         "EST_File Track\nDataType ascii\nNumFrames 2\nEST_Header_End\n0.000 0 -1\n0.010 1 220.0",
         "0.000 0 -1\n0.010 1 220.0",
     ],
@@ -141,6 +139,7 @@ def test_thousands_of_milliseconds_and_three_decimals_of_seconds(notes):
         ("time (min.sec),f0\n0,220", 1, "an unknown unit"),
         ("time;Pitch, cents\n0;5700", 1, "in cents"),
         ("time in jiffies,f0\n0,220", 1, "an unknown unit"),
+        ("time,f0,uv\n0,200,unvoiced", 2, "from 0 to 1"),
         ("time,f0 (Hz x 10)\n0,2200", 1, "an unknown unit"),
         ("time,note (C3 = 60)\n0,C3", 1, "an unknown unit"),
         ("time,Ton (savarts)\n0,220", 1, "an unknown unit"),
