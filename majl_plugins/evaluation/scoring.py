@@ -112,7 +112,8 @@ def targets_of(model: ModelInfo, patterns: TargetsKey | None = None) -> tuple[Ta
 
 
 def _melody_models(model: ModelInfo) -> list[MelodyInfo]:
-    return [member for member in model.members or [model] if isinstance(member, MelodyInfo)]
+    members: Sequence[ModelInfo] = [*model.members] if model.members else [model]
+    return [member for member in members if isinstance(member, MelodyInfo)]
 
 
 def evaluate(

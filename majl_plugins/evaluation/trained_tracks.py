@@ -18,6 +18,7 @@ import soxr
 
 from majl_plugins.audio.reader import AudioReader, read_mono
 from majl_plugins.core.arrays import Floats
+from majl_plugins.core.machine import usable_cores
 from majl_plugins.core.track import AudioSource, Track
 
 _RATE, _HOP, _SECONDS = 8000, 2048, 45
@@ -77,7 +78,7 @@ def _public_songs() -> set[str]:
 def _marks_of_each(tracks: Sequence[Track]) -> list[list[str]]:
     # A song has a track for each target, and all have one mixture.
     mixtures = {frozenset(track.mixture_sources): track.mixture_sources for track in tracks}
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         sounds = dict(zip(mixtures, pool.map(_sound_marks, mixtures.values()), strict=True))
     return [
         sounds[frozenset(track.mixture_sources)]

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from majl_plugins.data.loading import LoadedScore
+from majl_plugins.data.stems import is_silent
 from majl_plugins.evaluation.metrics import si_sdr
 from majl_plugins.inference.chunks import Piece
 from majl_plugins.tasks.notes.task import NotesTask
@@ -22,7 +23,7 @@ class InstrumentsTask(NotesTask):
             return scores
         found = estimate.target.nan_to_num().numpy().T
         for name, stem, source in zip(self.model.stems, truth.stems, found, strict=True):
-            if stem.any():
+            if not is_silent(stem, truth.mixture):
                 ratio = scores[f"si_sdr/{name}"] = si_sdr(stem, source)
                 ratios.append({"si_sdr": ratio, "si_sdr_gain": ratio - si_sdr(stem, truth.mixture)})
         return scores | self.summarise(ratios)

@@ -68,7 +68,9 @@ class NotesTask(Task):
         """Read every score against its audio, and see that each instrument has notes to learn."""
         from majl_plugins.training import distributed
 
-        distributed.share(lambda track: self._load(track) and None, tracks, "Checking data")
+        distributed.share(
+            lambda track: self._load(track) and None, tracks, "Checking data", threaded=True
+        )
         played = {part.instrument for track in data.tracks for part in track.parts}
         if unplayed := [name for name in self.model.instruments if name not in played]:
             raise MajlError(
