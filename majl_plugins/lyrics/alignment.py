@@ -1,12 +1,12 @@
-"""When each letter of a text is sung: Kaldi's Viterbi search through a graph of its lines.
+"""When each letter of a text is sung. Costs are in nats.
 
-Any line may be passed over, and anything may be sung between two lines. Costs are in nats.
+Any line may be passed over, and anything may be sung between two lines. torchaudio's aligner can
+pass over nothing, and a beam search goes astray at a chorus that the text lacks.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 
-import kaldi_decoder
-import kaldifst
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
@@ -22,17 +22,18 @@ _NEAR, _REACH, _WINDOW = 6, 15, 600
 _GAIN, _MOST_COST = 3.5, 8.0
 # A letter that the text lacks: between lines, and within one. A frame of silence in a line.
 _COST_BETWEEN, _COST_WITHIN, _COST_OF_PAUSE = 1.0, 4.0, 0.5
+# For passing over a line. Of two equal lines, this chooses the first.
+_COST_OF_PASSING = 1.0
 # Of the frames in which no letter is heard, the search takes one in so many.
 _THINNING = 3
-# The search keeps so many places in the text, and none that costs this much more than the best.
-# A chorus that the text lacks can put a wrong path several hundred ahead for a while.
-_MOST_PLACES, _BEAM = 4000, 1000.0
+# The most that one search takes: about six minutes, and more letters than are sung in that time.
+_MOST_ROWS, _MOST_LETTERS, _MOST_WORDS = 10_000, 6000, 16
 # Letters that cost more than this on average must lead those of the words in reverse order: each
 # by the first of these, and all together by the second times the root of their number.
 _CLEAR_COST, _LEAST_LEAD, _CHANCE_LEAD = 1.5, 0.2, 2.0
 _NO_FIT = "the lyrics do not fit the singing. Are they this song's, and in the model's language?"
 
-# A word as the model's columns.
+# Letters as the model's columns.
 Spelling = Sequence[int]
 
 
@@ -73,45 +74,65 @@ def align(
     costs, stray, none = costs[kept], stray[kept, None], costs[kept, blank, None]
     held = np.minimum(costs, np.minimum(none, stray + _COST_WITHIN))
     held += _COST_OF_PAUSE * (pauses[kept] * np.diff(kept, prepend=-1))[:, None]
-    table = np.hstack([costs, held, np.minimum(none, stray + _COST_BETWEEN)])
-    letters = np.array([letter for line in lines for word in line for letter in word])
-    rows, is_between, total = _search(lines, table)
+    table = np.hstack([costs, held]) - np.minimum(none, stray + _COST_BETWEEN)
+    # Words that were pasted without line breaks are passed over a few at a time.
+    parts = [
+        line[at : at + _MOST_WORDS] for line in lines for at in range(0, len(line), _MOST_WORDS)
+    ]
+    spelt = [[*chain(*part)] for part in parts]
+    rows, total = _search(spelt, table)
     placed = rows >= 0
-    count = placed.sum()
-    require(count, _NO_FIT)
-    if table[rows[placed], letters[placed]].mean() > _CLEAR_COST:
-        lead = _search([line[::-1] for line in lines], table)[2] - total
+    require(count := placed.sum(), _NO_FIT)
+    if costs[rows[placed], np.concatenate(spelt)[placed]].mean() > _CLEAR_COST:
+        lead = _search([[*chain(*part[::-1])] for part in parts], table)[1] - total
         require(lead > _LEAST_LEAD * count + _CHANCE_LEAD * np.sqrt(count), _NO_FIT)
     likeliest = costs.argmin(1)
-    others = kept[is_between & (likeliest != blank) & (np.diff(likeliest, prepend=blank) != 0)]
-    return np.where(placed, kept[rows] * STEP, np.nan), others * STEP
+    is_other = (likeliest != blank) & (np.diff(likeliest, prepend=blank) != 0)
+    is_other[rows[placed]] = False
+    return np.where(placed, kept[rows] * STEP, np.nan), kept[is_other] * STEP
 
 
-def _search(
-    lines: Sequence[Sequence[Spelling]], table: Floats
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The row of each letter or -1, whether each row lies between lines, and the path's cost.
+def _search(lines: Sequence[Spelling], table: Floats) -> tuple[np.ndarray, float]:
+    """The row of each letter or -1, and the cost. A long song is searched stretch by stretch."""
+    edges = np.cumsum([0, *map(len, lines)])
+    rows, total, start, line = np.full(edges[-1], -1), 0.0, 0, 0
+    while line < len(lines) and start < len(table):
+        end = min(np.searchsorted(edges, edges[line] + _MOST_LETTERS), len(lines))
+        found, cost = _viterbi(lines[line:end], table[start : start + _MOST_ROWS])
+        rows[edges[line] : edges[end]], total = np.where(found < 0, -1, found + start), total + cost
+        # The lines in the last third are searched again, with what follows them.
+        start += _MOST_ROWS if start + _MOST_ROWS >= len(table) else 2 * _MOST_ROWS // 3
+        firsts = rows[edges[:-1]]
+        line = np.flatnonzero((firsts >= 0) & (firsts < start)).max(initial=-1) + 1
+        rows[edges[line] :] = -1
+        start = max(start, rows.max() + 1)
+    return rows, total
 
-    The `table` has the costs of starting each letter, of holding each, and of any singing.
+
+def _viterbi(lines: Sequence[Spelling], table: Floats) -> tuple[np.ndarray, float]:
+    """The `table` has what starting each letter costs, then holding it, over any other singing.
+
+    The states are the letters, with a gap before each line and after the last.
     """
-    # An arc is: from, to, its column counted from 1, its mark, and its cost. Column 0 takes no
-    # frame. A mark of 1 says nothing, and the letters' marks count from 2.
-    anything, arcs, state, count = table.shape[1], [], 0, 0
-    for line in lines:
-        before = state
-        arcs.append(f"{state} {state} {anything} 1")
-        for letter in (letter for word in line for letter in word):
-            arcs.append(f"{state} {state + 1} {letter + 1} {count + 2} {-_GAIN}")
-            state, count = state + 1, count + 1
-            arcs.append(f"{state} {state} {anything // 2 + letter + 1} 1")
-        # The small cost keeps the nearer lines in view.
-        arcs += [f"{state} {state + 1} 0 0", f"{before} {state + 1} 0 0 1"]
-        state += 1
-    graph = kaldifst.compile("\n".join([*arcs, f"{state} {state} {anything} 1", str(state)]))
-    limits = kaldi_decoder.FasterDecoderOptions(beam=_BEAM, max_active=_MOST_PLACES)
-    decoder = kaldi_decoder.FasterDecoder(graph, limits)
-    decoder.decode(kaldi_decoder.DecodableCtc(np.ascontiguousarray(-table, np.float32)))
-    _, columns, marks, cost = kaldifst.get_linear_symbol_sequence(decoder.get_best_path()[1])
-    rows = np.full(count + 2, -1)
-    rows[marks] = np.arange(len(marks))
-    return rows[2:], np.array(columns) == anything, cost.value1 + cost.value2
+    letters = np.array([*chain(*([-1, *line] for line in lines)), -1])
+    held, gaps = letters + table.shape[1] // 2, np.flatnonzero(letters < 0)
+    # A gap is reached from itself, or from any earlier gap or end of a line.
+    exits = np.sort([*gaps, *(gaps[1:] - 1)])
+    passed = _COST_OF_PASSING * (np.arange(1, len(exits) + 1) // 2)
+    totals = np.where(letters < 0, _COST_OF_PASSING * (np.cumsum(letters < 0) - 1), np.inf)
+    starts = np.zeros((len(table), len(letters)), bool)
+    leaving = np.zeros((len(table), len(exits)), np.float32)
+    for row, costs in enumerate(table):
+        leaving[row] = totals[exits] - passed
+        started = totals[:-1] + (costs - _GAIN)[letters[1:]]
+        totals += costs[held]
+        starts[row, 1:] = started < totals[1:]
+        np.minimum(totals[1:], started, out=totals[1:])
+        totals[gaps] = (np.minimum.accumulate(leaving[row]) + passed)[::2]
+    rows, state = np.full(len(letters), -1), exits[totals[exits].argmin()]
+    for row in reversed(range(len(table))):
+        if letters[state] < 0:
+            state = exits[leaving[row, exits <= state].argmin()]
+        elif starts[row, state]:
+            rows[state], state = row, state - 1
+    return rows[letters >= 0], totals[exits].min()

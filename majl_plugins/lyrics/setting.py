@@ -49,6 +49,7 @@ def set_lyrics(
 ) -> tuple[list[Word], list[Note]]:
     """Every word of the text, and the notes with one for each syllable. `voice` is at 16 kHz."""
     lines, model = lines_of(text), load_speech_model(model_name)
+    progress(0.0)
     typed = [(word, number) for number, line in enumerate(lines, 1) for word in line]
     language = language_of(" ".join(word for word, _ in typed))
     parts = [syllables_of(word, language) for word, _ in typed]
@@ -81,7 +82,7 @@ def _syllables(parts: list[list[str]], spelt: list[list[str]], times: Floats) ->
         for text, letters in zip(texts, spellings, strict=True):
             own = list(islice(left, len(letters)))
             vowels = (t for t, s in zip(own, letters, strict=True) if anyascii(s) in "aeiouy")
-            if not np.isnan(own[-1]):
+            if not np.isnan(own[0]):
                 yield _Heard(word, text, own[0], next(vowels, own[0]), own[-1])
         next(left)
 

@@ -17,7 +17,7 @@ from media import band
 from majl_plugins import MajlError, Note, Options, PitchCurve, separate
 from majl_plugins.cli.main import main
 from majl_plugins.inference.task import Transcription
-from majl_plugins.lyrics import setting
+from majl_plugins.lyrics import alignment, setting
 from majl_plugins.lyrics.files import midi_lyrics, ultrastar, word_table
 from majl_plugins.lyrics.words import Syllable, Word, underlay
 from majl_plugins.outputs.sung_words import with_notes_moved
@@ -79,6 +79,20 @@ def test_singing_that_is_not_in_the_text_keeps_its_notes_and_takes_no_words():
     words, notes = placed(f"{VERSE[0]}\n{VERSE[3]}", VERSE)
     assert starts(words) == [1, 2, 3, 4, 12, 13, 14] and words[3].offset == pytest.approx(4.4)
     assert {note.onset for note in notes} >= set(range(1, 15))
+
+
+def test_a_chorus_that_is_written_once_more_does_not_swallow_the_bridge():
+    chorus, bridge = VERSE[:2], VERSE[2:3]
+    words, _ = placed("\n".join(chorus + bridge + chorus), chorus * 2 + bridge + chorus)
+    assert starts(words)[7:] == list(range(15, 26))
+
+
+@pytest.mark.parametrize("rows", [230, 300])
+def test_a_long_song_is_searched_in_stretches_with_the_same_result(monkeypatch, rows):
+    monkeypatch.setattr(alignment, "_MOST_ROWS", rows)
+    sung = [*VERSE, *["x x"] * 6, *VERSE[::-1]]
+    words, _ = placed("\n".join([*VERSE, "big black fox", *VERSE[::-1]]), sung)
+    assert starts(words) == [*range(1, 15), None, None, None, *range(27, 41)]
 
 
 @pytest.mark.parametrize(

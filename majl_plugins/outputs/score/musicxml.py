@@ -33,6 +33,7 @@ from music21.musicxml.m21ToXml import ScoreExporter
 from majl_plugins.core.key import Key
 from majl_plugins.core.notes import VOICE_PROGRAM, Note, instrument_of, key_of, program_for
 from majl_plugins.core.tempo import TempoMap
+from majl_plugins.inference.progress import advance
 from majl_plugins.lyrics.words import Underlay
 from majl_plugins.outputs.score.note_values import (
     Bar,
@@ -100,6 +101,7 @@ def musicxml_bytes(
             score.insert(0, layout.StaffGroup(written, symbol="brace", barTogether=True))
     _join_rests(score)
     _mark_tempo(score.parts[0].getElementsByClass(stream.Measure)[0], beats)
+    advance("score", 0.6)
     exporter = ScoreExporter(score, makeNotation=False)
     root = exporter.parse()
     _tidy(root)
@@ -162,6 +164,7 @@ def _fill(
     rising = {a for a, b in pairwise(staff) if b.keys == (a.keys[0] + 1,)}
     has_pickup, earlier, chord_key = bars[0].first > bars[0].start, None, keys[0]
     for index, (each, values) in enumerate(zip(bars, symbols(staff, bars), strict=True)):
+        advance("score", index / len(bars) / 2)
         measure = stream.Measure(number=index if has_pickup else index + 1)
         quarters, own_key = Fraction(each.metre.beat_quarters), keys[index]
         if index == 0:
