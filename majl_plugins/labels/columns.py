@@ -1,14 +1,11 @@
-"""What a table's header says: the role and unit of each column, in labels and in manifests."""
+"""What a table's header says: the role and unit of each column, as its words give them."""
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from majl_plugins.core.errors import MajlError
-
-# Each role, with the patterns of its words from the surest to the weakest.
-Vocabulary = Mapping[str, Sequence[str]]
 
 PER_SECOND = {"s": 1, "ms": 1e3, "\u03bcs": 1e6, "ns": 1e9, "cs": 100, "min": 1 / 60, "h": 1 / 3600}
 _CLOCK_UNITS = {
@@ -50,7 +47,8 @@ _PRESENCE = (
 )
 
 # A name takes the first role that it has a word of: `note_start` is an onset, and no pitch.
-LABEL_ROLES: Vocabulary = {
+# Its patterns go from the surest words to the weakest.
+_ROLES = {
     "confidence": (
         r"conf|confiden(t|ces?)|periodicity|prob\w*|certainty",
         r"strength|clarity|salience",
@@ -111,12 +109,8 @@ def words_of(name: str) -> list[str]:
     return re.findall(r"f0|[^\W\d_]+|\d+", plain.casefold())
 
 
-def name_columns(
-    names: Sequence[str], vocabulary: Vocabulary = LABEL_ROLES, *, whole: bool = False
-) -> list[Column]:
-    """Give each name its role, by any word or by the `whole` name, and the unit that it states."""
-    if whole:
-        return [Column(i, name, *_role([name], vocabulary)) for i, name in enumerate(names)]
+def name_columns(names: Sequence[str]) -> list[Column]:
+    """Give each name its role, and the unit that it states."""
     return [_label_column(index, name[:200]) for index, name in enumerate(names)]
 
 
@@ -133,25 +127,25 @@ def _matching(pattern: str, words: Sequence[str]) -> list[str]:
     return [word for word in words if re.fullmatch(pattern, word)]
 
 
-def _role(words: Sequence[str], vocabulary: Vocabulary = LABEL_ROLES) -> tuple[str, str, int]:
-    """A column's role, no unit, and its rank."""
+def _role(words: Sequence[str]) -> tuple[str, int]:
+    """A column's role, and its rank."""
     found = [
-        (role, "", rank)
-        for role, patterns in vocabulary.items()
+        (role, rank)
+        for role, patterns in _ROLES.items()
         for rank, pattern in enumerate(patterns)
         if _matching(pattern, words)
     ]
     # `f0 per frame` is a pitch: the weak words of a time give way to those of a pitch.
-    if any(role == "pitch" for role, _, _ in found):
-        found = [match for match in found if match[0] != "time" or match[2] == 0]
-    return found[0] if found else ("", "", 0)
+    if "pitch" in dict(found):
+        found = [(role, rank) for role, rank in found if role != "time" or rank == 0]
+    return found[0] if found else ("", 0)
 
 
 def _label_column(index: int, name: str) -> Column:
     # `f0 (0 = unvoiced)` is a pitch, so brackets give a role only to a name that has none.
-    role, _, rank = _role(words := _words(_BRACKETS.sub(" ", _REMARK.sub("", name))))
+    role, rank = _role(words := _words(_BRACKETS.sub(" ", _REMARK.sub("", name))))
     if not role:
-        role, _, rank = _role(words := _words(name))
+        role, rank = _role(words := _words(name))
     if role in ("", "pitch", "offset") and re.search(_PRESENCE, " ".join(words)):
         role, rank = "voicing", 1
     if role not in ("voicing", "confidence"):
@@ -186,7 +180,7 @@ def surest(columns: Sequence[Column], role: str, origin: object) -> Column | Non
 
     def doubt(column: Column) -> tuple[bool, int, bool, bool]:
         is_unusable = column.unit not in ("", *PER_SECOND, "Hz", "kHz", "MIDI", "percent")
-        known = "|".join([*_UNITS, *LABEL_ROLES[role], "time", "note", "number", "in"])
+        known = "|".join([*_UNITS, *_ROLES[role], "time", "note", "number", "in"])
         words = _words(column.name)
         return is_unusable, column.rank, words != _matching(known, words), column.negated
 

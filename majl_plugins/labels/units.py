@@ -1,7 +1,7 @@
 """A label table's columns as seconds, pitches and voicing."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -156,7 +156,9 @@ def _key(cell: str, value: float) -> float:
     return np.nan if cell.lower() in ("r", "rest") or not value > 0 else TEXT
 
 
-def _voiced_rows(table: NumberTable, column: Column, has_pitch: np.ndarray) -> tuple[Any, str]:
+def _voiced_rows(
+    table: NumberTable, column: Column, has_pitch: np.ndarray
+) -> tuple[np.ndarray, str]:
     """The rows that a column of flags or confidences keeps, and the rule in words."""
     advice = "Write it from 0 to 1, and name it `voiced`, `unvoiced` or `confidence`."
     table.require(column.unit in ("", "percent"), f"{column} is in {column.unit}. {advice}")

@@ -111,7 +111,10 @@ class TrainedWeights:
             print(self._notice(title, missing), file=sys.stderr)
         for index, download in enumerate(missing):
             try:
-                cached[download] = _fetch(download)
+                if hub.is_address(download.url):
+                    cached[download] = hub.fetch_file(download)
+                elif path := cached[download]:
+                    download_to(download, path)
             except DownloadError as error:
                 raise _failure(title, missing[index:], error) from error
 
@@ -162,14 +165,6 @@ def _is_cached(download: Download) -> bool:
         return False
     path = cache_path(download)
     return path is not None and path.is_file()
-
-
-def _fetch(download: Download) -> Path:
-    path = cache_path(download)
-    if path is None or hub.is_address(download.url):
-        return hub.fetch_file(download)
-    download_to(download, path)
-    return path
 
 
 def _failure(title: str, missing: Sequence[Download], error: DownloadError) -> MajlError:

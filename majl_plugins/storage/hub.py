@@ -103,7 +103,7 @@ def _model_files(path: str, listing: list[str]) -> tuple[list[str], str]:
     names = sorted(file.name for file in files if file.parent == folder)
     weights = [name for name in names if name.lower().endswith(_WEIGHTS)]
     if not any(folder in file.parents for file in files):
-        raise DownloadError("there is no such file or folder")
+        raise DownloadError("the repository, or its cached copy, has no such file or folder")
     known = ([name for name in weights if re.fullmatch(layout, name)] for layout in _LAYOUTS)
     if not (chosen := [place.name] if place in files else next(filter(None, known), [])):
         if not (chosen := weights or [name for name in names if name.endswith(".onnx")]):
@@ -135,9 +135,9 @@ def _fetch(repository: str, revision: str, file: str, known: Download | None = N
     with _asking() as hub:
         is_forced = bool(known) and not is_large
         hub.hf_hub_download(repository, file, revision=revision, force_download=is_forced)
-    if is_brought and not filed.is_symlink():
+    if is_brought and filed.is_file() and not filed.is_symlink():
         # Where there are no links, the library has made a copy.
-        blob.unlink()
+        blob.unlink(missing_ok=True)
     return filed
 
 
