@@ -124,9 +124,9 @@ def _refuse_split_cells(table: NumberTable, layout: Layout) -> None:
     """A separator inside a cell makes its row too long, and moves the later cells to the right."""
     width = table.named or min(len(row.fields) for row in table.rows)
     # Columns after the last that is read may be ragged, as Basic Pitch's bends are.
-    if width <= max(layout.used) + 1:
+    if width <= max(layout.used) + 1 and width < len(table.cells):
         has_text = len(layout.used) < width
-        extras = ("".join(row.fields[width : width + 1]) for row in table.rows)
+        extras = table.cells[width]
         is_split = [bool(cell) and (has_text or bool(_SPLIT.fullmatch(cell))) for cell in extras]
         problem = "a decimal comma, a thousands separator or unquoted text has split a cell"
         table.refuse(np.array(is_split), f"more than {width} fields: {problem}")

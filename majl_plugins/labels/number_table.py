@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from itertools import zip_longest
+from itertools import chain, islice, repeat, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -78,14 +78,15 @@ def parse_table(path: Path, text: str) -> NumberTable | None:
     names, line = _header(lines[: rows[0].line - 1], titles, len(rows[0].fields))
     if lines[rows[0].line - 1].startswith('"1"') and len(names) == len(rows[0].fields) - 1:
         names = ["index", *names]  # R leaves the row numbers out of the header.
-    width = max(len(names), 3, *(len(row.fields) for row in rows[:200]))
+    fields = [row.fields for row in rows]
+    width = max(len(names), 3, max(map(len, fields)))
     columns = name_columns([*names, *[""] * width][: min(width, MAX_COLUMNS)])
     is_lost = any(column.role for column in name_columns(names[MAX_COLUMNS:1000]))
     require(not is_lost, f"{path}, line {line}: past the limit of {MAX_COLUMNS} columns.")
     require(len(columns) * len(rows) <= tables.MAX_CELLS, f"{path}: past the limit of cells.")
-    padded = ((row.fields + [""] * len(columns))[: len(columns)] for row in rows)
-    cells: list[Sequence[str]] = list(zip(*padded, strict=True))
-    marks = {found[1] for row in rows[:1000] for found in map(_DECIMALS.match, row.fields) if found}
+    filled = chain(zip_longest(*fields, fillvalue=""), repeat([""] * len(rows)))
+    cells: list[Sequence[str]] = list(islice(filled, len(columns)))
+    marks = {found[1] for found in map(_DECIMALS.match, chain(*fields[:1000])) if found}
     values = np.array([_numbers(cells[c.index], c.unit, marks) for c in columns])
     origin = f"{path}, line {line or rows[0].line}"
     return NumberTable(path, columns, values, cells, rows, len(names), origin)
@@ -94,6 +95,8 @@ def parse_table(path: Path, text: str) -> NumberTable | None:
 def _numbers(cells: Sequence[str], unit: str, decimal_marks: set[str]) -> Floats:
     """`1,046` is over a thousand among other decimal marks, among hundreds, or in milliseconds."""
     # Most columns are plain numbers, which are read several times faster in one go.
+    if not any(cells):
+        return np.full(len(cells), np.nan)
     if "." in decimal_marks and re.fullmatch(r"[\d.eE+-]*", "".join(cells)):
         with suppress(ValueError):
             return np.array(cells, float)

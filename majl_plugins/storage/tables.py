@@ -73,7 +73,7 @@ def split_rows(path: Path, lines: list[str], separator: str, numeric: bool) -> I
     """The rows that hold anything. A quoted cell may run over several lines."""
     if separator == " ":
         lines = [" ".join(line.split()) for line in lines]
-    if sum(line.count(separator) for line in lines) > MAX_CELLS:
+    if "".join(lines).count(separator) > MAX_CELLS:
         raise MajlError(f"{path}: holds more than the limit of {MAX_CELLS:,} cells.")
     remark, end = _REMARK_AMONG_NUMBERS if numeric else _REMARK, 0
 
@@ -90,7 +90,7 @@ def split_rows(path: Path, lines: list[str], separator: str, numeric: bool) -> I
                 end > len(lines) or (numeric and any(map(_ROW_INSIDE_A_CELL.search, cells)))
             ):
                 raise MajlError(f"{path}, line {start}: a quotation mark is not closed.")
-            if any(fields := [cell.strip() for cell in cells]):
+            if any(fields := list(map(str.strip, cells))):
                 yield Row(start, fields)
     except csv.Error as error:
         raise MajlError(f"{path}, line {end + 1}: a quotation mark is not closed.") from error
