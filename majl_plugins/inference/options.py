@@ -25,7 +25,7 @@ _RANGES: dict[str, tuple[float, float, str]] = {
 }
 _RANGES |= {"transpose": (-12, 12, "semitones"), "speed": (0.5, 2, "times the song's")}
 _WHOLE_RANGES = {"sample_rate": (4000, 384000), "f0_hop": (16, 384000)}
-_LYRICS_PACKAGES = ("torchaudio", "kaldi_decoder", "pyphen")
+_LYRICS_PACKAGES = ("torchaudio", "anyascii", "num2words", "py3langid", "pyphen")
 
 
 class _UsualThreshold(float):
