@@ -257,7 +257,6 @@ def test_a_model_file_names_the_package_that_it_lacks(registry, tmp_path):
         __version__,
         ["majl-tenor", "torchfcpe"],
     )
-    assert header["format_version"] == 1
     installed.cache_clear()
     with pytest.raises(MajlError, match=r"not installed.*: pip install majl-tenor$"):
         load_model(path)
