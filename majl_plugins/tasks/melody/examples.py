@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Generic, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
@@ -279,10 +280,7 @@ def voiceless(labels: FrameLabels) -> FrameLabels:
 
 def pitch_targets(grid: PitchGrid, batch: Example[Tensor], blur_cents: float) -> Tensor:
     """(batch, frames, bins), marking the second voice too where there is one."""
-    targets = grid.targets(batch.hz, blur_cents)
-    if batch.harmony_hz.any():
-        return targets.maximum(grid.targets(batch.harmony_hz, blur_cents))
-    return targets
+    return grid.targets(torch.stack([batch.hz, batch.harmony_hz]), blur_cents).amax(0)
 
 
 def check_tracks(tracks: Sequence[Track], rate: int, grid: PitchGrid) -> None:
