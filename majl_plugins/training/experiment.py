@@ -82,7 +82,7 @@ class Experiment:
         self.folder = Path(hparams.settings.output_folder)
         self.results: dict[str, Any] = {}
         self._hparams, self._in_study, self._is_earlier = hparams, in_study, earlier
-        self._untested: dict[str, dict[str, float]] = {}
+        self._untested: dict[str, dict[str, int]] = {}
         self._ready_stage: str | None = None
 
     def __enter__(self) -> Self:
@@ -188,7 +188,7 @@ class Experiment:
             # A model for scores has an output for each instrument, which only the tracks tell.
             self._settings = replace(settings, instruments=corpus.instruments)
             self._objective = start.build_objective(self._settings)
-        hparams, record, objective = self._hparams, self._record, self._objective
+        hparams, record, objective = self._hparams, self._record or {}, self._objective
         tracks, inputs = corpus.fingerprint(), fingerprint_inputs(self._settings, corpus)
         curriculum = self._curriculum_for(corpus)
         distributed.on_main(lambda: run_folder.refuse_users_files(self.folder, not record))
@@ -257,7 +257,7 @@ class Experiment:
         self._curriculum.before(stage, self._objective.model)
         self._ready_stage = stage
 
-    def _fit(self, stage: str) -> dict[str, float]:
+    def _fit(self, stage: str) -> dict[str, int]:
         """Train for what remains of the stage's budget, and return its counts of steps."""
         settings, options, curriculum = self._settings, self._options, self._curriculum
         objective, model = self._objective, self._objective.model

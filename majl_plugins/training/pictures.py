@@ -34,8 +34,8 @@ def draw_pitch(found: Separation, labels: PitchCurve | None, start: float, secon
             hz = curve.at(times + delay)
             axes.plot(times, np.where(hz > 0, hz_to_midi(hz), np.nan), linewidth=width, label=name)
     for number, (name, notes) in enumerate(found.parts.items(), 2):
-        table = np.array([(note.pitch, note.onset, note.offset) for note in notes]).reshape(-1, 3)
-        axes.hlines(*table.T, f"C{number}", linewidth=3, alpha=0.5, label=name or "Notes")
+        keys, onsets, offsets = np.reshape([(n.pitch, n.onset, n.offset) for n in notes], (-1, 3)).T
+        axes.hlines(keys, onsets, offsets, f"C{number}", lw=3, alpha=0.5, label=name or "Notes")
     axes.set(xlim=(0, seconds), xlabel=f"Seconds after {start:.1f} s", ylabel="MIDI key")
     axes.legend(loc="upper right")
     return png_bytes(figure, 80)

@@ -84,7 +84,7 @@ def build_objective(
 def refuse_untrained(objective: Objective, settings: Settings, curriculum: Curriculum) -> None:
     """Raise if a half would come out of the run with the random weights that it starts with."""
     gets_labels = curriculum.fills_labels or objective.makes_own_labels
-    for member in objective.model.members or [objective.model]:
+    for member in (objective.model, *objective.model.members):
         if not isinstance(member, MelodyModel):
             continue
         tracks = [t for t in curriculum.corpus.train if t.target_name in ("", member.target)]
@@ -132,7 +132,7 @@ def _pair(settings: Settings, earlier: bool) -> Model:
         ranged=settings.pitch_ranges,
         may_share=not earlier,
     )
-    for member in model.members or [model]:
+    for member in [model] if isinstance(model, JointModel) else model.members:
         for half in HALF_KINDS:
             if vars(settings)[f"freeze_{half}"]:
                 getattr(member, half).requires_grad_(False)

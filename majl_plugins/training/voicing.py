@@ -33,8 +33,9 @@ class VoicingFit:
         self, model: Model, settings: Settings, valid: Sequence[Track], train: Sequence[Track]
     ) -> None:
         self._members: list[tuple[JointModel, float, list[Track]]] = []
-        for member in () if _KEY in settings.estimator_args else model.members or [model]:
-            if not (isinstance(member, JointModel) and _KEY in vars(member.spec)["estimator_args"]):
+        cascades = [part for part in (model, *model.members) if isinstance(part, JointModel)]
+        for member in () if _KEY in settings.estimator_args else cascades:
+            if _KEY not in vars(member.spec)["estimator_args"]:
                 continue
             tracks = _labelled(valid, member) or _labelled(train, member)
             if tracks and any(weight.requires_grad for weight in member.estimator.parameters()):

@@ -133,7 +133,7 @@ class TwoStages(Curriculum):
             return
         logger.info("Pseudo-labelling %d tracks.", len(self.corpus.incomplete))
         students = cast("Sequence[JointModel]", model.members or [model])
-        report = {}
+        report: dict[str, float] = {}
         for target, student in zip(self._targets, students, strict=True):
             if tracks := self._of(target, self.corpus.incomplete):
                 teacher = self._teacher(target)

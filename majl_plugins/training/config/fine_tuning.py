@@ -1,7 +1,7 @@
 """What `--from MODEL` puts into a recipe: the model's architecture, and a fine-tune's defaults."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, parse_targets
 from majl_plugins.models.model_file import load_model
-from majl_plugins.nn.joint import JointModel
+from majl_plugins.nn.joint import JointModel, SourcesModel
 from majl_plugins.nn.model import Model, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.training.config import layers
@@ -42,7 +42,7 @@ class FineTune:
         with installed().lend(classes):
             model, names = load_model(source), {}
             for key in _PARTS:
-                stored = (vars(member.spec).get(key) for member in model.members or [model])
+                stored = (vars(member.spec).get(key) for member in _members(model))
                 if name := next(filter(None, stored), None):
                     # The recipe imports a dotted name, and a model file must not choose what.
                     is_plugin = name in installed().entries[kinds[key]]
@@ -74,7 +74,7 @@ class FineTune:
         keys |= {"sample_rate": model.sample_rate, "hop": model.hop}
         if isinstance(model.spec, NetworkSpec):
             return keys | {"instruments": model.spec.network_args.get("instruments")}
-        if any(vars(member.spec)["note_network"] for member in model.members or [model]):
+        if any(vars(member.spec)["note_network"] for member in _members(model)):
             keys["note_network"] = None
         return keys | {"separator_from": self.source, "estimator_from": self.source}
 
@@ -111,7 +111,7 @@ class FineTune:
             return {}
         usual = {target.name: target.pitch_range for target in parse_targets(key)}
         ranges: dict[str, list[float] | None] = {}
-        for member in self.model.members or [self.model]:
+        for member in _members(self.model):
             assert isinstance(member, JointModel)
             if member.target in usual and member.gives_pitch != bool(usual[member.target]):
                 span = [float(member.grid.lowest_hz), float(member.grid.highest_hz)]
@@ -122,6 +122,10 @@ class FineTune:
         path = Path(self.source)
         name = path.absolute().parent.name if path.name == "model.safetensors" else path.name
         return re.sub(r"[^\w.-]", "_", name.removesuffix(".safetensors"))[:100]
+
+
+def _members(model: Model) -> Sequence[Model]:
+    return model.members if isinstance(model, SourcesModel) else [model]
 
 
 def _text_of(document: Mapping[str, Any], key: str, depth: int = 0) -> str | None:

@@ -135,7 +135,9 @@ def refuse_users_files(folder: Path, is_new: bool) -> None:
         found = _names(folder, *_OUTPUTS, *_CHECKPOINTS)
         record.record_written(folder, [name for name in found if (folder / name).is_file()])
     unknown = () if has_run else (RESOLVED, _LABELS)
-    names = _names(folder, *_OUTPUTS, *unknown, *(_CHECKPOINTS if is_new else ()))
+    names = _names(
+        folder, *_OUTPUTS, *unknown, *([f"stage[0-9]/checkpoints/{CHECKPOINT}/*"] if is_new else ())
+    )
     record.refuse_foreign(folder, names, "Move that away, or choose another --output_folder.")
 
 
