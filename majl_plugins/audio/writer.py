@@ -102,7 +102,9 @@ def audio_writer(
         stream.format = "fltp" if kind == "mp3" else _SAMPLE_FORMATS[depth]
         if kind == "mp3":
             stream.bit_rate = 1000 * (bitrate or MP3_BITRATES[rate][-1])
-            stream.options = {"compression_level": "7"} if is_preview else {}
+            # With that many bits, LAME's slow search for where to spend them gains little.
+            is_quick = is_preview or stream.bit_rate == 320_000
+            stream.options = {"compression_level": "7"} if is_quick else {}
         container.start_encoding()
         yield append
         container.mux(stream.encode(None))
