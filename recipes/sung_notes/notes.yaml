@@ -8,8 +8,8 @@ extra_datasets:
   debian_music: {packages: [fretsonfire-songs-sectoid, drascula-music, xmoto-data]}
 
 separator: compact_stereo
-separator_from: results/produced/lead
-estimator_from: results/produced/pitch
+separator_from: results/produced/vocals
+estimator_from: results/produced/vocals
 note_network: {width: 64}
 objective: sung_notes
 objective_args: {solos: [ssvd]}
