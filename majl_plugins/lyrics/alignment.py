@@ -19,7 +19,7 @@ STEP = HOP / RATE
 # the most that it hears at once.
 _NEAR, _REACH, _WINDOW = 6, 15, 600
 # The gain for placing a letter, and the most that a letter costs where it is not heard.
-_GAIN, _MOST_COST = 3.5, 8.0
+_GAIN, _MOST_COST = 4.0, 8.0
 # A letter that the text lacks: between lines, and within one. A frame of silence in a line.
 _COST_BETWEEN, _COST_WITHIN, _COST_OF_PAUSE = 1.0, 4.0, 0.5
 # For passing over a line. Of two equal lines, this chooses the first.
