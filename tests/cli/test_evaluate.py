@@ -20,6 +20,7 @@ from majl_plugins import (
 from majl_plugins.cli.main import main
 from majl_plugins.data.readers.mir1k import read_mir1k
 from majl_plugins.data.readers.musdb18 import read_musdb18
+from majl_plugins.evaluation import scoring
 from majl_plugins.evaluation.labellers import labeller_name
 from majl_plugins.evaluation.trained_tracks import trained_among, training_marks
 from majl_plugins.inference.exported import open_model
@@ -134,3 +135,11 @@ def test_a_song_whose_vocals_are_dither_changes_no_score(stems):
     write_audio(stems / "instrumental/vocals.flac", dither)
     write_audio(stems / "instrumental/accompaniment.flac", tone(330, 1))
     assert evaluate("custom", stems, identity_model(), split="all")["summary"] == before != {}
+
+
+def test_several_cores_give_the_scores_of_one(mir1k, monkeypatch):
+    def clips(cores):
+        monkeypatch.setattr(scoring, "usable_cores", lambda: cores)
+        return evaluate("mir1k", mir1k, split="train")["clips"]
+
+    assert clips(3) == clips(1)
