@@ -10,7 +10,16 @@ import soundfile
 import torch
 from helpers import BRIEF, TINY_SPEC, UNET, flags, same, tone, write_audio, write_text
 
-from majl_plugins import MajlError, Options, evaluate, load_model, save_model, separate, train
+from majl_plugins import (
+    MajlError,
+    Objective,
+    Options,
+    evaluate,
+    load_model,
+    save_model,
+    separate,
+    train,
+)
 from majl_plugins.cli.main import main
 from majl_plugins.core.targets import BACKING, LEAD
 from majl_plugins.models.building import build_model, build_network, set_voicing_threshold
@@ -58,6 +67,17 @@ def test_the_shipped_model_starts_with_its_lead_and_backing(recipe):
     assert chosen.objective is None
     assert chosen.opt_class.keywords == {"lr": 0.0004, "matrix_lr": 0.001}
     assert chosen.output_folder == f"results/{chosen.dataset}/tuned-shipped-1"
+
+
+def test_the_tuned_shipped_model_still_divides_its_vocals(mir1k, tmp_path, monkeypatch):
+    monkeypatch.setattr(Objective, "merit", lambda *_: 0.0)
+    keys = {"data_folder": mir1k, "output_folder": tmp_path / "run", "max_steps": 1}
+    train(model_from="shipped", **BRIEF | keys)
+    tuned, song = load_model(tmp_path / "run"), tone(220, 1, 44100, vibrato=0.5)
+    assert not same(tuned.separator.state_dict(), load_model("shipped").separator.state_dict())
+    voices = separate(song, 44100, tuned, Options(stems=(LEAD, BACKING))).stems
+    vocals = separate(song, 44100, tuned).vocals
+    assert voices[LEAD] + voices[BACKING] == pytest.approx(vocals, abs=1e-3)
 
 
 def test_what_the_user_sets_stays(tmp_path):

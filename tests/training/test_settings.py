@@ -20,7 +20,7 @@ def settings(name, *words):
 
 @pytest.mark.parametrize(
     "path",
-    sorted([*ROOT.glob("hparams/**/*.yaml"), *ROOT.glob("recipes/produced/leg*.yaml")]),
+    sorted([*ROOT.glob("hparams/**/*.yaml"), *ROOT.glob("recipes/produced/*.yaml")]),
     ids=lambda path: path.stem,
 )
 def test_every_file_loads_and_names_its_own_folder(path):
