@@ -35,7 +35,7 @@ def find_keys(
     places = np.searchsorted(bars, [note.onset + 0.05 for note in notes]) - 1
     lengths = np.minimum([note.offset - note.onset for note in notes], _LONGEST_NOTE)
     sung, counts = np.zeros((len(bars), 12)), np.bincount(places, minlength=len(bars))
-    np.add.at(sung, (places, [key_of(note) % 12 for note in notes]), lengths)
+    np.add.at(sung, (places, np.array([key_of(note) % 12 for note in notes])), lengths)
     band = shares = sung
     if chroma is not None:
         rows = np.searchsorted(bars, np.arange(len(chroma)) / CHROMA_RATE, "right") - 1
