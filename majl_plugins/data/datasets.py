@@ -156,6 +156,8 @@ def survey_dataset(
             f"`target` in dataset_args can only name a voice's file. To learn '{named}', remove it "
             f"and set the key `targets: {named}`."
         )
+    # A misspelt name is no missing folder.
+    installed().factory("dataset", name)
     offered = {"instruments": instruments, "targets": tuple(targets), "earlier": earlier}
     offered |= {"split": _EARLIER_SPLITS.get(name) if earlier else None}
     place = find_dataset(name, folder, generate_in)

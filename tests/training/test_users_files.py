@@ -125,9 +125,8 @@ def test_the_running_recipe_is_not_replaced(run, tmp_path):
 
 def test_generated_songs_replace_no_recording(run, tmp_path):
     recording = write_text(tmp_path / "run/generated/song_000/vocals.wav", "mine")
-    with pytest.raises(MajlError, match="is not a generated song"):
-        run(dataset="generated", data_folder=None)
-    assert contents(tmp_path / "run") == {recording: b"mine"}
+    run(dataset="generated", data_folder=None, dataset_args={"songs": 10, "seconds": 1})
+    assert contents(recording.parent) == {recording: b"mine"}
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import soundfile
 from scipy.ndimage import uniform_filter1d
 
 from majl_plugins.core.arrays import Floats
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
 from majl_plugins.core.targets import Target
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
@@ -179,8 +180,10 @@ def _write_song(home: Path, vocals: Floats, pitch: PitchCurve, band: Band, has_p
     stems = {"vocals": vocals, "accompaniment": band.audio, "mixture": vocals + band.audio}
     gain = 0.9 / max(np.abs(stem).max() for stem in stems.values())
     for name, stem in (stems | band.parts if has_parts else stems).items():
-        with atomic_path(home / f"{name}.wav") as temporary:
+        with atomic_path(path := home / f"{name}.wav") as temporary:
             soundfile.write(temporary, stem * gain, RATE)
+            if path.exists() and path.read_bytes() != temporary.read_bytes():
+                raise MajlError(f"{path}: is not a generated song. Choose another folder for them.")
     # The labels are written last, so that they mark the song as complete.
     write_bytes(home / "pitch.csv", format_pitch_table(pitch).encode())
     if has_parts:

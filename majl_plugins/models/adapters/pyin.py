@@ -27,7 +27,7 @@ def _compiled_pyin() -> Callable[..., Any]:
             raise ImportError("it needs librosa: pip install librosa") from error
         # Each layout of an array is compiled on its own.
         for batch in (1, 2):
-            pyin(np.zeros((batch, 2048), np.float32), fmin=400, fmax=800, sr=16000)
+            pyin(np.zeros((batch, 2048), np.float32), fmin=200, fmax=800, sr=16000)
     return pyin
 
 
