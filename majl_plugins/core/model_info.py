@@ -1,7 +1,7 @@
 """What a model says of itself, whether PyTorch or ONNX Runtime computes it."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -106,12 +106,10 @@ class ModelInfo:
         """For a model of several targets, the model of each."""
         return ()
 
-    def export_settings(self) -> dict[str, Any]:
-        """What an export has to remember of this kind of model, as JSON values."""
-        return {}
-
-    def restore(self, settings: Mapping[str, Any]) -> None:
-        """Take back what `export_settings` gave."""
+    @property
+    def usual_stems(self) -> tuple[str, ...]:
+        """What `--stems` is taken to say when it is left out."""
+        return ()
 
     @property
     def all_stems(self) -> tuple[str, ...]:
@@ -197,13 +195,9 @@ class MelodyInfo(ModelInfo):
     note_network: Any
 
     @property
-    def finds_lead(self) -> bool:
-        """Whether it can divide its vocals into the lead and the backing vocals."""
-        return False
-
-    def dividing_network(self) -> ArrayNetwork:
-        """As `array_network`, with those two along a first axis in place of the target."""
-        raise NotImplementedError
+    def dividing_network(self) -> ArrayNetwork | None:
+        """If it can: as `array_network`, with the lead and the backing vocals for the target."""
+        return None
 
     @property
     def stems(self) -> tuple[str, ...]:
@@ -214,17 +208,6 @@ class MelodyInfo(ModelInfo):
     def targets(self) -> tuple[str, ...]:
         """Its one `target`."""
         return (self.target,)
-
-    def export_settings(self) -> dict[str, Any]:
-        """The grid, and the rules that find the notes."""
-        grid = asdict(self.grid) if self.gives_pitch else None
-        return {"melody": {"grid": grid, "note_rules": asdict(self.note_rules)}}
-
-    def restore(self, settings: Mapping[str, Any]) -> None:
-        """Take back what `export_settings` gave."""
-        melody = settings["melody"]
-        self.gives_pitch, self.grid = bool(melody["grid"]), PitchGrid(**melody["grid"] or {})
-        self.note_rules = NoteRules(**melody["note_rules"])
 
     @property
     def usual_voicing_threshold(self) -> float:
@@ -273,6 +256,12 @@ class SeveralInfo(ModelInfo):
         return (*self.targets, self._rest) if self.members[0].stems else ()
 
     @property
+    def usual_stems(self) -> tuple[str, ...]:
+        """One trunk's `other` takes the place of the accompaniment, as it does when it is named."""
+        is_one_trunk = len({member.trunk for member in self.members}) == 1
+        return self.targets if is_one_trunk and OTHER in self.targets else ()
+
+    @property
     def audio_format(self) -> AudioFormat:
         """What the first member hears."""
         return self.members[0].audio_format
@@ -316,15 +305,6 @@ class TranscriberInfo(ModelInfo):
     def task_name(self) -> str:  # type: ignore[override]
         """One that gives stems separates instruments too."""
         return "instruments" if self.stems else "notes"
-
-    def export_settings(self) -> dict[str, Any]:
-        """The rules that find the notes."""
-        return {"notes": {"rules": asdict(self.rules), "gives_notes": self.gives_notes}}
-
-    def restore(self, settings: Mapping[str, Any]) -> None:
-        """Take back what `export_settings` gave."""
-        self.rules = OnsetRules(**settings["notes"]["rules"])
-        self.gives_notes = settings["notes"]["gives_notes"]
 
 
 def without_octaves(semitones: _Intervals) -> _Intervals:

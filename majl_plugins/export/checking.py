@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
-from tempfile import gettempdir
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import soxr
@@ -16,7 +15,7 @@ from majl_plugins.core.model_info import BANDS, MelodyInfo, ModelInfo, NoteListe
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
-from majl_plugins.inference.inputs import SongInput, as_file, find_songs
+from majl_plugins.inference.inputs import SongInput, find_songs
 from majl_plugins.nn.model import Model
 
 _MOST_SONGS, _SECONDS, _LATEST_START_SECONDS = 32, 3, 25
@@ -47,7 +46,7 @@ def calibration_batches(model: ModelInfo, inputs: Iterable[Path]) -> list[Floats
 
 def _excerpt(model: ModelInfo, song: SongInput) -> Floats:
     """From the middle of a short song, and past the introduction of a long one."""
-    with as_file(song, Path(gettempdir(), "majl")) as source, AudioReader(source) as reader:
+    with AudioReader(song.path) as reader:
         rate, channels = reader.rate, channel_map(model, reader.rate, reader.layout, 0)
         blocks = _first(reader.blocks(), 2 * _LATEST_START_SECONDS * rate)
         audio = np.concatenate([channels.reduce(block) for block in blocks])
@@ -73,10 +72,14 @@ class Difference(NamedTuple):
 def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Difference:
     """Raise unless the two agree."""
     rate, hop, _ = original.audio_format
-    members = zip(_members(original), _members(exported), strict=True)
-    pairs = [(member.array_network(), own.array_network()) for member, own in members]
-    if isinstance(original, MelodyInfo) and original.finds_lead:
-        pairs.append((original.dividing_network(), cast(MelodyInfo, exported).dividing_network()))
+    pairs: list[tuple[Any, Any]] = []
+    for member, own in zip(each_target(original), each_target(exported), strict=True):
+        pairs.append((member.array_network(), own.array_network()))
+        if isinstance(member, MelodyInfo) and isinstance(own, MelodyInfo):
+            if own.dividing_network:
+                pairs.append((member.dividing_network, own.dividing_network))
+            if member.note_network:
+                _check_notes(member.note_network, own.note_network)
     found = []
     for (network, graph), steps in product(pairs, _STEPS):
         samples = steps * LENGTH_STEP_FRAMES * hop
@@ -105,12 +108,12 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
     return worst
 
 
-def _members(model: ModelInfo) -> Sequence[ModelInfo]:
+def each_target(model: ModelInfo) -> Sequence[ModelInfo]:
+    """Its members, or else itself."""
     return model.members if model.members else [model]
 
 
-def check_notes(original: NoteListener, exported: NoteListener) -> None:
-    """Raise unless an exported note network agrees with its original."""
+def _check_notes(original: NoteListener, exported: NoteListener) -> None:
     rng = np.random.default_rng(0)
     voice = rng.normal(0, 10, (333, BANDS)), rng.normal(60, 5, 333), rng.random(333)
     for expected, own in zip(original.hear(*voice), exported.hear(*voice), strict=True):

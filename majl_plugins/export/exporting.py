@@ -1,9 +1,10 @@
 """A model to an ONNX file: traced, perhaps quantised, checked, and only then written."""
 
+import base64
 import copy
 import os
 import traceback
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,18 +14,13 @@ from onnx import ModelProto
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.text import user_path
-from majl_plugins.export.checking import Difference, calibration_batches, check_export, check_notes
+from majl_plugins.export.checking import Difference, calibration_batches, check_export, each_target
 from majl_plugins.export.on_request import on_request
 from majl_plugins.export.optimizing import fused, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
-from majl_plugins.inference.exported import (
-    DIVIDED,
-    exported_model,
-    settings_of,
-    with_members,
-    with_sources,
-)
+from majl_plugins.inference.exported import DIVIDED, exported_model, settings_of
 from majl_plugins.models.model_file import load_model
 from majl_plugins.nn.joint import SourcesModel
 from majl_plugins.nn.model import MelodyModel, Model
@@ -54,13 +50,13 @@ def export_model(
     refuse_to_replace(path)
     songs = [Path(song) for song in ([int8] if isinstance(int8, str | os.PathLike) else int8)]
     model = model if isinstance(model, Model) else load_model(model)
-    is_one_graph = not isinstance(model, SourcesModel) or model.shares_separator
-    exports = [
-        _exported(own, path, songs) for own in ([model] if is_one_graph else _members(model))
-    ]
+    if isinstance(model, SourcesModel) and not model.shares_separator:
+        exports = [_exported(member, path, songs) for member in model.members]
+    else:
+        exports = [_exported(model, path, songs)]
     graph, settings, _ = exports[0]
     if others := [onnx_bytes(*own[:2]) for own in exports[1:]]:
-        settings = with_members(settings, others)
+        settings["members"] = [base64.b64encode(content).decode() for content in others]
     with folder_lock(path):
         refuse_to_replace(path)
         write_bytes(path, onnx_bytes(graph, settings))
@@ -70,48 +66,27 @@ def export_model(
 def _exported(
     model: Model, path: Path, songs: list[Path]
 ) -> tuple[ModelProto, dict[str, Any], Difference]:
-    with _naming_the_cause():
-        for member in _members(model):
-            _refuse_other_kinds(member)
-    mixtures = calibration_batches(_members(model)[0], songs) if songs else []
+    mixtures = calibration_batches(each_target(model)[0], songs) if songs else []
     with _naming_the_cause(), torch.random.fork_rng([]):
+        for member in each_target(model):
+            _refuse_other_kinds(member)
         torch.manual_seed(0)
         model = copy.deepcopy(model).cpu().eval()
         model.eval_precision = "fp32"
-        graph = model_graph(model)
-        members = _members(model)
-        notes: list[Any] = [m.note_network if isinstance(m, MelodyModel) else None for m in members]
-        each = [
-            settings_of(member, own and note_graph(own).SerializeToString())
-            for member, own in zip(members, notes, strict=True)
-        ]
-        settings = with_sources(model.members, each) if model.members else each[0]
-        exported: Any = exported_model(onnx_bytes(_finished(graph), settings), path)
-        difference = check_export(model, exported, is_8_bit=False)
-        for own, member in zip(notes, exported.members or [exported], strict=True):
-            if own:
-                check_notes(own, member.note_network)
-        if mixtures:
-            del graph.metadata_props[:]
-            graph = fused(quantized(graph, mixtures))
-            exported = exported_model(onnx_bytes(_finished(graph), settings), path)
-            difference = check_export(model, exported, is_8_bit=True)
-    return _finished(graph), settings, difference
+        graph, settings = model_graph(model), settings_of(model, note_graph)
+
+        def checked(graph: ModelProto, is_8_bit: bool) -> tuple[ModelProto, Any, Difference]:
+            if any(output.name == "voices" for output in graph.graph.output):
+                # The lead's branch costs time only for those who ask for it.
+                graph = on_request(graph, "voices", "target", DIVIDED)
+            exported = exported_model(onnx_bytes(copy.deepcopy(graph), settings), path)
+            return graph, settings, check_export(model, exported, is_8_bit)
+
+        plain = checked(graph, is_8_bit=False)
+        return checked(fused(quantized(graph, mixtures)), is_8_bit=True) if mixtures else plain
 
 
-def _members(model: Model) -> Sequence[Model]:
-    return model.members if isinstance(model, SourcesModel) else [model]
-
-
-def _finished(graph: ModelProto) -> ModelProto:
-    """The lead's branch costs time only for those who ask for it."""
-    has_voices = any(output.name == "voices" for output in graph.graph.output)
-    return on_request(graph, "voices", "target", DIVIDED) if has_voices else graph
-
-
-def _refuse_other_kinds(model: Model) -> None:
-    if not isinstance(model, Model):
-        raise MajlError("it is not a PyTorch model.")
+def _refuse_other_kinds(model: ModelInfo) -> None:
     if model.runs_in_turn:
         raise MajlError(
             "one of its halves cuts a song into chunks of its own, and an export is one graph "

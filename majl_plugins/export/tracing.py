@@ -15,8 +15,8 @@ from majl_plugins.export.optimizing import simplified
 from majl_plugins.export.stand_ins import StandIns
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
 from majl_plugins.inference.exported import NOTE_INPUTS
-from majl_plugins.nn.joint import JointModel, level_of
-from majl_plugins.nn.model import Model
+from majl_plugins.nn.joint import level_of
+from majl_plugins.nn.model import MelodyModel, Model
 
 _OPSET = 17
 
@@ -28,12 +28,13 @@ def model_graph(model: Model) -> onnx.ModelProto:
     """
     _, hop, channels = model.audio_format
     step = LENGTH_STEP_FRAMES * hop
-    divides = isinstance(model, JointModel) and model.finds_lead
+    branch = getattr(model, "lead_branch", None)
 
     def outputs(mixture: Tensor) -> tuple[Tensor, ...]:
-        return (
-            cast(JointModel, model).predict_divided(mixture) if divides else model.predict(mixture)
-        )
+        if branch is None:
+            return model.predict(mixture)
+        vocals, voices = branch.with_vocals(mixture)
+        return *cast(MelodyModel, model).predict_from_target(vocals), voices
 
     def predict(mixture: Tensor) -> tuple[Tensor, ...]:
         samples, level = mixture.shape[-1], level_of(mixture)
@@ -44,15 +45,16 @@ def model_graph(model: Model) -> onnx.ModelProto:
         return target, logits[:, : samples // hop + 1], *voices
 
     mixture = torch.randn((1, channels, step) if channels else (1, step))
-    names = ("target", "logits", "voices") if divides else ("target", "logits")
+    names = ("target", "logits", "voices") if branch else ("target", "logits")
     return _traced(model, predict, {"mixture": mixture}, names, -1)
 
 
-def note_graph(network: nn.Module) -> onnx.ModelProto:
+def note_graph(network: nn.Module) -> bytes:
     """As the note network's `hear`, with a batch of one."""
     rows = torch.rand(1, 100, BANDS), torch.rand(1, 100), torch.rand(1, 100)
     inputs, outputs = dict(zip(NOTE_INPUTS, rows, strict=True)), ("onset", "sounding", "distance")
-    return _traced(network, lambda *rows: network(*rows).probabilities(), inputs, outputs, 1)
+    graph = _traced(network, lambda *rows: network(*rows).probabilities(), inputs, outputs, 1)
+    return bytes(graph.SerializeToString())
 
 
 class _Traceable(nn.Module):

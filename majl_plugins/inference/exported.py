@@ -1,9 +1,9 @@
 """Models that `majl export` wrote. ONNX Runtime computes them, and PyTorch is not needed."""
 
 import base64
-import operator
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from functools import partial
 from importlib.util import find_spec
 from itertools import accumulate
@@ -15,16 +15,20 @@ import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.machine import CHUNKS_AT_ONCE
 from majl_plugins.core.model_info import (
     ArrayNetwork,
     AudioFormat,
     MelodyInfo,
     ModelInfo,
+    NoteRules,
+    OnsetRules,
     SeveralInfo,
     TranscriberInfo,
 )
 from majl_plugins.core.targets import BACKING, LEAD, VOCALS, checked_names, family_of, is_voice
+from majl_plugins.inference.shared_runs import OneSource
 from majl_plugins.inference.task import task_of
 from majl_plugins.plugins.hooks import LazyFactory
 from majl_plugins.plugins.registry import installed
@@ -43,14 +47,14 @@ if TYPE_CHECKING:
 
 ModelSource = ModelInfo | str | os.PathLike[str] | None
 _LOAD_WITH_PYTORCH = LazyFactory("majl_plugins.models.model_file:load_model")
-# The named model that gives each stem.
-SHIPPED_STEMS = dict.fromkeys((VOCALS, LEAD, BACKING), "shipped") | {"bass": "bass"}
+# The named model that gives each stem. Those of instruments are named after theirs.
+SHIPPED_STEMS = dict.fromkeys((VOCALS, LEAD, BACKING), "shipped") | {
+    name: name for name in NAMED_MODELS if name not in ("shipped", "karaoke", "piano")
+}
 
 NOTE_INPUTS = ("bands_db", "pitch", "confidence")
 # With this input, a graph's target is the lead and the backing vocals.
 DIVIDED = "divided"
-_HIGHEST_RATE = 192000
-_SESSIONS = ("_session", "graph", "_turns", "note_network")
 _AS_THEY_ARE = (
     *("sample_rate", "hop", "task_name", "instruments", "stems"),
     *("band_hz", "usual_voicing_threshold", "listens_to_mid", "chunk_seconds"),
@@ -103,33 +107,52 @@ def exported_path(source: str | os.PathLike[str] | None) -> Path | None:
     return path if is_onnx(path) else None
 
 
-def settings_of(model: ModelInfo, note_graph: bytes | None) -> dict[str, Any]:
-    """What an export has to remember of a model."""
+def settings_of(model: ModelInfo, traced: Callable[[Any], bytes]) -> dict[str, Any]:
+    """What an export has to remember of a model. `traced` makes the graph of a note network."""
+    if model.members:
+        ends = list(accumulate((member.grid.bins for member in model.members), initial=0))
+        each = enumerate(settings_of(member, traced) for member in model.members)
+        return {"sources": [own | {"row": row, "bins": ends[row : row + 2]} for row, own in each]}
     settings = {name: getattr(model, name) for name in _AS_THEY_ARE}
     settings |= {"audio": model.audio_format._asdict(), "exported_from": model.fingerprint()}
-    settings |= {"trained_on": sorted(model.trained_on)} | model.export_settings()
+    settings["trained_on"] = sorted(model.trained_on)
     if isinstance(model, MelodyInfo):
-        settings["melody"]["note_network"] = note_graph and base64.b64encode(note_graph).decode()
+        notes = model.note_network
+        settings["melody"] = {
+            "grid": asdict(model.grid) if model.gives_pitch else None,
+            "note_rules": asdict(model.note_rules),
+            "note_network": notes and base64.b64encode(traced(notes)).decode(),
+        }
+    if isinstance(model, TranscriberInfo):
+        settings["notes"] = {"rules": asdict(model.rules), "gives_notes": model.gives_notes}
     if names := task_of(model).exported_attributes:
         settings["attributes"] = {name: getattr(model, name) for name in names}
     return settings
 
 
-def with_sources(members: Sequence[MelodyInfo], each: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """The settings of a graph that gives all those members' targets, from `each` one's own."""
-    ends = list(accumulate((member.grid.bins for member in members), initial=0))
-    trunk = {"trunk": "+".join(own["exported_from"] for own in each)}
-    return {
-        "sources": [
-            own | trunk | {"row": row, "bins": ends[row : row + 2]} for row, own in enumerate(each)
-        ]
-    }
+class _Graph:
+    """An ONNX graph that can be sent to another process."""
 
+    def __init__(self, content: bytes, session: "InferenceSession | None" = None) -> None:
+        self._content, self.session = content, session or start_session(content)
+        self._turns = Semaphore(CHUNKS_AT_ONCE)
 
-def with_members(settings: dict[str, Any], others: Sequence[bytes]) -> dict[str, Any]:
-    """The first target's settings, with the whole exports of the other targets in them."""
-    members = [base64.b64encode(content).decode() for content in others]
-    return settings | {"members": members}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Graph, (self._content,)
+
+    def run(self, **inputs: Any) -> list[Floats]:
+        """The outputs for a batch of one, without that axis."""
+        try:
+            with self._turns:
+                return [output[0] for output in self.session.run(None, inputs)]
+        # ONNX Runtime's errors share no class of their own.
+        except Exception as error:
+            raise MajlError(f"ONNX Runtime failed: {' '.join(str(error).split())[:300]}") from error
+
+    def hear(self, *voice: Floats) -> list[Floats]:
+        """As the `hear` of the note network whose graph this is."""
+        rows = (row[None].astype(np.float32) for row in voice)
+        return self.run(**dict(zip(NOTE_INPUTS, rows, strict=True)))
 
 
 class ExportedModel(ModelInfo):
@@ -143,98 +166,45 @@ class ExportedModel(ModelInfo):
     listens_to_mid: bool = False
     chunk_seconds: tuple[float, float] = (0.0, 0.0)
     task_name: str = ""
-    # Its file, and its place among that file's targets.
-    file: Path
-    place: int
 
-    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
+    def __init__(self, graph: _Graph, settings: Mapping[str, Any]) -> None:
         for name in _AS_THEY_ARE:
             value = settings[name]
             setattr(self, name, tuple(value) if isinstance(value, list) else value)
         self.audio_format = AudioFormat(**settings["audio"])
-        for rate, hop in (self.audio_format[:2], (self.sample_rate, self.hop)):
-            if not 0 < operator.index(hop) <= operator.index(rate) <= _HIGHEST_RATE:
-                raise ValueError(f"sample rate {rate} with hop {hop}")
         self.exported_from = settings["exported_from"]
         self.trained_on = frozenset(settings.get("trained_on", ()))
-        self._session, self.graph = session, self._run
-        self._turns = Semaphore(CHUNKS_AT_ONCE)
-        self.restore(settings)
-        for name, value in settings.get("attributes", {}).items():
-            if name.startswith("_") or hasattr(ExportedModel, name):
-                raise ValueError(f"an attribute named {name!r}")
-            setattr(self, name, value)
+        vars(self).update(settings.get("attributes", {}))
+        self._graph, self.graph = graph, self._run
+        self.quantization = quantization_of(graph.session)
         # They name files.
         checked_names((*self.stems, *(name for name in self.targets if name not in self.stems)))
-        self.quantization = quantization_of(session)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Another process loads it from its file, and takes over the attributes that are data."""
-        state = {name: value for name, value in vars(self).items() if name not in _SESSIONS}
-        return _reloaded, (self.file, self.place, self.exported_from, self.quantization), state
 
     def _run(self, audio: Floats, **switches: Any) -> tuple[Floats, Floats]:
         mixture = audio[None] if self.audio_format.channels else audio
-        with self._turns:
-            target, logits = _outputs(self._session, {"mixture": mixture, **switches})
-        return target[0], logits[0]
+        target, logits = self._graph.run(mixture=mixture, **switches)
+        return target, logits
 
 
 class _ExportedMelody(ExportedModel, MelodyInfo):
-    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
-        super().__init__(session, settings)
-        notes = settings["melody"]["note_network"]
-        self.note_network = notes and _ExportedNotes(start_session(base64.b64decode(notes)))
+    def __init__(self, graph: _Graph, settings: Mapping[str, Any]) -> None:
+        super().__init__(graph, settings)
+        melody = settings["melody"]
+        self.gives_pitch, self.grid = bool(melody["grid"]), PitchGrid(**melody["grid"] or {})
+        self.note_rules, notes = NoteRules(**melody["note_rules"]), melody["note_network"]
+        self.note_network = notes and _Graph(base64.b64decode(notes))
 
     @property
-    def finds_lead(self) -> bool:
-        return any(given.name == DIVIDED for given in self._session.get_inputs())
-
-    def dividing_network(self) -> ArrayNetwork:
-        return partial(self._run, **{DIVIDED: np.array(True)})
-
-
-class _ExportedSource(_ExportedMelody):
-    """One target of a graph that gives several, with the logits of all side by side."""
-
-    def __init__(self, session: "InferenceSession", settings: Mapping[str, Any]) -> None:
-        super().__init__(session, settings)
-        self._trunk, self._row = str(settings["trunk"]), operator.index(settings["row"])
-        self._bins = slice(*map(operator.index, settings["bins"]))
-
-    @property
-    def trunk(self) -> Hashable:
-        return self._trunk, self.quantization
-
-    def array_network(self) -> ArrayNetwork:
-        def network(audio: Floats) -> tuple[Floats, Floats]:
-            targets, logits = self.run_trunk(audio, lambda: self._run(audio))
-            return targets[self._row], logits[:, self._bins]
-
-        return network
+    def dividing_network(self) -> ArrayNetwork | None:
+        divides = any(given.name == DIVIDED for given in self._graph.session.get_inputs())
+        return partial(self._run, **{DIVIDED: np.array(True)}) if divides else None
 
 
 class _ExportedTranscriber(ExportedModel, TranscriberInfo):
-    pass
-
-
-class _ExportedNotes:
-    def __init__(self, session: "InferenceSession") -> None:
-        self._session = session
-
-    def hear(self, bands_db: Floats, pitch: Floats, confidence: Floats) -> list[Floats]:
-        rows = (row[None].astype(np.float32) for row in (bands_db, pitch, confidence))
-        return [
-            row[0] for row in _outputs(self._session, dict(zip(NOTE_INPUTS, rows, strict=True)))
-        ]
-
-
-def _outputs(session: "InferenceSession", inputs: dict[str, Floats]) -> list[Floats]:
-    try:
-        return list(session.run(None, inputs))
-    # ONNX Runtime's errors share no class of their own.
-    except Exception as error:
-        raise MajlError(f"ONNX Runtime failed: {' '.join(str(error).split())[:300]}") from error
+    def __init__(self, graph: _Graph, settings: Mapping[str, Any]) -> None:
+        super().__init__(graph, settings)
+        self.rules = OnsetRules(**settings["notes"]["rules"])
+        self.gives_notes = settings["notes"]["gives_notes"]
 
 
 def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
@@ -259,9 +229,7 @@ def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
         if file.stat().st_size > MOST_BYTES:
             raise MajlError(f"{file}: over the 2 GB that an ONNX file can hold.")
         model = exported_model(file.read_bytes(), file)
-        for place, member in enumerate(_members(model)):
-            member.file, member.place = file.absolute(), place
-            member.trained_on |= packaged_marks(file)
+        model.trained_on |= packaged_marks(file)
         return model
     except OSError as error:
         raise MajlError(f"{file}: cannot be read: {error.strerror}.") from error
@@ -280,31 +248,24 @@ def open_model(model: ModelSource, stems: Sequence[str] = ()) -> ModelInfo:
     return loaded
 
 
-def _members(model: ModelInfo) -> list[ExportedModel]:
-    return cast("list[ExportedModel]", list(model.members) or [model])
-
-
-def _reloaded(file: Path, place: int, *identity: str) -> ExportedModel:
-    for model in _members(load_exported(file))[place : place + 1]:
-        if (model.exported_from, model.quantization) == identity:
-            return model
-    raise MajlError(f"{file}: has changed since the model was loaded from it.")
-
-
 def exported_model(content: bytes, path: Path) -> ModelInfo:
     """From the content of the file at `path`."""
     try:
         session, settings = open_onnx(content, path)
-        if "sources" in settings:
-            return SeveralInfo([_ExportedSource(session, own) for own in settings["sources"]])
-        if "members" in settings:
-            others = [exported_model(base64.b64decode(own), path) for own in settings["members"]]
-            members = [_ExportedMelody(session, settings), *others]
-            if not all(isinstance(member, MelodyInfo) for member in members):
-                raise ValueError("a member that is no single target")
-            return SeveralInfo(cast("list[MelodyInfo]", members))
+        graph = _Graph(content, session)
+        if sources := settings.get("sources"):
+            network = _ExportedMelody(graph, sources[0]).array_network()
+            return SeveralInfo(
+                [
+                    OneSource(_ExportedMelody(graph, own), network, own["row"], slice(*own["bins"]))
+                    for own in sources
+                ]
+            )
+        if members := settings.get("members"):
+            others = [exported_model(base64.b64decode(own), path) for own in members]
+            return SeveralInfo([_ExportedMelody(graph, settings), *cast("Any", others)])
         if "melody" in settings:
-            return _ExportedMelody(session, settings)
-        return (_ExportedTranscriber if "notes" in settings else ExportedModel)(session, settings)
+            return _ExportedMelody(graph, settings)
+        return (_ExportedTranscriber if "notes" in settings else ExportedModel)(graph, settings)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise MajlError(f"{path}: damaged: it describes no valid model ({error!r}).") from error

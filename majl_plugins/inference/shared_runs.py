@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from threading import Lock
 from typing import Any, TypeVar
@@ -9,12 +10,43 @@ from typing import Any, TypeVar
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.model_info import ArrayNetwork, AudioFormat, MelodyInfo, ModelInfo
 
 _Model = TypeVar("_Model", bound=ModelInfo)
 # A dataset adds up a song's stems in another order for each target, which rounds differently.
 _ROUNDING = 1e-5
 _GLANCE = 1009
+_COPIED = (
+    *("sample_rate", "hop", "target", "gives_pitch", "grid", "note_rules", "note_network"),
+    *("graph", "eval_precision", "swapped", "trained_on", "exported_from", "quantization"),
+    *("audio_format", "band_hz", "chunk_seconds", "listens_to_mid", "fingerprint"),
+)
+
+
+class OneSource(MelodyInfo):
+    """A model `like` another. Its target and logits are a `row` and some `bins` of a network's."""
+
+    # The other model works these out. Here they are copied.
+    audio_format: AudioFormat = AudioFormat(1, 1)
+    band_hz: float = 0.0
+    chunk_seconds: tuple[float, float] = (0.0, 0.0)
+    listens_to_mid: bool = False
+    trunk: ArrayNetwork = NotImplemented
+
+    def __init__(
+        self, like: MelodyInfo, network: ArrayNetwork, row: int, bins: slice = slice(None)
+    ) -> None:
+        vars(self).update({name: getattr(like, name) for name in _COPIED})
+        self.trunk, self._row, self._bins = network, row, bins
+
+    def array_network(self) -> ArrayNetwork:
+        """Its share of the network's output."""
+
+        def network(audio: Floats) -> tuple[Floats, Floats]:
+            sources, logits = self.run_trunk(audio, lambda: self.trunk(audio))
+            return sources[self._row], logits[:, self._bins]
+
+        return network
 
 
 @dataclass(eq=False)
@@ -60,12 +92,13 @@ def sharing_runs(models: Sequence[_Model]) -> list[_Model]:
     """The models, for one song. Those with one `trunk` become copies that share its runs."""
     groups = defaultdict[Hashable, list[_Model]](list)
     for model in models:
-        groups[model.trunk, model.audio_format, model.runs_in_turn].append(model)
+        rate, hop, channels = model.audio_format
+        # A separator that runs in turn has its chunks whatever the estimator's frames are.
+        groups[model.trunk, rate, channels or 1, 0 if model.runs_in_turn else hop].append(model)
     copies = {}
     for group in (group for group in groups.values() if len(group) > 1):
         runs = SharedRuns(group)
         for model in group:
-            # `copy.copy` would load an exported model from its file again.
-            copies[id(model)] = object.__new__(type(model))
-            vars(copies[id(model)]).update(vars(model), shared_runs=runs)
+            copies[id(model)] = copy(model)
+            copies[id(model)].shared_runs = runs
     return [copies.get(id(model), model) for model in models]

@@ -3,7 +3,6 @@
 import inspect
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,6 @@ from torch import nn
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, Target, is_voice, parse_targets
 from majl_plugins.models.limits import check_clocks
-from majl_plugins.nn.combining import MeanSeparator
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
@@ -24,6 +22,7 @@ from majl_plugins.storage.atomic import is_json
 
 # Networks pool their bins.
 _BIN_MULTIPLE = 4
+_CONTRACTS = {"separator": Separator, "pitch estimator": PitchEstimator, "network": Model}
 
 
 def build_model(spec: ModelSpec, beside: JointModel | None = None) -> JointModel:
@@ -101,7 +100,8 @@ def spec_for(spec: ModelSpec, target: Target | None, follows_range: bool) -> Mod
     if target is None:
         return spec
     spec = replace(spec, target=None if target.name == VOCALS else target.name)
-    if not is_voice(target.name) or target.name in _listed_sources(spec):
+    sources = spec.separator_args.get("sources")
+    if not is_voice(target.name) or (isinstance(sources, list) and target.name in sources):
         chosen = installed().accepted("separator", spec.separator, {"target": target.name})
         spec = replace(spec, separator_args=chosen | spec.separator_args)
     if target.pitch_range is None:
@@ -115,11 +115,6 @@ def spec_for(spec: ModelSpec, target: Target | None, follows_range: bool) -> Mod
         (1200 * math.log2(highest / lowest) / step + 1) / _BIN_MULTIPLE
     )
     return replace(spec, estimator_args=spec.estimator_args | {"lowest_hz": lowest, "bins": bins})
-
-
-def _listed_sources(spec: ModelSpec) -> Sequence[str]:
-    sources = spec.separator_args.get("sources")
-    return sources if isinstance(sources, list) else ()
 
 
 def set_voicing_threshold(model: JointModel, threshold: float) -> None:
@@ -165,44 +160,20 @@ def add_lead_branch(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
 def build_network(spec: NetworkSpec) -> Model:
     """A model that is one plugin, with fresh weights and its defaults spelt out."""
     model: Model
-    model, arguments = _build("network", spec.network, spec.network_args, Model)
+    model, arguments = build_half("network", spec.network, spec.network_args)
     model.spec = replace(spec, network_args=arguments)
     check_clocks(model)
     return model
 
 
 def build_half(kind: str, name: str, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """A separator or a pitch estimator with fresh weights, and its arguments spelt out.
-
-    The separator `a,b` is the mean of those two, whose arguments are listed in `members`.
-    """
-    if kind != "separator":
-        return _build(kind, name, arguments, PitchEstimator)
-    if len(names := name.split(",")) == 1:
-        return _build(kind, name, arguments, Separator)
-    each = arguments.get("members", [{}] * len(names))
-    built = [build_half(kind, own, given) for own, given in zip(names, each, strict=True)]
-    return mean_of(built, arguments.get("target", VOCALS))
-
-
-def mean_of(
-    members: Sequence[tuple[Separator, dict[str, Any]]], target: str
-) -> tuple[Separator, dict[str, Any]]:
-    """From separators and their arguments to their mean and its arguments."""
-    mean = MeanSeparator([separator for separator, _ in members], target)
-    mean.follow_members()
-    return mean, {"members": [arguments for _, arguments in members], "target": target}
-
-
-def _build(
-    kind: str, name: str, arguments: dict[str, Any], contract: type
-) -> tuple[Any, dict[str, Any]]:
+    """A separator, pitch estimator or network with fresh weights, and its arguments spelt out."""
     if not is_json(arguments):
         raise MajlError(
             f"The arguments of the {kind} '{name}' must be numbers, text, lists, mappings or "
             "objects written with !new: or !name:, so that a model file can hold them."
         )
-    part = installed().create(kind, name, arguments)
+    part, contract = installed().create(kind, name, arguments), _CONTRACTS[kind]
     if not isinstance(part, contract):
         raise MajlError(
             f"The {kind} '{name}' is a {type(part).__name__}; it must subclass "

@@ -1,4 +1,4 @@
-"""The stereo separator's second output: the share of its vocals that is the lead's."""
+"""The separator of the lead and the backing vocals: a second decoder on `compact_stereo`."""
 
 from copy import deepcopy
 from typing import Any
@@ -6,28 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from majl_plugins.models.separators.stereo import (
-    StereoSeparator,
-    context_layer,
-    low_and_high,
-)
+from majl_plugins.core.targets import BACKING, LEAD
+from majl_plugins.models.separators.stereo import StereoSeparator, context_layer, low_and_high
+from majl_plugins.nn.contracts import Separator
 
 # Most of the vocals are the lead's.
 _FIRST_LOGIT = 1.0
 
 
-class LeadBranch(nn.Module):
+class LeadBranch(Separator):
     """A second way up the separator's U-Net, which starts as a copy of the first.
 
     It gives a share and no mask of its own, so that a lone voice leaves nothing for the backing.
-    With `own_trunk`, it has its own way down too.
     """
 
-    def __init__(
-        self, separator: StereoSeparator, context_layers: int = 1, own_trunk: bool = False
-    ) -> None:
+    sources = (LEAD, BACKING)
+    sample_rate, channels = StereoSeparator.sample_rate, StereoSeparator.channels
+
+    def __init__(self, separator: StereoSeparator, context_layers: int = 1) -> None:
         super().__init__()
-        self.trunk: StereoSeparator | None = None
+        # In a tuple, so that its weights are not stored and trained as the branch's too.
+        self._trunk = (separator,)
         lstm, positions = separator.along_time.lstm, separator.bottom_positions
         self.context = nn.Sequential(
             *(
@@ -40,17 +39,10 @@ class LeadBranch(nn.Module):
         self.high_output = deepcopy(separator.high_output)
         self._start_from_the_masks(separator)
         self.to(memory_format=torch.channels_last)
-        if own_trunk:
-            self.copy_trunk(separator)
-
-    def copy_trunk(self, separator: Any) -> None:
-        """Keep the separator's way down as it is now, so that the separator is free to change."""
-        self.trunk = trunk = deepcopy(separator).requires_grad_(False)
-        del trunk.decoders, trunk.ups, trunk.band_outputs, trunk.side_outputs, trunk.high_output
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Earlier releases dropped the branch in a fine-tune, so their checkpoints lack it.
-        if self.trunk is not None and not any(key.startswith(prefix) for key in state):
+        if not any(key.startswith(prefix) for key in state):
             state.update(self.state_dict(prefix=prefix))
         super()._load_from_state_dict(state, prefix, *rest)
 
@@ -66,17 +58,23 @@ class LeadBranch(nn.Module):
         for layer in (*self.band_outputs, self.high_output):
             layer.get_parameter("bias").add_(_FIRST_LOGIT)
 
-    def forward(self, separator: StereoSeparator, mixture: Tensor) -> tuple[Tensor, Tensor]:
-        """The separator's vocals and the lead in them, each (batch, 2, samples)."""
+    def forward(self, mixture: Tensor) -> Tensor:
+        """The two add up to the separator's vocals."""
+        return self.with_vocals(mixture)[1]
+
+    def with_vocals(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        """The separator's vocals and the `sources`, from one run."""
+        separator = self._trunk[0]
         if len(separator.delays) == 1:
             # Unstacked, so that an export can work out the vocals without the lead.
-            return self._one_pass(separator, mixture)
-        both = separator.in_passes(lambda x: torch.stack(self._one_pass(separator, x)), mixture)
-        return both[0], both[1]
+            vocals, lead = self._one_pass(mixture)
+        else:
+            vocals, lead = separator.in_passes(lambda x: torch.stack(self._one_pass(x)), mixture)
+        return vocals, torch.stack([lead, vocals - lead], 1)
 
-    def _one_pass(self, separator: StereoSeparator, mixture: Tensor) -> tuple[Tensor, Tensor]:
-        (encoded, low, high), samples = separator.masked(mixture), mixture.shape[-1]
-        encoded = encoded if self.trunk is None else self.trunk.encode(mixture)
+    def _one_pass(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        separator, samples = self._trunk[0], mixture.shape[-1]
+        encoded, low, high = separator.masked(mixture)
         deeper = encoded._replace(bottom=self.context(encoded.bottom))
         low_hidden, high_hidden = low_and_high(deeper.decoded(self.decoders, self.ups))
         low_share = separator.per_bin(self.band_outputs, low_hidden).movedim(-1, 1).sigmoid()

@@ -16,7 +16,7 @@ from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path, packaged_marks
 from majl_plugins.models.building import build_model, build_network, rebuilt_by_name
 from majl_plugins.models.limits import ModelLimitError, built_to_fit
-from majl_plugins.models.tensor_file import read_tensors, write_tensors
+from majl_plugins.models.tensor_file import MISREADINGS, read_tensors, write_tensors
 from majl_plugins.nn.joint import JointModel, SourcesModel
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
@@ -79,7 +79,7 @@ def needed_packages(model: Model) -> list[str]:
         return sorted({name for member in model.members for name in needed_packages(member)})
     stored = asdict(model.spec) if model.spec else {}
     parts = [
-        *(("separator", name) for name in stored.get("separator", "").split(",")),
+        ("separator", stored.get("separator")),
         ("pitch estimator", stored.get("estimator")),
         ("encoder", stored.get("estimator_args", {}).get("encoder")),
         ("network", stored.get("network")),
@@ -129,14 +129,7 @@ def load_model(
         raise MajlError(f"{path}: damaged, or too large: {error}") from error
     except MajlError as error:
         raise MajlError(f"{path}: {_what_to_install(header) or error}") from error
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as error:
+    except (*MISREADINGS, RuntimeError) as error:
         reason = " ".join(str(error).split())[:300]
         raise MajlError(f"{path}: damaged: it describes no valid model ({reason}).") from error
     return model.eval()

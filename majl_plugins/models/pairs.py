@@ -9,9 +9,6 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import MelodyInfo
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path, shipped_name
-from majl_plugins.models.building import (
-    mean_of,
-)
 from majl_plugins.models.limits import check_clocks
 from majl_plugins.models.model_file import load_cascade, load_model
 from majl_plugins.models.pretrained import (
@@ -26,6 +23,7 @@ from majl_plugins.models.pretrained import (
     note_untrained_sources,
     trained_half,
 )
+from majl_plugins.nn.combining import MeanSeparator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
 from majl_plugins.nn.placement import device_of
@@ -92,11 +90,8 @@ def load_pair(
         if own.home is not base:
             swapped |= {half: own.name, f"{half}_weights": weights_fingerprint(own.network)}
     pair = _paired(base, halves["separator"], halves["estimator"], target)
-    pair.swapped, pair.eval_precision, pair.note_rules = (
-        swapped,
-        base.eval_precision,
-        base.note_rules,
-    )
+    pair.swapped, pair.note_rules = swapped, base.note_rules
+    pair.eval_precision = base.eval_precision
     return pair.to(device_of(base)).eval()
 
 
@@ -114,7 +109,7 @@ def _paired(
     pair = JointModel(separator.network, estimator.network, clock.sample_rate, clock.hop)
     pair.target, pair.needs_whole_hop = target, not pair.runs_in_turn
     source_for(pair.separator, target)
-    if base.spec:
+    if base.spec and not isinstance(pair.separator, MeanSeparator):
         named = separator.name, estimator.name, separator.arguments, estimator.arguments
         own_target = None if target == VOCALS else target
         pair.spec = ModelSpec(*named, clock.sample_rate, clock.hop, target=own_target)
@@ -150,12 +145,9 @@ def _separator_for(
     name, source = _plugin_and_source("separator", name, weights)
     companions = [model_path(Path(config))] if config else []
     found = trained_half("separator", name, source, companions, given, target)
-    if found.home:
+    if found.home and "target" not in given:
         return found, found.home.target
-    if "target" in given:
-        # Released programs choose an output by this argument, and then look for `vocals`.
-        return found, VOCALS if target == VOCALS else str(given["target"]).lower()
-    if target != VOCALS and target in found.network.sources:
+    if target != VOCALS and target in found.network.sources and "target" not in given:
         # The model's estimator is for its own source, so the separator has to give that one.
         found.network.target = target
         chosen = {"target": target} if "target" in found.arguments else {}
@@ -169,15 +161,17 @@ def _mean_for(target: str, names: Sequence[str]) -> tuple[TrainedHalf, str]:
         raise MajlError(
             f"{' and '.join(names)} cannot be averaged: they give {' and '.join(targets)}."
         )
-    if any("," in member.name for member in members):
-        raise MajlError(
-            f"One of {', '.join(names)} is an average itself. List its members instead."
-        )
-    mean, arguments = mean_of([member[:2] for member in members], targets[0])
+    networks = [member.network for member in members]
+    mean = MeanSeparator(networks, targets[0])
+    # It hears songs in the shortest chunks that a member asks for, and on the side if one does.
+    chunkings = [network.own_chunking for network in networks if network.own_chunking]
+    mean.own_chunking = min(chunkings, key=lambda chunking: chunking.seconds, default=None)
+    mean.chunk_seconds = min(network.chunk_seconds for network in networks)
+    mean.listens_to_mid = any(network.listens_to_mid for network in networks)
     # It has no estimator, and only says what trained the members.
     home = JointModel(mean, NoPitch(mean.sample_rate, mean.sample_rate))
     home.trained_on = frozenset().union(*(m.home.trained_on for m in members if m.home))
-    return TrainedHalf(mean, arguments, ",".join(m.name for m in members), home), targets[0]
+    return TrainedHalf(mean, {}, ",".join(m.name for m in members), home), targets[0]
 
 
 def _plugin_and_source(
@@ -210,7 +204,7 @@ def with_further_sources(model: MelodyInfo, names: Sequence[str]) -> dict[str, M
     for name in (pair.target, *names):
         ours = pair if name == pair.target else None
         if ours is None and (shipped := shipped_name(name)):
-            ours = load_cascade(shipped, "--stems")
+            ours = found if (found := load_cascade(shipped, "--stems")).gives_pitch else None
         # Halves that hear a song together need one clock to cut it into the same chunks.
         timed = ours if ours and separator.own_chunking else pair
         clock = timed.sample_rate, timed.hop

@@ -17,14 +17,14 @@ from torch import Tensor, nn
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path
-from majl_plugins.models.building import (
-    add_lead_branch,
-    add_note_network,
-    build_half,
-    build_model,
-)
+from majl_plugins.models.building import add_lead_branch, add_note_network, build_half, build_model
 from majl_plugins.models.model_file import load_cascade, load_model
-from majl_plugins.models.tensor_file import is_foreign, read_safetensors, read_torch_file
+from majl_plugins.models.tensor_file import (
+    MISREADINGS,
+    is_foreign,
+    read_safetensors,
+    read_torch_file,
+)
 from majl_plugins.nn.contracts import CheckpointReader, Encoder, Startable
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import ModelSpec, weights_fingerprint
@@ -299,7 +299,7 @@ def _read_foreign(
         return {}, read_safetensors(path)[0] if is_foreign(path) else read_torch_file(path)
     try:
         arguments, state = reader(*fixed, path, *companions)
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+    except MISREADINGS as error:
         files = " with ".join(map(str, (path, *companions)))
         raise MajlError(f"{files}: not a checkpoint of the {kind} '{name}' ({error!r}).") from error
     return arguments, state

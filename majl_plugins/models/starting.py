@@ -3,19 +3,11 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from torch import nn
-
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import Target, is_voice
 from majl_plugins.models.building import build_network, spec_for
-from majl_plugins.models.lead_branch import LeadBranch
 from majl_plugins.models.model_file import load_cascade, load_model
-from majl_plugins.models.pretrained import (
-    UNTRAINED,
-    fill,
-    is_model_file,
-    start_model,
-)
+from majl_plugins.models.pretrained import UNTRAINED, fill, is_model_file, start_model
 from majl_plugins.nn.joint import JointModel, SourcesModel
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 
@@ -36,8 +28,6 @@ def start_cascades(
     A separator with several sources is built once, if it `may_share`. Any other is built for each
     target. The pitch grid of a voice follows its range only if that is among the `ranged` ones.
     """
-    if "," in spec.separator:
-        raise MajlError(f"The average {spec.separator} cannot be trained, only its members.")
 
     def start(target: Target | None, first: JointModel | None = None) -> JointModel:
         # A trained estimator keeps its grid.
@@ -69,9 +59,8 @@ def _can_share(first: JointModel, origin: str | None) -> bool:
 def _record_sources(member: JointModel, sharing: Sequence[JointModel]) -> None:
     """Tell the separator and the member's spec which sources are trained."""
     assert isinstance(member.spec, ModelSpec)
-    trained = [own.source for own in sharing if own.source]
-    if trained and member is sharing[0]:
-        member.separator.train_only(trained)
+    trained = [own.source for own in sharing]
+    member.separator.train_only(trained)
     untrained = [name for name in member.spec.untrained_sources or () if name not in trained]
     member.spec = replace(member.spec, untrained_sources=untrained or None)
     if len(sharing) > 1:
@@ -96,15 +85,4 @@ def start_network(spec: NetworkSpec, model_from: str | None = None) -> Model:
 
 
 def keep_lead(model: Model) -> None:
-    """A lead's branch that will not follow the separator's training gets a trunk of its own."""
-
-    def learns(part: nn.Module) -> bool:
-        return any(parameter.requires_grad for parameter in part.parameters())
-
-    for member in [part for part in model.modules() if isinstance(part, JointModel)]:
-        branch, spec = member.lead_branch, member.spec
-        if not (isinstance(branch, LeadBranch) and isinstance(spec, ModelSpec)):
-            continue
-        if branch.trunk is None and learns(member.separator) and not learns(branch):
-            branch.copy_trunk(member.separator)
-            member.spec = replace(spec, lead_branch={**(spec.lead_branch or {}), "own_trunk": True})
+    """Does nothing."""

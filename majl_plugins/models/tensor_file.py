@@ -20,6 +20,8 @@ from majl_plugins.storage.atomic import write_bytes
 from majl_plugins.storage.versions import check_version
 
 _METADATA_KEY = "majl"
+# What code raises on a file whose content is not what it takes it for.
+MISREADINGS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 _rebuild_array = np.empty(0).__reduce__()[0]
 _rebuild_scalar = np.float64(0).__reduce__()[0]

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.nn.contracts import Separator
-from majl_plugins.nn.joint import run_separator, run_sources
+from majl_plugins.nn.joint import run_sources
 from majl_plugins.nn.sources import source_for
 
 
@@ -29,22 +29,14 @@ class MeanSeparator(Separator):
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Estimate the target, or all `sources`."""
-        if self.sources:
-            return self.select(mixture, self.sources)
-        audio, rate = mixture.reshape(len(mixture), self.channels, -1), self.sample_rate
-        estimates = [run_separator(part, audio, rate, source) for part, source in self._outputs]
-        return torch.stack(estimates).mean(0).view_as(mixture)
+        stems = self.select(mixture, self.sources)
+        return stems if self.sources else stems.view_as(mixture)
 
     def select(self, mixture: Tensor, names: Sequence[str]) -> Tensor:
         """Each member gives only those."""
-        audio, rate = mixture.reshape(len(mixture), self.channels, -1), self.sample_rate
-        estimates = [run_sources(part, audio, rate, names) for part, _ in self._outputs]
+        audio = mixture.reshape(len(mixture), self.channels, -1)
+        estimates = [
+            run_sources(member, audio, self.sample_rate, names if self.sources else [source])
+            for member, source in self._outputs
+        ]
         return torch.stack(estimates).mean(0)
-
-    def follow_members(self) -> None:
-        """Hear songs in the shortest chunks that a member asks for, and on the side if one does."""
-        members = [member for member, _ in self._outputs]
-        own = [member.own_chunking for member in members if member.own_chunking]
-        self.own_chunking = min(own, key=lambda chunking: chunking.seconds, default=None)
-        self.chunk_seconds = min(member.chunk_seconds for member in members)
-        self.listens_to_mid = any(member.listens_to_mid for member in members)

@@ -101,13 +101,23 @@ class Separator(Startable):
         raise NotImplementedError
 
     def select(self, mixture: Tensor, names: Sequence[str]) -> Tensor:
-        """Those of its `sources`, in that order. Override it if fewer sources take less work."""
+        """Those of its `sources` in that order, or else its one target, along axis 1.
+
+        Override it if fewer sources take less work.
+        """
         output: Tensor = self(mixture)
+        problem = (
+            f"The separator {type(self).__name__} turned shape {tuple(mixture.shape)} into "
+            f"{tuple(output.shape)}; it must"
+        )
+        if not self.sources:
+            if output.shape[:-1] != mixture.shape[:-1]:
+                raise MajlError(f"{problem} keep the shape, or name its outputs in `sources`.")
+            return output.unsqueeze(1)
         wanted = (len(mixture), len(self.sources), self.channels)
         if output.shape[:-1] not in (wanted, wanted[:2] if self.channels == 1 else wanted):
             raise MajlError(
-                f"The separator {type(self).__name__} turned shape {tuple(mixture.shape)} into "
-                f"{tuple(output.shape)}; it must give (batch, sources, channels, samples), which "
+                f"{problem} give (batch, sources, channels, samples), which "
                 f"is ({', '.join(map(str, wanted))}, samples)."
             )
         if tuple(names) == tuple(self.sources):

@@ -11,7 +11,7 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ArrayNetwork, AudioFormat, SeveralInfo
-from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, checked_names
+from majl_plugins.core.targets import ACCOMPANIMENT, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import has_fast_bf16, without_autocast
@@ -82,7 +82,8 @@ class JointModel(MelodyModel):
         super().__init__()
         self.separator = separator
         self.estimator = estimator
-        self.lead_branch: nn.Module | None = None
+        # It divides the separator's vocals into its own `sources`.
+        self.lead_branch: Separator | None = None
         self.sample_rate = sample_rate
         self.hop = hop
         self.gives_pitch = not isinstance(estimator, NoPitch)
@@ -98,8 +99,8 @@ class JointModel(MelodyModel):
         return (self.target, ACCOMPANIMENT) if self.separator.separates else ()
 
     @property
-    def source(self) -> str | None:
-        """The separator's output that is the target, if it names its outputs."""
+    def source(self) -> str:
+        """The separator's output that is the target."""
         return source_for(self.separator, self.target)
 
     @property
@@ -157,18 +158,16 @@ class JointModel(MelodyModel):
         return self.separator.listens_to_mid
 
     @property
-    def finds_lead(self) -> bool:
-        """Whether it has the branch for that."""
-        return self.lead_branch is not None
+    def dividing_network(self) -> ArrayNetwork | None:
+        """The sources of its `lead_branch`, and the logits of their sum."""
+        return self._divide if self.lead_branch else None
 
-    def dividing_network(self) -> ArrayNetwork:
-        """`predict_divided` as a function of arrays."""
-
+    def _divide(self, audio: Floats) -> tuple[Floats, Floats]:
         def predict(chunk: Chunk) -> Prediction:
-            _, logits, voices = self.predict_divided(chunk.mixture)
-            return Prediction(voices, logits)
+            voices = cast(Separator, self.lead_branch)(chunk.mixture)
+            return Prediction(voices, self.estimate(voices.sum(1)))
 
-        return torch_network(self, predict)
+        return torch_network(self, predict)(audio)
 
     def prefers_bf16(self, device: torch.device) -> bool:
         """Whether both halves allow bfloat16, and it is quick on that device."""
@@ -197,11 +196,6 @@ class JointModel(MelodyModel):
         """Run both halves on a mixture with a level near 1."""
         return self.predict_from_target(self.separate(mixture))
 
-    def predict_divided(self, mixture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What `predict` gives, and (batch, lead and backing vocals, channels, samples)."""
-        vocals, lead = self.separate_with_lead(mixture)
-        return vocals, self.estimate(vocals), torch.stack([lead, vocals - lead], 1)
-
     def predict_from_target(self, target: Tensor) -> Prediction:
         """Only the estimator runs."""
         return Prediction(target, self.estimate(target))
@@ -216,19 +210,13 @@ class JointModel(MelodyModel):
 
     def _separated(self, mixture: Tensor, rate: int) -> Tensor:
         if not self.shared_runs:
-            return run_separator(self.separator, mixture, rate, self.source)
+            return run_sources(self.separator, mixture, rate, [self.source])[:, 0]
         names = [model.source for model in self.shared_runs.models]
         # Results wait in the main memory, since those of a whole song might not fit on a GPU.
         sources: Tensor = self.run_trunk(
             mixture.cpu().numpy(), lambda: run_sources(self.separator, mixture, rate, names).cpu()
         )
         return sources[:, names.index(self.source)].to(mixture.device)
-
-    def separate_with_lead(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
-        """As `separate` in the `audio_format`, with the lead in those vocals too."""
-        assert self.lead_branch is not None
-        vocals, lead = self.lead_branch(self.separator, mixture)
-        return vocals, lead
 
     def estimate(self, target: Tensor, rate: int | None = None) -> Tensor:
         """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target.
@@ -325,7 +313,7 @@ class SourcesModel(SeveralInfo, Model):
         """The targets (batch, targets, ..., samples) of a mixture with a level near 1."""
         if not self.shares_separator:
             return torch.stack([member.separate(mixture) for member in self.members], 1)
-        separator, names = self.members[0].separator, [str(m.source) for m in self.members]
+        separator, names = self.members[0].separator, [m.source for m in self.members]
         if mixture.ndim == 2:
             return run_sources(separator, mixture.unsqueeze(1), self.sample_rate, names).squeeze(2)
         return run_sources(separator, mixture, self.audio_format.rate, names)
@@ -343,45 +331,20 @@ class SourcesModel(SeveralInfo, Model):
         return Prediction(targets * level.unsqueeze(1), logits)
 
 
-def run_separator(
-    separator: Separator, mixture: Tensor, rate: int, source: str | None = None
-) -> Tensor:
-    """Separate (batch, channels, samples) at `rate`, whatever the separator's own format is.
-
-    Of one that names its sources, this gives the `source`, or else the vocals.
-    """
-    if name := source or source_for(separator, VOCALS):
-        return run_sources(separator, mixture, rate, [name])[:, 0]
-    audio = _in_own_format(separator, mixture, rate)
-    target = separator(audio)
-    if target.shape[:-1] != audio.shape[:-1]:
-        raise MajlError(
-            f"The separator {type(separator).__name__} turned shape {tuple(audio.shape)} into "
-            f"{tuple(target.shape)}; it must keep the shape, or name its outputs in `sources`."
-        )
-    return _in_format_of(mixture, rate, separator, target)
-
-
 def run_sources(separator: Separator, mixture: Tensor, rate: int, names: Sequence[str]) -> Tensor:
-    """As `run_separator`, to (batch, sources, channels, samples), from one run."""
-    sources = separator.select(_in_own_format(separator, mixture, rate), names)
-    rows = _in_format_of(mixture, rate, separator, sources.flatten(0, 1))
-    return rows.unflatten(0, (-1, len(names)))  # type: ignore[no-any-return]
+    """From (batch, channels, samples) at `rate` to (batch, sources, channels, samples).
 
-
-def _in_own_format(separator: Separator, mixture: Tensor, rate: int) -> Tensor:
-    channels = separator.channels
-    audio = mixture if mixture.shape[1] == channels else mixture.mean(1, keepdim=True)
+    The separator runs once, in its own format.
+    """
+    channels, is_alike = separator.channels, mixture.shape[1] == separator.channels
+    audio = mixture if is_alike else mixture.mean(1, keepdim=True)
     audio = resample_audio(audio, rate, separator.sample_rate)
-    return audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
-
-
-def _in_format_of(mixture: Tensor, rate: int, separator: Separator, output: Tensor) -> Tensor:
-    audio = output.float().reshape(len(output), separator.channels, -1)
-    audio = audio if mixture.shape[1] == separator.channels else audio.mean(1, keepdim=True)
-    audio = resample_audio(audio, separator.sample_rate, rate)
-    audio = nn.functional.pad(audio, (0, mixture.shape[-1] - audio.shape[-1]))
-    return audio.expand(-1, *mixture.shape[1:])
+    audio = audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
+    rows = separator.select(audio, names).float().reshape(len(mixture) * len(names), channels, -1)
+    rows = rows if is_alike else rows.mean(1, keepdim=True)
+    rows = resample_audio(rows, separator.sample_rate, rate)
+    rows = nn.functional.pad(rows, (0, mixture.shape[-1] - rows.shape[-1]))
+    return rows.expand(-1, *mixture.shape[1:]).reshape(-1, len(names), *mixture.shape[1:])
 
 
 def fold_channels(audio: Tensor) -> Tensor:

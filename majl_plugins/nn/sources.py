@@ -13,10 +13,10 @@ from majl_plugins.nn.contracts import Separator
 _NO_INSTRUMENTS = (VOCALS, OTHER, ACCOMPANIMENT, "instrumental", "instrument")
 
 
-def source_for(separator: Separator, target: str) -> str | None:
-    """The source that serves as that target, or None if the separator names no sources."""
+def source_for(separator: Separator, target: str) -> str:
+    """The source that serves as that target. A separator with one output gives any target."""
     if len(separator.sources) < 2:
-        return next(iter(separator.sources), None)
+        return next(iter(separator.sources), target)
     spellings = {name.casefold(): name for name in separator.sources}
     for name in (separator.target, target, VOCALS if is_voice(target) else None):
         if name and name.casefold() in spellings:
@@ -40,7 +40,7 @@ class AllStems(Separator):
         left_out = (own, target, *untrained, *_NO_INSTRUMENTS)
         self.instruments = [name for name in whole.sources if name not in left_out]
         self.sources = (target, *self.instruments, OTHER)
-        self._outputs = dict(zip(self.sources, [own or target, *self.instruments], strict=False))
+        self._outputs = dict(zip(self.sources, [own, *self.instruments], strict=False))
         self.sample_rate, self.channels = whole.sample_rate, whole.channels
         self.own_chunking, self.chunk_seconds = whole.own_chunking, whole.chunk_seconds
         self.supports_bf16, self.listens_to_mid = whole.supports_bf16, whole.listens_to_mid

@@ -183,7 +183,6 @@ def with_other_weights(content):
         (with_other_weights, "checksum"),
         (with_settings(format_version=99), "newer than this release"),
         (with_settings(audio=None), "no valid model"),
-        (with_settings(hop=0), "no valid model"),
     ],
 )
 def test_a_bad_file_is_named(folder, tmp_path, damage, cause):

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import soundfile
 import torch
-from helpers import pitch_rows, tone, write_audio, write_text
+from helpers import pitch_rows, python, tone, write_audio, write_text
 from safetensors.torch import load_file
 
 from majl_plugins import (
@@ -24,6 +25,7 @@ from majl_plugins import (
     separate_stream,
 )
 from majl_plugins.core.targets import parse_targets
+from majl_plugins.inference.chunking import Chunking
 from majl_plugins.inference.shared_runs import sharing_runs
 from majl_plugins.models.building import build_model, set_voicing_threshold
 from majl_plugins.models.starting import start_cascades
@@ -121,6 +123,19 @@ def test_stems_choose_among_the_trained_sources():
         separate(SONG, RATE, started("vocals,bass"), Options(stems="vocals,drums"))
 
 
+def test_a_chosen_output_is_written_under_its_own_name(tmp_path):
+    save_model(build_model(SPEC), path := tmp_path / "gains.safetensors")
+    model = load_pair(separator_weights=path, separator_args={"target": "drums"})
+    assert gains_of(separate(SONG, RATE, model).stems) == {"drums": 0.1, "accompaniment": 0.9}
+
+
+def test_a_separator_that_runs_in_turn_runs_once_for_estimators_with_unlike_frames():
+    model = build_model(replace(SPEC, hop=160)).eval()
+    model.separator.own_chunking = Chunking(2, 0.2)
+    found = separate(SONG, RATE, model, Options(stems="vocals,bass"))
+    assert Gains.runs == 1 and len(found.curves["vocals"].times) > len(found.curves["bass"].times)
+
+
 def test_the_further_sources_of_a_trained_separator_are_stems():
     model = build_model(SPEC).eval()
     finest = separate(SONG, RATE, model, Options(all_stems=True)).stems
@@ -167,7 +182,7 @@ def test_copies_that_were_trained_side_by_side_stay_apart(tmp_path):
     assert not tuned("bass,vocals", path).shares_separator
 
 
-def test_an_export_is_one_graph(tmp_path):
+def test_an_export_is_one_graph_that_needs_no_pytorch(tmp_path):
     sizes = {"widths": [8, 12], "lstm_size": 4, "context_layers": 0, "sources": [*GAINS]}
     model = started(
         "bass,drums,vocals", replace(SPEC, separator="compact_stereo", separator_args=sizes)
@@ -182,6 +197,13 @@ def test_an_export_is_one_graph(tmp_path):
     assert all(np.allclose(found.stems[n], expected.stems[n], atol=1e-4) for n in expected.stems)
     for name, curve in expected.curves.items():
         assert np.allclose(found.curves[name].confidence, curve.confidence, atol=1e-4)
+    program = "import sys; sys.modules['torch'] = None; from majl_plugins.cli.main import main; "
+    song = write_audio(tmp_path / "song.wav", SONG, subtype="FLOAT")
+    command = ["separate", song, "-o", tmp_path, "--model", tmp_path / "three.onnx"]
+    done = python("-c", program + "sys.exit(main())", *command)
+    assert done.returncode == 0, done.stderr
+    for name, stem in expected.stems.items():
+        assert np.allclose(soundfile.read(tmp_path / f"song/{name}.wav")[0], stem, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["shipped", "karaoke"])
@@ -200,11 +222,7 @@ def test_separators_are_averaged(tmp_path):
         model.separator.gains.data *= scale
         model.trained_on = frozenset({name})
         save_model(model, tmp_path / f"{name}.safetensors")
-    save_model(
-        load_pair(f"{tmp_path}/a.safetensors,{tmp_path}/b.safetensors"),
-        tmp_path / "mean.safetensors",
-    )
-    mean = load_model(tmp_path / "mean.safetensors")
+    mean = load_pair(f"{tmp_path}/a.safetensors,{tmp_path}/b.safetensors")
     found = separate(SONG, RATE, mean, Options(stems="vocals,drums")).stems
     assert gains_of(found) == {"vocals": 0.45, "drums": 0.15, "accompaniment": 0.4}
     assert mean.trained_on >= {"a", "b"}

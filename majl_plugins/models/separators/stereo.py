@@ -86,7 +86,9 @@ class StereoSeparator(CompactSeparator):
 
     def masked(self, mixture: Tensor) -> tuple[Encoded, Tensor, Tensor]:
         """The target's spectra (batch, mid and side, frames, ...): low bins, and pools of bins."""
-        low, high = self._spectra(mixture)
+        left, right = mixture.unbind(1)
+        spectra = self.stft(torch.stack([left + right, left - right], 1) / 2)
+        low, high = spectra[..., :LOW_BINS], spectra[..., LOW_BINS:-1]
         encoded = self._encoded(self._embed_all(low, high))
         low, high = self.for_each_mask(low), self.for_each_mask(high)
         low_hidden, high_hidden = low_and_high(encoded.decoded(self.decoders, self.ups))
@@ -97,10 +99,6 @@ class StereoSeparator(CompactSeparator):
         pools = self.per_pool(self.high_output, high_hidden)
         high = high.unflatten(-1, (-1, _BINS_PER_POOL)) * real_mask(pools).movedim(-1, 1)[..., None]
         return encoded, low, high
-
-    def encode(self, mixture: Tensor) -> Encoded:
-        """The U-Net's way down alone."""
-        return self._encoded(self._embed_all(*self._spectra(mixture)))
 
     def per_pool(self, layer: nn.Module, high_hidden: Tensor) -> Tensor:
         """From the high positions to float32 (masks, frames, pools, mid and side)."""
@@ -113,11 +111,6 @@ class StereoSeparator(CompactSeparator):
         waves = self.stft.inverse(masked.flatten(0, 1), samples)
         mid, side = waves.unflatten(0, (-1, 2)).unbind(1)
         return torch.stack([mid + side, mid - side], 1)
-
-    def _spectra(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
-        left, right = mixture.unbind(1)
-        spectra = self.stft(torch.stack([left + right, left - right], 1) / 2)
-        return spectra[..., :LOW_BINS], spectra[..., LOW_BINS:-1]
 
     def _embed_all(self, low: Tensor, high: Tensor) -> Tensor:
         """Spectra (batch, mid and side, frames, bins) to (batch, frames, positions, width)."""

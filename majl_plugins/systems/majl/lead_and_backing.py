@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, cast
 
 import numpy as np
 from torch import Tensor, nn
@@ -22,6 +22,7 @@ from majl_plugins.evaluation.metrics import separation_scores
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.stream import separate
 from majl_plugins.models.building import add_lead_branch
+from majl_plugins.models.lead_branch import LeadBranch
 from majl_plugins.nn.contracts import Statistics
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
@@ -149,9 +150,9 @@ class LeadAndBacking(JointObjective):
     def forward(self, batch: Any, progress: float) -> tuple[Tensor, Statistics]:
         """The batch is a `DividedExample`."""
         example, true_lead, is_known = batch
-        vocals, lead = self.model.separate_with_lead(example.mixture)
+        vocals, voices = cast(LeadBranch, self.model.lead_branch).with_vocals(example.mixture)
         total, statistics = self.losses(example, vocals, progress)
-        lead_error = lead - true_lead
+        lead_error = voices[:, 0] - true_lead
         backing_error = vocals - example.target - lead_error
         # With an RMS of its own, a silent backing stem would outweigh the ones that are sung.
         squares = lead_error.square() + backing_error.square()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -47,7 +47,7 @@ class PreparedSong(PreparedTrack):
             own is not None and bool(own.labels(0, own.frames).separation_confidence.any())
             for own in sources
         )
-        whole = {
+        whole: dict[str, Any] = {
             "true_stems": all(own is not None and own.true_stems for own in sources),
             "accompaniment_level": 1.0,
         }

@@ -5,9 +5,12 @@ from typing import cast
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.model_info import OTHER, MelodyInfo, ModelInfo, SeveralInfo
-from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS
+from majl_plugins.core.targets import ACCOMPANIMENT, BACKING, LEAD, VOCALS
 from majl_plugins.inference.exported import SHIPPED_STEMS, load_exported
-from majl_plugins.inference.voices import VOICES, OneVoice
+from majl_plugins.inference.passes import in_passes
+from majl_plugins.inference.shared_runs import OneSource
+
+VOICES = (LEAD, BACKING)
 
 
 def choose_stems(models: Sequence[MelodyInfo], names: Sequence[str]) -> ModelInfo:
@@ -32,8 +35,12 @@ def choose_stems(models: Sequence[MelodyInfo], names: Sequence[str]) -> ModelInf
             f"--stems {','.join(names)}."
         )
     if voices:
-        whole = _dividing_model(known, names, voices)
-        known |= {name: OneVoice(whole, name) for name in voices}
+        if VOCALS in names:
+            raise MajlError(
+                f"{voices[0]} is a part of {VOCALS}, and stems cannot overlap. "
+                f"Give --stems {','.join(VOICES)}, which add up to {VOCALS}."
+            )
+        known = _voices_of(known.get(VOCALS) or _shipped(VOCALS)) | known
     chosen = [known.get(name) or _shipped(name) for name in names]
     if len(chosen) > 1 and not all(model.stems for model in chosen):
         raise MajlError("--stems needs a model that separates, and this one only finds a pitch.")
@@ -45,11 +52,12 @@ def choose_stems(models: Sequence[MelodyInfo], names: Sequence[str]) -> ModelInf
 def _leaves_only_other(
     names: Sequence[str], known: Mapping[str, MelodyInfo], offered: Sequence[str]
 ) -> bool:
-    """Whether `other` is named beside the vocals, the drums, the bass and all else there is."""
+    """Whether `other` is named beside all of a separator's sources, or else the usual three."""
     named = {name.casefold() for name in names}
     named |= {VOCALS} if named >= {*VOICES} else set()
-    needed = {name.casefold() for name in (VOCALS, "drums", "bass", OTHER, *known, *offered)}
-    return named >= needed and not (OTHER in known and known[OTHER].gives_pitch)
+    usual = () if OTHER in offered else (VOCALS, "drums", "bass")
+    needed = {name.casefold() for name in (*usual, *known, *offered)}
+    return named >= needed | {OTHER} and not (OTHER in known and known[OTHER].gives_pitch)
 
 
 def _as_spelt(names: Sequence[str], stems: Sequence[str]) -> list[str]:
@@ -59,21 +67,19 @@ def _as_spelt(names: Sequence[str], stems: Sequence[str]) -> list[str]:
     return [spellings[name.casefold()] for name in names]
 
 
-def _dividing_model(
-    known: Mapping[str, MelodyInfo], names: Sequence[str], voices: Sequence[str]
-) -> MelodyInfo:
-    if VOCALS in names:
-        raise MajlError(
-            f"{voices[0]} is a part of {VOCALS}, and stems cannot overlap. "
-            f"Give --stems {','.join(VOICES)}, which add up to {VOCALS}."
-        )
-    model = known.get(VOCALS) or _shipped(VOCALS)
-    if not model.finds_lead:
+def _voices_of(model: MelodyInfo) -> dict[str, MelodyInfo]:
+    """The pitch and the notes are the lead's."""
+    if model.dividing_network is None:
         raise MajlError(
             f"The chosen model cannot divide its {VOCALS} into {' and '.join(VOICES)}. The shipped "
             "one can, and so can one that was trained with objective: lead_and_backing."
         )
-    return model
+    # To add up to the vocals, both have to come from the mid, or both from the side.
+    both = in_passes(model.dividing_network, 1, model.listens_to_mid)
+    lead, backing = OneSource(model, both, 0), OneSource(model, both, 1)
+    lead.target, backing.target = VOICES
+    lead.listens_to_mid = backing.listens_to_mid = backing.gives_pitch = False
+    return {LEAD: lead, BACKING: backing}
 
 
 def _shipped(stem: str) -> MelodyInfo:

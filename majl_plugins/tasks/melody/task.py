@@ -1,9 +1,10 @@
 """The melody task. What only training needs is imported late, so that separating starts quickly."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from majl_plugins.core.arrays import Floats, folded
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import BANDS, MelodyInfo, ModelInfo
 from majl_plugins.core.pitch_curve import hz_to_midi, semitones_from_440
-from majl_plugins.core.targets import VOCALS, is_voice
-from majl_plugins.core.track import Track
+from majl_plugins.core.targets import BACKING, VOCALS, is_voice
+from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.inference.options import Options
+from majl_plugins.inference.shared_runs import sharing_runs
 from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import (
     FILE_OPTIONS,
@@ -84,49 +86,51 @@ class MelodyDecoder(SongAwareDecoder):
         return Transcription({"": notes}, curve, pitches, {"loudness": voice.loudness_db})
 
 
-def melody_file_names(options: Options, several: Sequence[str] = ()) -> list[str]:
-    """What `write_melody` makes, for one source or for `several` that have a pitch."""
-    tables = [f"{name}.f0.csv" for name in several] or ["f0.csv"]
-    wanted = {
-        **dict.fromkeys(tables, not options.notes_only),
-        "multi_f0.csv": options.polyphonic,
-        **dict.fromkeys(note_file_names(options), True),
-        "plot.png": options.plot,
-        "report.html": options.report,
-    }
-    return [name for name, is_wanted in wanted.items() if is_wanted]
+class _Parts(SongAwareDecoder):
+    """Passes what it hears to its `own` decoder, and gathers what all `decoders` have heard."""
+
+    def __init__(self, decoders: Mapping[str, MelodyDecoder], own: Decoder) -> None:
+        self._decoders, self._own = decoders, own
+
+    def add(self, target: Floats, activations: Floats) -> None:
+        self._own.add(target, activations)
+
+    def finish(self) -> Transcription:
+        parts, curves = {}, {}
+        for name, decoder in self._decoders.items():
+            decoder.tuning, decoder.has_band = self.tuning, self.has_band
+            found = decoder.finish()
+            assert found.curve is not None
+            parts[name], curves[name] = found.notes, found.curve
+        return Transcription(parts, next(iter(curves.values())), curves=curves)
 
 
-def write_melody(
-    found: Transcription,
-    folder: Path,
-    song: Path,
-    stems: tuple[str, ...],
-    options: Options,
-    source: str = VOCALS,
-) -> None:
-    """The report plays the `stems` that are in the folder."""
-    stepped = found.at_step(options.step_ms)
-    assert stepped.curve is not None
-    tables = {f"{name}.f0.csv": own for name, own in stepped.curves.items()}
-    for name, curve in () if options.notes_only else (tables or {"f0.csv": stepped.curve}).items():
-        (folder / name).write_bytes(format_pitch_table(curve).encode())
-    if stepped.pitches is not None:
-        table = format_multi_pitch_table(stepped.curve.times, stepped.pitches)
-        (folder / "multi_f0.csv").write_bytes(table.encode())
-    write_note_files(found, folder, song, options, source)
-    if options.plot:
-        from majl_plugins.outputs.plot import draw_melody
+class _SongDecoder(FittingDecoder):
+    """One tuning and one tempo map serve all sources. They are heard beside the voice, if any."""
 
-        (folder / "plot.png").write_bytes(draw_melody(song, found))
-    if options.report:
-        write_report(found, folder, song, stems, options.format)
+    def __init__(self, members: Sequence[MelodyInfo], options: Options) -> None:
+        decoders = {
+            m.target: MelodyDecoder(m, options.with_usual_threshold(m.usual_voicing_threshold))
+            for m in members
+            if m.gives_pitch
+        }
+        first = max(members, key=lambda m: (is_voice(m.target), m.band_hz, m.target != BACKING))
+        own, rate = decoders.get(first.target) or Decoder(), first.audio_format.rate
+        inner = _Parts(decoders, own) if len(members) > 1 else own
+        is_sung = is_voice(first.target) and bool(first.stems)
+        super().__init__(inner, rate, options, melody=True, separates_voice=is_sung)
+        self._each = [self if m is first else decoders.get(m.target) or Decoder() for m in members]
+
+    def of_member(self, index: int) -> Decoder:
+        return self._each[index]
 
 
 class MelodyTask(Task):
-    """A model may give the stems, the pitch, or both."""
+    """A model may give the stems, the pitch, or both, of one target or of several.
 
-    model: MelodyInfo
+    With several, a score such as `sdr/bass` is one target's, and `sdr` is their mean.
+    """
+
     units = (
         dict.fromkeys(("sdr", "gnsdr"), "dB")
         | dict.fromkeys(("rpa", "rca", "roa", "oa", "vr", "vfa", "note_f1"), "%")
@@ -137,19 +141,27 @@ class MelodyTask(Task):
     unused_keys = ("instruments",)
     exported_attributes = ("target",)
 
-    def __init__(self, model: MelodyInfo) -> None:
+    def __init__(self, model: ModelInfo) -> None:
         super().__init__(model)
-        self.reads_options = (
-            FILE_OPTIONS + PITCH_OPTIONS + NOTE_OPTIONS if model.gives_pitch else ()
-        )
+        self._members = list(model.members or [cast(MelodyInfo, model)])
+        self._pitched = [member for member in self._members if member.gives_pitch]
+        self.reads_options = FILE_OPTIONS + PITCH_OPTIONS + NOTE_OPTIONS if self._pitched else ()
+        self._song, self._unscored = frozenset[AudioSource](), dict[str, MelodyInfo]()
+
+    def _is_for(self, member: MelodyInfo, track: Track) -> bool:
+        """A lone target takes any track."""
+        return track.target_name == member.target or not self.model.members
 
     def check_data(self, data: "TrainingData", tracks: Sequence[Track]) -> None:
-        """Read every file once."""
+        """Read every file once, and check each target's tracks against its own pitch grid."""
         from majl_plugins.tasks.melody.examples import check_tracks
 
-        check_tracks(tracks, self.model.sample_rate, self.model.grid)
-        if not data.fills_labels and not any(t.has_stems or t.has_pitch for t in data.tracks):
-            raise MajlError(f"The dataset '{data.dataset}' has no stems or pitch labels.")
+        for member in self._members:
+            own = [track for track in tracks if self._is_for(member, track)]
+            check_tracks(own, member.sample_rate, member.grid)
+            labelled = (track for track in data.tracks if track.has_stems or track.has_pitch)
+            if not (data.fills_labels or any(self._is_for(member, track) for track in labelled)):
+                raise MajlError(f"The dataset '{data.dataset}' has no stems or pitch labels.")
 
     def examples(self, data: "TrainingData") -> "tuple[Dataset[Any], Sequence[int]]":
         """A label that a track lacks has confidence 0."""
@@ -161,57 +173,91 @@ class MelodyTask(Task):
         """By its stem, its pitch or its notes."""
         from majl_plugins.tasks.melody.scoring import has_labels_for
 
-        return has_labels_for(self.model, track)
+        return any(self._is_for(m, track) and has_labels_for(m, track) for m in self._members)
 
     def score(self, track: Track, final: bool) -> dict[str, float]:
         """Every score that the labels allow. BSS Eval is slow, and waits for the `final` test."""
         from majl_plugins.tasks.melody.scoring import score_melody
 
-        return score_melody(self.model, track, final)
+        if not self.model.members:
+            return score_melody(self._members[0], track, final)
+        song, name = frozenset(track.mixture_sources), track.target_name
+        if song != self._song or name not in self._unscored:
+            # A song's tracks come in a row, and share the trunk's runs.
+            self._song, self._unscored = song, {m.target: m for m in sharing_runs(self._members)}
+        scores = score_melody(self._unscored.pop(name), track, final)
+        seconds = {"seconds": scores.pop("seconds")}
+        return seconds | {f"{key}/{name}": value for key, value in scores.items()}
 
     def summarise(self, clips: Sequence[Mapping[str, Any]]) -> dict[str, float]:
         """Means over clips; GNSDR is weighted by length, and BSS Eval takes museval's median."""
-        summary = super().summarise(clips)
-        if "nsdr" in summary:
-            gains, seconds = np.array([(c["nsdr"], c["seconds"]) for c in clips if "nsdr" in c]).T
-            summary["gnsdr"] = float(np.average(gains, weights=seconds))
-        for name in summary.keys() & _MEDIANS:
-            summary[name] = float(np.median([clip[name] for clip in clips if name in clip]))
-        return {name: summary[name] for name in self.units if name in summary}
+        means, each, values = super().summarise(clips), {}, defaultdict[str, list[float]](list)
+        for member in self._members:
+            suffix = f"/{member.target}" if self.model.members else ""
+            if (key := f"nsdr{suffix}") in means:
+                gains, seconds = np.array([(c[key], c["seconds"]) for c in clips if key in c]).T
+                means[f"gnsdr{suffix}"] = float(np.average(gains, weights=seconds))
+            for name in self.units:
+                if (key := name + suffix) in means:
+                    own = [clip[key] for clip in clips if key in clip]
+                    each[key] = float(np.median(own)) if name in _MEDIANS else means[key]
+                    values[name].append(each[key])
+        return {name: float(np.mean(values[name])) for name in self.units if name in values} | each
 
     def merit(self, summary: Mapping[str, float]) -> float:
         """SDR and overall accuracy."""
         return summary.get("sdr", 0) + summary.get("oa", 0) / POINTS_PER_DB
 
     def check_options(self, options: Options) -> None:
-        """The pitch range has to meet the grid."""
-        if self.model.gives_pitch:
-            allowed_bins(self.model.grid, options)
-        if self.model.oracle == "pitch":
+        """The pitch range has to meet every grid."""
+        if options.polyphonic and self.model.members:
+            raise MajlError("--polyphonic is for one source: choose it with --stems.")
+        for member in self._pitched:
+            allowed_bins(member.grid, options)
+        if self._members[0].oracle == "pitch":
             raise MajlError(
                 "This model is an oracle that needs true pitch labels: use majl evaluate."
             )
         super().check_options(options)
 
     def decoder(self, options: Options) -> Decoder:
-        """It finds the curve and its notes."""
-        model = self.model
-        if not model.gives_pitch:
-            return Decoder()
-        inner, rate = MelodyDecoder(model, options), model.audio_format.rate
-        is_sung = bool(model.stems) and is_voice(model.target)
-        return FittingDecoder(inner, rate, options, melody=True, separates_voice=is_sung)
+        """It finds each curve and its notes."""
+        return _SongDecoder(self._members, options) if self._pitched else Decoder()
 
     def for_stems(self, names: Sequence[str]) -> ModelInfo:
-        """The model's own target, further stems of its separator, and else the shipped ones."""
-        return choose_stems([self.model], names)
+        """The model's own targets, further stems of its separator, and else the shipped ones."""
+        return choose_stems(self._members, names)
 
     def output_names(self, options: Options) -> list[str]:
-        """A model without a pitch writes only stems."""
-        return melody_file_names(options) if self.model.gives_pitch else []
+        """Sources without a pitch have only their stems."""
+        if not self._pitched:
+            return []
+        tables = [f"{m.target}.f0.csv" if self.model.members else "f0.csv" for m in self._pitched]
+        wanted = {
+            **dict.fromkeys(tables, not options.notes_only),
+            "multi_f0.csv": options.polyphonic,
+            **dict.fromkeys(note_file_names(options), True),
+            "plot.png": options.plot,
+            "report.html": options.report,
+        }
+        return [name for name, is_wanted in wanted.items() if is_wanted]
 
     def write(self, found: Transcription, folder: Path, song: Path, options: Options) -> None:
-        """The curve and the notes."""
-        if self.model.gives_pitch:
-            stems = stems_wanted(self.model, options)
-            write_melody(found, folder, song, stems, options, self.model.target)
+        """A curve for each source, and one set of notes. The report plays the folder's stems."""
+        if (stepped := found.at_step(options.step_ms)).curve is None:
+            return
+        curves = {f"{name}.f0.csv": own for name, own in stepped.curves.items()}
+        if not options.notes_only:
+            for name, curve in (curves or {"f0.csv": stepped.curve}).items():
+                (folder / name).write_bytes(format_pitch_table(curve).encode())
+        if stepped.pitches is not None:
+            table = format_multi_pitch_table(stepped.curve.times, stepped.pitches)
+            (folder / "multi_f0.csv").write_bytes(table.encode())
+        source = VOCALS if self.model.members else self._members[0].target
+        write_note_files(found, folder, song, options, source)
+        if options.plot:
+            from majl_plugins.outputs.plot import draw_melody
+
+            (folder / "plot.png").write_bytes(draw_melody(song, found))
+        if options.report:
+            write_report(found, folder, song, stems_wanted(self.model, options), options.format)

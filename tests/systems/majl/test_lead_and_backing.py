@@ -26,7 +26,6 @@ from majl_plugins import (
 from majl_plugins.core.track import AudioSource, Stem, Track
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.inference.stream import model_for
-from majl_plugins.models.starting import keep_lead
 from majl_plugins.models.tensor_file import read_tensors
 from majl_plugins.systems.majl.lead_and_backing import (
     DividedExample,
@@ -131,7 +130,8 @@ def test_the_loss_adds_both_errors_where_the_lead_is_known(trained, monkeypatch)
     settings = MajlSettings(output_folder="unused", method="naive")
     objective = LeadAndBacking(load_model(trained), settings, weight=2)
     ones, frames = torch.ones(2, 2, 8820), torch.zeros(2, 11)
-    monkeypatch.setattr(objective.model, "separate_with_lead", lambda _: (ones, 0.5 * ones))
+    halves = torch.stack([ones / 2] * 2, 1)
+    monkeypatch.setattr(objective.model.lead_branch, "with_vocals", lambda _: (ones, halves))
     example = Example(ones, 1.1 * ones, frames, frames + 1, frames, frames)
     total, _ = objective(DividedExample(example, 0.2 * ones, torch.tensor([[1.0], [0]])), 0)
     # The vocals are 0.1 off. In one of two examples, the lead is 0.3 off and the backing 0.4.
@@ -154,36 +154,33 @@ def test_the_branch_stays_only_with_the_separator_that_it_learned_from(trained, 
     frozen = run(tmp_path / "frozen", freeze_separator=True, **start)
     branch = {key: value for key, value in weights(trained).items() if key.startswith("lead_")}
     assert branch and same(branch, weights(frozen))
-    assert load_pair(model=trained, estimator_weights="karaoke").finds_lead
-    assert not load_pair(model=trained, separator_weights="karaoke").finds_lead
-    assert load_pair(model="karaoke", separator_weights=trained).finds_lead
+    assert load_pair(model=trained, estimator_weights="karaoke").dividing_network
+    assert not load_pair(model=trained, separator_weights="karaoke").dividing_network
+    assert load_pair(model="karaoke", separator_weights=trained).dividing_network
     with pytest.raises(MajlError, match="cannot divide its vocals"):
         separate(SONG, RATE, "karaoke", BOTH)
 
 
-def test_a_fine_tune_divides_its_own_vocals_as_its_origin_would(model, tmp_path):
+def test_a_fine_tune_divides_its_own_vocals(model, tmp_path):
     save_model(model, origin := tmp_path / "origin.safetensors")
     folder = run(tmp_path, model_from=str(origin), lr=0.01)
     tuned, (checkpoint,) = load_model(folder), folder.glob("stage1/checkpoints/*/objective.ckpt")
     last = {key.removeprefix("model."): value for key, value in torch.load(checkpoint).items()}
     tuned.load_state_dict({key: last[key] for key in tuned.state_dict()})
     assert not torch.equal(tuned.separator.position, model.separator.position)
-    shares = []
-    for own in (model, tuned):
-        own.eval_precision = "fp32"
-        with own.lead_branch.band_outputs[0].register_forward_hook(lambda *a: shares.append(a[2])):
-            found = separate(SONG, RATE, own, BOTH).stems
-    assert len(shares) == 2 and torch.allclose(*shares, atol=1e-5)
-    vocals = separate(SONG, RATE, tuned).vocals
+    assert same(model.lead_branch.state_dict(), tuned.lead_branch.state_dict())
+    tuned.eval_precision = "fp32"
+    found, vocals = separate(SONG, RATE, tuned, BOTH).stems, separate(SONG, RATE, tuned).vocals
+    assert min(found[name].std() for name in BOTH.stems) > 0.1 * vocals.std()
     assert np.allclose(found["lead_vocals"] + found["backing_vocals"], vocals, atol=1e-5)
 
 
 def test_a_fine_tune_whose_checkpoint_has_no_branch_resumes():
-    keep_lead(model := load_model("shipped"))
+    model = load_model("shipped")
     state = {key: value for key, value in model.state_dict().items() if "lead_" not in key}
     model.load_state_dict(state)
     with pytest.raises(RuntimeError, match="Missing key"):
-        load_model("shipped").load_state_dict(state)
+        model.load_state_dict(state | {"lead_branch.ups.0.bias": model.lead_branch.ups[0].bias})
 
 
 def test_the_branch_can_learn_alone(trained, tmp_path):
@@ -244,6 +241,9 @@ def test_an_export_divides_only_on_request(model, tmp_path):
     always = onnx.load(tmp_path / "lead.onnx").graph.node
     # The masks of the mid, the side and the top band, without the lead's two shares.
     assert sum(node.op_type == "Sigmoid" for node in always) == 3
+    # The lead's branch has one LSTM, and does not run the separator's again.
+    (branch,) = [part.g for part in always[-1].attribute if part.name == "then_branch"]
+    assert sum(node.op_type == "LSTM" for node in branch.node) == 1
     session = onnxruntime.InferenceSession(tmp_path / "lead.onnx")
     vocals, _ = session.run(None, {"mixture": SONG.T[None]})
     assert vocals.shape == (1, *SONG.T.shape)
