@@ -1,4 +1,4 @@
-"""Running a network more than once on a chunk: shifted in pitch, or on its channels' difference."""
+"""Running a network more than once on a chunk: shifted in pitch, or on its channels apart."""
 
 from functools import partial
 
@@ -13,6 +13,8 @@ _SHIFTS = (2, -2, 4)
 MOST_PASSES = 1 + len(_SHIFTS)
 # A voice with less than this share of a chunk's energy is not looked for in the side.
 _LEAST_VOICE = 0.04
+# Channels with a lower correlation are two recordings. Those of mixed songs are seldom under 0.4.
+_UNRELATED = 0.1
 _PROBE_SAMPLES, _PROBE_FRAMES, _SIDE_OVER_MID = 2048, 6, 6
 _TURNED = np.array([[1], [-1]], np.float32)
 
@@ -52,7 +54,11 @@ def _played_at(speed: float, signals: Floats) -> Floats:
 def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
     """Where some sound cancels in the mid, the network also hears the side as a mono song."""
     mid, side = (audio[0] + audio[1]) / 2, (audio[0] - audio[1]) / 2
-    if _energy(side) > _energy(mid):
+    # This is the sum of the two channels' products.
+    in_common = _energy(mid) - _energy(side)
+    if in_common**2 < _UNRELATED**2 * _energy(audio[0]) * _energy(audio[1]):
+        return _each_alone(network, audio)
+    if in_common < 0:
         # One channel of the whole song is upside down.
         upright, logits = _with_side(network, audio * _TURNED)
         return upright * _TURNED, logits
@@ -66,6 +72,17 @@ def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
     if in_side > 1.5 * in_both + _LEAST_VOICE * _energy(audio):
         return turned, side_logits
     return target, logits
+
+
+def _each_alone(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
+    """Each channel as a mono song. The logits are those of the one with more of the target."""
+    found = []
+    for channel in audio:
+        level = rms(channel, np.float32)
+        target, logits = network(np.stack([channel / level] * 2))
+        found.append((target.mean(-2) * level, logits))
+    _, logits = max(found, key=lambda own: _energy(np.atleast_2d(own[0]).sum(0)))
+    return np.stack([target for target, _ in found], -2), logits
 
 
 def _cancels(mid: Floats, side: Floats) -> bool:
