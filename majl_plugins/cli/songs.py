@@ -23,6 +23,7 @@ from majl_plugins.core.text import user_path
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
+    from majl_plugins.inference.options import Options
     from majl_plugins.inference.song import Outcome
 
 # The voice model finds a few notes even in a piano piece.
@@ -32,7 +33,7 @@ _REPLACING = "--overwrite replaces them"
 
 
 def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
-    """Add the inputs, the output folder, the pitch range and what shapes the notes."""
+    """Add the inputs, the output folder, the model, and what shapes the notes."""
     add = parser.add_argument
     add(
         "inputs",
@@ -83,7 +84,10 @@ def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
     add("--jobs", type=int, metavar="N", help="run N processes, which take the GPUs in turn")
     add("--shard", type=shard, metavar="I/N", help="do only the I-th of N parts of the songs")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    parser.set_defaults(run=run, after_song=None)
+    add_model_arguments(parser)
+    add_runtime_argument(parser)
+    add_half_arguments(parser)
+    parser.set_defaults(run=run)
 
 
 def shard(text: str) -> tuple[int, int]:
@@ -97,40 +101,50 @@ def run(arguments: argparse.Namespace) -> int:
     # NumPy reads this as it loads. Its products are small, and its idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with quick_imports():
-        from majl_plugins.inference.corpus import separate_files
+        from majl_plugins.inference.inputs import is_file_input
         from majl_plugins.inference.options import Options
         from majl_plugins.storage.atomic import no_empty_folders
 
-    def announce(outcome: "Outcome") -> None:
-        if outcome.error:
-            say(f"error: {outcome.error}", sys.stderr)
-        elif not outcome.kept:
-            if not arguments.quiet:
-                say(f"{outcome.source} -> {outcome.folder}", sys.stdout)
-            if arguments.after_song:
-                arguments.after_song(arguments, outcome)
-        elif outcome.edited:
-            advice = "--overwrite makes them again, and sets the changed ones aside"
-            say(f"{outcome.folder}: outputs exist, but have changed; {advice}.", sys.stdout)
-        elif not arguments.tree:
-            say(f"{outcome.folder}: outputs exist and were kept; {_REPLACING}.", sys.stdout)
-
     names = {item.name for item in fields(Options)}
     options = Options(**{key: value for key, value in vars(arguments).items() if key in names})
-    with (
-        signals_as_interrupts(),
-        warnings_shown(),
-        # Workers clear their files away only as they end.
-        no_empty_folders(user_path(arguments.output)),
-        _executor(arguments) as executor,
-    ):
+    first, *others = arguments.inputs
+    is_corpus = others or arguments.tree or arguments.shard or arguments.scheduler
+    is_alone = not is_corpus and arguments.jobs is None and is_file_input(first)
+    with signals_as_interrupts(), warnings_shown(), no_empty_folders(user_path(arguments.output)):
+        outcomes = (_one_song if is_alone else _corpus)(arguments, options)
+    return int(any(outcome.error for outcome in outcomes))
+
+
+def _one_song(arguments: argparse.Namespace, options: "Options") -> list["Outcome"]:
+    with quick_imports():
+        from majl_plugins.inference.folder_names import song_folders
+        from majl_plugins.inference.inputs import find_songs
+        from majl_plugins.inference.progress import progress_bar
+        from majl_plugins.inference.song import checked_model, separate_song
+        from majl_plugins.storage.atomic import clear_leftovers
+
+    (song,) = find_songs(arguments.inputs)
+    (folder,) = song_folders([song], user_path(arguments.output))
+    model = checked_model(chosen_model(arguments), options)
+    clear_leftovers(folder.parent)
+    with progress_bar(not arguments.quiet) as progress:
+        outcome = separate_song(song.path, folder, model, options, progress=progress)
+    _announce(arguments, outcome)
+    return [outcome]
+
+
+def _corpus(arguments: argparse.Namespace, options: "Options") -> list["Outcome"]:
+    with quick_imports():
+        from majl_plugins.inference.corpus import separate_files
+
+    with _executor(arguments) as executor:
         outcomes = separate_files(
             arguments.inputs,
             arguments.output,
             partial(chosen_model, _for_workers(arguments) if executor else arguments),
             options,
             progress=not arguments.quiet,
-            on_outcome=announce,
+            on_outcome=partial(_announce, arguments),
             tree=arguments.tree,
             shard=arguments.shard,
             executor=executor,
@@ -140,7 +154,22 @@ def run(arguments: argparse.Namespace) -> int:
     failed = sum(outcome.error is not None for outcome in outcomes)
     if failed and len(outcomes) > 1:
         print(f"{failed} of {len(outcomes)} inputs failed.", file=sys.stderr)
-    return int(failed > 0)
+    return outcomes
+
+
+def _announce(arguments: argparse.Namespace, outcome: "Outcome") -> None:
+    if outcome.error:
+        say(f"error: {outcome.error}", sys.stderr)
+    elif not outcome.kept:
+        if not arguments.quiet:
+            say(f"{outcome.source} -> {outcome.folder}", sys.stdout)
+        if arguments.command == "transcribe":
+            _point_to_piano(arguments, outcome)
+    elif outcome.edited:
+        advice = "--overwrite makes them again, and sets the changed ones aside"
+        say(f"{outcome.folder}: outputs exist, but have changed; {advice}.", sys.stdout)
+    elif not arguments.tree:
+        say(f"{outcome.folder}: outputs exist and were kept; {_REPLACING}.", sys.stdout)
 
 
 def _executor(arguments: argparse.Namespace) -> "AbstractContextManager[Executor | None]":
@@ -181,23 +210,9 @@ def configure_separate(parser: argparse.ArgumentParser) -> None:
         "Another model writes the outputs that it has, such as a stem for each instrument."
     )
     add_song_arguments(parser, "separated")
-    add_model_arguments(parser)
-    add_runtime_argument(parser)
-    add_half_arguments(parser)
     add = parser.add_argument
-    add(
-        "--format",
-        choices=("wav", "flac", "mp3"),
-        type=str.lower,
-        default="wav",
-        help="of the stems",
-    )
-    add(
-        "--quality",
-        choices=("fast", "best"),
-        default="fast",
-        help="best gives cleaner stems from four shifted passes (default: fast, with one)",
-    )
+    add("--format", type=str.lower, default="wav", help="of the stems: wav (default), flac or mp3")
+    add("--quality", default="fast", help="fast (default), or best for cleaner stems from 4 passes")
     add("--all-stems", action="store_true", help="write drums, bass, ... if the separator has them")
     add("--bitrate", type=kilobits, metavar="KBPS", help="of MP3 stems (default: the highest, 320)")
     add("--sample-rate", type=int, metavar="HZ", help="of the stems (default: the song's)")
@@ -224,10 +239,7 @@ def configure_transcribe(parser: argparse.ArgumentParser) -> None:
         "--model piano; the default weights give the sung melody."
     )
     add_song_arguments(parser, "transcribed")
-    add_model_arguments(parser)
-    add_runtime_argument(parser)
-    add_half_arguments(parser)
-    parser.set_defaults(notes_only=True, after_song=_point_to_piano)
+    parser.set_defaults(notes_only=True)
 
 
 def _point_to_piano(arguments: argparse.Namespace, outcome: "Outcome") -> None:

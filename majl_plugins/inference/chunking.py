@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -70,11 +71,29 @@ class Chunking:
         """How much each sample of a chunk counts where chunks overlap. None is a cross-fade."""
         return None
 
+    def cuts(
+        self, blocks: Iterable[Floats], length: int, stride: int, kept: int = 0
+    ) -> Iterator[Cut]:
+        """The chunks of a signal that arrives in blocks, each with up to `kept` earlier samples."""
+        held, start, offset, remaining = list[Floats](), 0, 0, 0
+        for block in chain(blocks, [None]):
+            if block is not None:
+                held.append(block)
+                remaining += block.shape[-1]
+            while remaining > (0 if block is None else length):
+                audio = held[0] if len(held) == 1 else np.concatenate(held, -1)
+                before, chunk = audio[..., :offset], audio[..., offset : offset + length]
+                is_final = self.is_final(remaining, length, stride)
+                dropped = max(offset + stride - kept, 0)
+                held, offset = [audio[..., dropped:]], offset + stride - dropped
+                yield Cut(start, before, chunk, remaining, is_final)
+                start, remaining = start + stride, 0 if is_final else remaining - stride
+
     def apply(self, network: Network, blocks: Iterable[Floats], rate: int) -> Iterator[Floats]:
         """The network's output for a signal that arrives in blocks, as long as that signal."""
         length, stride = self.sizes(rate)
         joiner = Joiner()
-        for cut in ChunkCutter(self, length, stride, length).all(blocks):
+        for cut in self.cuts(blocks, length, stride, length):
             count, audio, start = cut.samples.shape[-1], cut.samples, 0
             if count < length:
                 audio, start = self.fill(cut.before, cut.samples, length, rate)
@@ -85,45 +104,6 @@ class Chunking:
                 network(np.ascontiguousarray(audio / level))[..., start : start + count] * level
             )
             yield joiner.add(output, None if cut.is_final else stride, weights)
-
-
-class ChunkCutter:
-    """Cuts a signal that arrives in blocks. Each chunk comes with up to `kept` earlier samples."""
-
-    def __init__(self, chunking: Chunking, length: int, stride: int, kept: int = 0) -> None:
-        self._chunking, self._length, self._stride, self._kept = chunking, length, stride, kept
-        self._held: list[Floats] = []
-        self._start = self._offset = self._remaining = 0
-
-    def add(self, block: Floats) -> Iterator[Cut]:
-        """The chunks that this block completes."""
-        self._held.append(block)
-        self._remaining += block.shape[-1]
-        while self._remaining > self._length:
-            yield self._next()
-
-    def finish(self) -> Iterator[Cut]:
-        """The chunks that reach the signal's end."""
-        while self._remaining > 0:
-            yield self._next()
-
-    def all(self, blocks: Iterable[Floats]) -> Iterator[Cut]:
-        """Every chunk of a whole signal."""
-        for block in blocks:
-            yield from self.add(block)
-        yield from self.finish()
-
-    def _next(self) -> Cut:
-        length, stride, offset = self._length, self._stride, self._offset
-        audio = self._held[0] if len(self._held) == 1 else np.concatenate(self._held, -1)
-        is_final = self._chunking.is_final(self._remaining, length, stride)
-        chunk = audio[..., offset : offset + length]
-        cut = Cut(self._start, audio[..., :offset], chunk, self._remaining, is_final)
-        dropped = max(offset + stride - self._kept, 0)
-        self._held, self._offset = [audio[..., dropped:]], offset + stride - dropped
-        self._start += stride
-        self._remaining = 0 if is_final else self._remaining - stride
-        return cut
 
 
 def lead_in(before: Floats, count: int, length: int, step: int) -> Floats:
@@ -145,9 +125,9 @@ def quick_fade(count: int) -> Floats:
     return np.pad(cross_fade(-(-count // 8)), (0, count + -count // 8), constant_values=1)
 
 
-def from_share(share: float) -> Callable[[int], Floats]:
-    """In place of `cross_fade`: the newer chunk takes over after that share of the overlap."""
-    return lambda count: (np.arange(count) >= int(count * share)).astype(np.float32)
+def switch(count: int) -> Floats:
+    """In place of `cross_fade`: the newer chunk takes over in the middle of the overlap."""
+    return (np.arange(count) >= count // 2).astype(np.float32)
 
 
 class Joiner:

@@ -11,15 +11,14 @@ from majl_plugins.core.arrays import Floats, folded, rms
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ArrayNetwork, ModelInfo
 from majl_plugins.inference.chunking import (
-    ChunkCutter,
     Chunking,
     Cut,
     Joiner,
     cross_fade,
     extended,
-    from_share,
     lead_in,
     quick_fade,
+    switch,
 )
 from majl_plugins.inference.levelling import levelling_gains
 from majl_plugins.inference.passes import in_passes
@@ -122,7 +121,7 @@ def _together(
 
     # The end of a live signal's chunk has heard nothing of what follows, so it soon gives way.
     samples, frames = (Joiner(quick_fade if context else cross_fade) for _ in range(2))
-    cuts = ChunkCutter(chunking, length, stride * hop, context or length).all(signal)
+    cuts = chunking.cuts(signal, length, stride * hop, context or length)
     # A live signal's answer cannot wait for the chunks that follow it.
     workers = 1 if context else network_workers(model)
     for target, activations, is_final in in_order(run, cuts, workers):
@@ -135,87 +134,70 @@ def _in_turn(
     model: ModelInfo, signal: Iterable[Floats], all_stems: bool, passes: int
 ) -> Iterator[Piece[Floats]]:
     """Neither half hears the other's overlaps, so each gives what it would give alone."""
-    follower, pieces = PitchFollower(model), separate_in_turn(model, signal, all_stems, passes)
-    piece = next(pieces, None)
-    while piece is not None:
-        (mixture, stems), piece = piece, next(pieces, None)
-        activations = follower.add(mixture, stems[0])
-        if piece is None:
-            activations = np.concatenate([activations, follower.finish()])
-        target = stems if all_stems else stems[0]
-        target = target if model.audio_format.channels or all_stems else target[0]
-        yield Piece(_time_first(target), activations)
-
-
-def separate_in_turn(
-    model: ModelInfo, signal: Iterable[Floats], all_stems: bool = False, passes: int = 1
-) -> Iterator[tuple[Floats, Floats]]:
-    """Consecutive stretches of the mixture (channels, samples), and of the stems in it.
-
-    Those are (stems, channels, samples): the target alone, or all but the last of `all_stems`.
-    """
-    cascade, heard = cast(Cascade, model), deque[Floats]()
-    chunking = cascade.chunkings[0]
-
-    def arriving() -> Iterator[Floats]:
-        for block in signal:
-            heard.append(np.array(block, np.float32, order="C"))
-            yield heard[-1]
-
-    separate = in_passes(
+    cascade, unheard, separated = cast(Cascade, model), SampleQueue(), list[Floats]()
+    hop, rate, audio_rate = model.hop, model.sample_rate, model.audio_format.rate
+    of_separator, chunking = cascade.chunkings
+    network = in_passes(
         lambda audio: (cascade.separate_array(audio, all_stems), np.zeros(0)),
         passes,
         model.listens_to_mid,
     )
 
-    for stems in chunking.apply(
-        lambda chunk: separate(chunk)[0], arriving(), model.audio_format.rate
-    ):
-        mixture, rest = np.split(np.concatenate(heard, -1), [stems.shape[-1]], -1)
-        heard.clear()
-        heard.append(rest)
-        yield mixture, stems
+    def arriving() -> Iterator[Floats]:
+        for block in signal:
+            unheard.push(block.T.astype(np.float32))
+            yield np.array(block, np.float32, order="C")
+
+    def for_estimator() -> Iterator[Floats]:
+        """Two rows on the estimator's clock: the target, and the mixture's envelope."""
+        convert, received, given = resampler(audio_rate, rate, 2), 0, 0
+        for stems in of_separator.apply(lambda chunk: network(chunk)[0], arriving(), audio_rate):
+            separated.append(stems)
+            envelope = np.sqrt(np.square(unheard.pop(stems.shape[-1])).mean(1))
+            rows = convert(np.stack([folded(stems[0]), envelope], 1), False)
+            received, given = received + len(envelope), given + len(rows)
+            yield rows.T
+        missing = max(max(received * rate // audio_rate, 1) - given, 0)
+        rest = convert(np.zeros((0, 2), np.float32), True)[:missing].T
+        yield extended(rest, 0, missing - rest.shape[-1])
+
+    (length, stride), joiner = chunking.sizes(rate / hop), Joiner(switch)
+    for cut in chunking.cuts(for_estimator(), length * hop, stride * hop):
+        (target, envelope), level = cut.samples, rms(cut.samples[1])
+        audio = chunking.fill(target[:0], target, length * hop, rate)[0]
+        logits = cascade.estimate_array(audio / (chunking.level or level))
+        frames = len(target) // hop + 1 if cut.is_final else length
+        activations = _activations(logits[:frames], np.abs(envelope), level, hop)
+        activations = joiner.add(activations.T, None if cut.is_final else stride).T
+        stems = np.concatenate(separated, -1)
+        separated[:] = [stems[..., :0]]
+        if not all_stems:
+            stems = stems[0] if model.audio_format.channels else stems[0, 0]
+        yield Piece(_time_first(stems), np.ascontiguousarray(activations))
 
 
-class PitchFollower:
-    """Runs the estimator on a stream of the target. Of each overlap, either chunk gives half."""
+class SampleQueue:
+    """Samples (samples, ...), first in, first out."""
 
-    def __init__(self, model: ModelInfo) -> None:
-        self._model, self._cascade = model, cast(Cascade, model)
-        self._chunking, self._joiner = self._cascade.chunkings[1], Joiner(from_share(0.5))
-        self._length, self._stride = self._chunking.sizes(model.sample_rate / model.hop)
-        self._cutter = ChunkCutter(
-            self._chunking, self._length * model.hop, self._stride * model.hop
-        )
-        self._convert = resampler(model.audio_format.rate, model.sample_rate, 2)
-        self._received = self._converted = 0
+    def __init__(self) -> None:
+        self._blocks = deque[Floats]()
 
-    def add(self, mixture: Floats, target: Floats) -> Floats:
-        """Take the next (channels, samples) of both; return the activations that are final."""
-        envelope = np.sqrt(np.square(mixture).mean(0))
-        rows = self._convert(np.stack([folded(target), envelope], 1), False)
-        self._received += mixture.shape[-1]
-        self._converted += len(rows)
-        return self._run(self._cutter.add(rows.T))
+    def __len__(self) -> int:
+        return sum(map(len, self._blocks))
 
-    def finish(self) -> Floats:
-        """The remaining activations."""
-        samples = self._received * self._model.sample_rate // self._model.audio_format.rate
-        missing = max(max(samples, 1) - self._converted, 0)
-        rest = self._convert(np.zeros((0, 2), np.float32), True)[:missing].T
-        return self._run(self._cutter.all([extended(rest, 0, missing - rest.shape[-1])]))
+    def push(self, block: Floats) -> None:
+        """Add samples at the end."""
+        self._blocks.append(block)
 
-    def _run(self, cuts: Iterable[Cut]) -> Floats:
-        hop, rate, chunking = self._model.hop, self._model.sample_rate, self._chunking
-        found: list[Floats] = [np.zeros((0, self._cascade.grid.bins), np.float32)]
-        for cut in cuts:
-            (target, envelope), level = cut.samples, rms(cut.samples[1])
-            audio = chunking.fill(target[:0], target, self._length * hop, rate)[0]
-            logits = self._cascade.estimate_array(audio / (chunking.level or level))
-            frames = len(target) // hop + 1 if cut.is_final else self._length
-            activations = _activations(logits[:frames], np.abs(envelope), level, hop)
-            found.append(self._joiner.add(activations.T, None if cut.is_final else self._stride).T)
-        return np.concatenate(found)
+    def pop(self, count: int) -> Floats:
+        """Take that many from the start, once anything has been pushed."""
+        taken = [self._blocks.popleft()]
+        while self._blocks and sum(map(len, taken)) < count:
+            taken.append(self._blocks.popleft())
+        filled = [block for block in taken if len(block)]
+        joined = filled[0] if len(filled) == 1 else np.concatenate(taken)
+        self._blocks.appendleft(joined[count:])
+        return joined[:count]
 
 
 def resampler(

@@ -1,29 +1,29 @@
 """Many files or folders at once, here or on workers, carrying on past those that fail."""
 
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Executor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from threading import Event, Lock
 from typing import BinaryIO
 
-from majl_plugins.audio.reader import AUDIO_SUFFIXES
-from majl_plugins.core.errors import MajlError, require
-from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.text import one_line, user_path
 from majl_plugins.inference.exported import ModelSource
+from majl_plugins.inference.folder_names import song_folders
 from majl_plugins.inference.index import DONE, EDITED, FAILED, Entry, Index
-from majl_plugins.inference.inputs import find_songs, in_shard, song_folders
-from majl_plugins.inference.jobs import Job, Loader, load, on_workers, run_job
+from majl_plugins.inference.inputs import SongInput, find_songs
+from majl_plugins.inference.jobs import Job, on_workers
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.plan import model_settings
-from majl_plugins.inference.progress import OnProgress
+from majl_plugins.inference.progress import OnProgress, progress_bar
 from majl_plugins.inference.side_by_side import in_order, network_workers
-from majl_plugins.inference.song import Outcome, Shared
+from majl_plugins.inference.song import Loader, Outcome, checked_model
 from majl_plugins.inference.song_folder import finished_summary
-from majl_plugins.storage.atomic import clear_leftovers, no_empty_folders
+from majl_plugins.storage.atomic import clear_leftovers, no_empty_folders, scratch_folder
+from majl_plugins.storage.fingerprint import fingerprint_bytes
 
 PathLike = str | os.PathLike[str]
 
@@ -66,67 +66,51 @@ def separate_files(
     root, options = user_path(output), options or Options()
     if shard and not (shard[1] >= 1 and 0 <= shard[0] <= shard[1]):
         raise MajlError(f"There is no shard {shard[0]} of {shard[1]}.")
-    meter, outcomes = _Meter(progress, cancel), {}
+    loaded = None if executor else checked_model(model, options)
     with ExitStack() as stack:
         stack.enter_context(no_empty_folders(root))
         clear_leftovers(root)
         # A worker that dies leaves its song's files behind.
         stack.callback(clear_leftovers, root)
-        jobs = _jobs(inputs, root, options, tree, shard)
+        scratch = stack.enter_context(scratch_folder(root, root.absolute()))
+        songs = find_songs(inputs, scratch)
+        if len(songs) > 1 and options.has_lyrics and options.lyrics is not True:
+            raise MajlError(
+                f"One text cannot be the words of {len(songs)} songs. --lyrics alone takes each "
+                "song's .txt or .lrc beside it, or else its lyrics tag."
+            )
+        pairs = zip(songs, song_folders(songs, root, tree), strict=True)
+        jobs = [Job(song, folder) for song, folder in pairs if _in_shard(song, *shard or (0, 1))]
         if index := Index(root) if tree else None:
             stack.callback(index.save)
+        tell = progress if callable(progress) else stack.enter_context(progress_bar(progress))
+        meter, outcomes = _Meter(len(jobs), tell, cancel), {}
         if executor:
-            finished = on_workers(executor, jobs, model, options, root, tree, meter.check)
-        else:
-            finished = _here(jobs, load(model, options), options, root, tree, meter)
-        stack.enter_context(meter.counting(len(jobs)))
+            finished = on_workers(executor, jobs, model, options, scratch, meter.check)
+        elif loaded:
+            of_model = model_settings(loaded)
+
+            def run(job: Job) -> tuple[Job, Outcome]:
+                meter.check()
+                return job, job.run(loaded, options, of_model, root, partial(meter.advance, job))
+
+            # A second song fills the cores while one starts or ends.
+            at_once = network_workers(loaded) if len(jobs) > 1 else 1
+            finished = in_order(run, jobs, at_once, meter.stop)
         for job, outcome in stack.enter_context(closing(finished)):
-            outcomes[job.number] = outcome
+            outcomes[job] = outcome
             if index:
                 index.add(_entry(job, outcome, root))
-            meter.finish(job.number)
+            meter.finish(job)
             if on_outcome is not None:
                 on_outcome(outcome)
-    return [outcomes[job.number] for job in jobs]
+    return [outcomes[job] for job in jobs]
 
 
-def _jobs(
-    inputs: object, root: Path, options: Options, tree: bool, shard: tuple[int, int] | None
-) -> list[Job]:
-    songs = find_songs(inputs)
-    if len(songs) > 1 and options.has_lyrics and options.lyrics is not True:
-        raise MajlError(
-            f"One text cannot be the words of {len(songs)} songs. --lyrics alone takes each "
-            "song's .txt or .lrc beside it, or else its lyrics tag."
-        )
-    if options.lyrics and isinstance(options.lyrics, str):
-        text = user_path(options.lyrics)
-        require(os.path.isfile(text), f"{text}: no such file of lyrics.")
-        is_song = text.suffix.lower() in AUDIO_SUFFIXES
-        require(not is_song, f"{text}: is a song, and no text. Put --lyrics after the songs.")
-    pairs = enumerate(zip(songs, song_folders(songs, root, tree), strict=True))
-    jobs = [Job(number, song, folder) for number, (song, folder) in pairs]
-    return [job for job in jobs if shard is None or in_shard(job.song, *shard)]
-
-
-def _here(
-    jobs: list[Job], model: ModelInfo, options: Options, root: Path, tree: bool, meter: "_Meter"
-) -> Generator[tuple[Job, Outcome], None, None]:
-    shared, stop = Shared(model_settings(model), root, tree), Event()
-
-    def watch(number: int, share: float) -> None:
-        if stop.is_set():
-            raise CancelledError
-        meter.advance(number, share)
-
-    def run(job: Job) -> tuple[Job, Outcome]:
-        meter.check()
-        return job, run_job(job, model, options, shared, partial(watch, job.number))
-
-    # A second song fills the cores while one starts or ends. A thread that waits on a pipe could
-    # not be stopped.
-    is_alone = len(jobs) < 2 or any(job.song.is_piped for job in jobs)
-    return in_order(run, jobs, 1 if is_alone else network_workers(model), stop)
+def _in_shard(song: SongInput, number: int, count: int) -> bool:
+    """By its place alone, so that adding songs moves none. Shard `count` is shard 0."""
+    digest = fingerprint_bytes([os.fsencode(song.place.as_posix())])
+    return int(digest, 16) % count == number % count
 
 
 def _entry(job: Job, outcome: Outcome, root: Path) -> Entry:
@@ -139,47 +123,24 @@ def _entry(job: Job, outcome: Outcome, root: Path) -> Entry:
 
 
 class _Meter:
-    """Tells a bar or the caller how much is done, and ends the work when the caller asks."""
+    """Tells the share of all songs that is done, and ends the work on `cancel` or `stop`."""
 
-    def __init__(self, progress: bool | OnProgress, cancel: Event | None) -> None:
-        self._progress, self._cancel, self._lock = progress, cancel, Lock()
-        self._tell = progress if callable(progress) else None
-        self._begun: dict[int, float] = {}
-        self._done = self._total = 0
-
-    @contextmanager
-    def counting(self, total: int) -> Iterator[None]:
-        self._total = total
-        if self._tell or not self._progress:
-            yield
-            return
-        from tqdm import tqdm
-
-        def draw(share: float) -> None:
-            bar.set_description_str(f"{min(self._done + 1, total)}/{total}", refresh=False)
-            bar.update(max(share - bar.n, 0))
-
-        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        with tqdm(total=1, leave=False, bar_format=layout, disable=None) as bar:
-            self._tell = draw
-            yield
+    def __init__(self, songs: int, tell: OnProgress, cancel: Event | None) -> None:
+        self._songs, self._tell, self._cancel, self.stop = songs, tell, cancel or Event(), Event()
+        self._begun, self._done, self._lock = dict[Job, float](), 0, Lock()
 
     def check(self) -> None:
-        if self._cancel and self._cancel.is_set():
+        if self._cancel.is_set() or self.stop.is_set():
             raise CancelledError
 
-    def advance(self, number: int, share: float) -> None:
+    def advance(self, job: Job, share: float) -> None:
         with self._lock:
-            self._begun[number] = share
-            self._report()
+            self._begun[job] = share
+            self._tell((self._done + sum(self._begun.values())) / self._songs)
         self.check()
 
-    def finish(self, number: int) -> None:
+    def finish(self, job: Job) -> None:
         with self._lock:
-            self._begun.pop(number, None)
+            self._begun.pop(job, None)
             self._done += 1
-            self._report()
-
-    def _report(self) -> None:
-        if self._tell:
-            self._tell((self._done + sum(self._begun.values())) / self._total)
+            self._tell((self._done + sum(self._begun.values())) / self._songs)

@@ -4,13 +4,13 @@ import csv
 import io
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.text import cell_text, table_cell
+from majl_plugins.core.errors import MajlError, require, unknown_name
+from majl_plugins.core.text import cell_text, quoted, table_cell
 from majl_plugins.storage import reading_log
 from majl_plugins.storage.atomic import folder_lock
 from majl_plugins.storage.record import Record, record_written, replacing
@@ -18,7 +18,6 @@ from majl_plugins.storage.tables import Row, read_rows
 
 INDEX_NAME = "index.csv"
 STATUSES = DONE, EDITED, FAILED = "done", "edited", "failed"
-_MOST_TITLE_ROWS = 4
 # The pause between two savings, over the time that one takes. A long index is saved less often.
 _PAUSE = 20
 
@@ -93,15 +92,9 @@ class Index:
             if {entry for _, entry in rows} == {entry for _, entry in before}:
                 return
             entries = sorted((entry for _, entry in rows), key=lambda entry: entry.folder)
-            text = "".join(",".join(map(_cell, entry)) + "\n" for entry in entries)
+            text = "".join(",".join(map(quoted, map(table_cell, row))) + "\n" for row in entries)
             with replacing(self._folder, INDEX_NAME) as staged:
                 staged.write_bytes(_HEADER + text.encode(errors="surrogateescape"))
-
-
-def _cell(text: str) -> str:
-    """Quoted also where `csv` sees no need, but a spreadsheet or a reader would split it."""
-    cell = table_cell(text)
-    return '"' + cell.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', cell) else cell
 
 
 def _start(path: Path) -> bytes:
@@ -114,18 +107,24 @@ def _start(path: Path) -> bytes:
 
 def read_index(path: Path) -> list[tuple[int, Entry]]:
     """Each song's last row, with its line. The file may have been through a spreadsheet."""
-    rows = _own_rows(path) if _start(path) == _HEADER else _saved_rows(path)
-    return _latest((line, _entry(cells, f"{path}, line {line}")) for line, cells in rows)
+    rows, names = iter(_rows(path)), list[str]()
+    # A spreadsheet may have moved the columns, or put a title above them.
+    while not {"folder", "status"} <= set(names):
+        if (header := next(rows, None)) is None:
+            raise MajlError(f"{path}: needs a header with the columns folder and status.")
+        names = [re.sub("[ -]+", "_", name.lower()) for name in header.fields]
+    if twice := [name for name in Entry._fields if names.count(name) > 1]:
+        raise MajlError(f"{path}: has two columns named {twice[0]}.")
+    return _latest((line, _entry(names, cells, f"{path}, line {line}")) for line, cells in rows)
 
 
-def _entry(cells: list[str], place: str) -> Entry:
-    if any(cells[len(Entry._fields) :]):
-        raise MajlError(f"{place}: more fields than the header has.")
-    entry = Entry(*map(cell_text, [*cells, "", ""][: len(Entry._fields)]))
+def _entry(names: list[str], cells: list[str], place: str) -> Entry:
+    require(not any(cells[len(names) :]), f"{place}: more fields than the header has.")
+    named = dict(zip(names, map(cell_text, cells), strict=False))
+    entry = Entry(*(named.get(name, "") for name in Entry._fields))
     if (status := entry.status.strip().lower()) not in STATUSES:
         raise MajlError(f"{place}: {unknown_name('status', status[:40], STATUSES)}")
-    if not entry.folder:
-        raise MajlError(f"{place}: names no folder.")
+    require(entry.folder, f"{place}: names no folder.")
     return entry._replace(status=status)
 
 
@@ -144,36 +143,17 @@ def _latest(rows: Iterable[tuple[int, Entry]]) -> list[tuple[int, Entry]]:
     return list(latest.values())
 
 
-def _own_rows(path: Path) -> Iterator[Row]:
-    """Of any number, and with every character of a file's name as it was."""
+def _rows(path: Path) -> list[Row]:
+    """MAJL's own file may have any length, and any byte of a file's name."""
+    if _start(path) != _HEADER:
+        return read_rows(path, numeric=False)
     reading_log.opened(path)
     text = path.read_bytes().decode(errors="surrogateescape")
-    reader, last = csv.reader(io.StringIO(text, newline="")), None
+    reader = csv.reader(io.StringIO(text, newline=""))
     try:
-        next(reader)
-        for cells in reader:
-            if last:
-                yield last
-            is_remark = len(cells) == 1 and cells[0].startswith("# ")
-            last = Row(reader.line_num, cells) if "".join(cells).strip() and not is_remark else None
+        rows = [Row(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
     except csv.Error as error:
         raise MajlError(f"{path}, line {reader.line_num}: {error}.") from error
     # Earlier releases appended rows, and a kill may have cut the last one short.
-    if last and (text.endswith("\n") or len(last.fields) >= len(Entry._fields)):
-        yield last
-
-
-def _saved_rows(path: Path) -> Iterator[Row]:
-    """With the columns back in their order."""
-    rows = iter(read_rows(path, numeric=False))
-    for _, header in zip(range(_MOST_TITLE_ROWS + 1), rows, strict=False):
-        names = ["_".join(name.lower().replace("-", " ").split()) for name in header.fields]
-        if {"folder", "status"} <= set(names):
-            break
-    else:
-        raise MajlError(f"{path}: needs a header with the columns folder and status.")
-    if twice := [name for name in Entry._fields if names.count(name) > 1]:
-        raise MajlError(f"{path}, line {header.line}: has two columns named {twice[0]}.")
-    for line, cells in rows:
-        named = dict(zip(names, cells, strict=False))
-        yield Row(line, [*(named.get(name, "") for name in Entry._fields), *cells[len(names) :]])
+    is_cut = not text.endswith("\n") and len(rows[-1].fields) < len(Entry._fields)
+    return [row for row in rows[: len(rows) - is_cut] if row.fields[1:] or row.fields[0][0] != "#"]

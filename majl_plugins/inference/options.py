@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from majl_plugins.audio.writer import DEPTHS, FORMATS, MP3_BITRATES
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, refuse_unknown, require
 from majl_plugins.core.key import Key
 from majl_plugins.core.targets import checked_names
 from majl_plugins.core.tempo import Metre
@@ -18,13 +18,18 @@ from majl_plugins.inference.passes import MOST_PASSES
 GRIDS = (4, 8, 12, 16, 24, 32)
 # The stems are the mean of this many shifted passes.
 PASSES = {"fast": 1, "best": MOST_PASSES}
-_RANGES: dict[str, tuple[float, float, str]] = {
-    "tuning": (380, 500, "Hz"),
-    "bpm": (20, 400, "a minute"),
-    "step_ms": (1, 1000, "ms"),
+_RANGES = {
+    "voicing_threshold": (0, 1, ""),
+    "tuning": (380, 500, " Hz"),
+    "bpm": (20, 400, " a minute"),
+    "downbeat": (0, 360000, " s"),
+    "step_ms": (1, 1000, " ms"),
+    "transpose": (-12, 12, " semitones"),
+    "speed": (0.5, 2, " times the song's"),
+    "sample_rate": (4000, 384000, " Hz"),
+    "f0_hop": (16, 384000, " samples"),
 }
-_RANGES |= {"transpose": (-12, 12, "semitones"), "speed": (0.5, 2, "times the song's")}
-_WHOLE_RANGES = {"sample_rate": (4000, 384000), "f0_hop": (16, 384000)}
+_BITRATES = sorted(set[int]().union(*MP3_BITRATES.values()))
 _LYRICS_PACKAGES = ("torchaudio", "anyascii", "num2words", "py3langid", "pyphen")
 
 
@@ -111,81 +116,62 @@ class Options:
     lyrics_model: str | None = None
 
     def __post_init__(self) -> None:
-        given = self.stems.split(",") if self.stems and isinstance(self.stems, str) else self.stems
-        object.__setattr__(self, "stems", checked_names([name.strip() for name in given or ()]))
-        object.__setattr__(self, "task", dict(self.task or {}))
-        if self.stems and self.all_stems:
-            raise MajlError("--stems and --all-stems exclude each other.")
-        self._check_files()
-        if self.format not in FORMATS:
-            raise unknown_name("format", self.format, FORMATS)
-        if self.quality not in PASSES:
-            raise unknown_name("quality", self.quality, PASSES)
-        if self.bitrate is not None:
-            valid = sorted(set().union(*MP3_BITRATES.values()))
-            if self.format != "mp3":
-                raise MajlError("Only MP3 has a bit rate to choose: add --format mp3.")
-            if self.bitrate not in valid:
-                listed = ", ".join(map(str, valid))
-                raise MajlError(
-                    f"MP3 has no bit rate of {self.bitrate} kb/s. Choose from: {listed}."
-                )
-        if not 0 <= self.voicing_threshold <= 1:
-            raise MajlError(
-                f"The voicing threshold must be from 0 to 1, not {self.voicing_threshold}."
-            )
+        lyrics: Any = self.lyrics
+        vars(self).update(
+            stems=checked_names(_words(self.stems)),
+            only=_words(self.only),
+            task=dict(self.task or {}),
+            lyrics=os.fspath(lyrics) if isinstance(lyrics, os.PathLike) else lyrics,
+        )
+        self._check_values()
+        self._check_combinations()
+        self._check_extras()
+
+    def _check_values(self) -> None:
         for name, (least, most, unit) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not least <= value <= most:
                 flag = name.replace("_", "-")
-                raise MajlError(f"--{flag} must be from {least} to {most} {unit}, not {value:g}.")
+                raise MajlError(f"--{flag} must be from {least} to {most}{unit}, not {value:g}.")
+        is_whole = all(isinstance(n or 0, Integral) for n in (self.sample_rate, self.f0_hop))
+        require(is_whole, "--sample-rate and --f0-hop must be whole numbers.")
+        refuse_unknown("format", [self.format], FORMATS)
+        refuse_unknown("quality", [self.quality], PASSES)
+        if self.bitrate not in (None, *_BITRATES):
+            raise MajlError(f"MP3 has no bit rate of {self.bitrate} kb/s. It has {_BITRATES}.")
+        if self.bit_depth not in (None, *DEPTHS.get(self.format, ())):
+            raise MajlError("--bit-depth is 16, 24 or 32 for WAV, and 16 or 24 for FLAC.")
         if self.grid not in GRIDS:
             raise MajlError(f"--grid must be one of {', '.join(map(str, GRIDS))}, not {self.grid}.")
+        if self.key is not None:
+            Key.named(self.key)
+
+    def _check_combinations(self) -> None:
+        lowest, highest = self.pitch_range
+        if not 0 <= lowest < highest:
+            raise MajlError(
+                f"The pitch range must rise, and not run from {lowest} to {highest} Hz."
+            )
+        if self.stems and self.all_stems:
+            raise MajlError("--stems and --all-stems exclude each other.")
+        if self.bitrate and self.format != "mp3":
+            raise MajlError("Only MP3 has a bit rate to choose: add --format mp3.")
         if self.grid != Options.grid and not self.quantize:
             raise MajlError("--grid is the grid to snap to: add --quantize.")
-        self._check_notation()
-        self._check_lyrics()
+        if self.metre is not None and Metre.named(self.metre).beat_quarters != 1 and self.swing:
+            raise MajlError(f"--swing needs a beat of a quarter note, which {self.metre} has not.")
+        if self.lyrics and self.lyrics_text is not None:
+            raise MajlError("Give the words in `lyrics` or in `lyrics_text`, and not in both.")
+        if self.lyrics_model and not self.has_lyrics:
+            raise MajlError("--lyrics-model finds the words that you give: add --lyrics.")
+
+    def _check_extras(self) -> None:
         has_audio = self.report or not self.notes_only
         if self.changes_song and has_audio and not find_spec("python_stretch"):
             raise MajlError(
                 "--transpose and --speed need the extra `stretch`: pip install python-stretch"
             )
-        lowest, highest = self.pitch_range
-        if not 0 <= lowest < highest:
-            raise MajlError(
-                f"The pitch range must rise from fmin to fmax, not {lowest} to {highest} Hz."
-            )
-
-    def _check_files(self) -> None:
-        only: Any = self.only or ()
-        words = only.split(",") if isinstance(only, str) else only
-        object.__setattr__(self, "only", tuple(word.strip() for word in words))
-        for name, (least, most) in _WHOLE_RANGES.items():
-            value, flag = getattr(self, name), name.replace("_", "-")
-            if value is not None and not (
-                isinstance(value, Integral) and least <= int(value) <= most
-            ):
-                raise MajlError(f"--{flag} must be a whole number from {least} to {most}.")
-        if self.bit_depth is not None and self.bit_depth not in DEPTHS.get(self.format, ()):
-            raise MajlError("--bit-depth is 16, 24 or 32 for WAV, and 16 or 24 for FLAC.")
-
-    def _check_notation(self) -> None:
         if self.score and not find_spec("music21"):
             raise MajlError("--score needs music21, from the extra `score`: pip install music21")
-        if self.key is not None:
-            Key.named(self.key)
-        if self.metre is not None and Metre.named(self.metre).beat_quarters != 1 and self.swing:
-            raise MajlError(f"--swing needs a beat of a quarter note, which {self.metre} has not.")
-        if self.downbeat is not None and not 0 <= self.downbeat < float("inf"):
-            raise MajlError(f"--downbeat must be a time in seconds, not {self.downbeat:g}.")
-
-    def _check_lyrics(self) -> None:
-        given: Any = self.lyrics
-        if isinstance(given, os.PathLike):
-            object.__setattr__(self, "lyrics", os.fspath(given))
-        if self.lyrics and self.lyrics_text is not None:
-            raise MajlError("Give the words in `lyrics` or in `lyrics_text`, and not in both.")
-        if self.lyrics_model and not self.has_lyrics:
-            raise MajlError("--lyrics-model finds the words that you give: add --lyrics.")
         if self.has_lyrics and not all(map(find_spec, _LYRICS_PACKAGES)):
             raise MajlError("--lyrics needs the extra `lyrics`: pip install 'majl[lyrics]'")
 
@@ -213,3 +199,9 @@ class Options:
     def pitch_range(self) -> tuple[float, float]:
         """The lowest and highest pitch to report, in Hz."""
         return self.fmin or 0.0, float("inf") if self.fmax is None else self.fmax
+
+
+def _words(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Names may come as one text, with commas between them."""
+    words = given.split(",") if given and isinstance(given, str) else given or ()
+    return tuple(word.strip() for word in words)

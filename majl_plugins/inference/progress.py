@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from majl_plugins.inference.options import Options
 
 # Is told the share that is done, from 0 to 1. It may raise to end the work.
-OnProgress = Callable[[float], None]
+OnProgress = Callable[[float], object]
 
 _listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("progress", default=None)
 
@@ -16,6 +16,16 @@ def advance(step: str, share: float) -> None:
     """Say how much of a step of this thread's song is done. It raises if the song is cancelled."""
     if listener := _listener.get():
         listener(step, share)
+
+
+@contextmanager
+def progress_bar(is_shown: bool) -> Iterator[OnProgress]:
+    """A bar, which only a terminal gets."""
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(total=1, leave=False, bar_format=layout, disable=None if is_shown else True) as bar:
+        yield lambda share: bar.update(max(share - bar.n, 0))
 
 
 @contextmanager

@@ -1,25 +1,27 @@
 """One song, from its file to its folder: read it, run the model, decode, write."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from pathlib import Path
 from threading import Lock
-from typing import NamedTuple
 
 import numpy as np
 
-from majl_plugins.audio.reader import AudioReader
+from majl_plugins.audio.reader import AUDIO_SUFFIXES, AudioReader
 from majl_plugins.audio.writer import check_format
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.core.text import user_path
+from majl_plugins.inference.exported import ModelSource
+from majl_plugins.inference.inputs import source_of
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.plan import FileSettings, OutputPlan, model_settings
 from majl_plugins.inference.progress import OnProgress, reporting
 from majl_plugins.inference.song_folder import SongFolder, Summary
 from majl_plugins.inference.stem_files import write_stems
-from majl_plugins.inference.stream import SongStream, with_words
+from majl_plugins.inference.stream import SongStream, ready_model, with_words
 from majl_plugins.inference.task import Transcription
 from majl_plugins.storage.atomic import scratch_folder
 
@@ -27,6 +29,8 @@ from majl_plugins.storage.atomic import scratch_folder
 LONGEST_REPORT_MINUTES, _MOST_STEM_MINUTES = 20, 80
 # Matplotlib, and perhaps a plugin's writer, cannot serve two songs at once.
 _WRITING = Lock()
+
+Loader = Callable[[], ModelInfo]
 
 
 class TooLongForReport(MajlError):
@@ -55,18 +59,17 @@ class Outcome:
     summary: Summary = field(default_factory=dict, compare=False)
 
 
-class Shared(NamedTuple):
-    """What the songs of one command have in common.
-
-    Args:
-        model_settings: What tells the model from others, which takes a while to find.
-        scratch: The folder in which unfinished files wait.
-        follows_moves: Whether a finished song's record learns where the song lies now.
-    """
-
-    model_settings: FileSettings
-    scratch: Path
-    follows_moves: bool = False
+def checked_model(source: ModelSource | Loader, options: Options) -> ModelInfo:
+    """The model for `separate_song`. Options that no song could meet are refused here."""
+    if isinstance(options.lyrics, str) and options.lyrics:
+        text = user_path(options.lyrics)
+        require(os.path.isfile(text), f"{text}: no such file of lyrics.")
+        is_song = text.suffix.lower() in AUDIO_SUFFIXES
+        require(not is_song, f"{text}: is a song, and no text. Put --lyrics after the songs.")
+    given = source() if callable(source) and not isinstance(source, ModelInfo) else source
+    model = ready_model(given, options)
+    OutputPlan(model, options, {})
+    return model
 
 
 def separate_song(
@@ -78,41 +81,45 @@ def separate_song(
     name: str | None = None,
     source: Path | None = None,
     progress: OnProgress | None = None,
-    shared: Shared | None = None,
+    of_model: FileSettings | None = None,
+    scratch: Path | None = None,
 ) -> Outcome:
     """Make the outputs that `folder` lacks, all of them or none.
 
     Args:
         song: The audio file.
         folder: Where its files go. Other files there are left alone.
-        model: One that `ready_model` has given for these options.
+        model: One that `checked_model` has given for these options.
         options: What to write.
         name: What messages call the song.
         source: Where the song came from, if `song` is a copy.
         progress: Is told the share that is done. Whatever it raises ends the work.
-        shared: Given by a corpus.
+        of_model: The `model_settings`, which take a while to find, if the caller has them.
+        scratch: Where unfinished files wait. By default, beside the folder.
 
     Raises:
         MajlError: If the song cannot be read, or the folder holds outputs that do not go with it.
     """
-    name, source = name or str(song), source or Path(os.path.realpath(song.parent), song.name)
-    shared = shared or Shared(model_settings(model), folder.parent)
+    name, of_model = name or str(song), of_model or model_settings(model)
+    require(os.path.exists(song), f"{name}: no such file or folder.")
+    require(not song.is_dir(), f"{name}: this folder holds no audio files.")
+    require(song.is_file(), f"{name}: not an audio file.")
     options, lyrics_error = options.with_usual_threshold(model.usual_voicing_threshold), ""
     try:
         options = with_words(options, song)
     except MajlError as error:
         options, lyrics_error = options.without_lyrics(), str(error)
-    plan = OutputPlan(model, options, shared.model_settings)
-    home = SongFolder(folder, song, source, name, plan)
+    plan = OutputPlan(model, options, of_model)
+    home = SongFolder(folder, song, source or source_of(song), name, plan)
     if kept := not home.to_make:
-        home.keep(shared.follows_moves)
+        home.keep()
     else:
-        with scratch_folder(folder, shared.scratch) as staging:
+        with scratch_folder(folder, scratch) as staging:
             with reporting(progress, options):
                 found, seconds = _separate(song, staging, name, plan, home.to_make)
                 if found.lyrics_error:
                     lyrics_error = found.lyrics_error
-                    plan = OutputPlan(model, options.without_lyrics(), shared.model_settings)
+                    plan = OutputPlan(model, options.without_lyrics(), of_model)
                 with _WRITING:
                     plan.task.write(found, staging, song, plan.options)
             kept = not home.commit(staging, plan, _summary(found, seconds))

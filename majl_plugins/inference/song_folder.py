@@ -34,18 +34,17 @@ class SongFolder:
     def __init__(self, folder: Path, path: Path, source: Path, name: str, plan: OutputPlan) -> None:
         self._folder, self._path, self._name = folder, path, name
         self._record = Record.read(folder)
-        self._modified_ns = path.stat().st_mtime_ns
         self._song = {"song": source.name, "source": str(source)}
         self._song |= _identify(path, self._record.about)
         self.summary: Summary = dict(self._record.about.get("summary", {}))
         self._decide(plan)
 
-    def keep(self, follows_moves: bool) -> None:
+    def keep(self) -> None:
         """With nothing to make. The record may learn what spares reading the files next time."""
         self._warn()
         record = self._record
         is_current = self._song.items() <= record.about.items() and not self._had_to_read
-        if follows_moves and not is_current and not self.edited:
+        if not is_current and not self.edited:
             with suppress(MajlError, OSError), folder_lock(self._folder):
                 if Record.read(self._folder) == record:
                     record.about |= self._song
@@ -57,8 +56,7 @@ class SongFolder:
     def commit(self, staging: Path, plan: OutputPlan, summary: Summary) -> bool:
         """Move the files that `plan` gave from `staging` to the folder. False if it needs none."""
         folder, now = self._folder, _identify(self._path, self._song)
-        is_same = now["fingerprint"] == self._song["fingerprint"]
-        if not is_same or self._path.stat().st_mtime_ns != self._modified_ns:
+        if now["fingerprint"] != self._song["fingerprint"]:
             raise MajlError(f"{self._name}: changed while it was read. Try again.")
         # A plugin's task may write more than it says.
         names = [file.name for file in staging.iterdir() if file.is_file()]
@@ -238,7 +236,7 @@ def _outputs(record: Record) -> dict[str, FileSettings]:
 
 def _identify(song: Path, known: FileSettings) -> dict[str, str]:
     """A song need not be read again while it is in the state in which it is `known`."""
-    state = file_state(song, trusts_fine_times=True)
+    state = file_state(song)
     digest = known.get("fingerprint") if state and known.get("state") == state else None
     return {"fingerprint": digest or fingerprint(song), "state": state}
 

@@ -1,10 +1,12 @@
 """Writing a song's stems as the stream gives them, so that they add up in any format."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +24,6 @@ logger = logging.getLogger(__name__)
 
 _TIDY_CHUNKS = 50
 
-_Writer = Callable[[Floats], object]
-
 
 def write_stems(
     reader: AudioReader, stream: SongStream, paths: Sequence[Path | None], options: Options
@@ -34,33 +34,25 @@ def write_stems(
     for stale in ("bpm", "initial_key") if options.changes_song else ():
         tags.pop(stale, None)
     is_bounded = can_clip(options.format, options.bit_depth)
+    encoding: dict[str, Any] = {
+        "bitrate": options.bitrate,
+        "depth": options.bit_depth,
+        "tags": tags,
+    }
+    writer = partial(audio_writer, rate=rate, channels=reader.channels, layout=reader.layout)
     with ExitStack() as stack:
-
-        def opened(path: Path) -> _Writer:
-            writer = audio_writer(
-                path,
-                rate,
-                reader.channels,
-                layout=reader.layout,
-                tags=tags,
-                bitrate=options.bitrate,
-                depth=options.bit_depth,
-            )
-            write = stack.enter_context(writer)
-            # Encoding takes about as long as the network.
-            return write if options.format == "wav" else stack.enter_context(_in_a_thread(write))
-
-        writers = [opened(path) if path else None for path in paths]
+        writers = [path and stack.enter_context(writer(path, **encoding)) for path in paths]
+        # Encoding can take as long as the network, so each block is written while the next is made.
+        pool, begun = stack.enter_context(ThreadPoolExecutor()), list[Future[None]]()
         for rest, *stems in filter(None, _at_rate(reader, stream, rate, len(paths))):
-            for write, stem in zip(writers, stems, strict=False):
-                fitted = within_full_scale(stem, rest) if is_bounded else stem
-                if write:
-                    write(fitted)
-                rest = rest - fitted
-            if write := writers[-1]:
-                write(rest)
-            if is_bounded and rest.size:
-                peak = max(peak, float(np.abs(rest).max()))
+            for number, stem in enumerate(stems):
+                stems[number] = within_full_scale(stem, rest) if is_bounded else stem
+                rest = rest - stems[number]
+            peak = max(peak, float(np.abs(rest).max(initial=0))) if is_bounded else 0
+            _finish(begun)
+            pairs = zip(writers, [*stems, rest], strict=True)
+            begun = [pool.submit(write, stem) for write, stem in pairs if write]
+        _finish(begun)
     if peak > 1.0001:
         logger.warning(
             "%s: its peaks are too high for these stems, and were clipped. "
@@ -84,17 +76,6 @@ def _at_rate(
     yield [to(np.zeros((0, reader.channels), np.float32), True) for to in converters]
 
 
-@contextmanager
-def _in_a_thread(write: _Writer) -> Iterator[_Writer]:
-    """Each block is written while the caller makes the next."""
-    begun: list[Future[object]] = []
-
-    def hand_over(block: Floats) -> None:
-        if begun:
-            begun.pop().result()
-        begun.append(pool.submit(write, block))
-
-    with ThreadPoolExecutor(1) as pool:
-        yield hand_over
-        for future in begun:
-            future.result()
+def _finish(writes: list[Future[None]]) -> None:
+    for write in writes:
+        write.result()

@@ -1,10 +1,10 @@
 """One song through the model: audio in, stems out, and the transcription at the end."""
 
 import logging
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
+from itertools import tee
 from pathlib import Path
 from threading import Event
 from typing import Any, BinaryIO, cast
@@ -23,7 +23,7 @@ from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.tempo import TempoMap
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunking import Chunking
-from majl_plugins.inference.chunks import resampler, stream_model
+from majl_plugins.inference.chunks import SampleQueue, resampler, stream_model
 from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.progress import advance, reporting
@@ -34,11 +34,12 @@ from majl_plugins.lyrics.words import Word
 
 logger = logging.getLogger(__name__)
 
-
 _BLOCK_FRAMES = 1 << 16
+# A stretch of the mixture, and of all its stems but the last.
+_Stems = tuple[Floats, list[Floats]]
 
 
-def warn_of_no_beat(name: str, options: Options) -> None:
+def _warn_of_no_beat(name: str, options: Options) -> None:
     """Say which of the options go unheeded for lack of one."""
     given = [flag for flag in ("metre", "downbeat", "swing") if getattr(options, flag) is not None]
     losses = [f"notes.mid ignores --{flag}" for flag in given]
@@ -107,7 +108,7 @@ class SongStream:
             for index, member in enumerate(members)
         ]
 
-    def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, list[Floats]]]:
+    def stems(self, blocks: Iterable[Floats]) -> Iterator[_Stems]:
         """Yield the mixture and its stems, each (samples, channels), to the input's length.
 
         The last stem is left out: it is what remains of the mixture.
@@ -115,14 +116,14 @@ class SongStream:
         if len(self._lanes) == 1:
             pieces = self._lanes[0].stems(blocks)
         else:
-            copies = zip(self._lanes, _copies(blocks, len(self._lanes)), strict=True)
+            copies = zip(self._lanes, tee(blocks, len(self._lanes)), strict=True)
             pieces = _in_step([lane.stems(own) for lane, own in copies])
         pieces = map(self._counted, pieces)
         if not self._stretches:
             return pieces
         return transposed_stems(pieces, self._channels, self._rate, self._options)
 
-    def _counted(self, piece: tuple[Floats, list[Floats]]) -> tuple[Floats, list[Floats]]:
+    def _counted(self, piece: _Stems) -> _Stems:
         self.samples_done += len(piece[0])
         return piece
 
@@ -131,44 +132,22 @@ class SongStream:
         found = self._decoder.finish()
         advance("notes", 1)
         if found.tempo is None and found.notes:
-            warn_of_no_beat(name, self._options)
+            _warn_of_no_beat(name, self._options)
         return transposed(found, self._options) if self._options.changes_song else found
 
 
-def _copies(blocks: Iterable[Floats], count: int) -> list[Iterator[Floats]]:
-    """As `itertools.tee`, which would hold on to dozens of blocks."""
-    source, queues = iter(blocks), [deque[Floats]() for _ in range(count)]
-
-    def copy(own: deque[Floats]) -> Iterator[Floats]:
-        while True:
-            if not own:
-                if (block := next(source, None)) is None:
-                    return
-                for queue in queues:
-                    queue.append(block)
-            yield own.popleft()
-
-    return [copy(queue) for queue in queues]
-
-
-def _in_step(
-    lanes: list[Iterator[tuple[Floats, list[Floats]]]],
-) -> Iterator[tuple[Floats, list[Floats]]]:
+def _in_step(lanes: list[Iterator[_Stems]]) -> Iterator[_Stems]:
     """The lane that lags goes next, so that none has to wait long for the others."""
-    held: list[list[_Queue]] = [[] for _ in lanes]
-    given, running = [0] * len(lanes), list(range(len(lanes)))
+    queues = [SampleQueue() for _ in lanes]
+    running = dict(zip(queues, lanes, strict=True))
     while running:
-        index = min(running, key=given.__getitem__)
-        if (piece := next(lanes[index], None)) is None:
-            running.remove(index)
+        queue = min(running, key=len)
+        if (piece := next(running[queue], None)) is None:
+            del running[queue]
             continue
-        signals = [piece[0], *piece[1]]
-        held[index] = held[index] or [_Queue(signal.shape[1]) for signal in signals]
-        for queue, signal in zip(held[index], signals, strict=True):
-            queue.push(signal)
-        given[index] += len(piece[0])
-        if all(held) and (count := min(len(own[0]) for own in held)):
-            ready = [[queue.pop(count) for queue in own] for own in held]
+        queue.push(np.stack([piece[0], *piece[1]]).swapaxes(0, 1))
+        if count := min(map(len, queues)):
+            ready = [np.ascontiguousarray(own.pop(count).swapaxes(0, 1)) for own in queues]
             yield ready[0][0], [stem for own in ready for stem in own[1:]]
 
 
@@ -189,20 +168,15 @@ class _Lane:
         self._decoder, self._chunking = decoder, chunking
         self._passes = PASSES[options.quality] if stems else 1
         self._channels = channel_map(model, rate, layout, stems)
-        self._unanswered = _Queue(len(layout))
-        self._unwritten = _Queue(len(layout))
+        self._unanswered, self._unwritten = SampleQueue(), SampleQueue()
 
-    def stems(self, blocks: Iterable[Floats]) -> Iterator[tuple[Floats, list[Floats]]]:
+    def stems(self, blocks: Iterable[Floats]) -> Iterator[_Stems]:
         count = self._channels.channels_out
         restore = resampler(self._model.audio_format.rate, self._rate, count, bool(self._chunking))
         spare = np.zeros((0, count), np.float32)
-        heard = map(self._announced, self._for_model(blocks))
+        heard, model = self._for_model(blocks), self._model
         for piece in stream_model(
-            self._model,
-            heard,
-            all_stems=self._all_stems,
-            passes=self._passes,
-            chunking=self._chunking,
+            model, heard, None, self._all_stems, self._passes, self._chunking
         ):
             if not (np.isfinite(piece.target).all() and np.isfinite(piece.activations).all()):
                 raise MajlError("the model's output is not finite.")
@@ -216,11 +190,11 @@ class _Lane:
         rest = np.concatenate([spare, restore(spare[:0], True)])[:missing]
         yield self._upmix(np.pad(rest, ((0, missing - len(rest)), (0, 0))), is_last=True)
 
-    def _announced(self, block: Floats) -> Floats:
-        self._decoder.add_mixture(block)
-        return block
-
     def _for_model(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
+        def announced(block: Floats) -> Floats:
+            self._decoder.add_mixture(heard := channels.expand(block))
+            return heard
+
         channels, count = self._channels, 0
         convert = resampler(
             self._rate, self._model.audio_format.rate, channels.channels_in, bool(self._chunking)
@@ -230,38 +204,16 @@ class _Lane:
             self._unwritten.push(block)
             converted = convert(channels.reduce(block), False)
             count += len(converted)
-            yield channels.expand(converted)
+            yield announced(converted)
         silence = np.zeros((1, channels.channels_in), np.float32)
         rest = convert(silence[:0], True)
         # Input shorter than one of the model's samples still gets a frame.
-        yield channels.expand(rest if count + len(rest) else silence)
+        yield announced(rest if count + len(rest) else silence)
 
-    def _upmix(self, sources: Floats, is_last: bool) -> tuple[Floats, list[Floats]]:
+    def _upmix(self, sources: Floats, is_last: bool) -> _Stems:
         mixture = self._unanswered.pop(len(sources))
         stems = self._channels.restore(mixture, sources, is_last)
         return self._unwritten.pop(len(stems[0] if stems else sources)), stems
-
-
-class _Queue:
-    """Samples (samples, channels), first in, first out."""
-
-    def __init__(self, channels: int) -> None:
-        self._blocks: deque[Floats] = deque([np.zeros((0, channels), np.float32)])
-
-    def __len__(self) -> int:
-        return sum(map(len, self._blocks))
-
-    def push(self, block: Floats) -> None:
-        self._blocks.append(block)
-
-    def pop(self, count: int) -> Floats:
-        taken = [self._blocks.popleft()]
-        while self._blocks and sum(map(len, taken)) < count:
-            taken.append(self._blocks.popleft())
-        filled = [block for block in taken if len(block)]
-        joined = filled[0] if len(filled) == 1 else np.concatenate(taken)
-        self._blocks.appendleft(joined[count:])
-        return joined[:count]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
-from majl_plugins.inference.chunking import ChunkCutter, Chunking, extended
+from majl_plugins.inference.chunking import Chunking, extended
 from majl_plugins.inference.chunks import resampler
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Transcription
@@ -57,7 +57,7 @@ def _stretched(signal: Iterable[Floats], rate: int, factor: float) -> Iterator[t
     chunking = Chunking(_SEGMENT_SECONDS, _SHARED_SECONDS / min(factor, 1))
     length, stride = chunking.sizes(rate)
     shared = np.zeros((0, 0), np.float32)
-    for cut in ChunkCutter(chunking, length, stride).all(signal):
+    for cut in chunking.cuts(signal, length, stride):
         segment = np.array(cut.samples, np.float32, order="C")
         if factor != 1:
             stretcher = Signalsmith.Stretch(seed=0)

@@ -16,12 +16,12 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.machine import WORKER_VARIABLE, usable_cores
 
 logger = logging.getLogger(__name__)
@@ -35,8 +35,8 @@ _WATCH_SECONDS = 0.1
 _CONNECT_SECONDS, _COUNT_SECONDS = 30, 10
 
 
-class WorkerDied(Exception):
-    """The worker ended while it had this task."""
+class KilledWorker(Exception):
+    """The worker ended while it had this task. Dask's error for that has the same name."""
 
 
 def as_finished(
@@ -49,51 +49,36 @@ def as_finished(
 
     A dead worker's items are done again at the end, each alone, which shows the one that killed it.
     """
-    suspects = []
-    for item, result in _attempts(executor, work, iter(items), check):
-        if result is None:
-            suspects.append(item)
-        else:
-            yield item, result
-    for item in suspects:
-        yield from _attempts(executor, work, iter([item]), check)
+    suspects, pending = [], dict[Future[_Result], _Item]()
 
-
-def _attempts(
-    executor: Executor,
-    work: Callable[[_Item], _Result],
-    items: Iterator[_Item],
-    check: Callable[[], None],
-) -> Iterator[tuple[_Item, _Result | None]]:
-    pending: dict[Future[_Result], _Item] = {}
-    try:
+    def attempts(waiting: Iterator[_Item]) -> Iterator[tuple[_Item, _Result | None]]:
         while True:
             check()
-            for item in islice(items, _MOST_SUBMITTED - len(pending)):
+            for item in islice(waiting, _MOST_SUBMITTED - len(pending)):
                 pending[executor.submit(work, item)] = item
             if not pending:
                 return
             # `wait` overlooks a future that someone else has cancelled.
             wait(pending, _WATCH_SECONDS, FIRST_COMPLETED)
             for future in [future for future in pending if future.done()]:
-                yield pending.pop(future), _result(future)
+                require(not future.cancelled(), "The tasks were dropped. Run again to go on.")
+                # By name, so that Dask is imported only by those who use it.
+                has_died = type(future.exception()).__name__ == KilledWorker.__name__
+                yield pending.pop(future), None if has_died else future.result()
+
+    try:
+        for item, result in attempts(iter(items)):
+            if result is None:
+                suspects.append(item)
+            else:
+                yield item, result
+        for item in suspects:
+            yield from attempts(iter([item]))
     except BrokenExecutor as error:
-        raise MajlError(
-            "A worker died, and this executor starts no other. Run again to go on."
-        ) from error
+        raise MajlError("A worker died, and no other starts. Run again to go on.") from error
     finally:
         for future in pending:
             future.cancel()
-
-
-def _result(future: "Future[_Result]") -> _Result | None:
-    if future.cancelled():
-        raise MajlError("The executor has dropped its tasks. Run again to go on.")
-    error = future.exception()
-    # By name, so that Dask is imported only by those who use it.
-    if isinstance(error, WorkerDied) or type(error).__name__ == "KilledWorker":
-        return None
-    return future.result()
 
 
 class Processes(ThreadPoolExecutor):
@@ -102,32 +87,30 @@ class Processes(ThreadPoolExecutor):
     def __init__(self, count: int) -> None:
         super().__init__(count)
         self._threads_each = max(usable_cores() // count, 1)
-        self._pools = [self._start(number) for number in range(count)]
-        self._idle: SimpleQueue[int] = SimpleQueue()
+        self._idle = SimpleQueue[tuple[int, ProcessPoolExecutor]]()
         for number in range(count):
-            self._idle.put(number)
+            self._idle.put((number, self._start(number)))
 
     def submit(self, work: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
         """Run `work` in the next idle process."""
 
         def hand_over() -> _Result:
-            number = self._idle.get()
+            number, pool = self._idle.get()
             try:
-                return self._pools[number].submit(work, *args, **kwargs).result()
+                return pool.submit(work, *args, **kwargs).result()
             except BrokenExecutor as error:
-                self._pools[number].shutdown()
-                self._pools[number] = self._start(number)
-                raise WorkerDied from error
+                pool = self._start(number)
+                raise KilledWorker from error
             finally:
-                self._idle.put(number)
+                self._idle.put((number, pool))
 
         return super().submit(hand_over)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """End the processes once their tasks have ended."""
         super().shutdown(cancel_futures=cancel_futures)
-        for pool in self._pools:
-            pool.shutdown(wait)
+        while not self._idle.empty():
+            self._idle.get()[1].shutdown(wait)
 
     def _start(self, number: int) -> ProcessPoolExecutor:
         # A forked process could use neither CUDA nor its parent's threads.
@@ -143,15 +126,12 @@ class Processes(ThreadPoolExecutor):
 @contextmanager
 def _deaf_to_the_terminal() -> Iterator[None]:
     """Processes that start here leave Ctrl-C and a closed terminal to their parent."""
-    if sys.platform == "win32":
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            held = signal.SIGINT, signal.SIGHUP, signal.SIGQUIT
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, held)
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
         yield
-        return
-    held = signal.SIGINT, signal.SIGHUP, signal.SIGQUIT
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, held)
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _become_worker(number: int, threads: int) -> None:

@@ -68,7 +68,7 @@ def test_a_tree_and_its_index(run, music, tmp_path):
 def test_an_index_that_a_kill_cut_off_is_mended_and_no_audio_is_read(
     run, music, tmp_path, monkeypatch
 ):
-    time.sleep(0.03)
+    monkeypatch.setattr("majl_plugins.storage.fingerprint._CLOCK_TICK_NS", -1)
     run(music, tree=True)
     whole = (index := tmp_path / "out/index.csv").read_bytes()
     monkeypatch.setattr(song_folder, "fingerprint", None)

@@ -16,7 +16,8 @@ from media import beeps, write_media
 
 from majl_plugins import Options, separate_files
 from majl_plugins.cli.main import main
-from majl_plugins.inference.inputs import find_songs, song_folders
+from majl_plugins.inference.folder_names import song_folders
+from majl_plugins.inference.inputs import find_songs
 from majl_plugins.inference.song_folder import read_outputs
 from majl_plugins.storage.atomic import scratch_folder
 from majl_plugins.storage.record import Record
