@@ -3,6 +3,7 @@
 from itertools import cycle
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from majl_plugins.audio.channels import STEREO, Layout, mixing_matrix
 from majl_plugins.audio.reader import downmix
@@ -32,22 +33,38 @@ _AUDIBLE_HZ, _BASS_REGISTER_HZ = 20000, 2000
 _PAN_SAMPLES, _PAN_DOUBT = 16384, 0.02
 
 
-def root_hann(hop: int) -> Floats:
-    """A window of two hops whose squares add up to 1."""
-    return np.sin(np.arange(2 * hop) * (np.pi / 2 / hop)).astype(np.float32)
+class _Frames:
+    """Spectra of half-overlapping windows, of signals that arrive in blocks, and the way back."""
 
+    def __init__(self, seconds: float, rate: int) -> None:
+        hop = self._hop = self._to_drop = 1 << max(round(np.log2(seconds * rate / 2)), 4)
+        self.hz, self.step_seconds = np.fft.rfftfreq(2 * hop, 1 / rate), hop / rate
+        # The squares of these windows add up to 1.
+        self._window = np.sin(np.arange(2 * hop) * (np.pi / 2 / hop)).astype(np.float32)
+        self._waiting, self._overlap, self._owed = list[Floats](), _zeros(0), 0
 
-def spectra_of(signals: Floats, window: Floats, count: int) -> np.ndarray:
-    """(channels, samples) to the first `count` spectra (channels, frames, bins)."""
-    frames = np.lib.stride_tricks.sliding_window_view(signals, len(window), 1)
-    return windowed_fft(frames[:, :: len(window) // 2][:, :count], window)
+    def spectra(self, blocks: list[Floats], is_last: bool) -> list[np.ndarray]:
+        """(channels, frames, bins) of each (samples, channels), or nothing yet. Some may lag."""
+        hop, self._owed = self._hop, self._owed + len(blocks[0])
+        waiting = self._waiting or [_zeros(block.shape[1], hop) for block in blocks]
+        signals = [
+            np.concatenate([old, new.T, _zeros(len(old), 2 * hop * is_last)], 1)
+            for old, new in zip(waiting, blocks, strict=True)
+        ]
+        count = min(signal.shape[1] for signal in signals) // hop - 1
+        self._waiting = [signal[:, count * hop :] for signal in signals]
+        frames = (sliding_window_view(own, 2 * hop, 1)[:, ::hop] for own in signals if count)
+        return [windowed_fft(own[:, :count], self._window) for own in frames]
 
-
-def joined(spectra: np.ndarray, window: Floats, overlap: Floats) -> tuple[Floats, Floats]:
-    """Back to (..., samples), after the `overlap` (..., hop) of the last call, and the next one."""
-    rising, falling = np.split(np.fft.irfft(spectra) * window, 2, -1)
-    frames = rising + np.concatenate([overlap[..., None, :], falling[..., :-1, :]], -2)
-    return frames.reshape(*overlap.shape[:-1], -1), falling[..., -1, :]
+    def samples(self, spectra: np.ndarray) -> Floats:
+        """From (..., channels, frames, bins) to the (..., samples, channels) that are ready."""
+        rising, falling = np.split(np.fft.irfft(spectra) * self._window, 2, -1)
+        before = np.zeros_like(falling[..., :1, :]) if self._to_drop else self._overlap
+        frames = rising + np.concatenate([before, falling[..., :-1, :]], -2)
+        ready = frames.reshape(*frames.shape[:-2], -1)[..., self._to_drop :][..., : self._owed]
+        self._overlap, self._to_drop = falling[..., -1:, :], 0
+        self._owed -= ready.shape[-1]
+        return np.ascontiguousarray(ready.swapaxes(-1, -2))
 
 
 class Upmixer:
@@ -58,38 +75,23 @@ class Upmixer:
     """
 
     def __init__(self, rate: int, channels: int, band_hz: float) -> None:
-        self._hop = 1 << max(round(np.log2(_UPMIX_SECONDS * rate / 2)), 4)
-        self._window = root_hann(self._hop)
+        self._frames = _Frames(_UPMIX_SECONDS, rate)
         self._passes_through = channels == 1 and rate / 2 <= band_hz
-        position = (np.fft.rfftfreq(2 * self._hop, 1 / rate) / band_hz).astype(np.float32)
+        position = (self._frames.hz / band_hz).astype(np.float32)
         low, high = _CROSSOVER if rate / 2 > band_hz else (2.0, 3.0)
         self._edge = int((position < high).sum())
         self._extended_share = ((position[: self._edge] - low) / (high - low)).clip(0, 1)
         top = (position[: self._edge] >= _TOP_BAND_START) & (self._extended_share == 0)
         # The rest of the band decides when the top is empty.
         self._top_weight = top + np.float32(1e-4) * (self._extended_share == 0)
-        self._waiting = np.zeros((channels + 1, self._hop), np.float32)
-        self._overlap: Floats = np.zeros((channels, self._hop), np.float32)
-        self._to_drop, self._owed = self._hop, 0
 
     def process(self, mixture: Floats, voice: Floats, is_last: bool) -> Floats:
         """Take (samples, channels) and (samples,); return as much of the voice as is ready."""
         if self._passes_through:
             return voice[:, None]
-        self._owed += len(voice)
-        padding = np.zeros((len(self._waiting), 2 * self._hop * is_last), np.float32)
-        fresh = np.concatenate([mixture.T, voice[None]])
-        signals = np.concatenate([self._waiting, fresh, padding], 1)
-        count = signals.shape[1] // self._hop - 1
-        self._waiting = signals[:, count * self._hop :]
-        if count == 0:
+        if not (spectra := self._frames.spectra([mixture, voice[:, None]], is_last)):
             return mixture[:0]
-        spectra = spectra_of(signals, self._window, count)
-        upmixed = self._upmix(spectra[:-1], spectra[-1])
-        wide, self._overlap = joined(upmixed, self._window, self._overlap)
-        ready = wide[:, self._to_drop :][:, : self._owed]
-        self._to_drop, self._owed = 0, self._owed - ready.shape[1]
-        return np.ascontiguousarray(ready.T)
+        return self._frames.samples(self._upmix(spectra[0], spectra[1][0]))
 
     def _upmix(self, channels: np.ndarray, voice: np.ndarray) -> np.ndarray:
         """Spectra (channels, frames, bins) and (frames, bins) to (channels, frames, bins)."""
@@ -159,41 +161,19 @@ class Spreader:
     """
 
     def __init__(self, rate: int, gains: Floats, stems: int) -> None:
-        self._gains, self._stems = gains, stems
-        self._hop = 1 << max(round(np.log2(_SURROUND_SECONDS * rate / 2)), 4)
-        self._window = root_hann(self._hop)
-        self._decay = float(np.exp(-self._hop / rate / _MEMORY_SECONDS))
-        hz = np.fft.rfftfreq(2 * self._hop, 1 / rate)
+        self._gains, self._frames = gains, _Frames(_SURROUND_SECONDS, rate)
+        self._decay = float(np.exp(-self._frames.step_seconds / _MEMORY_SECONDS))
+        hz = self._frames.hz
         self._bands = np.stack([hz <= _BASS_HZ, hz > _BASS_HZ], 1).astype(np.float32)
-        channels = len(gains)
-        self._mixture = _zeros(channels, self._hop)
-        self._stereo = _zeros(2 * stems, self._hop)
-        self._evidence = _zeros(_STEPS + 1, stems + 1, channels + 1, 2)
-        self._overlap = _zeros(stems, channels, self._hop)
-        self._to_drop, self._owed = self._hop, 0
+        self._evidence = _zeros(_STEPS + 1, stems + 1, len(gains) + 1, 2)
 
     def process(self, mixture: Floats, stems: list[Floats], is_last: bool) -> list[Floats]:
         """Take the song and its stereo stems, which may lag; return as much of each as is ready."""
-        self._owed += len(mixture)
-        self._mixture = self._extended(self._mixture, mixture, is_last)
-        self._stereo = self._extended(self._stereo, np.concatenate(stems, 1), is_last)
-        count = self._stereo.shape[1] // self._hop - 1
-        if count == 0:
-            return [mixture[:0]] * self._stems
-        song, stereo = (
-            spectra_of(signal, self._window, count) for signal in (self._mixture, self._stereo)
-        )
-        self._mixture = self._mixture[:, count * self._hop :]
-        self._stereo = self._stereo[:, count * self._hop :]
+        if not (spectra := self._frames.spectra([mixture, np.concatenate(stems, 1)], is_last)):
+            return [mixture[:0]] * len(stems)
+        song, stereo = spectra
         masks = self._masks(song, stereo.reshape(-1, 2, *stereo.shape[1:]))
-        spread, self._overlap = joined(masks * song, self._window, self._overlap)
-        ready = spread[..., self._to_drop :][..., : self._owed]
-        self._to_drop, self._owed = 0, self._owed - ready.shape[2]
-        return list(np.ascontiguousarray(ready.swapaxes(1, 2)))
-
-    def _extended(self, waiting: Floats, fresh: Floats, is_last: bool) -> Floats:
-        padding = _zeros(len(waiting), 2 * self._hop * is_last)
-        return np.concatenate([waiting, fresh.T, padding], 1)
+        return list(self._frames.samples(masks * song))
 
     def _masks(self, song: np.ndarray, stereo: np.ndarray) -> Floats:
         """(channels, frames, bins) and (stems, 2, frames, bins) to (stems, channels, ...)."""

@@ -14,9 +14,9 @@ from majl_plugins.core.model_info import MelodyInfo, ModelInfo
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.inference.chunks import resampler
-from majl_plugins.inference.exported import ModelSource, open_model
+from majl_plugins.inference.exported import ModelSource
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.stream import SongStream, checked_audio, checked_rate, model_for
+from majl_plugins.inference.stream import SongStream, checked_audio, checked_rate, ready_model
 from majl_plugins.inference.task import Decoder
 
 _LEAST_DELAY, _MOST_DELAY = 0.3, 30
@@ -97,7 +97,7 @@ def separate_stream(
     if not _LEAST_DELAY <= delay <= _MOST_DELAY:
         raise MajlError(f"The delay must be from {_LEAST_DELAY} to {_MOST_DELAY} s, not {delay}.")
     options, rate = Options(stems=stems), checked_rate(rate)
-    model = model_for(open_model(model, options.stems), options)
+    model = ready_model(model, options)
     members = [member for member in model.members or (model,) if isinstance(member, MelodyInfo)]
     if not members or any(member.runs_in_turn or member.oracle for member in members):
         raise MajlError(

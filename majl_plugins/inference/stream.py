@@ -60,9 +60,7 @@ def stems_wanted(model: ModelInfo, options: Options) -> tuple[str, ...]:
 
 def model_for(model: ModelInfo, options: Options) -> ModelInfo:
     """The model that gives the stems that the options name, and only those."""
-    if not options.stems:
-        return model
-    return task_of(model).for_stems(options.stems)
+    return task_of(model).for_stems(options.stems) if options.stems else model
 
 
 def ready_model(source: ModelSource, options: Options) -> ModelInfo:

@@ -21,6 +21,8 @@ _SHARED_SECONDS, _JOIN_SECONDS = 0.8, 0.2
 _FRAME_SECONDS = 0.09
 # Without this much silence after it, a song's end would fade.
 _TAIL_SECONDS = 0.15
+# Up to here the library's quicker preset keeps levels and pitches as well. Beyond, tones fade.
+_MOST_QUICK_FACTOR = 1.5
 _BLOCK_FRAMES = 1 << 16
 
 
@@ -61,7 +63,7 @@ def _stretched(signal: Iterable[Floats], rate: int, factor: float) -> Iterator[t
         segment = np.array(cut.samples, np.float32, order="C")
         if factor != 1:
             stretcher = Signalsmith.Stretch(seed=0)
-            stretcher.preset(len(segment), rate)
+            stretcher.preset(len(segment), rate, cheaper=factor <= _MOST_QUICK_FACTOR)
             stretcher.setTimeFactor(1 / factor)
             segment = np.array(stretcher.process(segment))
             if count := min(shared.shape[1], segment.shape[1]):

@@ -57,6 +57,11 @@ def test_existing_outputs_are_kept_unless_overwritten(song, tmp_path, capsys):
     assert curve.stat().st_ino != inode and listing(curve.parent) == OUTPUTS
 
 
+def test_one_song_is_no_corpus(song, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "majl_plugins.inference.corpus", None)
+    assert majl(song, "-o", tmp_path / "out") == 0 and listing(tmp_path / "out/song") == OUTPUTS
+
+
 def test_an_input_is_never_replaced_by_its_own_output(tmp_path, capsys):
     song = write_audio(tmp_path / "vocals" / "vocals.wav", tone(220, 0.2))
     assert majl(song, "-o", tmp_path, "--overwrite") == 1

@@ -280,6 +280,16 @@ def test_processes_that_die(dangerous, tmp_path):
     check_survivors(tmp_path / "out")
 
 
+def test_a_worker_s_warning_and_an_open_file_reach_across(tmp_path, caplog):
+    hot = write_audio(tmp_path / "hot.wav", 3 * np.sin(np.arange(999)), subtype="FLOAT")
+    with Processes(1) as executor, hot.open("rb") as file:
+        run = partial(separate_files, file, tmp_path / "out", executor=executor)
+        assert run(Trivial, Options(format="flac"))[0].error is None
+        with pytest.raises(MajlError, match="die as they load"):
+            run(partial(os._exit, 1))
+    assert caplog.text.count("hot.wav: its peaks are too high") == 1
+
+
 def test_a_dask_scheduler_without_workers_is_told_of(tmp_path, caplog):
     from distributed import LocalCluster
 

@@ -145,7 +145,7 @@ def test_a_report_without_stems_plays_the_changed_song(song, tmp_path):
     assert loudest_hz(heard, rate) == pytest.approx(440, abs=6)
 
 
-@pytest.mark.parametrize(("semitones", "speed"), [(-2, 1), (5, 0.7), (-12, 2), (12, 2)])
+@pytest.mark.parametrize(("semitones", "speed"), [(-2, 1), (7, 1), (5, 0.7), (-12, 2), (12, 2)])
 def test_segments_join_without_a_dip_or_a_shift(monkeypatch, semitones, speed):
     monkeypatch.setattr(transposing, "_SEGMENT_SECONDS", 4)
     times, noise = np.arange(12 * RATE) / RATE, np.random.default_rng(0).normal(size=12 * RATE)
