@@ -125,10 +125,13 @@ def _one_song(arguments: argparse.Namespace, options: "Options") -> list["Outcom
 
     (song,) = find_songs(arguments.inputs)
     (folder,) = song_folders([song], user_path(arguments.output))
-    model = checked_model(chosen_model(arguments), options)
+    model = checked_model(partial(chosen_model, arguments), options)
     clear_leftovers(folder.parent)
-    with progress_bar(not arguments.quiet) as progress:
-        outcome = separate_song(song.path, folder, model, options, progress=progress)
+    try:
+        with progress_bar(not arguments.quiet) as progress:
+            outcome = separate_song(song.path, folder, model, options, progress=progress)
+    except OSError as error:
+        raise MajlError(f"{song.name}: {error}") from error
     _announce(arguments, outcome)
     return [outcome]
 

@@ -61,7 +61,7 @@ def _folders_in(home: Path, songs: list[SongInput], reserved: list[str]) -> dict
 def _records_of_namesakes(home: Path, stems: Counter[str]) -> dict[str, dict[str, Any]]:
     """What each folder says of its song, wherever the names alone leave a doubt."""
     relatives, records = defaultdict[str, set[str]](set), {}
-    for name in os.listdir(home) if os.path.isdir(home) else ():
+    for name in os.listdir(home) if os.path.isdir(home) and os.access(home, os.R_OK) else ():
         for end in _END_OF_STEM.finditer(name):
             relatives[_key(name[: end.start()])].add(name)
     for stem, names in relatives.items():

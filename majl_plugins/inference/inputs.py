@@ -163,7 +163,7 @@ def _search(top: Path) -> list[Path]:
 def _outputs_in(folder: Path) -> set[str]:
     """A user's recording that has taken an output's name would hardly have its size too."""
     names = {RECORD_NAME}
-    with suppress(MajlError):
+    with suppress(MajlError, OSError):
         for name, written in Record.read(folder).files.items():
             if (path := folder / name).is_file() and written.size in (0, path.stat().st_size):
                 names.add(name)

@@ -21,10 +21,13 @@ def advance(step: str, share: float) -> None:
 @contextmanager
 def progress_bar(is_shown: bool) -> Iterator[OnProgress]:
     """A bar, which only a terminal gets."""
+    if not is_shown:
+        yield lambda share: None
+        return
     from tqdm import tqdm
 
     layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1, leave=False, bar_format=layout, disable=None if is_shown else True) as bar:
+    with tqdm(total=1, leave=False, bar_format=layout, disable=None) as bar:
         yield lambda share: bar.update(max(share - bar.n, 0))
 
 

@@ -41,7 +41,7 @@ def write_stems(
     }
     writer = partial(audio_writer, rate=rate, channels=reader.channels, layout=reader.layout)
     with ExitStack() as stack:
-        writers = [path and stack.enter_context(writer(path, **encoding)) for path in paths]
+        writers = [stack.enter_context(writer(p, **encoding)) if p else None for p in paths]
         # Encoding can take as long as the network, so each block is written while the next is made.
         pool, begun = stack.enter_context(ThreadPoolExecutor()), list[Future[None]]()
         for rest, *stems in filter(None, _at_rate(reader, stream, rate, len(paths))):
