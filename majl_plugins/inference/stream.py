@@ -65,7 +65,9 @@ def model_for(model: ModelInfo, options: Options) -> ModelInfo:
 
 def ready_model(source: ModelSource, options: Options) -> ModelInfo:
     """Open the model and choose its stems. Options that it cannot serve are refused."""
-    model = model_for(open_model(source, options.stems), options)
+    model = open_model(source, options.stems)
+    if names := options.stems or model.usual_stems:
+        model = task_of(model).for_stems(names)
     task_of(model).check_options(options)
     return model
 

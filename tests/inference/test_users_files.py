@@ -20,6 +20,7 @@ from majl_plugins import MajlError, Options, load_exported, separate_files
 from majl_plugins.audio.tags import read_tags
 from majl_plugins.cli import songs as command
 from majl_plugins.cli.main import main
+from majl_plugins.inference.exported import exported_path
 from majl_plugins.storage.onnx_file import refuse_to_replace
 from majl_plugins.storage.record import Record
 
@@ -227,6 +228,6 @@ def test_a_name_stays_on_its_line(tmp_path, monkeypatch, capsys):
 
 
 def test_an_export_replaces_only_an_export(tmp_path):
-    refuse_to_replace(load_exported().file)
+    refuse_to_replace(exported_path(None))
     with pytest.raises(MajlError, match="did not write this"):
         refuse_to_replace(write_text(tmp_path / "mine.onnx", "another program's"))
