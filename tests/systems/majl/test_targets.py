@@ -38,9 +38,14 @@ SONG = sum(STEMS.values()).astype(np.float32)
 
 
 def make_songs(folder, labelled=("bass", "vocals")):
-    for song in ("train/a", "train/b", "valid/c", "test/d"):
+    for number, song in enumerate(("train/a", "train/b", "valid/c", "test/d")):
         for name, audio in STEMS.items():
             write_audio(folder / song / f"{name}.wav", audio)
+        # Songs that sound alike count as one, and would not be scored.
+        keys = np.concatenate(
+            [tone(500 + 170 * number * step, 0.4, gains=[1]) for step in (1, 3, 2)]
+        )
+        write_audio(folder / song / "Keys.wav", keys)
         for name in labelled:
             write_text(
                 folder / song / f"{name}.csv",
