@@ -10,7 +10,7 @@ from majl_plugins.core.model_info import OTHER
 from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, is_voice
 from majl_plugins.nn.contracts import Separator
 
-_NO_INSTRUMENTS = (VOCALS, OTHER, ACCOMPANIMENT, "instrumental", "instrument")
+_RESTS = (OTHER, ACCOMPANIMENT, "instrumental", "instrument")
 
 
 def source_for(separator: Separator, target: str) -> str:
@@ -37,8 +37,9 @@ class AllStems(Separator):
     def __init__(self, whole: Separator, target: str, untrained: Collection[str] = ()) -> None:
         super().__init__()
         self.whole, own = whole, source_for(whole, target)
-        left_out = (own, target, *untrained, *_NO_INSTRUMENTS)
-        self.instruments = [name for name in whole.sources if name not in left_out]
+        left_out = (own, target, *untrained, *_RESTS, *([VOCALS] if is_voice(target) else []))
+        others = () if target == OTHER else whole.sources
+        self.instruments = [name for name in others if name not in left_out]
         self.sources = (target, *self.instruments, OTHER)
         self._outputs = dict(zip(self.sources, [own, *self.instruments], strict=False))
         self.sample_rate, self.channels = whole.sample_rate, whole.channels

@@ -129,6 +129,18 @@ def test_a_chosen_output_is_written_under_its_own_name(tmp_path):
     assert gains_of(separate(SONG, RATE, model).stems) == {"drums": 0.1, "accompaniment": 0.9}
 
 
+def test_other_never_holds_the_vocals():
+    model = build_model(replace(SPEC, separator_args={"target": "bass"}, target="bass")).eval()
+    found = separate(SONG, RATE, model, Options(stems="bass,drums,other")).stems
+    assert gains_of(found) == {"bass": 0.2, "drums": 0.1, "other": 0.4, "accompaniment": 0.3}
+
+
+@pytest.mark.parametrize("targets", ["vocals,drums,bass,other", "other,bass,vocals,drums"])
+def test_a_trunk_of_the_four_usual_stems_gives_those_four(targets):
+    found = separate(SONG, RATE, started(targets)).stems
+    assert gains_of(found) == {"vocals": 0.3, "drums": 0.1, "bass": 0.2, "other": 0.4}
+
+
 def test_a_separator_that_runs_in_turn_runs_once_for_estimators_with_unlike_frames():
     model = build_model(replace(SPEC, hop=160)).eval()
     model.separator.own_chunking = Chunking(2, 0.2)

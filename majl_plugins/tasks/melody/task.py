@@ -119,10 +119,11 @@ class _SongDecoder(FittingDecoder):
         inner = _Parts(decoders, own) if len(members) > 1 else own
         is_sung = is_voice(first.target) and bool(first.stems)
         super().__init__(inner, rate, options, melody=True, separates_voice=is_sung)
-        self._each = [self if m is first else decoders.get(m.target) or Decoder() for m in members]
+        self._each = [decoders.get(member.target) or Decoder() for member in members]
+        self._first = members.index(first)
 
     def of_member(self, index: int) -> Decoder:
-        return self._each[index]
+        return self if index == self._first else self._each[index]
 
 
 class MelodyTask(Task):
