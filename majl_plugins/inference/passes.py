@@ -52,24 +52,27 @@ def _played_at(speed: float, signals: Floats) -> Floats:
 
 
 def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
-    """Where some sound cancels in the mid, the network also hears the side as a mono song."""
+    """Where some sound cancels in the mid, the network also hears the side as a mono song.
+
+    Unrelated channels are heard one by one instead.
+    """
     mid, side = (audio[0] + audio[1]) / 2, (audio[0] - audio[1]) / 2
-    # This is the sum of the two channels' products.
-    in_common = _energy(mid) - _energy(side)
-    if in_common**2 < _UNRELATED**2 * _energy(audio[0]) * _energy(audio[1]):
+    in_mid, in_side = _energy(mid), _energy(side)
+    # Their difference is the sum of the two channels' products.
+    if (in_mid - in_side) ** 2 < _UNRELATED**2 * _energy(audio[0]) * _energy(audio[1]):
         return _each_alone(network, audio)
-    if in_common < 0:
+    if in_side > in_mid:
         # One channel of the whole song is upside down.
         upright, logits = _with_side(network, audio * _TURNED)
         return upright * _TURNED, logits
     target, logits = network(audio)
-    if not _cancels(mid, side):
+    if in_side <= _LEAST_VOICE * (in_mid + in_side) or not _cancels(mid, side):
         return target, logits
     level = rms(side, np.float32)
     found, side_logits = network(np.stack([side / level] * 2))
     turned = found * (level * _TURNED)
-    in_side, in_both = (_energy(x.reshape(-1, *x.shape[-2:]).sum(0)) for x in (turned, target))
-    if in_side > 1.5 * in_both + _LEAST_VOICE * _energy(audio):
+    of_side, of_both = (_energy(x.reshape(-1, *x.shape[-2:]).sum(0)) for x in (turned, target))
+    if of_side > 1.5 * of_both + _LEAST_VOICE * _energy(audio):
         return turned, side_logits
     return target, logits
 
@@ -87,9 +90,6 @@ def _each_alone(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
 
 def _cancels(mid: Floats, side: Floats) -> bool:
     """Whether enough energy lies in bins whose side outweighs their mid for a quarter second."""
-    in_side = _energy(side)
-    if in_side <= _LEAST_VOICE * (_energy(mid) + in_side):
-        return False
     mid, side = _probe(mid), _probe(side)
     return bool(side[side > _SIDE_OVER_MID * mid].sum() > _LEAST_VOICE * (mid + side).sum())
 
