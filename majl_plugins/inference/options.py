@@ -173,7 +173,9 @@ class Options:
         if self.score and not find_spec("music21"):
             raise MajlError("--score needs music21, from the extra `score`: pip install music21")
         if self.has_lyrics and not all(map(find_spec, _LYRICS_PACKAGES)):
-            raise MajlError("--lyrics needs the extra `lyrics`: pip install 'majl[lyrics]'")
+            raise MajlError(
+                "--lyrics needs the extra `lyrics`: run pip install '.[lyrics]' in MAJL's folder."
+            )
 
     def without_lyrics(self) -> "Options":
         """For a song whose words cannot be had."""

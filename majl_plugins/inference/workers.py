@@ -152,7 +152,9 @@ def cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise MajlError("--scheduler needs Dask: pip install 'majl[cluster]'") from error
+        raise MajlError(
+            "--scheduler needs Dask: run pip install '.[cluster]' in MAJL's folder."
+        ) from error
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
