@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import speechbrain
 import torch
+from speechbrain.utils.data_utils import recursive_to
 from speechbrain.utils.profiling import prepare_profiler
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -114,8 +115,6 @@ class JointBrain(speechbrain.Brain):
         self._good_buffers: list[Tensor] = []
         self._batches_of_step: list[Any] = []
         self._valid_clips: list[ClipScores] = []
-        self._valid: Sequence[Track] = ()
-        self._starts_trained = False
         self._average: WeightAverage | None = None
 
     def train_stage(
@@ -128,6 +127,7 @@ class JointBrain(speechbrain.Brain):
     ) -> None:
         """`fit` for the rest of the budget. Weights that start out trained are scored first."""
         self._valid, self._starts_trained = valid, starts_trained and bool(valid)
+        self._own_valid: Any = valid[distributed.rank() :: distributed.world_size()]
         self._voicing = VoicingFit(self.objective.model, self.settings, valid, train)
         with self._until_fitted, deferring_interrupt(self._interrupt):
             self.fit(self.progress.epochs(), batches, DataLoader(self._own_valid, batch_size=None))
@@ -183,7 +183,7 @@ class JointBrain(speechbrain.Brain):
             if should_step:
                 self.optimizers_step()
             self.on_fit_batch_end(batch, outputs, loss, should_step)
-        return torch.tensor(self.progress.last_loss)
+        return torch.tensor(self.progress.last_step.get("loss", np.nan))
 
     def _memory_advice(self) -> str:
         """Flags that save memory, from the one that changes the results least."""
@@ -215,8 +215,7 @@ class JointBrain(speechbrain.Brain):
 
     def compute_forward(self, batch: Any, stage: Any) -> tuple[Tensor, Statistics]:
         """Run the objective on a named tuple of tensors."""
-        is_pinned = self.device_type == "cuda"
-        moved = _moved(batch, self.device, is_pinned)
+        moved = recursive_to(batch, self.device, non_blocking=self.device_type == "cuda")
         outputs: tuple[Tensor, Statistics] = self.modules.objective(moved, self.progress.share_done)
         return outputs
 
@@ -343,7 +342,6 @@ class JointBrain(speechbrain.Brain):
         if stage != speechbrain.Stage.VALID:
             return
         counts, valid = self.progress.counts, self._take_scores()
-        self.monitor.log_means(self.progress)
         counts.epochs += 1
         counts.history.append(
             {
@@ -366,11 +364,6 @@ class JointBrain(speechbrain.Brain):
         """The validation scores of the model that the stage keeps."""
         best, counts = self._best_epoch(), self.progress.counts
         return counts.history[best - 1]["valid"] if best else read_json(self.folder / "start.json")
-
-    @property
-    def _own_valid(self) -> Any:
-        """This process's share of the validation tracks."""
-        return self._valid[distributed.rank() :: distributed.world_size()]
 
     def _score_start(self) -> None:
         """The starting weights are the model to beat."""
@@ -435,10 +428,3 @@ class JointBrain(speechbrain.Brain):
                 self._save_intra_epoch_ckpt()
             logger.info("Stopped at step %d, with nothing lost. The same command resumes.", steps)
             raise KeyboardInterrupt
-
-
-def _moved(batch: Any, device: Any, is_pinned: bool) -> Any:
-    """Named tuples of tensors, at any depth."""
-    if not isinstance(batch, tuple):
-        return batch.to(device, non_blocking=is_pinned)
-    return type(batch)(*(_moved(part, device, is_pinned) for part in batch))

@@ -39,7 +39,7 @@ from majl_plugins.training.corpus import Corpus, gather_corpus
 from majl_plugins.training.curriculum import Curriculum
 from majl_plugins.training.monitor import Monitor, warn_if_unlearned
 from majl_plugins.training.pictures import draw_curves, title
-from majl_plugins.training.progress import EpochLoader, describe_budget, stage_budget
+from majl_plugins.training.progress import EpochLoader, stage_budget
 from majl_plugins.training.run_folder import folder as run_folder
 from majl_plugins.training.run_folder import resuming
 from majl_plugins.training.run_folder.folder import MODEL, write_own
@@ -193,14 +193,14 @@ class Experiment:
         curriculum = self._curriculum_for(corpus)
         distributed.on_main(lambda: run_folder.refuse_users_files(self.folder, not record))
         check = partial(resuming.check_command, hparams, record, tracks, inputs, not self._in_study)
-        adjusted = distributed.on_main(check) if record else set()
+        has_grown = bool(record) and distributed.on_main(check)
         self._announce(curriculum)
         if not record:
             curriculum.check(objective.model)
             start.refuse_untrained(objective, self._settings, curriculum)
 
         def take_folder() -> None:
-            if resuming.has_grown(adjusted):
+            if has_grown:
                 last = list(curriculum.stages)[-1]
                 remove_written(self.folder, ["results.json", f"{last}/scores.json"])
             began = record or ({"began_in": 2} if self._is_earlier else {})
@@ -224,7 +224,6 @@ class Experiment:
     def _announce(self, curriculum: Curriculum) -> None:
         settings, model = self._settings, self._objective.model
         logger.info("Output folder: %s", self.folder)
-        logger.info("Budget: %s.", describe_budget(settings, self._options, len(curriculum.stages)))
         if settings.tensorboard:
             logger.info("To watch it: tensorboard --logdir %s", self.folder / "tensorboard")
         curriculum.announce()
@@ -261,14 +260,14 @@ class Experiment:
         """Train for what remains of the stage's budget, and return its counts of steps."""
         settings, options, curriculum = self._settings, self._options, self._curriculum
         objective, model = self._objective, self._objective.model
-        # A run that an earlier release began keeps them all, so that its epochs still compare.
-        valid = curriculum.valid if self._is_earlier else held_out(model, curriculum.valid)
         tracks = curriculum.tracks(stage)
         model.trained_on |= distributed.on_main(lambda: training_marks(tracks))
+        # A run that an earlier release began keeps them all, so that its epochs still compare.
+        valid = curriculum.valid if self._is_earlier else held_out(model, curriculum.valid)
         examples, lengths = curriculum.training_set(stage, model)
-        minutes = sum(lengths) / settings.sample_rate / 60
-        logger.info("%s: training on %d tracks, %.1f min.", title(stage), len(lengths), minutes)
         progress = stage_budget(settings, options, curriculum.stages[stage], lengths)
+        data = f"{len(lengths)} tracks, {sum(lengths) / settings.sample_rate / 60:.1f} min"
+        logger.info("%s: training on %s. Budget: %s.", title(stage), data, progress)
         objective.begin(_number(stage), examples)
         # The budget and the scores are handled here, so the Brain must not cut them short itself.
         unlimited = options | {"debug": False, "optimizer_step_limit": None}

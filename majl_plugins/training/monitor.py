@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -40,17 +39,11 @@ def warn_if_unlearned(stage: str, progress: Progress, kept: dict[str, float], ta
     low = {name: kept[name] for name in least if name in kept and kept[name] < least[name]}
     if not low and (kept or counts.steps >= _FEW_STEPS):
         return
-    if progress.has_stopped_early:
-        advice = "Raise early_stopping_patience"
-    elif progress.max_steps and counts.steps >= progress.max_steps:
-        advice = "Raise the budget"
-    else:
-        pace = counts.seconds / counts.steps
-        advice = f"A step took {pace:.2f} s; other programs slow it down. Raise max_minutes"
     logger.warning(
-        "Warning: %s ended after %d steps, before the model had learned (%s). %s and start the "
-        "same command again to go on.",
-        *(title(stage), counts.steps, format_scores(low, task.units), advice),
+        "Warning: %s ended after %d steps, before the model had learned (%s). Raise %s and start "
+        "the same command again to go on.",
+        *(title(stage), counts.steps, format_scores(low, task.units)),
+        "early_stopping_patience" if progress.has_stopped_early else "the budget",
     )
 
 
@@ -60,7 +53,6 @@ class Monitor:
     def __init__(self, settings: Settings, stage_folder: Path, units: Mapping[str, str]) -> None:
         self._settings, self._folder, self._units = settings, stage_folder, units
         self._board: Any = None
-        self._rates: list[float] = []
 
     @contextmanager
     def opened(self, first_step: int | None = None) -> Iterator[None]:
@@ -79,17 +71,8 @@ class Monitor:
 
     def log_step(self, progress: Progress, rate: float) -> None:
         """The end of an optimiser step, which was taken at this learning rate."""
-        self._rates.append(rate)
-        if progress.counts.steps % _STEPS_PER_POINT == 0:
-            self.log_means(progress)
-
-    def log_means(self, progress: Progress) -> None:
-        """The training statistics since the last point."""
-        rates, self._rates = self._rates, []
-        if rates:
-            self._add(
-                "train", progress.take_unlogged() | {"lr": fmean(rates)}, progress.counts.steps
-            )
+        if progress.counts.steps % _STEPS_PER_POINT == 1:
+            self._add("train", progress.last_step | {"lr": rate}, progress.counts.steps)
 
     def log_start(self, scores: dict[str, float]) -> None:
         """The validation scores of the weights that a fine-tune starts from."""

@@ -80,13 +80,18 @@ class Progress:
     """A budget of optimiser steps, seconds or both. Time that the run spends stopped is free."""
 
     def __init__(self, steps: int | None, seconds: float | None, steps_per_epoch: int) -> None:
-        self.has_stopped_early, self.last_loss = False, math.nan
         self.max_steps, self.max_seconds = steps, seconds
         self.steps_per_epoch = steps_per_epoch
         self.counts = Counts()
-        self._unlogged: dict[str, list[float]] = {}
+        self.has_stopped_early = False
+        self.last_step: dict[str, float] = {}
         self._pending: list[tuple[str, int, Tensor]] = []
         self.start_clock()
+
+    def __str__(self) -> str:
+        steps, seconds = self.max_steps, self.max_seconds
+        limits = steps and f"{steps} steps", seconds and f"{seconds / 60:g} minutes"
+        return " or ".join(str(limit) for limit in limits if limit)
 
     def start_clock(self) -> None:
         """Count time from now."""
@@ -136,24 +141,20 @@ class Progress:
     def read_step(self, scalars: Sequence[Tensor]) -> list[float]:
         """Fetch the step's statistics and these `scalars` together, so a GPU is awaited once."""
         pending, self._pending = self._pending, []
+        step: dict[str, list[float]] = {}
         numbers = _as_numbers([*(total for _, _, total in pending), *scalars])
         for (name, count, _), total in zip(pending, numbers, strict=False):
-            self.last_loss = total if name == "loss" else self.last_loss
             if math.isfinite(total):
-                for table in (self.counts.sums, self.counts.recent, self._unlogged):
+                for table in (self.counts.sums, self.counts.recent, step):
                     sums = table.setdefault(name, [0.0, 0])
                     sums[0] += total
                     sums[1] += count
+        self.last_step = _means(step)
         return numbers[len(pending) :]
 
     def take_means(self) -> dict[str, float]:
         """The running epoch's means on this process; the next epoch's start afresh."""
         sums, self.counts.sums = self.counts.sums, {}
-        return _means(sums)
-
-    def take_unlogged(self) -> dict[str, float]:
-        """The means since the last call."""
-        sums, self._unlogged = self._unlogged, {}
         return _means(sums)
 
     def state_dict(self) -> dict[str, Any]:
@@ -169,35 +170,16 @@ def stage_budget(
     settings: Settings, options: Mapping[str, Any], share: float, lengths: Sequence[int]
 ) -> Progress:
     """For a stage with that `share` of the minutes, on tracks of those lengths in samples."""
-    steps, minutes, per_epoch = _limits(settings, options)
+    if options.get("debug"):
+        batches, epochs = (max(options.get(f"debug_{key}", 2), 1) for key in ("batches", "epochs"))
+        return Progress(batches * epochs, None, batches)
     segments = sum(samples // settings.hop + 1 for samples in lengths) / settings.segment_frames
     per_step = settings.batch_size * options["grad_accumulation_factor"] * distributed.world_size()
-    per_epoch = per_epoch or math.ceil(segments / per_step)
-    steps = steps if steps or minutes else settings.number_of_epochs * per_epoch
-    return Progress(steps, minutes and 60 * minutes * share, per_epoch)
-
-
-def describe_budget(settings: Settings, options: Mapping[str, Any], stages: int) -> str:
-    """The budget in words, for a run of that many stages."""
-    steps, minutes, _ = _limits(settings, options)
-    each = f" in each of {stages} stages" if stages > 1 else ""
-    limits = [steps and f"{steps} steps{each}", minutes and f"{minutes:g} minutes of training"]
-    return (
-        " or ".join(map(str, filter(None, limits))) or f"{settings.number_of_epochs} epochs{each}"
-    )
-
-
-def _limits(
-    settings: Settings, options: Mapping[str, Any]
-) -> tuple[int | None, float | None, int | None]:
-    """A stage's steps, the run's minutes and an epoch's steps, as far as they are set."""
-    if options.get("debug"):
-        per_epoch, epochs = (
-            max(options.get(f"debug_{key}", 2), 1) for key in ("batches", "epochs")
-        )
-        return per_epoch * epochs, None, per_epoch
+    per_epoch = settings.steps_per_epoch or math.ceil(segments / per_step)
     steps = settings.max_steps or options.get("optimizer_step_limit") or None
-    return steps, settings.max_minutes, settings.steps_per_epoch
+    if settings.max_minutes:
+        return Progress(steps, 60 * settings.max_minutes * share, per_epoch)
+    return Progress(steps or settings.number_of_epochs * per_epoch, None, per_epoch)
 
 
 def _means(sums: dict[str, list[float]]) -> dict[str, float]:

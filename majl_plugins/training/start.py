@@ -10,7 +10,7 @@ import torch
 from majl_plugins.core.errors import MajlError, require
 from majl_plugins.models.building import build_half
 from majl_plugins.models.pretrained import HALF_KINDS
-from majl_plugins.models.starting import keep_lead, start_cascades, start_network
+from majl_plugins.models.starting import start_cascades, start_network
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import MelodyModel, Model, NetworkSpec, weights_fingerprint
 from majl_plugins.nn.recomputing import recomputable_parts
@@ -77,7 +77,6 @@ def build_objective(
     notes = model.note_network if isinstance(model, MelodyModel) else None
     if settings.note_network is not None and not (notes and _learns(notes)):
         raise MajlError("note_network needs a separator, an estimator and objective: sung_notes.")
-    keep_lead(model)
     return objective
 
 

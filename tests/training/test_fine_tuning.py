@@ -102,6 +102,21 @@ def test_what_the_user_sets_stays(tmp_path):
     assert same(load_model(source).separator.state_dict(), separator.state_dict())
 
 
+@pytest.mark.parametrize(
+    ("keys", "rate"),
+    [
+        ({"estimator_from": "karaoke"}, 0.0004),
+        ({"freeze_estimator": True}, 0.0004),
+        ({"estimator_from": "karaoke", "lr": 0.003}, 0.003),
+        ({"estimator_from": "karaoke", "note_network": {}}, 0.004),
+        ({"estimator_from": "random"}, 0.004),
+        ({}, 0.004),
+    ],
+)
+def test_the_rates_are_lowered_unless_something_new_has_to_learn(keys, rate):
+    assert settings("majl", separator_from="karaoke", **keys).opt_class.keywords["lr"] == rate
+
+
 def test_each_target_keeps_its_own_cascade(tmp_path):
     low = TINY_SPEC.estimator_args | {"lowest_hz": 27.5, "bins": 260}
     specs = [

@@ -144,6 +144,19 @@ def test_tracks_that_trained_the_starting_weights_are_not_scored(run, mir1k, tmp
     assert capsys.readouterr().out.count("1 of the 2 tracks trained the model") == 2
 
 
+def test_a_training_song_under_another_name_does_not_validate(run, mir1k, tmp_path):
+    for place, suffix in (("Wavfile", "wav"), ("PitchLabel", "pv")):
+        shutil.copy(mir1k / place / f"amy_1_01.{suffix}", mir1k / place / f"bug_1_02.{suffix}")
+    run("copied", max_steps=1)
+    (mir1k / "Wavfile/bug_1_02.wav").unlink()
+    run("clean", max_steps=1)
+    copied, clean = (
+        json.loads((tmp_path / name / "stage1/history.json").read_text())[0]["valid"]
+        for name in ("copied", "clean")
+    )
+    assert copied == clean != {}
+
+
 class Mine(Objective):
     def forward(self, batch, progress):
         return (self.model.separate(batch.mixture) - batch.target).abs().mean(), {}

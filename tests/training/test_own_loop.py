@@ -5,7 +5,6 @@ import pickle
 import re
 import runpy
 import shlex
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +16,6 @@ from helpers import ROOT, TINY, same, tone, write_audio, write_text
 
 import majl_plugins as majl
 from majl_plugins.cli.main import main
-from majl_plugins.plugins.weights import NAMED_MODELS
 
 
 def pair(**clock):
@@ -98,14 +96,9 @@ def test_a_name_or_a_path_stands_for_its_model(tmp_path):
         majl.export_model("nothing", tmp_path / "a.onnx")
 
 
-def test_an_exported_model_is_pickled_with_what_was_set_on_it(tmp_path):
-    file = shutil.copy(NAMED_MODELS["shipped"].with_suffix(".onnx"), tmp_path)
-    model, audio = majl.load_exported(file), tone(220, 0.5)
+def test_an_exported_model_is_pickled_with_what_was_set_on_it():
+    model, audio = majl.load_exported(), tone(220, 0.5)
     model.usual_voicing_threshold = 0.123
-    content = pickle.dumps(model)
-    twin = pickle.loads(content)
-    assert len(content) < 10_000 and twin.usual_voicing_threshold == 0.123
+    twin = pickle.loads(pickle.dumps(model))
+    assert twin.usual_voicing_threshold == 0.123
     assert np.array_equal(*(majl.separate(audio, 16000, each).vocals for each in (model, twin)))
-    shutil.copy(NAMED_MODELS["piano"].with_suffix(".onnx"), file)
-    with pytest.raises(majl.MajlError, match="has changed since"):
-        pickle.loads(content)

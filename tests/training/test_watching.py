@@ -24,10 +24,12 @@ def test_tensorboard_and_the_plot_show_the_run(run, tmp_path, capsys):
     def points(tag):
         return np.array([(event.step, event.value) for event in events.Scalars(tag)])
 
-    # In a warm-up of 40 steps to 0.004, the rates are 1, 2, 3 and 4 ten-thousandths.
-    assert points("train/lr") == pytest.approx(np.array([(2, 1.5e-4), (4, 3.5e-4)]))
-    for split, name in (("train", "loss"), ("train", "case4_share"), ("valid", "sdr")):
-        assert points(f"{split}/{name}")[:, 1] == pytest.approx([e[split][name] for e in history])
+    # A warm-up of 40 steps to 0.004 begins at a fortieth of it.
+    assert points("train/lr") == pytest.approx(np.array([(1, 1e-4)]))
+    first = json.loads((tmp_path / "run/stage1/curve.json").read_text())[0]
+    for name in ("loss", "case4_share"):
+        assert points(f"train/{name}") == pytest.approx(np.array([(1, first[name])]))
+    assert points("valid/sdr")[:, 1] == pytest.approx([e["valid"]["sdr"] for e in history])
     assert points("test/sdr")[0] == pytest.approx([4, results["stage1"]["sdr"]])
     assert [(a.step, a.length_frames) for a in events.Audio("valid/vocals")] == [
         (2, 16000),
@@ -36,7 +38,7 @@ def test_tensorboard_and_the_plot_show_the_run(run, tmp_path, capsys):
     assert len(events.Images("valid/pitch")) == 2
     assert imread(tmp_path / "run/curves.png").std() > 0
     log = capsys.readouterr().out
-    assert f"Output folder: {tmp_path / 'run'}\nBudget: 4 steps.\n" in log
+    assert f"Output folder: {tmp_path / 'run'}\n" in log and "Budget: 4 steps.\n" in log
     assert "Stage I ended after 4 steps, before the model had learned (" in log
 
 
@@ -73,14 +75,14 @@ def test_early_stopping_counts_epochs_since_the_best(run, tmp_path, monkeypatch)
     assert run(**budget, early_stopping_patience=3)["stage1"]["steps"] == 9
 
 
-def test_the_warning_for_a_time_budget_gives_the_pace(caplog):
+def test_only_a_model_that_has_not_learned_gets_the_warning(caplog):
     progress = Progress(None, 68, 400)
     progress.counts = Counts(steps=20, seconds=68, history=[{"valid": {"rpa": 0}}])
     task = task_of(load_model("karaoke"))
     warn_if_unlearned("stage1", progress, {"rpa": 31}, task)
     assert not caplog.text
     warn_if_unlearned("stage1", progress, {"rpa": 0}, task)
-    assert "(RPA 0.00%). A step took 3.40 s" in caplog.text
+    assert "(RPA 0.00%). Raise the budget" in caplog.text
 
 
 @pytest.mark.parametrize(

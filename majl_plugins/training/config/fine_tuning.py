@@ -1,4 +1,4 @@
-"""What `--from MODEL` puts into a recipe: the model's architecture, and a fine-tune's defaults."""
+"""What a fine-tune puts into a recipe: lower rates and, with `--from`, the model's architecture."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ from typing import Any
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, parse_targets
 from majl_plugins.models.model_file import load_model
+from majl_plugins.models.pretrained import HALF_KINDS, has_trained_start
 from majl_plugins.nn.joint import JointModel, SourcesModel
 from majl_plugins.nn.model import Model, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
@@ -79,14 +80,9 @@ class FineTune:
         return keys | {"separator_from": self.source, "estimator_from": self.source}
 
     def fill_defaults(self, stack: Layers) -> None:
-        """Set the rates, the targets and the output folder, unless the user has."""
+        """Set the objective, the targets and the output folder, unless the user has."""
         document = stack.document
         given = {key.partition(".")[0] for key in stack.given}
-        for key in layers.RATES:
-            if key not in given and isinstance(document.get(key), int | float):
-                document[key] = float(f"{document[key] * _RATE_SHARE:.6g}")
-        if "lr" not in document and "opt_class" not in document:
-            document["lr"] = _ADAMS_RATE * _RATE_SHARE
         if not document.get("objective") and (objective := self.objective()):
             document["objective"] = objective
         if not isinstance(self.model.spec, NetworkSpec):
@@ -122,6 +118,27 @@ class FineTune:
         path = Path(self.source)
         name = path.absolute().parent.name if path.name == "model.safetensors" else path.name
         return re.sub(r"[^\w.-]", "_", name.removesuffix(".safetensors"))[:100]
+
+
+def learns_nothing_new(document: Mapping[str, Any]) -> bool:
+    """Whether each half that is not frozen starts out trained, and no new network joins them."""
+    if document.get("network") or document.get("note_network") is not None:
+        return False
+    halves = [half for half in HALF_KINDS if not document.get(f"freeze_{half}")]
+    return bool(halves) and all(
+        has_trained_start(half, str(document.get(half)), _text_of(document, f"{half}_from"))
+        for half in halves
+    )
+
+
+def lower_rates(stack: Layers) -> None:
+    """Those that the user has not set. A new model's rates would undo what the weights know."""
+    document = stack.document
+    for key in layers.RATES:
+        if key not in stack.given and isinstance(document.get(key), int | float):
+            document[key] = float(f"{document[key] * _RATE_SHARE:.6g}")
+    if "lr" not in document and "opt_class" not in document:
+        document["lr"] = _ADAMS_RATE * _RATE_SHARE
 
 
 def _members(model: Model) -> Sequence[Model]:

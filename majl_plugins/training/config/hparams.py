@@ -15,7 +15,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.plugins.registry import installed
 from majl_plugins.storage.yaml_files import parse_tagged_yaml
 from majl_plugins.training.config import layers, objects, run_options, stored_runs
-from majl_plugins.training.config.fine_tuning import FineTune
+from majl_plugins.training.config.fine_tuning import FineTune, learns_nothing_new, lower_rates
 from majl_plugins.training.config.settings import Settings, checked, settings_class
 
 _ALIASES = {"from": "model_from"}
@@ -106,6 +106,8 @@ def load_hparams(
             everything = everything.new_child({"objective": tune.objective()})
         stack = layers.Layers(_schema(everything))
         _stack(stack, files, changes, tune, usual_dataset)
+        if tune or (not is_stored and learns_nothing_new(stack.document)):
+            lower_rates(stack)
         document = stack.finish()
         if document.get("output_folder", "") is None:
             document["output_folder"] = objects.tagged("!ref", stack.schema.default_folder)

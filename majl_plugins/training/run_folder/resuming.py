@@ -89,8 +89,8 @@ def check_command(
     tracks: str,
     inputs: Mapping[str, Input],
     may_extend: bool,
-) -> set[str]:
-    """Raise if the command asks for another run. Else return the keys that it adjusts."""
+) -> bool:
+    """Raise if the command asks for another run. Else return whether it raises the budget."""
     folder, is_test = Path(hparams.settings.output_folder), hparams.run_options.get("test_only")
     stored, now = _stored_settings(record, hparams), _identity(hparams) | {"data": tracks}
     differing = _differing(stored, now)
@@ -115,12 +115,7 @@ def check_command(
         logger.warning("Changed since the model was trained: %s.", changes)
     for key in differing:
         logger.info("The run goes on with %s %s in place of %s.", key, now[key], stored[key])
-    return set(differing)
-
-
-def has_grown(adjusted: set[str]) -> bool:
-    """Whether the budget is among the keys that `check_command` found adjusted."""
-    return bool(adjusted & _BUDGET)
+    return not _BUDGET.isdisjoint(differing)
 
 
 def new_record(
