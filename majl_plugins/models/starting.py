@@ -82,7 +82,3 @@ def start_network(spec: NetworkSpec, model_from: str | None = None) -> Model:
     fill(model, start.state_dict(), model_from, "network", spec.network)
     model.trained_on = start.trained_on
     return model
-
-
-def keep_lead(model: Model) -> None:
-    """Does nothing."""
