@@ -53,16 +53,17 @@ _FAMILIES = (
 _SOURCE = "|".join(family.words for family in _FAMILIES)
 _WORD_START, _WORD_END = r"(?:(?<![^\W\d_])|(?<=[a-z])(?=[A-Z]))", r"(?![a-z])"
 _NOT = "without|w[ _-]?o|non?|minus|off|sans|sin|senza|ohne"
+_GONE = "less|free|removed|muted"
 _WHICH = "(?:(?:the|any|all|lead|main|backing|background)[ _.-]?)*"
 _NAMED = rf"{_WHICH}(?:{_SOURCE})(?:[ _.-]?(?:and|or|[&+,])[ _.-]?{_WHICH}(?:{_SOURCE}))*"
 # `no_vocals`, `NoDrums&Bass`, `ohne Gesang`, `drumless`, `instrumental with backing vocals`.
 _NEGATION = re.compile(
-    rf"{_WORD_START}(?i:(?:{_NOT})(?:[ _.-]?{_NAMED}|[ _.-][^\W\d_]+)"
-    rf"|{_NAMED}[ _.-]?(?:less|free|removed|muted)"
+    rf"{_WORD_START}(?i:(?:{_NOT})(?:[ _.-]?{_NAMED}|[ _.-](?!one\b)[^\W\d_]+)"
+    rf"|{_NAMED}[ _.-]?(?:{_GONE})"
     rf"|(?:instrumental|karaoke)\W*_?(?:with|plus|\+)[ _.-]?{_NAMED}){_WORD_END}"
 )
 _MIXTURE = "mixtures?|mix(es|down)?|master|bounce"
-_INSTRUMENTAL = "instrumentals?|instr?|karaoke|backing tracks?|^backings?$"
+_INSTRUMENTAL = "instrumentals?|instr?|karaoke|backing tracks?|^backings?$|minus (one|1)"
 
 
 def _words(name: str) -> str:
@@ -134,7 +135,7 @@ class Target:
         if self.matches(stem) or family_of(stem):
             return False
         if lacking := [found[0] for found in _NEGATION.finditer(stem)]:
-            said = re.sub(rf"(?i)^({_NOT})|less$", "", lacking[0]).strip(" _.-")
+            said = re.sub(rf"(?i)^({_NOT})|({_GONE})$", "", lacking[0]).strip(" _.-")
             is_one = len(lacking) == 1 and not re.search(r"(?i)[&+,]|[ _-](and|or)[ _-]", said)
             return is_one and self.matches(said)
         instrumental = f"|{_INSTRUMENTAL}" if is_voice(self.name) else ""

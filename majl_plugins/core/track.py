@@ -1,7 +1,7 @@
 """What a dataset reader returns: where a song's audio and labels are, with nothing loaded."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from majl_plugins.core.notes import Note
@@ -81,6 +81,8 @@ class Track:
             are the whole song.
         target_name: The name of the `target`. MAJL sets it when it chooses from `stems`.
         pitched: False if the target has no pitch, as drums have none.
+        mixdown: A mixture that came with `target` and `accompaniment`. It replaces their sum if
+            they turn out not to add up to it, as when a stem is missing.
 
     Example:
         >>> Track("take", target=(AudioSource(Path("voice.wav")),)).is_solo
@@ -99,6 +101,7 @@ class Track:
     stems: tuple[Stem, ...] = ()
     target_name: str = ""
     pitched: bool = True
+    mixdown: tuple[AudioSource, ...] = field(default=(), kw_only=True)
 
     @property
     def has_stems(self) -> bool:

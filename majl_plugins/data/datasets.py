@@ -12,57 +12,20 @@ from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice
 from majl_plugins.core.track import Splits
 from majl_plugins.data.archives import ARCHIVES
-from majl_plugins.data.inventory import count_kinds, some_of, unused_files
+from majl_plugins.data.inventory import LEFT_OUT, NO_REASON, count_kinds, some_of, unused_files
 from majl_plugins.data.synthesis.cache import cache_folder
 from majl_plugins.data.targets import with_targets
+from majl_plugins.plugins.builtin import DATASETS, Dataset
 from majl_plugins.plugins.registry import installed
 from majl_plugins.storage import reading_log
 
 logger = logging.getLogger(__name__)
 
 GENERATED = ("generated", "bands", "band_stems", "soloists", "grooves")
-# Their one target is a voice, and their backing tracks may hold any instrument.
-_SUNG = (
-    *("mir1k", "ikala", "mir_st500", "studio", "songs", "song_notes", "voices", "produced_voices"),
-    *("ssvd", "debian_music", "debian_songs", "bands"),
-)
 _WITH_A_TARGET = ("custom", "musdb18", "separated")
 _EARLIER_SPLITS = {"mir1k": "singer", "medleydb": "standard"}
 # Debian's music lies among all the system's other files.
 SYSTEM_FOLDER = Path("/usr/share")
-# Each dataset's usual folders. Others have their own name.
-_FOLDERS = {
-    "mir1k": ("MIR-1K",),
-    "medleydb": ("MedleyDB",),
-    "musdb18": ("MUSDB18-HQ", "MUSDB18", "musdb18hq", "musdb18"),
-    "moisesdb": ("MoisesDB", "moisesdb", "moisesdb_v0.1"),
-    "mir_st500": ("MIR-ST500",),
-    **dict.fromkeys(("maps", "maps_pianos", "maps_replayed"), ("MAPS",)),
-    "maestro": ("MAESTRO", "maestro-v3.0.0", "maestro-v2.0.0", "maestro-v1.0.0"),
-    "mdb_stem_synth": ("MDB-stem-synth",),
-    "ssvd": ("SSVD",),
-    **dict.fromkeys(("bach10", "bach10_solos"), ("Bach10",)),
-    "studio": ("Studio",),
-    **dict.fromkeys(("multitracks", "multitrack_solos"), ("Multitracks",)),
-    "produced_voices": ("ProducedVoices",),
-    "songs": ("Songs",),
-    "song_notes": ("SongNotes",),
-    "voices": ("Voices",),
-    "slakh": ("Slakh2100", "slakh2100_flac_redux", "slakh2100_flac", "babyslakh_16k"),
-    "ikala": ("iKala",),
-    "adc2004": ("ADC2004", "adc2004_full_set"),
-    "mirex05": ("MIREX05", "mirex05TrainFiles"),
-}
-# For those that `majl download` cannot fetch.
-_MAKERS = {
-    "medleydb": "https://medleydb.weebly.com",
-    "moisesdb": "https://github.com/moises-ai/moises-db",
-    "mir_st500": "https://github.com/york135/singing_transcription_ICASSP2021",
-    "maps": "its authors, Emiya et al.",
-    "ssvd": "its authors, Wang et al.",
-    "bach10": "its authors, Duan and Pardo",
-    "ikala": "its authors, Chan et al.",
-}
 
 
 def find_dataset(name: str, folder: str | None, generate_in: Path | None = None) -> Path:
@@ -71,8 +34,8 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
         return Path(folder).expanduser() if folder else Path(generate_in or "", name)
     if name in ("debian_music", "debian_songs") and folder is None:
         return SYSTEM_FOLDER
-    usual = _FOLDERS.get(name, (name,))[0]
-    hint = f"\nGet {usual} from {_MAKERS[name]}" if name in _MAKERS else ""
+    usual, maker = _usual_folders(name)[0], where_from(name)
+    hint = f"\nGet {usual} from {maker}" if maker else ""
     if name in ARCHIVES:
         hint = f"\nTo fetch {ARCHIVES[name].download.url} into data/, run: majl download {name}"
     if folder is not None:
@@ -89,7 +52,7 @@ def find_dataset(name: str, folder: str | None, generate_in: Path | None = None)
 
 def where_from(name: str) -> str:
     """Who distributes a dataset that `majl download` cannot fetch, or nothing."""
-    return _MAKERS.get(name, "")
+    return DATASETS.get(name, Dataset()).maker
 
 
 def beside(name: str, other_folder: str | None) -> str | None:
@@ -98,9 +61,13 @@ def beside(name: str, other_folder: str | None) -> str | None:
     return str(found) if found and name not in GENERATED else None
 
 
+def _usual_folders(name: str) -> tuple[str, ...]:
+    return DATASETS.get(name, Dataset()).folders or (name,)
+
+
 def _search(name: str, *more: Path) -> Path | None:
     roots = [Path(root) for root in (os.environ.get("MAJL_DATA"), "data", *more) if root]
-    candidates = (root / usual for root in roots for usual in _FOLDERS.get(name, (name,)))
+    candidates = (root / usual for root in roots for usual in _usual_folders(name))
     return next(filter(Path.is_dir, candidates), None)
 
 
@@ -129,7 +96,10 @@ def open_dataset(
             logger.info("%s, held out for %s: %s: %s.", name, title, count_kinds(tracks), names)
     for reason, paths in survey.unused.items():
         names = some_of([path.as_posix() for path in paths], 10 if name == "custom" else 3)
-        logger.warning("%s: not used (%s): %s.", survey.folder, reason, names)
+        # A reader of a fixed layout knows what it leaves. Of users' own files, it only guesses.
+        is_doubted = reason == NO_REASON or (name == "custom" and not reason.startswith(LEFT_OUT))
+        level = logging.WARNING if is_doubted else logging.INFO
+        logger.log(level, "%s: not used (%s): %s.", survey.folder, reason, names)
     return splits
 
 
@@ -168,8 +138,10 @@ def survey_dataset(
         splits = installed().create("dataset", name, arguments, place)
     if not isinstance(splits, Splits):
         raise MajlError(f"The dataset '{name}' must return majl_plugins.Splits.")
+    require(splits.tracks, f"{place}: holds no songs in the layout of the dataset '{name}'.")
     if targets:
-        splits = with_targets(splits, targets, name, is_sung=name in _SUNG, is_main=is_main)
+        is_sung = DATASETS.get(name, Dataset()).is_sung
+        splits = with_targets(splits, targets, name, is_sung=is_sung, is_main=is_main)
     tracks = splits.tracks
     names = Counter(track.name for track in tracks)
     if repeated := [track for track, count in names.items() if count > 1]:

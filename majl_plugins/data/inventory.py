@@ -13,7 +13,7 @@ from majl_plugins.core.track import Track
 from majl_plugins.storage import reading_log
 
 MAX_FILES = 500_000
-_NO_REASON = "no track refers to them"
+NO_REASON, LEFT_OUT = "no track refers to them", "left out of the split"
 
 
 def kind_of(track: Track) -> str:
@@ -47,15 +47,15 @@ def files_of(track: Track) -> list[Path]:
     stems = [source for part in track.parts for source in part.audio]
     if not track.mixture_sources:
         stems += [source for stem in track.stems for source in stem.audio]
-    audio = (*track.mixture, *track.target, *track.accompaniment, *stems)
-    labels = (path for reader in _readers(track) for path in _bound_paths(reader))
+    audio = (*track.mixture, *track.target, *track.accompaniment, *track.mixdown, *stems)
+    labels = (path for reader in _readers(track) for path in bound_paths(reader))
     return [*(Path(source.path) for source in audio), *labels]
 
 
 def leave_out(tracks: Iterable[Track], reason: str) -> None:
-    """Record why these tracks' files are not used."""
+    """Record why the split has no place for these tracks."""
     for path in (path for track in tracks for path in files_of(track)):
-        reading_log.pass_over(path, reason)
+        reading_log.pass_over(path, f"{LEFT_OUT}, because {reason}")
 
 
 def roles_of(track: Track) -> dict[str, list[Path]]:
@@ -64,11 +64,12 @@ def roles_of(track: Track) -> dict[str, list[Path]]:
         track.target_name or "target": track.target,
         "accompaniment": track.accompaniment,
         "mixture": track.mixture,
+        "compared with their sum": track.mixdown,
     }
     roles = {role: [Path(s.path) for s in own if s.gain > 0] for role, own in audio.items()}
     if taken := [Path(source.path) for source in track.target if source.gain < 0]:
         roles = {"mixture": roles["mixture"], "taken from it to give the target": taken}
-    roles["pitch"] = _bound_paths(track.pitch)
+    roles["pitch"] = bound_paths(track.pitch)
     return {role: list(dict.fromkeys(paths)) for role, paths in roles.items() if paths}
 
 
@@ -90,12 +91,12 @@ def unused_files(
     named = (path for path in reasons if os.path.isfile(path))
     used |= {os.path.abspath(path) for path in log.opened} - reasons.keys()
     # A plugin's reader may keep its label files to itself.
-    knows_labels = all(_bound_paths(reader) for track in tracks for reader in _readers(track))
+    knows_labels = all(bound_paths(reader) for track in tracks for reader in _readers(track))
     unused = defaultdict(list)
     for path in sorted({*islice(present, MAX_FILES), *named} - used):
         if knows_labels or path in reasons or path.lower().endswith(AUDIO_SUFFIXES):
             places = (path, *map(str, Path(path).parents)) if reasons else ()
-            reason = next((reasons[place] for place in places if place in reasons), _NO_REASON)
+            reason = next((reasons[place] for place in places if place in reasons), NO_REASON)
             unused[reason].append(Path(path.removeprefix(root + os.sep)))
     return unused
 
@@ -104,7 +105,8 @@ def _readers(track: Track) -> list[object]:
     return [reader for reader in (track.pitch, *(part.notes for part in track.parts)) if reader]
 
 
-def _bound_paths(reader: object) -> list[Path]:
+def bound_paths(reader: object) -> list[Path]:
+    """The label files that a dataset bound to this reader with `partial`."""
     bound = (*reader.args, *reader.keywords.values()) if isinstance(reader, partial) else ()
     return [item for item in bound if isinstance(item, Path)]
 

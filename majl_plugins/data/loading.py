@@ -18,13 +18,15 @@ from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.targets import VOCALS, is_voice
 from majl_plugins.core.track import Track
-from majl_plugins.data.stems import SLACK_SECONDS, read_stems, stem_in
+from majl_plugins.data.inventory import bound_paths
+from majl_plugins.data.stems import SLACK_SECONDS, is_silent, read_stems, stem_in
 
 logger = logging.getLogger(__name__)
 
-
 _SLACK_SHARE = 0.005
 _MOST_OFF_GRID = 0.2
+# Of a voice's energy. Breaths and talk may follow the last label.
+_MOST_UNLABELLED = 0.5
 
 # Sound may go on after the last note for this share of the track, as applause or talk does.
 _TAIL_SHARE = 0.3
@@ -69,19 +71,29 @@ def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTr
     ends_with_its_stem = target is not None and abs(end - target_samples / rate) <= SLACK_SECONDS
     if ends_with_its_stem and end < len(mixture) / rate - SLACK_SECONDS:
         pitch = replace(pitch, open_ended=True)
-    if pitch.open_ended and target is not None and len(track.target) == 1:
-        _refuse_unlabelled_singing(track, target, round(end * rate), rate)
-    return LoadedTrack(mixture, target, _fitted(track, pitch, len(mixture) / rate))
+    if pitch.open_ended:
+        _refuse_unlabelled_rest(track, mixture, target, round(end * rate), rate)
+    return LoadedTrack(mixture, target, fitted_labels(track, pitch, len(mixture) / rate))
 
 
-def _refuse_unlabelled_singing(track: Track, voice: Floats, end: int, rate: int) -> None:
-    """Labels that list only voiced frames may end early, but not before most of the singing."""
-    is_sung = is_voice(track.target_name or VOCALS)
-    if is_sung and np.square(voice[end:]).sum() > np.square(voice[:end]).sum():
+def _refuse_unlabelled_rest(
+    track: Track, mixture: Floats, target: Floats | None, end: int, rate: int
+) -> None:
+    """Labels that list only voiced frames may end early, but only if the singing does."""
+    ending = f"{label_origin(track.pitch, track.name)}: labels end at {end / rate:.2f} s, but"
+    is_one_stem = sum(source.gain > 0 for source in track.target) == 1
+    if target is not None and is_one_stem and is_voice(track.target_name or VOCALS):
+        if np.square(target[end:]).sum() > _MOST_UNLABELLED * np.square(target).sum():
+            raise MajlError(f"{ending} much of {track.target[0].path.name} is sung after that.")
+    elif target is None and len(track.mixture) == 1 and end < len(mixture) / 2:
         raise MajlError(
-            f"{label_origin(track.pitch, track.name)}: labels end at {end / rate:.2f} s, but most "
-            f"of {track.target[0].path.name} is sung after that."
+            f"{ending} the audio lasts {len(mixture) / rate:.2f} s. If nobody sings after that, "
+            "add a last row with that time and 0 Hz."
         )
+    elif end < len(mixture) / 2 and (
+        target is None or not is_silent(target[end + rate :], mixture)
+    ):
+        logger.warning("%s its source may play on. The rest counts as unvoiced.", ending)
 
 
 def with_length(signal: Floats, length: int) -> Floats:
@@ -90,18 +102,17 @@ def with_length(signal: Floats, length: int) -> Floats:
     return np.pad(signal, [(0, missing)] + [(0, 0)] * (signal.ndim - 1))[:length]
 
 
-def _fitted(track: Track, pitch: PitchCurve, seconds: float) -> PitchCurve:
+def fitted_labels(track: Track, pitch: PitchCurve, seconds: float) -> PitchCurve:
     """Check the labels' length; open-ended ones are continued as unvoiced to the audio's end."""
     end = float(pitch.times[-1]) if len(pitch.times) else 0.0
     slack = max(SLACK_SECONDS, _SLACK_SHARE * seconds)
-    origin = label_origin(track.pitch, track.name)
-    mismatch = f"{origin}: labels end at {end:.2f} s, but the audio lasts {seconds:.2f} s."
     if end > seconds + slack or (end < seconds - slack and not pitch.open_ended):
-        raise MajlError(f"{mismatch} Check the time unit, and that the two belong together.")
+        raise MajlError(
+            f"{label_origin(track.pitch, track.name)}: labels end at {end:.2f} s, but the audio "
+            f"lasts {seconds:.2f} s. Check the time unit, and that the two belong together."
+        )
     if not pitch.open_ended:
         return pitch
-    if end < seconds / 2:
-        logger.warning("%s The rest counts as unvoiced.", mismatch)
     step = float(np.median(np.diff(pitch.times))) if len(pitch.times) > 1 else 0.01
     rest = np.arange(end + step, seconds, step)
     return PitchCurve(np.append(pitch.times, rest), np.pad(pitch.frequencies, (0, len(rest))))
@@ -115,7 +126,7 @@ def check_track(track: Track, rate: int, grid: PitchGrid) -> int:
 
 def check_labels(track: Track, pitch: PitchCurve, seconds: float, grid: PitchGrid) -> None:
     """Raise if labels that are already read do not fit that much audio, or the grid."""
-    _count_off_grid(track, _fitted(track, pitch, seconds), grid)
+    _count_off_grid(track, fitted_labels(track, pitch, seconds), grid)
 
 
 def _count_off_grid(track: Track, pitch: PitchCurve, grid: PitchGrid) -> int:
@@ -133,8 +144,7 @@ def _count_off_grid(track: Track, pitch: PitchCurve, grid: PitchGrid) -> int:
 
 def label_origin(reader: object, name: str) -> Path | str:
     """The label file, where a dataset bound one to its `reader`, and else the track's name."""
-    bound = reader.args if isinstance(reader, partial) else ()
-    return next((item for item in bound if isinstance(item, Path)), name)
+    return next(iter(bound_paths(reader)), name)
 
 
 @dataclass(frozen=True)

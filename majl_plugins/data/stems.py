@@ -25,6 +25,8 @@ SLACK_SECONDS = 0.25
 
 # As amplitudes: 40 dB under the song, and just over the dither of a 16-bit file.
 _SILENT_SHARE, _SILENT_LEVEL = 0.01, 3e-5
+# Hiss, hum and a codec's noise are louder, but stay 20 dB under the song.
+_NOISE_SHARE = 0.1
 _MOMENT_SAMPLES = 2048
 
 # The bins reach from 30 Hz to 4 kHz, where lossy formats keep the waveform.
@@ -36,7 +38,7 @@ _MOST_SUM_ERROR, _MOST_NAMED_SUM_ERROR = 0.12, 0.4
 _LEAST_GAIN = 0.25
 # The share of a part that must be found in a whole: to be added only once, and to be there at all.
 _CLEARLY_HELD, _BARELY_HELD = 0.4, 0.12
-_MOST_LEFT_OVER = 0.06
+_MOST_LEFT_OVER, _MOST_UNEXPLAINED = 0.06, 0.02
 _LABEL_SLACK_SECONDS = 0.01
 _PADDED = "ends before its song does, and is padded with silence"
 
@@ -51,11 +53,14 @@ class CheckedStems(NamedTuple):
     target_samples: int = 0
 
 
-def is_silent(stem: Floats, mixture: Floats) -> bool:
-    """Whether even the stem's loudest moment is inaudible in the mixture, as dither or hiss is."""
-    starts = range(0, len(stem), _MOMENT_SAMPLES)
-    least = max(_SILENT_SHARE * rms(mixture, np.float32), _SILENT_LEVEL)
-    return all(rms(stem[start : start + _MOMENT_SAMPLES]) < least for start in starts)
+def is_silent(stem: Floats, mixture: Floats, share: float = _SILENT_SHARE) -> bool:
+    """Whether even its loudest moment is under that `share` of the mixture, or faint and steady."""
+    song, levels = rms(mixture, np.float32), [0.0]
+    for start in range(0, len(stem), _MOMENT_SAMPLES):
+        levels.append(rms(stem[start : start + _MOMENT_SAMPLES]))
+        if levels[-1] >= max(_NOISE_SHARE * song, _SILENT_LEVEL):
+            return False
+    return bool(max(levels) < max(share * song, _SILENT_LEVEL, 1.5 * np.median(levels)))
 
 
 def read_stems(track: Track, read: Callable[[AudioSource], Floats], rate: int) -> CheckedStems:
@@ -66,6 +71,8 @@ def read_stems(track: Track, read: Callable[[AudioSource], Floats], rate: int) -
         stems = _by_difference(track, signals, rate)
     elif set(track.target) <= set(track.mixture_sources):
         stems = _add_up(track, signals, rate)
+        if track.mixdown and track.target:
+            stems = _against_mixdown(track, stems, _sum(list(map(read, track.mixdown))), rate)
     else:
         stems = _beside_a_mixture(track, signals, rate)
     if stems.target is not None and is_silent(stems.target, stems.mixture):
@@ -88,6 +95,27 @@ def _add_up(track: Track, signals: Signals, rate: int) -> CheckedStems:
         return CheckedStems(_sum(rest, length))
     mixture = _sum([_sum(group, length) for group in (rest, own) if group], length)
     return CheckedStems(mixture, _sum(own + inside, length), max(map(len, own + inside)))
+
+
+def _against_mixdown(track: Track, stems: CheckedStems, mixdown: Floats, rate: int) -> CheckedStems:
+    """The stems' sum is the exact truth, unless the song holds more than mastering explains."""
+    assert stems.target is not None
+    probe = _Probe(len(mixdown), rate)
+    heard = probe.spectra(mixdown)
+    summed = probe.spectra(stems.mixture, fit_to(stems.mixture, mixdown, rate).delay)
+    # An equaliser has a gain for each bin, and a limiter one for each frame.
+    for axis in (0, 1):
+        shared = (heard * summed.conj()).sum(axis, keepdims=True)
+        summed *= shared / ((np.abs(summed) ** 2).sum(axis, keepdims=True) + 1e-20)
+    if _energy(heard - summed) <= _MOST_UNEXPLAINED * _energy(heard):
+        return stems
+    is_longer = len(mixdown) > len(stems.mixture) + SLACK_SECONDS * rate
+    if is_longer or not fit_to(stems.target, mixdown, rate).cancels:
+        _report(track.mixdown[0], "does not fit its stems, so their sum is the mixture")
+        return stems
+    _report(track.mixdown[0], "is not the sum of its stems, so it gives the accompaniment")
+    target = stem_in(mixdown, stems.target, track.target[0], rate, has_labels=track.has_pitch)
+    return CheckedStems(mixdown, target, stems.target_samples)
 
 
 def _beside_a_mixture(track: Track, signals: Signals, rate: int) -> CheckedStems:
@@ -119,9 +147,24 @@ def _by_difference(track: Track, signals: Signals, rate: int) -> CheckedStems:
                 f"{kept[0].path}, so their difference is no stem there."
             )
         target[gap] = 0
+    if whole.shape[1:] == (2,) and _is_other_image(whole - target, target):
+        raise MajlError(
+            f"{taken[0].path}: is mono, or has other sides than {kept[0].path}, so their "
+            "difference is no stem in stereo."
+        )
+    if is_silent(target, whole, _NOISE_SHARE):
+        target[:] = 0
     rest = [signals[source] for source in track.mixture or track.accompaniment]
     mixture = _sum(rest if track.mixture else [*rest, target], len(whole))
     return CheckedStems(mixture, target, len(target))
+
+
+def _is_other_image(instrumental: Floats, rest: Floats) -> bool:
+    """Whether the band is left in the difference of the channels, which mono does not show."""
+    band, left = (stereo[:, 0] - stereo[:, 1] for stereo in (instrumental, rest))
+    if rms(left) <= 2 * _NOISE_SHARE * rms(rest):
+        return False
+    return is_silent(band, left) or abs(np.mean(band * left)) > 0.5 * rms(band) * rms(left)
 
 
 def stem_in(
@@ -225,7 +268,7 @@ def _each_once(track: Track, signals: Signals, rate: int) -> tuple[Signals, list
         _leave_out(source, why, others)
         del kept[source], spectra[source]
 
-    while found := _find_sum(spectra, signals, probe):
+    while found := _find_sum(spectra, signals, probe, rate):
         whole, parts = found
         if whole not in track.target or set(parts) & set(track.target):
             drop(whole, "the sum of", parts)
@@ -233,12 +276,18 @@ def _each_once(track: Track, signals: Signals, rate: int) -> tuple[Signals, list
         for part in parts:
             _refuse_in_target(track, part, whole)
             drop(part, "a part of", [whole])
+    if len(spectra) == 2 and len(own := spectra.keys() & set(track.target)) == 1:
+        # The other file may be the whole song, under any name and a little out of time.
+        (part,), (whole,) = own, spectra.keys() - own
+        spectra[part] = probe.spectra(signals[part], probe.delay(spectra[part], spectra[whole]))
     while held := _find_held(spectra, track.target):
-        part, whole, gain = held
+        part, whole = held
         if whole in track.target and part not in track.target:
             _refuse_in_target(track, part, whole)
         elif part in track.target and whole not in track.target:
-            inside.append(signals[part] * np.float32(gain))
+            inside.append(
+                stem_in(signals[whole], signals[part], part, rate, has_labels=track.has_pitch)
+            )
         drop(part, "a part of", [whole])
     return kept, inside
 
@@ -249,7 +298,7 @@ def _refuse_in_target(track: Track, part: AudioSource, whole: AudioSource) -> No
 
 
 def _find_sum(
-    spectra: dict[AudioSource, np.ndarray], signals: Signals, probe: _Probe
+    spectra: dict[AudioSource, np.ndarray], signals: Signals, probe: _Probe, rate: int
 ) -> tuple[AudioSource, list[AudioSource]] | None:
     """The file, if any, that is most nearly a sum of others, each at a gain of its own."""
     if len(spectra) < 3:
@@ -260,10 +309,17 @@ def _find_sum(
     likeness = table @ table.T / np.outer(levels, levels) + 1e-4 * np.eye(len(table))
     found = []
     for index, source in enumerate(sources):
-        late = probe.spectra(signals[source], probe.delay(spectra[source], total - spectra[source]))
+        signal, is_named = signals[source], speaks_of_a_mix(source.path.stem)
+        rest = [signals[other] for other in sources if other != source]
+        has_lead_in = len(signal) > max(map(len, rest)) + _FRAME_SECONDS * rate / 4
+        guess = _rough_delay(signal, _sum(rest), rate) if is_named or has_lead_in else 0
+        near = probe.spectra(signal, guess) if guess else spectra[source]
+        late = probe.spectra(signal, guess + probe.delay(near, total - spectra[source]))
         in_time = table @ late.view(np.float32).ravel() / (levels * _energy(late) ** 0.5 + 1e-20)
-        most = _MOST_NAMED_SUM_ERROR if speaks_of_a_mix(source.path.stem) else _MOST_SUM_ERROR
-        for shared in (likeness[index], in_time):
+        most = _MOST_NAMED_SUM_ERROR if is_named else _MOST_SUM_ERROR
+        # With a sum turned upside down, each of its parts is an inverted sum too.
+        is_loudest = levels[index] >= levels[in_time < -0.1].max(initial=0)
+        for shared in (likeness[index], in_time, *[-in_time] * int(is_loudest)):
             others = np.delete(np.arange(len(sources)), index)
             weights = _weights(likeness, shared, others)
             # What a microphone hears of other players comes at a far lower gain than its own.
@@ -284,8 +340,8 @@ def _weights(likeness: Floats, shared: Floats, among: np.ndarray) -> Floats:
 
 def _find_held(
     spectra: dict[AudioSource, np.ndarray], target: Collection[AudioSource]
-) -> tuple[AudioSource, AudioSource, float] | None:
-    """A file that is a part of another one, that other, and its gain there."""
+) -> tuple[AudioSource, AudioSource] | None:
+    """A file that is a part of another one, and that other."""
     pairs = sorted(permutations(spectra, 2), key=lambda pair: pair[0] not in target)
     energies = {source: _energy(own) for source, own in spectra.items()}
     for part, whole in pairs:
@@ -296,8 +352,9 @@ def _find_held(
         # A target is looked for in a mastered song too. Other tracks may just be much alike.
         least, most = (0.6, 3) if part in target and whole not in target else (0.95, 1.05)
         is_smaller = gain**2 * energies[part] < 1.05 * energies[whole]
-        if share > _CLEARLY_HELD and least < gain < most and is_smaller:
-            return part, whole, gain
+        needed = _BARELY_HELD if speaks_of_a_mix(whole.path.stem) else _CLEARLY_HELD
+        if share > needed and least < gain < most and is_smaller:
+            return part, whole
     return None
 
 

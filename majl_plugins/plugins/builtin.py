@@ -1,5 +1,7 @@
 """The separators, pitch estimators and datasets that come with the package, as a plugin."""
 
+from typing import NamedTuple
+
 from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
 
 _SEPARATORS = "majl_plugins.models.separators"
@@ -38,7 +40,70 @@ PACKAGES = {
     "dasheng": "dasheng",
 }
 
-_READERS = "majl_plugins.data.readers"
+
+class Dataset(NamedTuple):
+    """A dataset's `reader` under `majl_plugins.data`, and its usual `folders`.
+
+    One that `is_sung` has a voice for its one target, and any instrument in its backing tracks.
+    `maker` distributes one that `majl download` cannot fetch.
+    """
+
+    reader: str = ""
+    folders: tuple[str, ...] = ()
+    is_sung: bool = False
+    maker: str = ""
+
+
+_MAESTRO = ("MAESTRO", "maestro-v3.0.0", "maestro-v2.0.0", "maestro-v1.0.0")
+_MUSDB18 = ("MUSDB18-HQ", "MUSDB18", "musdb18hq", "musdb18")
+_SLAKH = ("Slakh2100", "slakh2100_flac_redux", "slakh2100_flac", "babyslakh_16k")
+DATASETS = {
+    "adc2004": Dataset("readers.melody_sets:read_melody_set", ("ADC2004", "adc2004_full_set")),
+    "bach10": Dataset("readers.bach10:read_bach10", ("Bach10",), maker="Duan and Pardo"),
+    "bach10_solos": Dataset("readers.produced:read_bach10_solos", ("Bach10",)),
+    "band_stems": Dataset("synthesis.bands:read_band_stems"),
+    "bands": Dataset("synthesis.bands:read_bands", is_sung=True),
+    "custom": Dataset("readers.custom:read_custom"),
+    "debian_music": Dataset("readers.produced:read_debian_music", is_sung=True),
+    "debian_songs": Dataset("readers.produced:read_debian_songs", is_sung=True),
+    "generated": Dataset("synthesis.tones:read_generated"),
+    "grooves": Dataset("synthesis.grooves:read_grooves"),
+    "ikala": Dataset("readers.mir1k:read_ikala", ("iKala",), is_sung=True, maker="Chan et al."),
+    "maestro": Dataset("readers.piano:read_maestro", _MAESTRO),
+    "maps": Dataset("readers.piano:read_maps", ("MAPS",), maker="Emiya et al."),
+    "maps_pianos": Dataset("readers.piano:read_maps_pianos", ("MAPS",)),
+    "maps_replayed": Dataset("synthesis.maps_replayed:read_maps_replayed", ("MAPS",)),
+    "mdb_stem_synth": Dataset("readers.solos:read_mdb_stem_synth", ("MDB-stem-synth",)),
+    "medleydb": Dataset(
+        "readers.medleydb:read_medleydb", ("MedleyDB",), maker="https://medleydb.weebly.com"
+    ),
+    "mir1k": Dataset("readers.mir1k:read_mir1k", ("MIR-1K",), is_sung=True),
+    "mir_st500": Dataset(
+        "readers.mir_st500:read_mir_st500",
+        ("MIR-ST500",),
+        is_sung=True,
+        maker="https://github.com/york135/singing_transcription_ICASSP2021",
+    ),
+    "mirex05": Dataset("readers.melody_sets:read_melody_set", ("MIREX05", "mirex05TrainFiles")),
+    "moisesdb": Dataset(
+        "readers.moisesdb:read_moisesdb",
+        ("MoisesDB", "moisesdb", "moisesdb_v0.1"),
+        maker="https://github.com/moises-ai/moises-db",
+    ),
+    "multitrack_solos": Dataset("readers.produced:read_multitrack_solos", ("Multitracks",)),
+    "multitracks": Dataset("readers.produced:read_multitracks", ("Multitracks",)),
+    "musdb18": Dataset("readers.musdb18:read_musdb18", _MUSDB18),
+    "produced_voices": Dataset("readers.produced:read_voices", ("ProducedVoices",), is_sung=True),
+    "scores": Dataset("readers.scores:read_scores"),
+    "separated": Dataset("readers.separated:read_separated"),
+    "slakh": Dataset("readers.slakh:read_slakh", _SLAKH),
+    "soloists": Dataset("synthesis.bands:read_soloists"),
+    "song_notes": Dataset("readers.produced:read_song_notes", ("SongNotes",), is_sung=True),
+    "songs": Dataset("readers.produced:read_songs", ("Songs",), is_sung=True),
+    "ssvd": Dataset("readers.solos:read_ssvd", ("SSVD",), is_sung=True, maker="Wang et al."),
+    "studio": Dataset("readers.produced:read_studio", ("Studio",), is_sung=True),
+    "voices": Dataset("readers.produced:read_voices", ("Voices",), is_sung=True),
+}
 
 
 @hookimpl
@@ -99,41 +164,4 @@ def majl_pitch_estimators() -> dict[str, Factory]:
 @hookimpl
 def majl_datasets() -> dict[str, Factory]:
     """List the built-in datasets."""
-    return {
-        "adc2004": LazyFactory(f"{_READERS}.melody_sets:read_melody_set"),
-        "bach10": LazyFactory(f"{_READERS}.bach10:read_bach10"),
-        "bach10_solos": LazyFactory(f"{_READERS}.produced:read_bach10_solos"),
-        "band_stems": LazyFactory("majl_plugins.data.synthesis.bands:read_band_stems"),
-        "bands": LazyFactory("majl_plugins.data.synthesis.bands:read_bands"),
-        "custom": LazyFactory(f"{_READERS}.custom:read_custom"),
-        "debian_music": LazyFactory(f"{_READERS}.produced:read_debian_music"),
-        "debian_songs": LazyFactory(f"{_READERS}.produced:read_debian_songs"),
-        "generated": LazyFactory("majl_plugins.data.synthesis.tones:read_generated"),
-        "grooves": LazyFactory("majl_plugins.data.synthesis.grooves:read_grooves"),
-        "ikala": LazyFactory(f"{_READERS}.mir1k:read_ikala"),
-        "maestro": LazyFactory(f"{_READERS}.piano:read_maestro"),
-        "maps": LazyFactory(f"{_READERS}.piano:read_maps"),
-        "maps_pianos": LazyFactory(f"{_READERS}.piano:read_maps_pianos"),
-        "maps_replayed": LazyFactory(
-            "majl_plugins.data.synthesis.maps_replayed:read_maps_replayed"
-        ),
-        "mdb_stem_synth": LazyFactory(f"{_READERS}.solos:read_mdb_stem_synth"),
-        "medleydb": LazyFactory(f"{_READERS}.medleydb:read_medleydb"),
-        "mir1k": LazyFactory(f"{_READERS}.mir1k:read_mir1k"),
-        "mir_st500": LazyFactory(f"{_READERS}.mir_st500:read_mir_st500"),
-        "mirex05": LazyFactory(f"{_READERS}.melody_sets:read_melody_set"),
-        "moisesdb": LazyFactory(f"{_READERS}.moisesdb:read_moisesdb"),
-        "multitrack_solos": LazyFactory(f"{_READERS}.produced:read_multitrack_solos"),
-        "multitracks": LazyFactory(f"{_READERS}.produced:read_multitracks"),
-        "musdb18": LazyFactory(f"{_READERS}.musdb18:read_musdb18"),
-        "produced_voices": LazyFactory(f"{_READERS}.produced:read_voices"),
-        "scores": LazyFactory(f"{_READERS}.scores:read_scores"),
-        "separated": LazyFactory(f"{_READERS}.separated:read_separated"),
-        "slakh": LazyFactory(f"{_READERS}.slakh:read_slakh"),
-        "soloists": LazyFactory("majl_plugins.data.synthesis.bands:read_soloists"),
-        "song_notes": LazyFactory(f"{_READERS}.produced:read_song_notes"),
-        "songs": LazyFactory(f"{_READERS}.produced:read_songs"),
-        "ssvd": LazyFactory(f"{_READERS}.solos:read_ssvd"),
-        "studio": LazyFactory(f"{_READERS}.produced:read_studio"),
-        "voices": LazyFactory(f"{_READERS}.produced:read_voices"),
-    }
+    return {name: LazyFactory(f"majl_plugins.data.{own.reader}") for name, own in DATASETS.items()}

@@ -77,6 +77,11 @@ def lay_out(folder, files):
     [
         ("s/mixture:mixture, s/Instrumental:accompaniment", {"s": False}),
         ("s/mix:mixture, s/no_vocals:accompaniment, s/f0.csv:pitch", {"s": True}),
+        ("s/mix:mixture, s/vocals_removed:accompaniment", {"s": False}),
+        ("s/mix:mixture, s/minus one:accompaniment", {"s": False}),
+        ("s/Hi_vocals:vocals, s/Hi_no_vocals:accompaniment", {"s": False}),
+        ("s/01_Vocals/a:vocals, s/02_Drums/b:drums, s/03_Bass/c:bass", {"s": False}),
+        ("s/mixture:mixture, s/stems/vocals:vocals, s/stems/band:accompaniment", {"s": False}),
         ("s/Lead Vocals:bass, s/backing_vocals:bass, s/band:accompaniment", {"s": False}),
         ("s/vocals/a:bass, s/vocals/b:bass, s/drums/c:drums, s/low end/d:bass", {"s": False}),
         ("x/s/vocals/take:vocals, x/s/drums/take:drums, x/s/bass/take:bass", {"x/s": False}),
@@ -110,6 +115,11 @@ def test_layouts_of_songs_with_stems(tmp_path, files, expected, targets):
     assert {track.name: described(track) for track in tracks} == {
         name: (0.75, 0.25, has_pitch) for name, has_pitch in expected.items()
     }
+
+
+def test_one_songs_folder_is_a_dataset(tmp_path):
+    add_song(tmp_path, "vocals", "accompaniment", "pitch")
+    assert [described(track) for track in read_custom(tmp_path).train] == [(0.75, 0.25, True)]
 
 
 def test_paired_folders_may_hold_the_splits_and_songs_without_a_partner(tmp_path):
@@ -301,6 +311,7 @@ def test_two_stray_quotation_marks_swallow_no_rows(tmp_path):
 @pytest.mark.parametrize(("singers", "split"), [("abcd", ""), ("abcd", "test"), ("ab", "")])
 def test_a_held_out_singer_leaves_training_altogether(tmp_path, caplog, singers, split):
     add_song(tmp_path, "mixture", "vocals", "pitch")
+    caplog.set_level("INFO")
     rows = ["name,singer,mixture,vocals,pitch,split"]
     for singer in singers:
         rows += [f"{singer}1,{singer},mixture.wav,vocals.wav,pitch.csv,{split * (singer == 'a')}"]

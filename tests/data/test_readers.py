@@ -53,7 +53,7 @@ def test_the_random_split_says_what_it_is(tmp_path):
     assert "same songs" in splits.note
 
 
-def test_by_default_no_held_out_backing_track_trains(tmp_path):
+def test_by_default_no_held_out_backing_track_trains(tmp_path, caplog):
     make_mir1k(tmp_path, ["amy", "bobon", "leon", "tammy", "khair"])
     for file in list(tmp_path.glob("*/*_1_01.*")):
         for old, new in (("bobon_1", "bobon_3"), ("leon_1", "leon_3"), ("khair_1", "khair_5")):
@@ -62,6 +62,13 @@ def test_by_default_no_held_out_backing_track_trains(tmp_path):
     assert len(by_singer.train) == 5 and "backing tracks" in by_singer.note
     assert names(read("mir1k", tmp_path)) == [["amy_1_01", "bobon_1_01"], *names(by_singer)[1:]]
     assert names(open_dataset("mir1k", str(tmp_path), {}, earlier=True)) == names(by_singer)
+    assert not caplog.text
+    caplog.set_level("INFO")
+    write_text(tmp_path / "Lyrics/amy_1_01.txt", "la")
+    write_text(tmp_path / "stray.txt", "la")
+    read("mir1k", tmp_path)
+    (warning,) = (record for record in caplog.records if record.levelname == "WARNING")
+    assert "stray.txt" in warning.getMessage() and "the same backing track" in caplog.text
 
 
 def test_without_a_split_every_mir1k_clip_trains(mir1k):

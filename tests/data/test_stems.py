@@ -7,6 +7,7 @@ from helpers import pitch_rows, tone, write_audio, write_text
 from scipy import signal
 
 from majl_plugins import AudioSource, MajlError, PitchCurve, Track, load_track
+from majl_plugins.core.targets import parse_targets
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.stems import is_silent
 from majl_plugins.data.synthesis.tones import accompany, play_band, sing
@@ -43,6 +44,8 @@ def error_db(found, truth):
         {"instrumental": BAND},
         {"band": 0.5 * BAND},
         {"band": late(BAND, 401)},
+        {"bus": late(BAND, RATE)},
+        {"inverted": -BAND},
         {"rhythm bus": PARTS["bass"] + PARTS["drums"]},
         {"Final 3": np.tanh(8 * MIX) / 4},
         {"a": MIX, "b": BAND},
@@ -157,8 +160,58 @@ def test_labels_may_stop_with_the_singing_but_not_long_before_it(tmp_path):
         )
 
     assert load(np.append(tone(220, 1), np.zeros(2 * RATE))).pitch.times[-1] > 2.9
-    with pytest.raises(MajlError, match=r"most of v\.wav is sung after that"):
+    with pytest.raises(MajlError, match=r"much of v\.wav is sung after that"):
         load(tone(220, 3))
+
+
+def test_labels_of_a_mixture_alone_must_say_that_its_second_half_is_not_sung(tmp_path):
+    rows = pitch_rows(220, 0.3) + "".join(f"{time / 100},220\n" for time in range(60, 100))
+    write_text(tmp_path / "song/pitch.csv", rows)
+    with pytest.raises(MajlError, match=r"pitch\.csv: labels end at 0\.99 s.*add a last row"):
+        song(tmp_path, {"mixture": MIX})
+    write_text(tmp_path / "song/pitch.csv", f"{rows}3.0,0\n")
+    assert list(song(tmp_path, {"mixture": MIX}).pitch.at(np.array([0.8, 2]))) == [220, 0]
+
+
+@pytest.mark.parametrize("targets", [None, "vocals"])
+@pytest.mark.parametrize(
+    ("mixture", "band"),
+    [
+        (MIX, {"drums": PARTS["drums"], "other": PARTS["other"]}),
+        (MIX, {"accompaniment": late(BAND, 400)}),
+        (2 * np.tanh(MIX + 0.5 * signal.lfilter(*signal.butter(1, 200, fs=RATE), MIX)), PARTS),
+        (MIX[::-1], PARTS),
+    ],
+    ids=["a stem is missing", "a stem is late", "mastered", "another song"],
+)
+def test_a_mixture_is_kept_only_if_its_stems_fall_short(tmp_path, mixture, band, targets):
+    written(tmp_path / "song", {"mixture": mixture, "vocals": VOICE, **band})
+    (track,) = open_dataset("custom", str(tmp_path), {}, targets=parse_targets(targets)).train
+    loaded = load_track(track, RATE)
+    assert error_db(loaded.mixture, MIX) < -100 and error_db(loaded.target, VOICE) < -100
+
+
+def test_an_instrumental_needs_the_mixtures_stereo_image(tmp_path):
+    band = np.stack([BAND + PARTS["other"], BAND - PARTS["other"]], 1)
+    mixture = band + VOICE[:, None]
+    loaded = song(tmp_path, {"mixture": mixture, "instrumental": band}, channels=2)
+    assert error_db(loaded.target.T, VOICE) < -100
+    for other in (band[:, ::-1], BAND):
+        with pytest.raises(MajlError, match=r"instrumental\.wav: is mono, or has other sides"):
+            song(tmp_path, {"mixture": mixture, "instrumental": other}, channels=2)
+
+
+def test_a_late_voice_is_found_in_its_song_under_any_name(tmp_path):
+    loaded = song(tmp_path, {"vocals": late(VOICE, 480), "original": MIX})
+    assert error_db(loaded.mixture, MIX) < -100 and error_db(loaded.target, VOICE) < -30
+
+
+@pytest.mark.parametrize(
+    "noise", [np.random.default_rng(0).normal(0, 1, len(BAND)), np.sin(np.arange(len(BAND)) / 50)]
+)
+def test_faint_hiss_or_hum_is_silence_but_faint_singing_is_not(noise):
+    assert is_silent(0.002 * noise, BAND) and is_silent(0.002 * noise**0, BAND)
+    assert not is_silent(0.04 * VOICE, BAND)
 
 
 def test_silence_is_a_level(tmp_path):

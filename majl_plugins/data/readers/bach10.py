@@ -29,27 +29,15 @@ def read_bach10(folder: Path) -> Splits:
     for piece in (path for path in subfolders(folder) if path.name[:2].isdigit()):
         name, found = piece.name, audio_files(piece)
         labels = label_file(piece / f"{name}-GTNotes.mat", piece)
-        parts = []
+        pitches, parts, stems = piece / f"{name}-GTF0s.mat", [], []
         for row, (instrument, spelling) in enumerate(INSTRUMENTS.items()):
-            stem = f"{name}-{spelling}"
-            is_spared = name in found and stem not in found
-            audio = () if is_spared else (AudioSource(audio_file(piece, stem)),)
+            audio = (AudioSource(audio_file(piece, f"{name}-{spelling}")),)
+            pitch = partial(_read_pitch, pitches, row) if pitches.is_file() else None
             parts.append(Part(instrument, partial(_read_notes, labels, row), audio))
-        stems = tuple(source for part in parts for source in part.audio)
-        mixture = (AudioSource(found[name]),) if name in found else stems
-        pitches = piece / f"{name}-GTF0s.mat"
-        named = tuple(
-            Stem(
-                part.instrument,
-                part.audio,
-                partial(_read_pitch, pitches, row) if pitches.is_file() else None,
-            )
-            for row, part in enumerate(parts)
-        )
-        track = Track(name, mixture, parts=tuple(parts), stems=named)
+            stems.append(Stem(instrument, audio, pitch))
+        mixture = (AudioSource(found[name]),) if name in found else tuple(s.audio[0] for s in stems)
+        track = Track(name, mixture, parts=tuple(parts), stems=tuple(stems))
         splits[HELD_OUT.get(name[:2], "train")].append(track)
-    if not any(splits.values()):
-        raise MajlError(f"{folder}: holds no pieces, in folders such as 01-AchGottundHerr.")
     return Splits(splits["train"], splits["valid"], splits["test"])
 
 

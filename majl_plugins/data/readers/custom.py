@@ -41,7 +41,7 @@ def read_custom(
     else:
         songs = read_manifest(manifest, targets[0].name if targets else target)
     if not songs:
-        raise MajlError(f"{folder}: holds no songs.")
+        raise MajlError(f"{folder}: holds no songs with a mixture or a '{target}' stem.")
     names = Counter(song.name for song in songs)
     given: dict[str, list[Track]] = {"train": [], "valid": [], "test": [], "": []}
     for song, track in zip(songs, one_spelling_each([s.track() for s in songs]), strict=True):
@@ -117,7 +117,7 @@ def _without_singers_of(
     if len(kept) == len(tracks) or not any(map(_has_labels, kept + others)):
         return tracks
     left_out = [track for track in tracks if track.singer in singers]
-    logger.warning(
+    logger.info(
         "Left out of training, because their singers are held out: %s",
         some_of([track.name for track in left_out]),
     )

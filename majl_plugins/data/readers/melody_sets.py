@@ -4,7 +4,6 @@ import re
 from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.readers.files import audio_files, label_file
 from majl_plugins.labels.pitch_table import read_pitch_table
@@ -26,6 +25,4 @@ def read_melody_set(folder: Path, vocal_only: bool = True) -> Splits:
             tracks.append(
                 Track(name, (AudioSource(audio),), pitch=partial(read_pitch_table, labels, "Hz"))
             )
-    if not tracks:
-        raise MajlError(f"{folder}: holds no clips.")
     return Splits(test=tracks)

@@ -5,13 +5,14 @@ from functools import partial
 from pathlib import Path
 
 from majl_plugins.audio.reader import AudioReader
-from majl_plugins.core.errors import MajlError, refuse_unknown
+from majl_plugins.core.errors import refuse_unknown
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.inventory import leave_out
 from majl_plugins.data.readers.files import audio_files, label_file
 from majl_plugins.data.splits import split_at_random
 from majl_plugins.labels.pitch_table import read_pv
+from majl_plugins.storage import reading_log
 from majl_plugins.storage.tables import read_rows
 
 VALID_SINGERS = ("bug", "tammy")
@@ -19,6 +20,7 @@ TEST_SINGERS = ("ariel", "khair")
 # Training songs, each with the held-out song that is sung over the same backing track.
 # recipes/benchmarks/shared_backings.py finds them.
 _SHARED_BACKINGS = {"bobon_3": "tammy_1", "leon_1": "tammy_1", "leon_3": "khair_5"}
+_EXTRAS = ("UndividedWavfile", "UnvoicedFrameLabel", "vocal-nonvocalLabel", "Lyrics", "LyricsWav")
 _SPLITS = ("singer_and_backing", "singer", "random", "none")
 
 
@@ -67,6 +69,8 @@ def read_ikala(folder: Path) -> Splits:
 
 
 def _clips(folder: Path, first: float, step: float) -> list[Track]:
+    for extra in _EXTRAS:
+        reading_log.pass_over(folder / extra, "training reads only the clips and their pitch")
     tracks = []
     for name, audio in audio_files(folder / "Wavfile").items():
         labels = label_file(folder / "PitchLabel" / f"{name}.pv", audio)
@@ -78,8 +82,6 @@ def _clips(folder: Path, first: float, step: float) -> list[Track]:
                 pitch=partial(_read_labels, labels, audio, first, step),
             )
         )
-    if not tracks:
-        raise MajlError(f"{folder / 'Wavfile'}: holds no audio.")
     return tracks
 
 

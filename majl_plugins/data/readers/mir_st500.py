@@ -11,6 +11,7 @@ from majl_plugins.core.notes import Note, notes_to_curve
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.readers.files import audio_files
+from majl_plugins.storage import reading_log
 from majl_plugins.storage.text import read_text
 
 logger = logging.getLogger(__name__)
@@ -23,11 +24,7 @@ _LATEST_SECONDS = 24 * 3600
 
 def read_mir_st500(folder: Path) -> Splits:
     """Songs 401 to 500 are the test set; every twentieth of the others validates."""
-    path = next(
-        (found for pattern in (_LABELS, f"*/{_LABELS}") for found in folder.glob(pattern)), None
-    )
-    if path is None:
-        raise MajlError(f"{folder / _LABELS}: no such file.")
+    path = next(folder.glob(f"*/{_LABELS}"), folder / _LABELS)
     try:
         songs = {int(number): notes for number, notes in json.loads(read_text(path)).items()}
     except (ValueError, AttributeError, RecursionError) as error:
@@ -36,7 +33,7 @@ def read_mir_st500(folder: Path) -> Splits:
     for number, notes in sorted(songs.items()):
         split = "test" if number > _LAST_TRAINING_SONG else "train"
         home = folder / split / str(number)
-        # A Vocal file beside it is another separator's output, not a stem.
+        reading_log.pass_over(home, "a file beside a mixture is a separator's output, and no stem")
         if audio := home.is_dir() and audio_files(home).get("Mixture"):
             split = "valid" if split == "train" and number % _VALIDATION_EVERY == 0 else split
             pitch = partial(_curve, path, number, notes)
@@ -45,12 +42,7 @@ def read_mir_st500(folder: Path) -> Splits:
     if not found:
         raise MajlError(f"{folder}: no audio at train/<number>/Mixture.mp3 or under test/.")
     if found < len(songs):
-        logger.warning(
-            "%s: %d of %d songs have no audio, and are left out.",
-            folder,
-            len(songs) - found,
-            len(songs),
-        )
+        logger.warning("%s: %d of %d songs have no audio.", folder, len(songs) - found, len(songs))
     return Splits(splits["train"], splits["valid"], splits["test"])
 
 

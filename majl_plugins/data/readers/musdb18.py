@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file, visible
 from majl_plugins.storage import reading_log
@@ -33,8 +33,7 @@ def read_musdb18(folder: Path, target: str = "vocals") -> Splits:
 
     `target` serves stored runs only: others choose a stem with the key `targets`.
     """
-    if target not in _STEMS:
-        raise unknown_name("MUSDB18 target", target, _STEMS)
+    refuse_unknown("MUSDB18 target", [target], _STEMS)
     train, test = (_songs(folder / split, target) for split in ("train", "test"))
     if not train and not test:
         raise MajlError(f"{folder}: no songs in train/ or test/, as *{_SUFFIX} files or folders.")

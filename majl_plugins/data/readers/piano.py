@@ -72,8 +72,6 @@ def read_maestro(folder: Path) -> Splits:
         splits[split].append(
             _track(audio.rpartition(".")[0], found, label_file(folder / midi, found))
         )
-    if not any(splits.values()):
-        raise MajlError(f"{index}: lists no recordings.")
     return Splits(splits["train"], splits["validation"], splits["test"])
 
 

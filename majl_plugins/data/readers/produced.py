@@ -64,7 +64,7 @@ def read_multitrack_solos(folder: Path) -> Splits:
     def solos(song: Track) -> list[Track]:
         return [Track(song.name, accompaniment=s.audio) for s in song.stems if s.name == "solo"]
 
-    return _derived(read_multitracks(folder), solos, f"{folder}: holds no stems named solo.")
+    return each_track(read_multitracks(folder), solos)
 
 
 def read_songs(folder: Path) -> Splits:
@@ -87,13 +87,12 @@ def read_song_notes(folder: Path, songs: str = "../Songs") -> Splits:
         part = Part("voice", partial(read_note_table, tables[song.song]), rough=True)
         return [replace(song, parts=(part,))]
 
-    return _derived(recordings, with_notes, f"{folder}: holds no notes for a song in {songs}.")
+    return each_track(recordings, with_notes)
 
 
 def read_voices(folder: Path) -> Splits:
     """Unaccompanied singing at any depth, all for training. Each top folder is a singer."""
     names = {path: path.relative_to(folder).with_suffix("") for path in audio_under(folder)}
-    require(names, f"{folder}: holds no audio.")
     tracks = [
         Track(name.as_posix(), target=(AudioSource(path),), singer=name.parts[0])
         for path, name in names.items()
@@ -105,10 +104,9 @@ def read_bach10_solos(folder: Path) -> Splits:
     """Each of Bach10's instruments alone, as a backing track, in that dataset's splits."""
 
     def solos(piece: Track) -> list[Track]:
-        stems = [stem for stem in piece.stems if stem.audio]
-        return [Track(f"{piece.name}-{stem.name}", accompaniment=stem.audio) for stem in stems]
+        return [Track(f"{piece.name}-{s.name}", accompaniment=s.audio) for s in piece.stems]
 
-    return _derived(read_bach10(folder), solos, f"{folder}: holds no stems.")
+    return each_track(read_bach10(folder), solos)
 
 
 def _song_folders(place: Path) -> dict[str, Path]:
@@ -125,12 +123,6 @@ def _by_folder(
     splits = Splits(tracks("train"), tracks("valid"), tracks("test"))
     require(splits.tracks, f"{folder}: holds no songs in train/, valid/ or test/.")
     return splits
-
-
-def _derived(splits: Splits, derive: Callable[[Track], list[Track]], problem: str) -> Splits:
-    derived = each_track(splits, derive)
-    require(derived.tracks, problem)
-    return derived
 
 
 def read_debian_music(folder: Path, packages: list[str] | None = None) -> Splits:

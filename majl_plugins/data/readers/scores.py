@@ -39,8 +39,6 @@ def read_scores(folder: Path, instruments: Sequence[str] | None = None) -> Split
         ]
         name = home.relative_to(folder).as_posix()
         tracks.append(Track(name, (AudioSource(audio),), parts=tuple(parts)))
-    if not tracks:
-        raise MajlError(f"{folder}: holds no audio.")
     return split_by_folder(tracks)
 
 

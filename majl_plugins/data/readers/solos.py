@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.notes import Note, curve_to_notes
 from majl_plugins.core.track import AudioSource, Part, Splits, Track
 from majl_plugins.data.readers.files import audio_files, audio_under, label_file
@@ -19,8 +19,7 @@ def read_mdb_stem_synth(folder: Path, split: str = "artist", metadata: str | Non
 
     `metadata` is MedleyDB's `Metadata` folder, which says what plays in each stem.
     """
-    if split not in ("artist", "instrument"):
-        raise unknown_name("split", split, ("artist", "instrument"))
+    refuse_unknown("split", [split], ("artist", "instrument"))
     if split == "instrument" and not metadata:
         raise MajlError(
             f"{folder}: does not say what plays in each stem. To split by instrument, give "
@@ -41,8 +40,6 @@ def read_mdb_stem_synth(folder: Path, split: str = "artist", metadata: str | Non
                 parts=(Part(instrument, partial(_notes_of_curve, labels)),),
             )
         )
-    if not tracks:
-        raise MajlError(f"{folder / 'audio_stems'}: holds no audio.")
     if split == "instrument":
         return _split_each_instrument(tracks)
     return split_at_random(tracks, 0.2, 0.2, by_singer=True)
@@ -64,14 +61,12 @@ def _split_each_instrument(tracks: list[Track]) -> Splits:
 
 def read_ssvd(folder: Path) -> Splits:
     """Takes beside tables of their notes, at any depth under `train`, `valid` and `test`."""
-    tracks = {}
+    tracks = []
     for audio in audio_under(folder):
         part = Part("voice", partial(read_note_table, label_file(audio.with_suffix(".txt"), audio)))
         name = audio.relative_to(folder).with_suffix("").as_posix()
-        tracks[name] = Track(name, (AudioSource(audio),), parts=(part,))
-    if not tracks:
-        raise MajlError(f"{folder}: holds no audio.")
-    return split_by_folder(list(tracks.values()))
+        tracks.append(Track(name, (AudioSource(audio),), parts=(part,)))
+    return split_by_folder(tracks)
 
 
 def _notes_of_curve(path: Path) -> list[Note]:

@@ -8,7 +8,6 @@ from pathlib import Path
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource, Stem, Track
 from majl_plugins.labels.pitch_table import read_pitch_table
-from majl_plugins.storage import reading_log
 
 LABEL_SUFFIXES = (".csv", ".tsv", ".txt", ".f0", ".lab", ".pitchtier", ".pitch")
 SPLITS = {
@@ -31,21 +30,19 @@ class SongFiles:
     singer: str = ""
     song: str = ""
     stems: list[Stem] = field(default_factory=list)
+    mixdown: list[Path] = field(default_factory=list)
 
     def track(self) -> Track:
         """Work out the missing signal: any two of the three give the third."""
-        if self.stems:
-            mixture = tuple(map(AudioSource, self.mixture))
-            song, stems = self.song or self.name, tuple(self.stems)
-            return Track(self.name, mixture, singer=self.singer, song=song, stems=stems)
-        mixture, target, accompaniment = (
+        mixture, target, accompaniment, mixdown = (
             tuple(map(AudioSource, paths))
-            for paths in (self.mixture, self.target, self.accompaniment)
+            for paths in (self.mixture, self.target, self.accompaniment, self.mixdown)
         )
+        named = partial(Track, self.name, singer=self.singer, song=self.song or self.name)
+        if self.stems:
+            return named(mixture, stems=tuple(self.stems), mixdown=mixdown)
         if target and accompaniment:
-            for path in self.mixture:
-                reading_log.pass_over(path, "the sum of the song's stems is its mixture")
-            mixture = ()
+            mixture, mixdown = (), mixture
         elif mixture and accompaniment:
             target = difference(self.mixture, self.accompaniment)
         elif target:
@@ -55,9 +52,7 @@ class SongFiles:
                 f"{self.pitch}: the song '{self.name}' has no mixture or target for it."
             )
         pitch = partial(read_pitch_table, self.pitch) if self.pitch else None
-        return Track(
-            self.name, mixture, target, accompaniment, pitch, self.singer, self.song or self.name
-        )
+        return named(mixture, target, accompaniment, pitch, mixdown=mixdown)
 
 
 def difference(mixture: Sequence[Path], accompaniment: Sequence[Path]) -> tuple[AudioSource, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import takewhile
 from pathlib import Path
 
 from majl_plugins.audio.reader import AudioReader
@@ -20,7 +21,7 @@ from majl_plugins.data.targets import stems_of
 from majl_plugins.labels.pitch_table import holds_labels, read_pitch_table
 from majl_plugins.storage import reading_log
 
-_MAX_DEPTH = 8
+_NUMBER = re.compile(r"^\d+[ _.-]*")
 _SLACK_SECONDS = 0.25
 _MIXTURES = ("mixture", "mix", "mixtures", "mixes")
 # What CREPE, Sonic Annotator and people add to a recording's name for its labels.
@@ -64,11 +65,13 @@ class SongFinder:
 
     def _under(self, home: Path, groups: tuple[str, ...], split: str) -> list[SongFiles]:
         """A folder without audio groups the songs under it, and is taken for their singer."""
-        if len(groups) > _MAX_DEPTH or is_loop(home):
+        if is_loop(home):
             return []
         is_split = not split and home.name.lower() in SPLITS
         below = (groups, SPLITS[home.name.lower()]) if is_split else ((*groups, home.name), split)
         loose = _own_files(home)
+        if _named(loose, _MIXTURES) and (home / "stems").is_dir() and not self.earlier:
+            loose = _own_files(home / "stems") | loose
         stems = self._stem_folders(home, beside_audio=bool(loose))
         if not (loose or stems):
             return [song for inner in subfolders(home) for song in self._under(inner, *below)]
@@ -105,7 +108,9 @@ class SongFinder:
         return {} if has_songs or len(found) + beside_audio < 2 else found
 
     def _is_role(self, name: str) -> bool:
-        return is_a_role(name) or name.lower() in (t.name.lower() for t in self._wanted)
+        return is_a_role(_NUMBER.sub("", name)) or name.lower() in (
+            t.name.lower() for t in self._wanted
+        )
 
     def _is_misplaced(self, path: Path, folder: str) -> bool:
         """Whether the file's name gives it another role than its folder's name would."""
@@ -164,8 +169,10 @@ class SongFinder:
     def _are_exports(self, files: Files) -> bool:
         """Whether loose files are one song's: some are targets, and some are not."""
         stems = _stems(files)
-        owners = {tuple(bool(stems_of(t, [stem])) for t in self.targets) for stem in stems}
-        return len(owners) > 1 and _are_equally_long(files)
+        wanted = self.targets if self.earlier else self._wanted
+        owners = {tuple(bool(stems_of(t, [stem])) for t in wanted) for stem in stems}
+        is_telling = bool(self.targets) or any(map(self._is_role, files))
+        return len(owners) > 1 and is_telling and _are_equally_long(files)
 
     def _song(self, home: Path, files: Files, labels: Files, split: str) -> SongFiles:
         build = self._with_named_stems if self.targets else self._with_a_voice
@@ -177,7 +184,7 @@ class SongFinder:
 
         own = _named(files, (self.voice.lower(), "target"))[:1]
         if not (own or self.earlier):
-            own = [name for name in files if is_a_role(name) and is_voice(name)]
+            own = [name for name in files if is_voice(name) and _ends_in_a_role(name, files)]
         song = SongFiles(home.absolute().name, split, take(_named(files, _MIXTURES)[:1]), take(own))
         song.accompaniment = take(_named(files, [ACCOMPANIMENT]))
         if song.target:
@@ -218,9 +225,8 @@ class SongFinder:
                 names += ["pitch", "f0", "melody", home.name.lower(), *_MIXTURES]
             if path := _choose(labels, names):
                 stems.append(Stem(target.name, (), partial(read_pitch_table, path)))
-        for path in mixture if is_summed else ():
-            reading_log.pass_over(path, "the sum of the song's stems is its mixture")
-        return SongFiles(home.absolute().name, split, [] if is_summed else mixture, stems=stems)
+        mixture, mixdown = ([], mixture) if is_summed else (mixture, [])
+        return SongFiles(home.absolute().name, split, mixture, stems=stems, mixdown=mixdown)
 
 
 def _own_files(folder: Path) -> Files:
@@ -254,6 +260,14 @@ def _by_song(home: Path, stems: Files) -> dict[tuple[str, ...], Files]:
 
 def _words(name: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", name).casefold()))
+
+
+def _ends_in_a_role(name: str, files: Files) -> bool:
+    """Whether it is a role, after any track number or title that all the files start with."""
+    columns = zip(*map(_words, files), strict=False)
+    title = list(takewhile(lambda words: len(set(words)) == 1 < len(words), columns))
+    rest = _words(name)[len(title) :]
+    return is_a_role(name) or is_a_role(_NUMBER.sub("", " ".join(rest)))
 
 
 def _is_same_role(ending: str, role: str) -> bool:
