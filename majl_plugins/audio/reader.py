@@ -163,27 +163,45 @@ def read_channels(sources: Sequence[AudioSource], rate: int, channels: int) -> F
 
     A source with another number of channels sounds alike in all of them.
     """
-    signals = [_read_source(source, rate, channels) for source in sources]
-    total = np.zeros((max(map(len, signals)), channels), np.float32)
-    for source, signal in zip(sources, signals, strict=True):
-        total[: len(signal)] += source.gain * signal
+    signals = read_each(sources, rate, channels)
+    total = np.zeros((max(map(len, signals.values())), channels), np.float32)
+    for source in sources:
+        total[: len(signals[source])] += signals[source]
     return total
 
 
-def _read_source(source: AudioSource, rate: int, channels: int) -> Floats:
-    with AudioReader(source.path, source.stream) as reader:
-        blocks = reader.blocks()
-        if source.channel is not None:
-            if source.channel >= reader.channels:
-                raise MajlError(
-                    f"{source.path}: has {reader.channels} channel(s), "
-                    f"but this dataset keeps a stem in channel {source.channel + 1}."
-                )
-            blocks = (block[:, source.channel, None] for block in blocks)
-        elif reader.channels != channels:
-            blocks = (downmix(block)[:, None] for block in blocks)
-        audio = np.concatenate(list(blocks))
-    return audio if reader.rate == rate else soxr.resample(audio, reader.rate, rate)
+def read_each(
+    sources: Sequence[AudioSource], rate: int, channels: int
+) -> dict[AudioSource, Floats]:
+    """As `read_channels`, for each source alone. A file that holds several is decoded once."""
+    signals = {}
+    for file, own in _by_file(sources).items():
+        with AudioReader(*file) as reader:
+            rows = [[_part(block, one, channels) for one in own] for block in reader.blocks()]
+        for source, blocks in zip(own, zip(*rows, strict=True), strict=True):
+            audio = np.concatenate(blocks)
+            audio = audio if reader.rate == rate else soxr.resample(audio, reader.rate, rate)
+            signals[source] = np.zeros((len(audio), channels), np.float32)
+            signals[source] += source.gain * audio
+    return signals
+
+
+def _by_file(sources: Sequence[AudioSource]) -> dict[tuple[Path, int | None], list[AudioSource]]:
+    files = defaultdict(list)
+    for source in dict.fromkeys(sources):
+        files[source.path, source.stream].append(source)
+    return files
+
+
+def _part(block: Floats, source: AudioSource, channels: int) -> Floats:
+    if source.channel is None:
+        return block if block.shape[1] == channels else downmix(block)[:, None]
+    if source.channel >= block.shape[1]:
+        raise MajlError(
+            f"{source.path}: has {block.shape[1]} channel(s), "
+            f"but this dataset keeps a stem in channel {source.channel + 1}."
+        )
+    return block[:, source.channel, None]
 
 
 def downmix(block: Floats) -> Floats:
@@ -194,8 +212,8 @@ def downmix(block: Floats) -> Floats:
 def stored_format(sources: Sequence[AudioSource]) -> tuple[int, int]:
     """The highest rate and the most channels among `sources`."""
     rates, channels = [], []
-    for source in sources:
-        with AudioReader(source.path, source.stream) as reader:
+    for file, own in _by_file(sources).items():
+        with AudioReader(*file) as reader:
             rates.append(reader.rate)
-            channels.append(reader.channels if source.channel is None else 1)
+            channels += [reader.channels if source.channel is None else 1 for source in own]
     return max(rates), max(channels)

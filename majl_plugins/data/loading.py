@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from majl_plugins.audio.reader import read_channels, read_mono
+from majl_plugins.audio.reader import read_each, read_mono
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
@@ -60,10 +60,12 @@ def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTr
         Its `mixture` and `target` in float32, shaped (samples,) or (samples, channels), and its
         `pitch`. What the track lacks is None.
     """
-    read = read_mono if channels is None else partial(read_channels, channels=channels)
     if not track.mixture_sources:
         raise MajlError(f"{track.name}: a track needs a mixture, a target or an accompaniment.")
-    mixture, target, target_samples = read_stems(track, lambda source: read([source], rate), rate)
+    sources = (*track.target, *track.mixture_sources)
+    read = read_each(sources, rate, channels or 1)
+    signals = {source: read[source] if channels else read[source][:, 0] for source in sources}
+    mixture, target, target_samples = read_stems(track, signals, rate)
     if track.pitch is None:
         return LoadedTrack(mixture, target, None)
     pitch = track.pitch()

@@ -4,7 +4,7 @@ All is decided on the spectra of a fixed number of frames, so that checking cost
 decoding. Files that fit together are added up as they are.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -63,10 +63,8 @@ def is_silent(stem: Floats, mixture: Floats, share: float = _SILENT_SHARE) -> bo
     return bool(max(levels) < max(share * song, _SILENT_LEVEL, 1.5 * np.median(levels)))
 
 
-def read_stems(track: Track, read: Callable[[AudioSource], Floats], rate: int) -> CheckedStems:
+def read_stems(track: Track, signals: Signals, rate: int) -> CheckedStems:
     """The mixture and the target, with nothing added twice. A silent target is all zeros."""
-    sources = dict.fromkeys((*track.target, *track.mixture_sources))
-    signals = {source: read(source) for source in sources}
     if len({source.gain < 0 for source in track.target}) > 1:
         stems = _by_difference(track, signals, rate)
     elif set(track.target) <= set(track.mixture_sources):

@@ -1,6 +1,7 @@
 """Reading pitch labels, and writing pitch curves."""
 
 import re
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 
@@ -27,10 +28,10 @@ _OWN_HEADER = "time,frequency,confidence\n"
 _OWN_ROW = re.compile(r"\d+\.\d{6},0\.000,[01]\.\d{4}$", re.MULTILINE)
 
 
-def read_pv(path: Path, first: float, step: float, expected: int = 0) -> PitchCurve:
+def read_pv(path: Path, first: float, step: float, expected: Callable[[], int] = int) -> PitchCurve:
     """One fractional MIDI number a line; line i lies at `first + i * step` seconds.
 
-    With fewer than `expected` values, a blank line between them may be a lost one, and is refused.
+    With fewer values than `expected()`, a blank line among them may be a lost one, and is refused.
     """
     lines = enumerate(split_lines(path, read_text(path, strict=False)), 1)
     cells = {n: cell for n, line in lines if (cell := line.strip(' \t,;"')) and cell[0] != "#"}
@@ -38,16 +39,16 @@ def read_pv(path: Path, first: float, step: float, expected: int = 0) -> PitchCu
     if re.fullmatch(r"(?i)pitch|midi|semitones?", next(iter(cells.values()), "")):
         del cells[min(cells)]
     require(cells, f"{path}: holds no pitch labels.")
-    notes: list[float] = []
+    notes, wanted = list[float](), 0
     for line, cell in cells.items():
         if (note := parse_number(cell)) is None or not 0 <= note <= 127:
             raise MajlError(
                 f"{path}, line {line}: expected one MIDI number from 0 to 127 "
                 f"(0 when unvoiced), found {cell[:40]!r}."
             )
-        if len(cells) < expected and notes and line - 1 not in cells:
+        if notes and line - 1 not in cells and len(cells) < (wanted := wanted or expected()):
             raise MajlError(
-                f"{path}, line {line - 1}: blank, and the file has {len(cells)} of {expected} "
+                f"{path}, line {line - 1}: blank, and the file has {len(cells)} of {wanted} "
                 "values, so the later ones would shift. Write 0 for an unvoiced frame."
             )
         notes.append(note)

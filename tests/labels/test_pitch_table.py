@@ -39,7 +39,7 @@ def test_pv_files_as_people_save_them(tmp_path_factory, encoding, newline, point
     path = tmp_path_factory.mktemp("table") / "clip.pv"
     lines = [header] * bool(header) + ["0 ", f"69{point}0 ", f"57{point}0 "]
     path.write_bytes(newline.join(lines).encode(encoding))
-    curve = read_pv(path, 0.02, 0.02, expected=3)
+    curve = read_pv(path, 0.02, 0.02, expected=lambda: 3)
     assert curve.times == pytest.approx([0.02, 0.04, 0.06])
     assert curve.frequencies == pytest.approx([0, 440, 220])
 
@@ -69,7 +69,7 @@ def test_any_bytes_give_labels_or_a_message(tmp_path_factory, content):
 )
 def test_a_bad_pv_line_is_named(tmp_path, text, line):
     with pytest.raises(MajlError, match=f"clip.pv, line {line}:"):
-        read_pv(write_text(tmp_path / "clip.pv", text), 0.02, 0.02, expected=3)
+        read_pv(write_text(tmp_path / "clip.pv", text), 0.02, 0.02, expected=lambda: 3)
 
 
 @pytest.mark.parametrize(

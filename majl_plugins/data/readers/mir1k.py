@@ -86,7 +86,9 @@ def _clips(folder: Path, first: float, step: float) -> list[Track]:
 
 
 def _read_labels(labels: Path, audio: Path, first: float, step: float) -> PitchCurve:
-    with AudioReader(audio) as reader:
-        # Each label is the centre of a window that fits in the clip.
-        expected = int((reader.frames / reader.rate - 2 * first) / step + 1e-6) + 1
+    def expected() -> int:
+        """Each label is the centre of a window that fits in the clip."""
+        with AudioReader(audio) as reader:
+            return int((reader.frames / reader.rate - 2 * first) / step + 1e-6) + 1
+
     return read_pv(labels, first, step, expected)
