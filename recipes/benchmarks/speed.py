@@ -12,12 +12,18 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
+from timeit import timeit
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import soundfile
 import soxr
+import yaml
 from common import recording, tracks_of
 
 import majl_plugins
@@ -26,6 +32,7 @@ from majl_plugins.data.synthesis import tones
 RATE, LOOP_SECONDS, CLIPS, CLIP_SECONDS, STEPS = 44100, 20, 100, 10, 100
 MAJL = ("-m", "majl_plugins")
 PEERS = Path(__file__).resolve().with_name("peers.py")
+BACH10 = Path(__file__).resolve().parents[1] / "bach10"
 FLAGS = (
     *("--quality best", "--runtime torch --device cpu", "--stems vocals,bass"),
     *("--report", "--format mp3", "--transpose -2"),
@@ -114,11 +121,67 @@ def scoring(folder: Path) -> None:
     table("Studio's test songs", commands)
 
 
+class EnoughError(Exception):
+    """Ends a run after its last step, before it is validated."""
+
+
+def each_step(
+    measure: Callable[..., float], recipe: object, steps: int, **keys: Any
+) -> list[float]:
+    """What `measure` says of each step of a run. It is given a function that takes the step."""
+    take, found = majl_plugins.JointBrain.fit_batch, []
+
+    def fit_batch(brain: Any, batch: Any) -> Any:
+        losses = []
+        found.append(measure(lambda: losses.append(take(brain, batch))))
+        if len(found) == steps:
+            raise EnoughError
+        return losses[0]
+
+    keys |= {"max_steps": steps, "steps_per_epoch": steps, "tensorboard": False, "device": "cpu"}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        patch.object(majl_plugins.JointBrain, "fit_batch", fit_batch),
+        redirect_stdout(sys.stderr),
+        suppress(EnoughError),
+    ):
+        majl_plugins.train(str(recipe), output_folder=folder, **keys)
+    return found
+
+
+def operations(step: Callable[[], None]) -> float:
+    """Those of PyTorch's operations that no other one has called."""
+    from torch.profiler import ProfilerActivity, profile
+
+    def is_inner(event: Any) -> bool:
+        parent = event.cpu_parent
+        return parent is not None and (parent.name.startswith("aten::") or is_inner(parent))
+
+    with profile(activities=[ProfilerActivity.CPU]) as trace:
+        step()
+    return sum(event.name.startswith("aten::") and not is_inner(event) for event in trace.events())
+
+
+def steps_of_training() -> None:
+    """A step's operations, and its time with one separator for four instruments or one for each."""
+    songs = {"dataset": "generated", "dataset_args": {"songs": 10, "seconds": 3}}
+    counts = each_step(operations, "majl.yaml", 4, **songs)
+    print("\n| A step of `majl.yaml` | Operations |\n|---|---|")
+    print(f"| In the method's warm-up | {counts[1]:,} |\n| After it | {counts[-1]:,} |")
+    arms, medians = yaml.safe_load((BACH10 / "one_trunk.yaml").read_text())["arms"], []
+    print("\n| A step on Bach10 | Time | Ratio |\n|---|---|---|")
+    for arm in ("four_networks", "one_trunk"):
+        times = each_step(partial(timeit, number=1), BACH10 / "instruments.yaml", 30, **arms[arm])
+        medians.append(np.median(times))
+        print(f"| `{arm}` | {1000 * medians[-1]:.0f} ms | {medians[-1] / medians[0]:.2f} |")
+
+
 def training(folder: Path) -> None:
     """The difference between two rows is the time of the further steps."""
     start = *MAJL, "train", "majl.yaml", "--noprogressbar", "--steps_per_epoch", 1 + STEPS
     runs = {f"`--max_steps {steps}`": (*start, "--max_steps", steps) for steps in (1, 1 + STEPS)}
     table("`majl train majl.yaml`", runs)
+    steps_of_training()
 
 
 if __name__ == "__main__":
