@@ -49,25 +49,28 @@ class Muon(torch.optim.AdamW):
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         """Update every parameter. The matrices' gradients are used up, so AdamW passes them by."""
-        group, alike = self.param_groups[1], defaultdict(list)
-        for matrix in group["params"]:
-            if matrix.grad is not None:
-                alike[len(matrix), matrix.numel() // len(matrix)].append(matrix)
-                if not (state := self.state[matrix]):
-                    state.update(step=torch.tensor(0.0), momentum=torch.zeros_like(matrix))
-        for (rows, columns), matrices in alike.items():
-            gradients = [matrix.grad for matrix in matrices]
-            momenta = [self.state[matrix]["momentum"] for matrix in matrices]
-            torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
-            torch._foreach_lerp_(gradients, momenta, _MOMENTUM)
-            found = orthogonalise(torch.stack([gradient.flatten(1) for gradient in gradients]))
-            updates = [own.reshape(m.shape) for own, m in zip(found, matrices, strict=True)]
-            tallness = max(1, rows / columns) ** 0.5
-            torch._foreach_mul_(matrices, 1 - group["lr"] * group["weight_decay"])
-            torch._foreach_add_(matrices, updates, alpha=-group["lr"] * tallness)
-            for matrix in matrices:
-                matrix.grad = None
+        group = self.param_groups[1]
+        if matrices := [matrix for matrix in group["params"] if matrix.grad is not None]:
+            self._step_matrices(matrices, group["lr"], group["weight_decay"])
         super().step()
+
+    def _step_matrices(self, matrices: list[Any], rate: float, weight_decay: float) -> None:
+        alike = defaultdict(list)
+        for matrix in matrices:
+            alike[len(matrix), matrix.numel() // len(matrix)].append(matrix)
+            if not (state := self.state[matrix]):
+                state.update(step=torch.tensor(0.0), momentum=torch.zeros_like(matrix))
+        gradients = [matrix.grad for matrix in matrices]
+        momenta = [self.state[matrix]["momentum"] for matrix in matrices]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        torch._foreach_lerp_(gradients, momenta, _MOMENTUM)
+        torch._foreach_mul_(matrices, 1 - rate * weight_decay)
+        for (rows, columns), same in alike.items():
+            found = orthogonalise(torch.stack([matrix.grad.flatten(1) for matrix in same]))
+            updates = [own.reshape(matrix.shape) for own, matrix in zip(found, same, strict=True)]
+            torch._foreach_add_(same, updates, alpha=-rate * max(1, rows / columns) ** 0.5)
+        for matrix in matrices:
+            matrix.grad = None
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,11 +23,6 @@ _PER_EPOCH = (
     ("metric_value",),
     ("optim_list", "current_epoch", "current_loss"),
 )
-
-
-@runtime_checkable
-class _CalledAfterBatches(Protocol):
-    def on_batch_end(self, opt: Optimizer) -> None: ...
 
 
 class Schedule:
@@ -57,7 +52,7 @@ def build_schedule(
         return _TorchSchedule(source(optimizer), interval)
     if inspect.isclass(_unwrapped(source)):
         source = source()
-    if isinstance(source, _CalledAfterBatches) or _parameters(source) in (*_PER_STEP, *_PER_EPOCH):
+    if hasattr(source, "on_batch_end") or _parameters(source) in (*_PER_STEP, *_PER_EPOCH):
         return _SpeechBrainSchedule(copy.deepcopy(source), optimizer)
     return _FactorSchedule(source, optimizer)
 
@@ -115,9 +110,7 @@ class _SpeechBrainSchedule(Schedule):
 
     def __init__(self, scheduler: Any, optimizer: Optimizer) -> None:
         self._scheduler, self._optimizer = scheduler, optimizer
-        self._call: Callable[..., Any] = (
-            scheduler.on_batch_end if isinstance(scheduler, _CalledAfterBatches) else scheduler
-        )
+        self._call: Callable[..., Any] = getattr(scheduler, "on_batch_end", scheduler)
         self._parameters = _parameters(self._call)
         self.moves_by_epoch = self._parameters in _PER_EPOCH
         rates = [group["lr"] for group in optimizer.param_groups]

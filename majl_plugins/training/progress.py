@@ -28,7 +28,7 @@ def _as_numbers(scalars: Sequence[Tensor]) -> list[float]:
     numbers: dict[int, float] = {}
     for device in {scalar.device for scalar in scalars}:
         places = [place for place, scalar in enumerate(scalars) if scalar.device == device]
-        together = torch.stack([scalars[place].detach().float() for place in places])
+        together = torch.stack([scalars[place] for place in places])
         numbers |= dict(zip(places, together.cpu().tolist(), strict=True))
     return [numbers[place] for place in range(len(scalars))]
 
