@@ -4,7 +4,6 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
 from pathlib import Path
 
 from majl_plugins.audio.reader import AUDIO_SUFFIXES
@@ -12,7 +11,6 @@ from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
 from majl_plugins.storage import reading_log
 
-MAX_FILES = 500_000
 NO_REASON, LEFT_OUT = "no track refers to them", "left out of the split"
 
 
@@ -93,7 +91,7 @@ def unused_files(
     # A plugin's reader may keep its label files to itself.
     knows_labels = all(bound_paths(reader) for track in tracks for reader in _readers(track))
     unused = defaultdict(list)
-    for path in sorted({*islice(present, MAX_FILES), *named} - used):
+    for path in sorted({*present, *named} - used):
         if knows_labels or path in reasons or path.lower().endswith(AUDIO_SUFFIXES):
             places = (path, *map(str, Path(path).parents)) if reasons else ()
             reason = next((reasons[place] for place in places if place in reasons), NO_REASON)

@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import NamedTuple
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import BACKING, LEAD, VOCALS, is_voice
@@ -20,16 +19,8 @@ _VOICES = {
 }
 
 
-class Description(NamedTuple):
+def describe(home: Path) -> tuple[str, str, list[tuple[str, str, str]]]:
     """A song's artist, its full name, and each recording's folder, file name and kind."""
-
-    artist: str
-    song: str
-    recordings: list[tuple[str, str, str]]
-
-
-def describe(home: Path) -> Description:
-    """What the `data.json` in a song's folder says."""
     path = home / _DESCRIPTION
     try:
         content = json.loads(read_text(path))
@@ -39,7 +30,7 @@ def describe(home: Path) -> Description:
             for stem in content["stems"]
             for recording in stem["tracks"]
         ]
-        return Description(artist, f"{artist} - {content['song']}", recordings)
+        return artist, f"{artist} - {content['song']}", recordings
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise MajlError(
             f"{path}: does not describe a song of MoisesDB ({type(error).__name__}: {error})."
