@@ -127,10 +127,11 @@ class JointBrain(speechbrain.Brain):
     ) -> None:
         """`fit` for the rest of the budget. Weights that start out trained are scored first."""
         self._valid, self._starts_trained = valid, starts_trained and bool(valid)
-        self._own_valid: Any = valid[distributed.rank() :: distributed.world_size()]
+        self._own_valid = valid[distributed.rank() :: distributed.world_size()]
+        tracks = DataLoader[Track](self._own_valid, batch_size=None)  # type: ignore[arg-type]
         self._voicing = VoicingFit(self.objective.model, self.settings, valid, train)
         with self._until_fitted, deferring_interrupt(self._interrupt):
-            self.fit(self.progress.epochs(), batches, DataLoader(self._own_valid, batch_size=None))
+            self.fit(self.progress.epochs(), batches, tracks)
         self._stop_if_interrupted()
 
     def init_optimizers(self) -> None:
