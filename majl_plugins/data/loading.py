@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -62,7 +61,7 @@ def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTr
     """
     if not track.mixture_sources:
         raise MajlError(f"{track.name}: a track needs a mixture, a target or an accompaniment.")
-    sources = (*track.target, *track.mixture_sources)
+    sources = (*track.target, *track.mixture_sources, *track.mixdown)
     read = read_each(sources, rate, channels or 1)
     signals = {source: read[source] if channels else read[source][:, 0] for source in sources}
     mixture, target, target_samples = read_stems(track, signals, rate)

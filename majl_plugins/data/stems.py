@@ -65,12 +65,14 @@ def is_silent(stem: Floats, mixture: Floats, share: float = _SILENT_SHARE) -> bo
 
 def read_stems(track: Track, signals: Signals, rate: int) -> CheckedStems:
     """The mixture and the target, with nothing added twice. A silent target is all zeros."""
+    mixdown = [signals[source] for source in track.mixdown]
+    signals = {source: signals[source] for source in (*track.target, *track.mixture_sources)}
     if len({source.gain < 0 for source in track.target}) > 1:
         stems = _by_difference(track, signals, rate)
     elif set(track.target) <= set(track.mixture_sources):
         stems = _add_up(track, signals, rate)
-        if track.mixdown and track.target:
-            stems = _against_mixdown(track, stems, _sum(list(map(read, track.mixdown))), rate)
+        if mixdown and track.target:
+            stems = _against_mixdown(track, stems, _sum(mixdown), rate)
     else:
         stems = _beside_a_mixture(track, signals, rate)
     if stems.target is not None and is_silent(stems.target, stems.mixture):
@@ -162,7 +164,7 @@ def _is_other_image(instrumental: Floats, rest: Floats) -> bool:
     band, left = (stereo[:, 0] - stereo[:, 1] for stereo in (instrumental, rest))
     if rms(left) <= 2 * _NOISE_SHARE * rms(rest):
         return False
-    return is_silent(band, left) or abs(np.mean(band * left)) > 0.5 * rms(band) * rms(left)
+    return is_silent(band, left) or abs(float(np.mean(band * left))) > 0.5 * rms(band) * rms(left)
 
 
 def stem_in(
