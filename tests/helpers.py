@@ -107,7 +107,7 @@ def add_medleydb_song(folder, name, instruments, labelled=(), **metadata):
         write_audio(home / f"{name}_STEMS" / f"{file}.wav", np.full((16000, 2), number / 16))
         if number in labelled:
             write_text(
-                folder / "Annotations" / "Pitch" / f"{file}.csv", pitch_rows(100 * number, 0.6)
+                folder / "Annotations" / "Pitch" / f"{file}.csv", pitch_rows(100 * number, 0.85)
             )
     write_text(home / f"{name}_METADATA.yaml", yaml.dump({"stems": stems, **metadata}))
 

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 _SLACK_SHARE = 0.005
 _MOST_OFF_GRID = 0.2
 # Of a voice's energy. Breaths and talk may follow the last label.
-_MOST_UNLABELLED = 0.5
+_MOST_UNLABELLED = 0.2
 
 # Sound may go on after the last note for this share of the track, as applause or talk does.
 _TAIL_SHARE = 0.3

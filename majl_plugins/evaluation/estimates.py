@@ -17,7 +17,7 @@ from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.targets import VOCALS, family_of, is_voice
 from majl_plugins.core.text import one_line
 from majl_plugins.core.track import AudioSource, Track
-from majl_plugins.data.loading import LoadedTrack, load_track, with_length
+from majl_plugins.data.loading import LoadedTrack, fitted_labels, load_track, with_length
 from majl_plugins.data.readers.files import audio_files, visible
 from majl_plugins.data.stems import fit_to
 from majl_plugins.evaluation import metrics
@@ -137,10 +137,11 @@ def score_estimate(track: Track, files: Files) -> dict[str, float]:
     if "notes" in files:
         scores |= _note_scores(track, files["notes"], scores["seconds"])
     if "curve" in files:
-        # Read as a track's labels, the curve has its length checked as they have.
-        found = load_track(replace(track, pitch=partial(read_pitch_table, files["curve"])), rate)
-        assert truth.pitch is not None and found.pitch is not None
-        scores |= metrics.melody_scores(truth.pitch, _closed(found.pitch))
+        # Only its length is checked as labels' is. Singing that it misses is the tool's failure.
+        curve = partial(read_pitch_table, files["curve"])
+        found = fitted_labels(replace(track, pitch=curve), curve(), scores["seconds"])
+        assert truth.pitch is not None
+        scores |= metrics.melody_scores(truth.pitch, _closed(found))
     return scores
 
 

@@ -2,6 +2,7 @@
 #   majl study recipes/bach10/instruments.yaml --plan recipes/bach10/one_trunk.yaml --records recipes/bach10 --jobs 2
 split: test
 seeds: [1, 2, 3]
+shared: {max_steps: 450, steps_per_epoch: 450}
 scores: [sdr, rpa, oa]
 arms:
   four_networks: {}

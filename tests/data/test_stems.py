@@ -161,7 +161,7 @@ def test_labels_may_stop_with_the_singing_but_not_long_before_it(tmp_path):
 
     assert load(np.append(tone(220, 1), np.zeros(2 * RATE))).pitch.times[-1] > 2.9
     with pytest.raises(MajlError, match=r"much of v\.wav is sung after that"):
-        load(tone(220, 3))
+        load(np.append(tone(220, 1.5), np.zeros(RATE)))
 
 
 def test_labels_of_a_mixture_alone_must_say_that_its_second_half_is_not_sung(tmp_path):

@@ -69,6 +69,13 @@ def test_another_tools_files_get_their_scores_and_a_record(mir1k, theirs, tmp_pa
     ]
 
 
+def test_a_curve_that_misses_most_of_the_singing_is_scored_for_it(mir1k, theirs):
+    for path in theirs.glob("*/f0.csv"):
+        write_text(path, "".join(path.read_text().splitlines(keepends=True)[:5]))
+    summary = evaluate("mir1k", mir1k, split="train", estimates=theirs)["summary"]
+    assert summary["rpa"] == pytest.approx(100 * 5 / 50)
+
+
 def test_missing_tracks_and_files_are_named(mir1k, theirs, tmp_path, capsys):
     (theirs / "leon_1_01").rename(theirs / "leon")
     (theirs / "amy_1_01/f0.csv").unlink()

@@ -91,16 +91,17 @@ def _pattern(rng: Generator) -> Iterator[Hit]:
 
 def _groove(rng: Generator, instruments: Mapping[str, Sequence[Sequence[Instrument]]]) -> Floats:
     sixteenth, swing = 15 / rng.uniform(65, 190), rng.choice([0, 0, 0, 0.33, 0.66])
-    hits, mix = list(_pattern(rng)), np.zeros((2, _SECONDS * _RATE), np.float32)
+    hits = list(_pattern(rng))
+    mix: Floats = np.zeros((2, _SECONDS * _RATE), np.float32)
     for role, (_, db, widest) in _ROLES.items():
-        kit, own = instruments[role][rng.integers(len(instruments[role]))], np.zeros_like(mix)
+        kit, own = instruments[role][int(rng.integers(len(instruments[role])))], np.zeros_like(mix)
         count = 1 if role in ("kick", "snare") else 3
-        drums = [_tuned(rng, kit[rng.integers(len(kit))], widest) for _ in range(count)]
+        drums = [_tuned(rng, kit[int(rng.integers(len(kit)))], widest) for _ in range(count)]
         shares = rng.dirichlet([0.3 if role == "pulse" else 2.0] * count)
         for _, step, force in (hit for hit in hits if hit[0] == role):
             time = (step + swing * (0, 0.5, 1, 0.5)[step % 4]) * sixteenth + rng.uniform(0, 0.012)
             force = float(np.clip(force + rng.normal(0, 0.1), 0.1, 0.999))
-            strokes, rest = drums[rng.choice(count, p=shares)], own[:, int(time * _RATE) :]
+            strokes, rest = drums[int(rng.choice(count, p=shares))], own[:, int(time * _RATE) :]
             sound = strokes[int(force * len(strokes))][:, : rest.shape[1]]
             rest[:, : sound.shape[1]] += sound * force**1.5
         spectrum = fft.rfft(own) * random_eq(rng, own.shape[1], 7)
