@@ -17,10 +17,6 @@ LazyModule.__file__ = None
 # Two test processes share the machine, and the tests' own subprocesses inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-# Two processes that fill one cache with librosa's compiled code can leave it crashing every
-# later reader (numba issue 10128), so each has its own.
-_WORKER = os.environ.get("PYTEST_XDIST_WORKER", "main")
-os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / f"numba-{_WORKER}")
 # No test downloads anything, but from a server of its own.
 os.environ["MAJL_OFFLINE"] = "1"
 

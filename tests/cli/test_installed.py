@@ -144,8 +144,8 @@ def test_an_outside_package_adds_a_task_with_its_own_file(tmp_path):
     example, rng = ROOT / "docs/example_task", np.random.default_rng(0)
     assert "majl_plugins." not in (example / "majl_activity.py").read_text("utf-8")
     shutil.copytree(example, tmp_path / "docs/example_task")
-    voice = np.pad(tone(220, 0.5), (4000, 4000))
-    for singer in ("amy", "leon", "bug", "ariel"):
+    for singer, hz in {"amy": 196, "leon": 247, "bug": 233, "ariel": 220}.items():
+        voice = np.pad(tone(hz, 0.5), (4000, 4000))
         stereo = np.stack([rng.normal(0, 0.002, 16000), voice], 1)
         write_audio(tmp_path / f"mir1k/Wavfile/{singer}_1_01.wav", stereo)
         write_text(

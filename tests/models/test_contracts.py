@@ -51,6 +51,7 @@ SMALL_SEPARATORS = {
     "htdemucs": SMALL_DEMUCS | {"sources": ["vocals"], "samplerate": 4000, "segment": 0.4},
     "htdemucs_ft": SMALL_DEMUCS | {"sources": ["vocals"], "samplerate": 4000, "segment": 0.4},
     "openunmix": {
+        "sources": ["vocals", "bass"],
         "hidden_size": 8,
         "layers": 1,
         "heard_bins": 60,

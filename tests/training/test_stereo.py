@@ -40,9 +40,9 @@ class LeftOnly(Separator):
         return mixture * self.gains
 
 
-def stems(seconds=1):
+def stems(seconds=1, hz=220):
     """A voice on the left, and on the right a whistle that 16 kHz audio cannot hold."""
-    voice, whistle = tone(220, seconds, RATE), tone(12000, seconds, RATE, gains=(1,))
+    voice, whistle = tone(hz, seconds, RATE), tone(12000, seconds, RATE, gains=(1,))
     return np.stack([voice, 0 * voice], 1), np.stack([0 * whistle, whistle], 1)
 
 
@@ -61,11 +61,11 @@ def heard(registry):
 
 @pytest.fixture
 def songs(tmp_path):
-    voice, backing = stems()
-    for name in ("train/a", "valid/b", "test/c"):
+    for name, hz in {"test/c": 270, "valid/b": 350, "train/a": 220}.items():
+        voice, backing = stems(hz=hz)
         write_audio(tmp_path / "songs" / name / "vocals.wav", voice, RATE, "FLOAT")
         write_audio(tmp_path / "songs" / name / "accompaniment.wav", backing, RATE, "FLOAT")
-        write_text(tmp_path / "songs" / name / "f0.csv", pitch_rows(220, 1))
+        write_text(tmp_path / "songs" / name / "f0.csv", pitch_rows(hz, 1))
     write_audio(tmp_path / "songs/train/unlabelled/mixture.wav", voice + backing, RATE, "FLOAT")
     return tmp_path / "songs"
 

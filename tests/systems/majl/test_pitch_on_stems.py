@@ -2,9 +2,17 @@
 
 import pytest
 import torch
-from helpers import QUICK, same, weights
+from helpers import QUICK, TINY_SPEC, same, weights
 
-from majl_plugins import CompactEstimator, CompactSeparator, MajlError, load_model, train
+from majl_plugins import (
+    CompactEstimator,
+    CompactSeparator,
+    MajlError,
+    load_model,
+    save_model,
+    train,
+)
+from majl_plugins.models.building import build_model
 
 
 def test_a_wider_estimator_starts_as_the_narrow_one_and_can_leave_it():
@@ -41,7 +49,8 @@ def test_the_separator_runs_once_for_each_stem_and_only_the_estimator_learns(
     )
     keys = QUICK | {"data_folder": mir1k, "objective": "pitch_on_stems", "tensorboard": False}
     keys |= {"objective_args": {"stems": 5}, "steps_per_epoch": 4}
-    counts = []
+    save_model(build_model(TINY_SPEC), start := tmp_path / "start.safetensors")
+    keys, counts = keys | {"separator_from": start}, []
     for steps in (1, 4):
         train("majl.yaml", **keys | {"max_steps": steps, "output_folder": tmp_path / str(steps)})
         counts.append(sum(heard) - sum(counts))
