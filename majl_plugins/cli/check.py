@@ -7,6 +7,7 @@ from collections.abc import Container, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from majl_plugins.cli.arguments import add_targets_argument, yaml_mapping
 from majl_plugins.cli.console import report
@@ -14,8 +15,10 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.machine import usable_cores
 from majl_plugins.core.targets import parse_targets
 from majl_plugins.core.text import printable
-from majl_plugins.core.track import Splits, Track
 from majl_plugins.storage import reading_log
+
+if TYPE_CHECKING:
+    from majl_plugins.core.track import Splits, Track
 
 _MOST_SONGS_AT_ONCE = 8
 _SHOWN = 10
@@ -74,7 +77,7 @@ def _name_and_folder(first: str, second: str | None) -> tuple[str, str | None]:
     return first, second
 
 
-def _problems(tracks: Sequence[Track], *, labels_only: bool) -> list[MajlError]:
+def _problems(tracks: "Sequence[Track]", *, labels_only: bool) -> list[MajlError]:
     """Decoding leaves Python's lock free, so threads use all cores."""
     from tqdm import tqdm
 
@@ -92,12 +95,12 @@ def _problems(tracks: Sequence[Track], *, labels_only: bool) -> list[MajlError]:
     return problems
 
 
-def _read_labels(track: Track) -> None:
+def _read_labels(track: "Track") -> None:
     for reader in filter(None, (track.pitch, *(part.notes for part in track.parts))):
         reader()
 
 
-def _read_all(track: Track) -> None:
+def _read_all(track: "Track") -> None:
     from majl_plugins.data.loading import load_score, load_track
 
     if track.parts:
@@ -110,7 +113,7 @@ def _from(home: Path, path: Path) -> Path:
     return path.relative_to(home) if path.is_relative_to(home) else path
 
 
-def _print_splits(splits: Splits, most: int | None) -> None:
+def _print_splits(splits: "Splits", most: int | None) -> None:
     from majl_plugins.data.inventory import count_kinds, some_of
 
     print("\nTracks")
@@ -125,7 +128,7 @@ def _print_splits(splits: Splits, most: int | None) -> None:
 
 
 def _print_roles(
-    tracks: Sequence[Track], home: Path, left_out: Container[Path], most: int | None
+    tracks: "Sequence[Track]", home: Path, left_out: Container[Path], most: int | None
 ) -> None:
     from majl_plugins.data.inventory import roles_of, some_of
 

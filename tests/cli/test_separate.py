@@ -57,6 +57,12 @@ def test_existing_outputs_are_kept_unless_overwritten(song, tmp_path, capsys):
     assert curve.stat().st_ino != inode and listing(curve.parent) == OUTPUTS
 
 
+def test_numpy_is_not_loaded_before_the_command_has_limited_its_threads():
+    """Its idle threads would spin beside the network, and slow a song down by a quarter."""
+    code = "import sys, majl_plugins.cli.main; sys.exit('numpy' in sys.modules)"
+    assert python("-c", code).returncode == 0
+
+
 def test_one_song_is_no_corpus(song, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "majl_plugins.inference.corpus", None)
     assert majl(song, "-o", tmp_path / "out") == 0 and listing(tmp_path / "out/song") == OUTPUTS

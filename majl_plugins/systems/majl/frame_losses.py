@@ -56,7 +56,7 @@ class FrameLoss(nn.Module):
         weights = key if isinstance(key, Mapping) else {key: 1.0}
         if not any(weights.values()):
             raise MajlError("separation_loss needs a loss with a weight above 0.")
-        self.is_absolute_error = [name for name in weights if weights[name]] == ["l1"]
+        self.is_absolute_error = [name for name, weight in weights.items() if weight] == ["l1"]
         self._terms = [(_build(name), weight) for name, weight in weights.items() if weight]
         # A loss that is a module follows the objective to its device.
         self.held = nn.ModuleList(loss for loss, _ in self._terms if isinstance(loss, nn.Module))
