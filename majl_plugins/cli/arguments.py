@@ -41,7 +41,8 @@ def add_stems_argument(parser: argparse.ArgumentParser) -> None:
         "--stems",
         metavar="NAMES",
         default="",
-        help="the sources to give, such as lead_vocals or vocals,bass (default: the model's own)",
+        help="the sources to give, such as lead_vocals or vocals,drums,bass,other "
+        "(default: the model's own)",
     )
 
 

@@ -32,6 +32,7 @@ NAMED_MODELS = {
     "karaoke": _FOLDER / "karaoke.safetensors",
     "piano": _FOLDER / "piano.safetensors",
     "bass": _FOLDER / "bass.safetensors",
+    "drums": _FOLDER / "drums.safetensors",
 }
 
 KINDS = ("model", "separator", "pitch estimator", "encoder")

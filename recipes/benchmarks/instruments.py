@@ -1,8 +1,8 @@
-"""The model card's figures for a model of the bass, on the validation songs of Multitracks.
+"""The model card's figures for a model of one instrument, on the validation songs of Multitracks.
 
-    python recipes/benchmarks/bass.py [--model FILE]
+    python recipes/benchmarks/instruments.py bass    # or drums, or a model file
 
-For the packaged weights, the pitch labels are pYIN's on the clean stem.
+For the packaged bass, the pitch labels are pYIN's on the clean stem.
 """
 
 import argparse
@@ -14,19 +14,20 @@ from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.exported import open_model
 
 
-def without_bass(model: ModelInfo, track: Track) -> dict[str, float]:
+def without_it(model: ModelInfo, track: Track) -> dict[str, float]:
     """What the model finds in the rest of the song."""
     song = recording(track)
     band = song.mixture - song.target
     found = separate(band, song.rate, model)
-    return {"stem in dB": level_db(found.stems["bass"], band), "notes": len(found.notes)}
+    return {"stem in dB": level_db(found.stems[track.target_name], band), "notes": len(found.notes)}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="bass")
+    parser.add_argument("model")
     loaded = open_model(parser.parse_args().model)
     clips = evaluate("multitracks", None, loaded, split="valid")["clips"]
-    print_means("Songs", [{key: c[key] for key in ("sdr", "model_labelled_rpa")} for c in clips])
-    tracks = tracks_of("multitracks", "valid", "bass")
-    print_means("With the bass left out", [without_bass(loaded, track) for track in tracks])
+    keys = ("sdr", "model_labelled_rpa")
+    print_means("Songs", [{key: clip[key] for key in keys if key in clip} for clip in clips])
+    tracks = tracks_of("multitracks", "valid", *loaded.targets)
+    print_means("With the instrument left out", [without_it(loaded, track) for track in tracks])

@@ -34,7 +34,7 @@ MAJL = ("-m", "majl_plugins")
 PEERS = Path(__file__).resolve().with_name("peers.py")
 BACH10 = Path(__file__).resolve().parents[1] / "bach10"
 FLAGS = (
-    *("--quality best", "--runtime torch --device cpu", "--stems vocals,bass"),
+    *("--quality best", "--runtime torch --device cpu", "--stems vocals,drums,bass,other"),
     *("--report", "--format mp3", "--transpose -2"),
 )
 # A process's peak memory starts at its parent's, so a small process starts each command.

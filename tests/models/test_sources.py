@@ -119,8 +119,10 @@ def test_stems_choose_among_the_trained_sources():
     assert gains_of(two) == {"drums": 0.1, "bass": 0.2, "accompaniment": 0.7}
     four = separate(SONG, RATE, model, Options(stems="vocals,drums,bass,other")).stems
     assert gains_of(four) == {"vocals": 0.3, "drums": 0.1, "bass": 0.2, "other": 0.4}
-    with pytest.raises(MajlError, match="Unknown stem 'drums'"):
-        separate(SONG, RATE, started("vocals,bass"), Options(stems="vocals,drums"))
+    # A source that the run did not train comes from the package's own weights.
+    untrained = separate(SONG, RATE, started("vocals,bass"), Options(stems="vocals,drums")).stems
+    shipped = separate(SONG, RATE, options=Options(stems="drums")).stems
+    assert np.allclose(untrained["drums"], shipped["drums"], atol=1e-6)
 
 
 def test_a_chosen_output_is_written_under_its_own_name(tmp_path):
