@@ -17,6 +17,7 @@ from majl_plugins.core.track import Track
 from majl_plugins.data.augmentation import happens
 from majl_plugins.data.prepared import FrameLabels, PreparedTrack
 from majl_plugins.data.sampling import Pool, Pools, TrainingData
+from majl_plugins.evaluation.trained_tracks import song_name
 from majl_plugins.nn.joint import SourcesModel
 from majl_plugins.tasks.melody.examples import (
     Example,
@@ -117,8 +118,8 @@ class Mixtures(Examples):
     ) -> None:
         files: dict[str, tuple[str, dict[str, PreparedTrack]]] = {}
         for track, prepared in pairs:
-            song = track.name.removesuffix(f" ({track.target_name})")
-            files.setdefault(song, (data.datasets[track.name], {}))[1][track.target_name] = prepared
+            _, by_target = files.setdefault(song_name(track), (data.datasets[track.name], {}))
+            by_target[track.target_name] = prepared
         songs = [
             (dataset, PreparedSong.of([own.get(name) for name in targets]))
             for dataset, own in files.values()
