@@ -1,6 +1,7 @@
 """The error that users are meant to read."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 MISMATCH_ADVICE = "If torch and torchaudio do not match, install both from the same package index."
@@ -28,3 +29,20 @@ def require(condition: object, problem: str) -> None:
     """Raise the problem unless the condition holds."""
     if not condition:
         raise MajlError(problem)
+
+
+@contextmanager
+def explained(problem: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Raise an error of these kinds, or else an `OSError`, as `problem: reason` on one line."""
+    caught = kinds or (OSError,)
+    try:
+        yield
+    except MajlError:
+        raise
+    except caught as error:
+        raise MajlError(f"{problem}: {reason_of(error)}") from error
+
+
+def reason_of(error: Exception) -> str:
+    """The system's or a library's words, as one short line."""
+    return " ".join(str(getattr(error, "strerror", None) or error).split())[:300]
