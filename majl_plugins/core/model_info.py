@@ -13,7 +13,8 @@ from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS
 if TYPE_CHECKING:
     from torch import Tensor
 
-# From (channels, samples) at a level near 1 to the target (..., samples) and logits (frames, ...).
+# From (batch, channels, samples) at a level near 1 to targets (batch, ..., samples) and logits
+# (batch, frames, ...).
 ArrayNetwork = Callable[[Floats], tuple[Floats, Floats]]
 
 VOICE_STEMS = (VOCALS, ACCOMPANIMENT)
@@ -92,6 +93,16 @@ class ModelInfo:
         return self.graph
 
     @property
+    def batch_size(self) -> int:
+        """How many chunks its network takes at once."""
+        return 1
+
+    @property
+    def runs_beside(self) -> bool:
+        """Whether its network is best run in other threads, beside reading and writing."""
+        return self.graph is not None
+
+    @property
     def stems(self) -> tuple[str, ...]:
         """The names of the audio outputs."""
         return ()
@@ -105,6 +116,11 @@ class ModelInfo:
     def members(self) -> "Sequence[MelodyInfo]":
         """For a model of several targets, the model of each."""
         return ()
+
+    @property
+    def each_target(self) -> Sequence[Any]:
+        """Its `members`, or else the model itself."""
+        return self.members or [self]
 
     @property
     def usual_stems(self) -> tuple[str, ...]:
