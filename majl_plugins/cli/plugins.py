@@ -19,20 +19,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """List the plugins, or check one."""
-    from majl_plugins.plugins.registry import HOOKS, installed
+    from majl_plugins.plugins.registry import HOOKS, WEIGHTS, installed
 
     if arguments.check:
         return _check(arguments.check, arguments.args or {})
-    weights = {name: rivals[0] for name, rivals in installed().weights.items()}
-    for kind, entries in installed().entries.items():
+    factories = dict(installed().entries)
+    weights = {name: rivals[0] for name, rivals in factories.pop(WEIGHTS).items()}
+    for kind, entries in factories.items():
         print(HOOKS[kind].removeprefix("majl_").replace("_", " ").capitalize())
         for name, rivals in sorted(entries.items()):
-            is_trained = name in weights and weights[name].weights.kind == kind
-            state = f"; {weights.pop(name).weights.describe()}" if is_trained else ""
+            is_trained = name in weights and weights[name].offer.kind == kind
+            state = f"; {weights.pop(name).offer.describe()}" if is_trained else ""
             print(f"  {name:<28} {', '.join(entry.origin for entry in rivals)}{state}")
     print("Weights")
     for name, entry in sorted(weights.items()):
-        print(f"  {name:<28} {entry.origin}; {entry.weights.kind}, {entry.weights.describe()}")
+        print(f"  {name:<28} {entry.origin}; {entry.offer.kind}, {entry.offer.describe()}")
     if installed().problems:
         print("Problems", *installed().problems, sep="\n  ")
     return 0

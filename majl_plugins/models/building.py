@@ -12,7 +12,7 @@ from torch import nn
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, Target, is_voice, parse_targets
 from majl_plugins.models.limits import check_clocks
-from majl_plugins.nn.contracts import PitchEstimator, Separator
+from majl_plugins.nn.contracts import Encoder, PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
 from majl_plugins.nn.sources import source_for
@@ -22,7 +22,12 @@ from majl_plugins.storage.atomic import is_json
 
 # Networks pool their bins.
 _BIN_MULTIPLE = 4
-_CONTRACTS = {"separator": Separator, "pitch estimator": PitchEstimator, "network": Model}
+_CONTRACTS = {
+    "separator": Separator,
+    "pitch estimator": PitchEstimator,
+    "encoder": Encoder,
+    "network": Model,
+}
 
 
 def build_model(spec: ModelSpec, beside: JointModel | None = None) -> JointModel:

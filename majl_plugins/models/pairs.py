@@ -180,7 +180,7 @@ def _plugin_and_source(
     """Weights may stand in the place of the network's name, which a model file does not need."""
     is_plugin = name in installed().entries[HALF_KINDS[half]]
     if name and not (weights or is_plugin):
-        is_weights = is_address(name) or name in installed().weights or os.path.exists(name)
+        is_weights = is_address(name) or installed().named_weights(name) or os.path.exists(name)
         name, weights = (None, name) if is_weights else (name, None)
     source = None if weights is None else fetched(os.fspath(weights))
     if source and (named := named_checkpoint(source)) and not name:

@@ -7,13 +7,13 @@ function `{"!name:NAME": arguments}`. A name is only ever looked up, never impor
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import entry_points
+from itertools import chain
 from pkgutil import iter_modules
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import pluggy
 
@@ -24,6 +24,7 @@ from majl_plugins.plugins.weights import TrainedWeights
 
 OBJECT_TAGS = ("!new:", "!name:")
 
+WEIGHTS = "name of weights"
 HOOKS = {
     "separator": "majl_separators",
     "pitch estimator": "majl_pitch_estimators",
@@ -34,6 +35,7 @@ HOOKS = {
     "objective": "majl_objectives",
     "encoder": "majl_encoders",
     "task": "majl_tasks",
+    WEIGHTS: "majl_weights",
 }
 BUILT_IN = "built in"
 
@@ -61,19 +63,10 @@ def build_objects(value: Any, find: Callable[[str], Callable[..., Any]]) -> Any:
     return factory() if tag.startswith("!new:") else factory
 
 
-@dataclass(frozen=True)
-class Entry:
-    """A factory, and the package that offers it."""
+class Entry(NamedTuple):
+    """A factory or a set of weights, and the package that offers it."""
 
-    factory: hooks.Factory
-    origin: str
-
-
-@dataclass(frozen=True)
-class WeightsEntry:
-    """Trained weights, and the package that offers them."""
-
-    weights: TrainedWeights
+    offer: Any
     origin: str
 
 
@@ -82,7 +75,6 @@ class Registry:
 
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, list[Entry]]] = {kind: {} for kind in HOOKS}
-        self.weights: dict[str, list[WeightsEntry]] = {}
         self.problems: list[str] = []
         self._lent: dict[str, hooks.Factory] = {}
         for module in (builtin, weights, *_plugin_folders()):
@@ -106,54 +98,47 @@ class Registry:
             (kind, offer) for kind, hook in HOOKS.items() for offer in getattr(manager.hook, hook)()
         ]
         for kind, offer in offers:
+            wanted: Any = TrainedWeights if kind == WEIGHTS else Callable
             if not isinstance(offer, Mapping) or not all(
-                isinstance(name, str) and callable(factory) for name, factory in offer.items()
+                isinstance(name, str) and isinstance(item, wanted) for name, item in offer.items()
             ):
-                raise TypeError(f"{HOOKS[kind]} must return a dict from name to factory")
-        named = manager.hook.majl_weights()
-        for offer in named:
-            if not isinstance(offer, Mapping) or not all(
-                isinstance(name, str) and isinstance(item, TrainedWeights)
-                for name, item in offer.items()
-            ):
-                raise TypeError("majl_weights must return a dict from name to TrainedWeights")
-        for name, item in (pair for offer in named for pair in offer.items()):
-            self.weights.setdefault(name, []).append(WeightsEntry(item, origin))
-            if len(self.weights[name]) > 1:
-                self.problems.append(_clash("name of weights", name, self.weights[name]))
+                raise TypeError(f"{HOOKS[kind]} must return a dict from name to {wanted.__name__}")
         for kind, offer in offers:
-            for name, factory in offer.items():
+            for name, item in offer.items():
                 rivals = self.entries[kind].setdefault(name, [])
-                rivals.append(Entry(factory, origin))
+                rivals.append(Entry(item, origin))
                 if len(rivals) > 1:
                     self.problems.append(_clash(kind, name, rivals))
 
-    def factory(self, kind: str, name: str) -> hooks.Factory:
-        """The factory of that name. A built-in name cannot be taken over."""
-        rivals = self.entries[kind].get(name)
-        if not rivals and "." in name:
-            return self.find_class(name, kind)
-        if not rivals:
-            error = unknown_name(kind, name, self.entries[kind])
-            raise MajlError("\n".join([str(error), *self.problems]))
+    def _offer(self, kind: str, name: str) -> Any:
+        """What is offered under that name, if anything. A built-in name cannot be taken over."""
+        rivals = self.entries[kind].get(name, [])
         if len(rivals) > 1 and rivals[0].origin != BUILT_IN:
             raise MajlError(_clash(kind, name, rivals))
-        return _loaded(rivals[0].factory)
+        return rivals[0].offer if rivals else None
+
+    def _by_class(self, kind: str, name: str) -> list[Entry]:
+        entries = chain.from_iterable(self.entries.get(kind, {}).values())
+        return [entry for entry in entries if _name(entry.offer) == name]
+
+    def factory(self, kind: str, name: str) -> hooks.Factory:
+        """The factory of that plugin name, or the class of that dotted one."""
+        if (factory := self._offer(kind, name)) is not None:
+            return _loaded(factory)
+        if "." in name:
+            return self.find_class(name, kind)
+        error = unknown_name(kind, name, self.entries[kind])
+        raise MajlError("\n".join([str(error), *self.problems]))
 
     def named_weights(self, name: str) -> TrainedWeights | None:
-        """The weights of that name, if any are offered. A built-in name cannot be taken over."""
-        rivals = self.weights.get(name, [])
-        if len(rivals) > 1 and rivals[0].origin != BUILT_IN:
-            raise MajlError(_clash("name of weights", name, rivals))
-        return rivals[0].weights if rivals else None
+        """The weights of that name, if any are offered."""
+        return self._offer(WEIGHTS, name)
 
     def package_of(self, kind: str, name: str) -> str | None:
         """The pip package that a part needs beside MAJL, by its plugin name or its dotted one."""
-        by_class = (e for rivals in self.entries[kind].values() for e in rivals)
-        found = self.entries[kind].get(name) or [e for e in by_class if _name(e.factory) == name]
-        if found and found[0].origin != BUILT_IN:
-            return found[0].origin
-        return builtin.PACKAGES.get(name)
+        found = self.entries[kind].get(name) or self._by_class(kind, name)
+        is_outside = found and found[0].origin != BUILT_IN
+        return found[0].origin if is_outside else builtin.PACKAGES.get(name)
 
     @contextmanager
     def lend(self, classes: Mapping[str, hooks.Factory]) -> Iterator[None]:
@@ -166,8 +151,7 @@ class Registry:
 
     def find_class(self, name: str, kind: str = "class") -> hooks.Factory:
         """A lent class, or a registered one of that `kind`, by its dotted name."""
-        offered = [e.factory for rivals in self.entries.get(kind, {}).values() for e in rivals]
-        found = [factory for factory in offered if _name(factory) == name]
+        found = [entry.offer for entry in self._by_class(kind, name)]
         # A script's class is `__main__.Net` in training, and `script.Net` when it is imported.
         short = name.rpartition(".")[2]
         found += [factory for key, factory in self._lent.items() if key.endswith(f".{short}")]
@@ -181,9 +165,8 @@ class Registry:
     def name_of(self, kind: str, factory: hooks.Factory) -> str:
         """The plugin name that stands for just this class, or else its dotted name."""
         for name, (first, *others) in self.entries[kind].items():
-            if _name(first.factory) == dotted_name(factory) and (
-                first.origin == BUILT_IN or not others
-            ):
+            is_usable = first.origin == BUILT_IN or not others
+            if is_usable and _name(first.offer) == dotted_name(factory):
                 return name
         return dotted_name(factory)
 
@@ -225,7 +208,7 @@ def _name(factory: hooks.Factory) -> str:
     return "" if factory.fixed or factory.preset else factory.location.replace(":", ".")
 
 
-def _clash(kind: str, name: str, rivals: Sequence[Entry | WeightsEntry]) -> str:
+def _clash(kind: str, name: str, rivals: Sequence[Entry]) -> str:
     origins = " and ".join(entry.origin for entry in rivals)
     built_in = rivals[0].origin == BUILT_IN
     outcome = "The built-in one is used." if built_in else "Uninstall or rename one to use it."

@@ -33,7 +33,7 @@ from majl_plugins.models.building import build_model
 from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.tensor_file import write_tensors
 from majl_plugins.nn.model import ModelSpec
-from majl_plugins.plugins.registry import installed
+from majl_plugins.plugins.registry import WEIGHTS, installed
 from majl_plugins.plugins.weights import cache_path
 from majl_plugins.storage.hub import parse_address
 from majl_plugins.systems.majl.pseudo_labels import is_labelled, label_path, older_fingerprint
@@ -45,8 +45,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWa
 
 def change(name, **fields):
     """For a test that has asked for its own `registry`."""
-    (entry,) = installed().weights[name]
-    installed().weights[name] = [replace(entry, weights=replace(entry.weights, **fields))]
+    rivals = installed().entries[WEIGHTS][name]
+    rivals[0] = rivals[0]._replace(offer=replace(rivals[0].offer, **fields))
 
 
 def offer(registry, origin="majl-tenor", **hooks):
