@@ -37,6 +37,7 @@ class Augmentation:
     sustain_share: Share = 0.0
     steady_share: Share = 0.0
     pitch_correction_share: Share = 0.0
+    drawn_share: Share = 0.0
     double_share: Share = 0.0
     backing_vocals_share: Share = 0.0
     backing_vocals_db: Range = (-12.0, -3.0)

@@ -21,7 +21,7 @@ from majl_plugins.storage import reading_log
 
 logger = logging.getLogger(__name__)
 
-GENERATED = ("generated", "bands", "band_stems", "soloists", "grooves")
+GENERATED = ("generated", "bands", "band_stems", "soloists", "synthesisers", "grooves")
 _WITH_A_TARGET = ("custom", "musdb18", "separated")
 _EARLIER_SPLITS = {"mir1k": "singer", "medleydb": "standard"}
 # Debian's music lies among all the system's other files.

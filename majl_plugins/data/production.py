@@ -85,6 +85,8 @@ class Producer:
         settings, phrase = self._settings, effects.Phrase.as_sung(hz)
         if happens(rng, settings.pitch_correction_share):
             phrase = effects.corrected(rng, phrase)
+        if happens(rng, settings.drawn_share):
+            phrase = effects.drawn(rng, phrase, self._frame_rate)
         if happens(rng, settings.sustain_share):
             throughout = rng.random() < _THROUGHOUT_SHARE
             frozen = happens(rng, settings.steady_share)

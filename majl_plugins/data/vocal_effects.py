@@ -7,12 +7,13 @@ from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
 from majl_plugins.core.arrays import Floats, rms
-from majl_plugins.core.pitch_curve import hz_to_midi
+from majl_plugins.core.pitch_curve import hz_to_midi, midi_to_hz
 from majl_plugins.core.quantities import Range
 
 _NOTE_SECONDS, _NOTE_SEMITONES = 0.16, 1.2
 _HOLD_SECONDS = (0.8, 4.0)
 _LOWEST_SPOKEN_HZ = 70
+_DRAWN_SECONDS = (0.15, 0.7)
 
 _ENVELOPE_SECONDS = 0.004
 _UNVOICED_HZ = 200
@@ -79,6 +80,27 @@ def sustained(
     pitch = _held_pitch(rng, usual, length, frame_rate, drifts=not frozen)
     hz = np.r_[phrase.hz[:first], pitch, phrase.hz[middle:]][:count].astype(np.float32)
     return Phrase(np.interp(frames, np.arange(count), phrase.frames), hz)
+
+
+def drawn(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
+    """As a synthesiser sings: vowels that are cut out and set to exact keys, with no slides."""
+    count, voiced = len(phrase.hz), phrase.hz > 0
+    shortest = _DRAWN_SECONDS[0] * frame_rate
+    runs = [run for (run,) in ndimage.find_objects(ndimage.label(voiced)[0])]
+    if not (vowels := [run for run in runs if run.stop - run.start > shortest]):
+        return phrase
+    key, gap = hz_to_midi(np.median(phrase.hz[voiced])) + rng.uniform(-2, 7), rng.integers(4)
+    usual, frames, keys = rng.uniform(*_DRAWN_SECONDS) * frame_rate, np.empty(0), np.empty(0)
+    depth = max(rng.uniform(-0.4, 0.4), 0)
+    while len(frames) < count:
+        length, vowel = int(usual * rng.choice([1, 1, 1, 2])), vowels[rng.integers(len(vowels))]
+        span = min(length * rng.uniform(0.3, 1.2), vowel.stop - 1 - vowel.start)
+        sung = rng.uniform(vowel.start, vowel.stop - 1 - span) + np.linspace(0, span, length)
+        vibrato = depth * np.sin(2 * np.pi * 5.5 / frame_rate * np.arange(length))
+        frames = np.r_[frames, np.pad(sung, (1, gap), "edge")]
+        keys = np.r_[keys, np.pad(key + rng.integers(-4, 5) + vibrato, (1, gap))]
+    frames, keys = np.interp(frames[:count], np.arange(count), phrase.frames), keys[:count]
+    return Phrase(frames, (midi_to_hz(keys) * (keys > 0)).astype(np.float32))
 
 
 def spoken(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:

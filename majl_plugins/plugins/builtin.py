@@ -98,6 +98,7 @@ DATASETS = {
     "separated": Dataset("readers.separated:read_separated"),
     "slakh": Dataset("readers.slakh:read_slakh", _SLAKH),
     "soloists": Dataset("synthesis.bands:read_soloists"),
+    "synthesisers": Dataset("synthesis.synthesisers:read_synthesisers"),
     "song_notes": Dataset("readers.produced:read_song_notes", ("SongNotes",), is_sung=True),
     "songs": Dataset("readers.produced:read_songs", ("Songs",), is_sung=True),
     "ssvd": Dataset("readers.solos:read_ssvd", ("SSVD",), is_sung=True, maker="Wang et al."),

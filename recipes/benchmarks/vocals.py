@@ -6,6 +6,7 @@ Choose between models on the default split, `valid`.
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import soxr
@@ -27,6 +28,11 @@ LEAD, BACKING = VOICES = "lead_vocals", "backing_vocals"
 INSTRUMENTAL_SECONDS, RATE, HOP = 60, 16000, 320
 # Under this SDR, the error has more than half of a held note's energy.
 LOST_DB = 3
+PHRASES = {
+    "Wavering held notes": partial(vocal_effects.sustained, throughout=True),
+    "Frozen held notes": partial(vocal_effects.sustained, throughout=True, frozen=True),
+    "Drawn melodies": vocal_effects.drawn,
+}
 
 
 def instrumental(model: ModelInfo, track: Track) -> dict[str, float]:
@@ -59,14 +65,14 @@ def one_voice(model: ModelInfo, track: Track) -> dict[str, float]:
     return {"backing over lead in dB": level_db(found[BACKING], found[LEAD])}
 
 
-def held_note(model: ModelInfo, track: Track, seed: int, frozen: bool) -> dict[str, float]:
-    """One of the singer's vowels, held throughout over the clip's own band."""
+def sung_again(model: ModelInfo, track: Track, seed: int, kind: str) -> dict[str, float]:
+    """The singer's vowels in one of the `PHRASES`, over the clip's own band."""
     song = load_track(track, RATE)
     assert song.target is not None and song.pitch is not None
     samples = np.arange(len(song.target))
     marks = samples[::HOP]
     take = vocal_effects.Phrase.as_sung(song.pitch.at(marks / RATE))
-    held = vocal_effects.sustained(np.random.default_rng(seed), take, RATE / HOP, True, frozen)
+    held = PHRASES[kind](np.random.default_rng(seed), take, RATE / HOP)
     ratio = np.interp(samples, marks, held.hz / held.take(take.hz).clip(1))
     offsets = np.interp(samples, marks, held.frames * HOP - marks)
     note = vocal_effects.transpose(song.target, song.pitch.at(samples / RATE), ratio, RATE, offsets)
@@ -94,9 +100,8 @@ def main() -> None:
         print_means("Instrumentals", [instrumental(model, track) for track in tracks])
     if "held" in wanted:
         clips = tracks_of("mir1k", split)[::2]
-        for kind, frozen in {"Wavering": False, "Frozen": True}.items():
-            rows = [held_note(model, clip, seed, frozen) for seed, clip in enumerate(clips)]
-            print_means(f"{kind} held notes", rows)
+        for kind in PHRASES:
+            print_means(kind, [sung_again(model, c, seed, kind) for seed, c in enumerate(clips)])
     if "voices" in wanted and not (separator or source == "karaoke"):
         songs = tracks_of("multitracks", split)
         songs = [song for song in songs if set(VOICES) <= {stem.name for stem in song.stems}]

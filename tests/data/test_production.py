@@ -6,7 +6,7 @@ from helpers import tone, write_audio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from majl_plugins import MajlError
+from majl_plugins import MajlError, load_track
 from majl_plugins.data import vocal_effects as effects
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.datasets import open_dataset
@@ -123,6 +123,33 @@ def test_pitch_correction_pulls_towards_the_key(tracks):
     # 200 Hz lies above the G at 196 Hz, and the correction goes at least half way.
     assert 195.9 < corrected.hz.min() <= corrected.hz.max() < 198.1
     assert period_hz(corrected.target[0]) == pytest.approx(corrected.hz[9], rel=0.005)
+
+
+def test_a_drawn_voice_sings_its_labels_and_is_silent_between_them(tracks):
+    gaps = 0
+    for key in range(8):
+        sung = example(tracks, key, drawn_share=1)
+        frames = np.pad(sung.target[0], HOP // 2).reshape(-1, HOP)
+        for frame in range(2, FRAMES - 2):
+            around = sung.hz[frame - 1 : frame + 2]
+            if around.min() > 135 and np.ptp(around) < 0.01 * around[1]:
+                assert energy_near(frames[frame - 1 : frame + 2].ravel(), around[1], 35) > 0.3
+            elif not around.any():
+                gaps += 1
+                assert frames[frame].std() < 0.01 * sung.target.std()
+    assert gaps
+
+
+def test_synthesisers_are_seeded_accompaniments_with_a_pitch_and_a_top_band(tmp_path):
+    first, again = (open_dataset("synthesisers", str(tmp_path / n), {"songs": 2}) for n in "ab")
+    for track, twin in zip(first.train, again.train, strict=True):
+        audio = load_track(track, RATE).mixture
+        assert track.is_backing and np.array_equal(audio, load_track(twin, RATE).mixture)
+        loudest = max(audio.reshape(-1, 2205), key=np.std)
+        assert (
+            max(loudest[lag:] @ loudest[:-lag] for lag in range(25, 400)) > 0.7 * loudest @ loudest
+        )
+        assert energy_near(audio, 12000, 3000) > 1e-6
 
 
 def test_compression_narrows_the_range_and_keeps_the_level():
