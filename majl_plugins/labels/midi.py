@@ -1,12 +1,11 @@
 """Reading and writing the notes of standard MIDI files."""
 
 import io
-from bisect import bisect
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
-from itertools import accumulate, chain
+from itertools import accumulate
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +14,7 @@ import mido
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.key import Key
 from majl_plugins.core.notes import Note, key_of, program_for
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, semitones_from_440
@@ -39,6 +38,8 @@ _AUDIBLE_SEMITONES = 0.05
 
 # Messages with their ticks from the start.
 Events = list[tuple[int, mido.Message]]
+# A message after its second and its track.
+_Timed = tuple[float, int, mido.Message]
 
 
 class MidiPart(NamedTuple):
@@ -51,17 +52,17 @@ class MidiPart(NamedTuple):
 
 def read_midi(path: Path) -> list[MidiPart]:
     """Every part but the drums. The sustain pedal lengthens the notes that it holds."""
-    file = _open(path)
-    tracks = [list(zip(accumulate(m.time for m in own), own, strict=True)) for own in file.tracks]
-    end = max((track[-1][0] for track in tracks if track), default=0)
-    if end > MAX_BEATS * file.ticks_per_beat:
-        raise MajlError(f"{path}: longer than the limit of {MAX_BEATS:,} beats.")
-    seconds = _seconds_by_tick(path, tracks, file.ticks_per_beat)
-    parts: dict[tuple[int, int, int], list[Note]] = defaultdict(list)
-    for track, channel, events in _heard_by_each_track(tracks):
-        for program, start, stop, press in _with_pedal(events, end):
-            if stop > start:
-                note = Note(seconds(start), seconds(stop), press.note, press.velocity)
+    file, channels = _open(path), defaultdict(list)
+    # A large score has more instruments than channels, and so uses several ports.
+    ports = [next((m.port for m in track if m.type == "midi_port"), 0) for track in file.tracks]
+    for now, track, message in _in_seconds(path, file):
+        is_heard = message.type in ("note_on", "note_off", "program_change")
+        if (is_heard or message.is_cc(_PEDAL)) and message.channel != _DRUM_CHANNEL:
+            channels[ports[track], message.channel].append((now, track, message))
+    parts = defaultdict(list)
+    for (_, channel), events in channels.items():
+        for track, program, note in _played(events, end=now):
+            if note.offset > note.onset:
                 parts[track, channel, program].append(note)
     return [
         MidiPart(_name(file.tracks[track]), program, sorted(notes))
@@ -77,14 +78,12 @@ def read_midi_notes(path: Path) -> list[Note]:
 def _open(path: Path) -> mido.MidiFile:
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise MajlError(f"{path}: larger than the {MAX_BYTES >> 20} MB limit for a MIDI file.")
-    try:
-        file = mido.MidiFile(path, clip=True)
-    except EOFError as error:
-        raise MajlError(f"{path}: not a whole MIDI file: it is empty or cut off.") from error
-    except Exception as error:
-        # mido lets any error of its parser through.
-        reason = getattr(error, "strerror", None) or error
-        raise MajlError(f"{path}: cannot be read as MIDI: {reason}") from error
+    # mido lets any error of its parser through.
+    with explained(f"{path}: cannot be read as MIDI", Exception):
+        try:
+            file = mido.MidiFile(path, clip=True)
+        except EOFError as error:
+            raise MajlError(f"{path}: not a whole MIDI file: it is empty or cut off.") from error
     if file.type == 2 or file.ticks_per_beat <= 0:
         raise MajlError(f"{path}: MIDI of type 2, or timed in SMPTE frames. Export it as type 1.")
     if len(file.tracks) > MAX_TRACKS:
@@ -100,74 +99,56 @@ def _name(track: mido.MidiTrack) -> str:
     return name
 
 
-def _seconds_by_tick(path: Path, tracks: list[Events], beat: int) -> Callable[[int], float]:
-    """The file's clock. A change of tempo may stand in any track."""
-    ticks, starts, lengths = [0], [0.0], [0.5 / beat]
-    changes = (event for event in chain(*tracks) if event[1].type == "set_tempo")
-    for tick, message in sorted(changes, key=_tick):
-        if not message.tempo:
-            raise MajlError(f"{path}: damaged: it sets a tempo at which beats take no time.")
-        if (length := 60 / (mido.tempo2bpm(message.tempo) * beat)) != lengths[-1]:
-            starts.append(starts[-1] + lengths[-1] * (tick - ticks[-1]))
-            ticks.append(tick)
-            lengths.append(length)
-
-    def seconds(tick: int) -> float:
-        last = bisect(ticks, tick) - 1
-        return starts[last] + lengths[last] * (tick - ticks[last])
-
-    return seconds
-
-
-def _heard_by_each_track(tracks: list[Events]) -> Iterator[tuple[int, int, Events]]:
-    """On each channel: a track's own notes, any track's pedal, and programs set for it."""
-    channels: dict[tuple[int, int], dict[int, Events]] = defaultdict(lambda: defaultdict(list))
-    for index, track in enumerate(tracks):
-        # A large score has more instruments than channels, and so uses several ports.
-        port = next((message.port for _, message in track if message.type == "midi_port"), 0)
-        for tick, message in track:
-            is_heard = message.type in ("note_on", "note_off", "program_change")
-            if (is_heard or message.is_cc(_PEDAL)) and message.channel != _DRUM_CHANNEL:
-                channels[port, message.channel][index].append((tick, message))
-    for (_, channel), sharing in channels.items():
-        pedals = {
-            index: [event for event in own if event[1].is_cc(_PEDAL)]
-            for index, own in sharing.items()
-            if any(message.type == "note_on" for _, message in own)
-        }
-        for index in pedals:
-            heard = sharing | pedals | {index: sharing[index]}
-            yield index, channel, sorted(chain(*heard.values()), key=_tick)
+def _in_seconds(path: Path, file: mido.MidiFile) -> Iterator[_Timed]:
+    """The messages of all tracks in the order of time. A change of tempo may stand in any."""
+    events = (
+        (tick, index, message)
+        for index, track in enumerate(file.tracks)
+        for tick, message in zip(accumulate(m.time for m in track), track, strict=True)
+    )
+    since, start, length = 0, 0.0, 0.5 / (beat := file.ticks_per_beat)
+    for tick, track, message in sorted(events, key=_tick):
+        if tick > MAX_BEATS * beat:
+            raise MajlError(f"{path}: longer than the limit of {MAX_BEATS:,} beats.")
+        yield (now := start + length * (tick - since)), track, message
+        if message.type == "set_tempo":
+            if not message.tempo:
+                raise MajlError(f"{path}: damaged: it sets a tempo at which beats take no time.")
+            if (new := 60 / (mido.tempo2bpm(message.tempo) * beat)) != length:
+                since, start, length = tick, now, new
 
 
-def _with_pedal(events: Events, end: int) -> Iterator[tuple[int, int, int, mido.Message]]:
-    """Each press after its program, start and end: when key and pedal are up, or the next press."""
-    sounding: dict[int, tuple[int, int, mido.Message]] = {}
-    pressed: set[int] = set()
-    cut_at: dict[int, int] = {}
-    program, pedal = 0, False
+def _played(events: list[_Timed], end: float) -> Iterator[tuple[int, int, Note]]:
+    """A channel's notes, after their tracks and programs. A track without one has the channel's.
 
-    def release(keys: Iterable[int], tick: int) -> Iterator[tuple[int, int, int, mido.Message]]:
-        for its_program, start, press in map(sounding.pop, sounding.keys() & keys):
-            yield its_program, start, tick, press
+    A note ends when its key and the pedal are both up, or when its track strikes the key again.
+    """
+    sounding: dict[tuple[int, int], tuple[int, float, int]] = {}
+    released, cut_at = set[tuple[int, int]](), dict[tuple[int, int], float]()
+    programs, latest, pedal = dict[int, int](), 0, False
 
-    for tick, message in events:
+    def stop(keys: Iterable[tuple[int, int]], now: float) -> Iterator[tuple[int, int, Note]]:
+        for track, key in sounding.keys() & keys:
+            program, onset, velocity = sounding.pop((track, key))
+            yield track, program, Note(onset, now, key, velocity)
+        released.difference_update(keys)
+
+    for now, track, message in events:
         if message.type == "program_change":
-            program = message.program
+            programs[track] = latest = message.program
         elif message.type == "control_change":
             pedal = message.value >= _PEDAL_DOWN
         elif message.type == "note_on" and message.velocity:
-            if (key := message.note) in pressed:
-                cut_at[key] = tick
-            yield from release([key], tick)
-            sounding[key] = program, tick, message
-            pressed.add(key)
+            if (key := (track, message.note)) in sounding and key not in released:
+                cut_at[key] = now
+            yield from stop([key], now)
+            sounding[key] = programs.get(track, latest), now, message.velocity
         # A repeated note's start may be written just before its predecessor's end.
-        elif cut_at.pop(message.note, -1) != tick:
-            pressed.discard(message.note)
+        elif cut_at.pop((track, message.note), -1) != now:
+            released.add((track, message.note))
         if not pedal:
-            yield from release(sounding.keys() - pressed, tick)
-    yield from release(sounding, end)
+            yield from stop(released, now)
+    yield from stop(sounding, end)
 
 
 def midi_bytes(

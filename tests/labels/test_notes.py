@@ -151,6 +151,14 @@ def test_the_pedal_acts_on_its_channel_whichever_hand_has_it(
     assert ends == pytest.approx({48: 0.9, 72: end})
 
 
+def test_a_track_has_its_own_program_or_else_its_channel_s(tmp_path):
+    note = [mido.Message("note_on", note=60, time=10), mido.Message("note_off", note=60, time=10)]
+    violin, oboe = (mido.Message("program_change", program=number) for number in (40, 68))
+    tracks = [mido.MidiTrack(own) for own in ([violin, *note], note, [oboe.copy(time=15), *note])]
+    mido.MidiFile(tracks=tracks).save(tmp_path / "a.mid")
+    assert [part.program for part in read_midi(tmp_path / "a.mid")] == [40, 40, 68]
+
+
 def test_names_are_read_back_as_they_were_written(tmp_path):
     names = ["flûte", "二胡", "скрипка", "voilà"]
     (path := tmp_path / "a.mid").write_bytes(midi_bytes({name: [Note(0, 1, 60)] for name in names}))
