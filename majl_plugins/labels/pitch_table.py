@@ -39,22 +39,22 @@ def read_pv(path: Path, first: float, step: float, expected: Callable[[], int] =
     if re.fullmatch(r"(?i)pitch|midi|semitones?", next(iter(cells.values()), "")):
         del cells[min(cells)]
     require(cells, f"{path}: holds no pitch labels.")
-    notes, wanted = list[float](), 0
-    for line, cell in cells.items():
-        if (note := parse_number(cell)) is None or not 0 <= note <= 127:
-            raise MajlError(
-                f"{path}, line {line}: expected one MIDI number from 0 to 127 "
-                f"(0 when unvoiced), found {cell[:40]!r}."
-            )
-        if notes and line - 1 not in cells and len(cells) < (wanted := wanted or expected()):
-            raise MajlError(
-                f"{path}, line {line - 1}: blank, and the file has {len(cells)} of {wanted} "
-                "values, so the later ones would shift. Write 0 for an unvoiced frame."
-            )
-        notes.append(note)
+    notes = np.array(list(map(parse_number, cells.values())), float)
+    if (is_bad := ~((notes >= 0) & (notes <= 127))).any():
+        line = list(cells)[is_bad.argmax()]
+        raise MajlError(
+            f"{path}, line {line}: expected one MIDI number from 0 to 127 "
+            f"(0 when unvoiced), found {cells[line][:40]!r}."
+        )
+    blanks = set(range(min(cells), max(cells))).difference(cells)
+    if blanks and len(cells) < (wanted := expected()):
+        raise MajlError(
+            f"{path}, line {min(blanks)}: blank, and the file has {len(cells)} of {wanted} "
+            "values, so the later ones would shift. Write 0 for an unvoiced frame."
+        )
     how = f"MIDI numbers, one every {1000 * step:g} ms from {1000 * first:g} ms"
     reading_log.understood(path, how, notable=False)
-    return PitchCurve(first + step * np.arange(len(notes)), midi_to_hz(np.array(notes)))
+    return PitchCurve(first + step * np.arange(len(notes)), midi_to_hz(notes))
 
 
 def read_pitch_table(path: Path, unit: str = "") -> PitchCurve:

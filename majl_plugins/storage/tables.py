@@ -1,6 +1,7 @@
 """Text tables as people and spreadsheets save them: with any usual separator and decimal mark."""
 
 import csv
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -15,7 +16,6 @@ from majl_plugins.storage.text import read_text
 MAX_LINES = 1_000_000
 MAX_LINE_LENGTH = 50_000
 MAX_CELLS = 10_000_000
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 # Thousands set apart by one mark, and then perhaps decimals after another.
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 # Excel's hint, a code fence or a comment, but not a spreadsheet's error such as #N/A.
@@ -100,9 +100,10 @@ def parse_number(field: str) -> float | None:
     """A finite number, or None. The lone mark of `1,046` or `1.046` counts as a decimal one."""
     if not field.isascii():
         field = unicodedata.normalize("NFKC", field).replace("\u2212", "-")
-    if not _NUMBER.fullmatch(field):
+    try:
+        value = float(field.replace(",", "."))
+    except ValueError:
         if not (grouped := _GROUPED.fullmatch(field)):
             return None
-        field = f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}"
-    value = float(field.replace(",", "."))
-    return value if abs(value) < float("inf") else None
+        value = float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
+    return value if math.isfinite(value) and "_" not in field else None

@@ -64,6 +64,7 @@ def test_any_bytes_give_labels_or_a_message(tmp_path_factory, content):
         ("60\n-3", 2),
         ("60\n440", 2),
         ("60 61", 1),
+        ("60\n6_1", 2),
         ("60\n\n60", 2),
     ],
 )
