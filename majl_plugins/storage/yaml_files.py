@@ -1,14 +1,12 @@
 """Reading YAML within limits on its size, with any fault as one line."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from itertools import accumulate
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.storage.text import read_text
 
 MAX_BYTES = 1 << 20
@@ -24,24 +22,20 @@ def read_yaml(path: Path, *, strict: bool = True) -> Any:
 
 def parse_yaml(text: str, origin: object) -> Any:
     """Plain data; `origin` starts any message."""
-    with _faults_of(origin):
-        _check_events(yaml.parse(text, _SAFE_LOADER))
-        return _within_size(yaml.load(text, _SAFE_LOADER))
+    return _load(lambda: yaml.load(text, _SAFE_LOADER), yaml.parse(text, _SAFE_LOADER), origin)
 
 
 def parse_tagged_yaml(text: str, origin: object) -> Any:
     """HyperPyYAML's dialect, with its tags kept and nothing built."""
     from ruamel.yaml import YAML
 
-    with _faults_of(origin):
-        _check_events(YAML().parse(text))
-        return _within_size(YAML().load(text))
+    return _load(lambda: YAML().load(text), YAML().parse(text), origin)
 
 
-@contextmanager
-def _faults_of(origin: object) -> Iterator[None]:
+def _load(load: Callable[[], Any], events: Iterable[Any], origin: object) -> Any:
     try:
-        yield
+        _check_size(events)
+        return load()
     except MajlError as error:
         raise MajlError(f"{origin}: {error}") from error
     except Exception as error:
@@ -52,24 +46,22 @@ def _faults_of(origin: object) -> Iterator[None]:
         raise MajlError(f"{origin}: not valid YAML{place}: {problem}") from error
 
 
-def _check_events(events: Iterable[Any]) -> None:
-    """A loader recurses once for each level, and the one in C crashes when it runs out of stack."""
-    kinds = (type(event).__name__ for event in events)
-    depths = accumulate(("Start" in kind) - ("End" in kind) for kind in kinds)
-    for count, depth in enumerate(depths, 1):
-        # The stream and the document are two levels.
-        if depth > MAX_DEPTH + 2:
-            raise MajlError(f"nested deeper than the limit of {MAX_DEPTH} levels.")
-        if count > 3 * MAX_VALUES:
-            raise MajlError(f"holds more than the limit of {MAX_VALUES:,} values.")
-
-
-def _within_size(document: Any) -> Any:
-    """A few lines of aliases can stand for billions of values."""
-    values = [document]
-    for value in values:
-        if isinstance(value, Mapping | list):
-            values += value.values() if isinstance(value, Mapping) else value
-        if len(values) > MAX_VALUES:
-            raise MajlError(f"holds more than the limit of {MAX_VALUES:,} values, with aliases.")
-    return document
+def _check_size(events: Iterable[Any]) -> None:
+    """Deep nesting overflows a loader's stack, and a few aliases can stand for billions."""
+    count, within = 0.0, dict[str, float]()
+    # For each open level: its anchor, the count before it, and an entry's weight. A key is half.
+    levels = [("", 0.0, 1.0)]
+    for event in events:
+        kind = type(event).__name__.removesuffix("Event")
+        if kind in ("Scalar", "Alias", "SequenceStart", "MappingStart"):
+            count += levels[-1][2] + (within.get(event.anchor, 0) if kind == "Alias" else 0)
+        if kind in ("SequenceStart", "MappingStart"):
+            within[event.anchor] = MAX_VALUES  # An alias within its own anchor has no end.
+            levels.append((event.anchor, count, 0.5 if kind == "MappingStart" else 1))
+        elif kind in ("SequenceEnd", "MappingEnd"):
+            anchor, before, _ = levels.pop()
+            within[anchor] = count - before
+        require(
+            len(levels) - 1 <= MAX_DEPTH, f"nested deeper than the limit of {MAX_DEPTH} levels."
+        )
+        require(count <= MAX_VALUES, f"holds more than the limit of {MAX_VALUES:,} values.")

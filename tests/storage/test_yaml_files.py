@@ -12,9 +12,12 @@ def tower(line, levels=9):
     return "a0: &a0 [1, 1]\n" + "".join(line.format(n=n + 1, m=n) + "\n" for n in range(levels))
 
 
+MERGE = "m{0}: &a{0} {{<<: [*a{1}, *a{1}]}}\n"
 FAULTS = {
     "lists": (tower("a{n}: &a{n} [" + "*a{m}, " * 9 + "]"), "20,000 values"),
     "mappings": (tower("a{n}: &a{n} {{x: *a{m}, y: *a{m}}}", 30), "20,000 values"),
+    "merges": ("m0: &a0 {x: 1}\n" + "".join(MERGE.format(n + 1, n) for n in range(40)), "20,000"),
+    "itself": ("a: &a [*a]", "20,000 values"),
     "brackets": ("a: " + "[" * 200 + "]" * 200, "32 levels"),
     "dashes": ("- " * 100_000 + "a", "32 levels"),
     "an empty number": ("a: !!float", "not valid YAML"),
@@ -28,6 +31,14 @@ def test_yaml_past_a_limit_gets_one_line(parse, case):
     text, cause = FAULTS[case]
     with pytest.raises(MajlError, match=f"^mine: .*{cause}[^\n]*$"):
         parse(text, "mine")
+
+
+@pytest.mark.parametrize("entry", ["- {}\n", "k{}: 1\n"])
+def test_the_limit_counts_the_document_and_its_values_but_no_keys(entry):
+    lines = list(map(entry.format, range(20_000)))
+    assert len(parse_yaml("".join(lines[1:]), "")) == 19_999
+    with pytest.raises(MajlError, match="20,000 values"):
+        parse_yaml("".join(lines), "")
 
 
 def test_a_large_file_is_refused_unread(tmp_path):
