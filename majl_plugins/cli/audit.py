@@ -9,8 +9,9 @@ from majl_plugins.cli.arguments import (
     chosen_torch_model,
 )
 from majl_plugins.cli.console import warnings_shown
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import require
 from majl_plugins.core.text import one_line
+from majl_plugins.storage.atomic import claiming
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,20 +34,16 @@ def run(arguments: argparse.Namespace) -> int:
     """Print the findings, and write them with their pictures."""
     from majl_plugins.data.datasets import open_dataset
     from majl_plugins.data.splits import chosen_split
-    from majl_plugins.tools.audit.report import check_folder, write_audit
+    from majl_plugins.tools.audit.report import AUDIT_NAME, write_audit
 
     folder, top = arguments.output.expanduser(), arguments.top
-    if top < 0:
-        raise MajlError(f"--top must not be negative, but is {top}.")
-    check_folder(folder, overwrite=arguments.overwrite)
-    splits = open_dataset(arguments.dataset, arguments.data_folder, arguments.dataset_args or {})
-    tracks = [track for track in chosen_split(splits, arguments.split) if track.has_pitch]
-    if not tracks:
-        raise MajlError(
-            f"The {arguments.split} split of '{arguments.dataset}' has no pitch labels."
-        )
-    model = chosen_torch_model(arguments)
-    found = write_audit(model, tracks, folder, top, overwrite=arguments.overwrite)
+    require(top >= 0, f"--top must not be negative, but is {top}.")
+    with claiming(folder, [AUDIT_NAME], overwrite=arguments.overwrite):
+        name, split = arguments.dataset, arguments.split
+        splits = open_dataset(name, arguments.data_folder, arguments.dataset_args or {})
+        tracks = [track for track in chosen_split(splits, split) if track.has_pitch]
+        require(tracks, f"The {split} split of '{name}' has no pitch labels.")
+        found = write_audit(chosen_torch_model(arguments), tracks, folder, top)
     files, stretches = found["files"], found["stretches"]
     print(
         f"{len(tracks)} tracks: {len(files)} whole files and {len(stretches)} stretches in doubt."
@@ -58,5 +55,5 @@ def run(arguments: argparse.Namespace) -> int:
         print(
             one_line(f"{rank:4d} {where}  {item['score']:5.2f}  {item['kind']:<8} {item['track']}")
         )
-    print(one_line(f"Wrote {folder / 'audit.json'}, and the pictures beside it."))
+    print(one_line(f"Wrote {folder / AUDIT_NAME}, and the pictures beside it."))
     return 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.text import user_path
 from majl_plugins.storage.downloads import Download
 from majl_plugins.storage.hub import cached_file, hub_path, is_address
@@ -58,14 +58,9 @@ class SpeechModel:
 @lru_cache(maxsize=1)
 def load_speech_model(name: str | None = None) -> SpeechModel:
     """From a folder, or a hub repository such as `owner/name`. It is kept for the next song."""
-    try:
-        return SpeechModel(name or DEFAULT_MODEL)
-    except MajlError:
-        raise
     # Three libraries read these files, and each has errors of its own.
-    except Exception as error:
-        reason = " ".join(str(error).split())[:200]
-        raise MajlError(f"{name or DEFAULT_MODEL} is no usable speech model: {reason}") from error
+    with explained(f"{name or DEFAULT_MODEL} is no usable speech model", Exception):
+        return SpeechModel(name or DEFAULT_MODEL)
 
 
 def _file(model: str, name: str) -> Path:

@@ -7,13 +7,13 @@ import os
 import re
 import shutil
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained, require
 
 _LOCK = re.compile(r"\.partial-[0-9a-f]{12}\.lock")
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -24,11 +24,10 @@ def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a temporary path beside `path`, and rename it once the block succeeds."""
     temporary = path.with_name(f".partial-{uuid4().hex[:12]}{path.suffix}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        os.replace(temporary, path)
-    except OSError as error:
-        raise _unwritable(path, error) from error
+        with explained(f"{path}: cannot be written"):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            os.replace(temporary, path)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -64,15 +63,12 @@ def scratch_folder(folder: Path, parent: Path | None = None) -> Iterator[Path]:
     It is locked meanwhile, which tells it from one that a killed process has left.
     """
     scratch = (parent or folder.parent) / f".partial-{uuid4().hex[:12]}"
-    try:
-        with _locked(Path(f"{scratch}.lock"), wait=True):
-            try:
-                scratch.mkdir()
-                yield scratch
-            finally:
-                shutil.rmtree(scratch, ignore_errors=True)
-    except OSError as error:
-        raise _unwritable(folder, error) from error
+    with explained(f"{folder}: cannot be written"), _locked(Path(f"{scratch}.lock"), wait=True):
+        try:
+            scratch.mkdir()
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 @contextmanager
@@ -85,12 +81,21 @@ def folder_lock(folder: Path, *, wait: bool = True) -> Iterator[None]:
     place = Path(os.path.realpath(folder))
     digest = hashlib.sha256(os.fsencode(folded_name(place.name))).hexdigest()
     with ExitStack() as stack:
-        try:
-            stack.enter_context(_locked(place.parent / f".partial-{digest[:12]}.lock", wait))
-        except TimeoutError as error:
-            raise MajlError(f"{folder}: another command is writing there.") from error
-        except OSError as error:
-            raise _unwritable(folder, error) from error
+        with explained(f"{folder}: cannot be written"):
+            try:
+                stack.enter_context(_locked(place.parent / f".partial-{digest[:12]}.lock", wait))
+            except TimeoutError as error:
+                raise MajlError(f"{folder}: another command is writing there.") from error
+        yield
+
+
+@contextmanager
+def claiming(folder: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[None]:
+    """Lock a command's output folder. Unless told to `overwrite`, refuse one with these files."""
+    with no_empty_folders(folder), folder_lock(folder, wait=False):
+        require(folder.is_dir() or not os.path.lexists(folder), f"{folder}: is not a folder.")
+        if not overwrite and (taken := [name for name in names if os.path.lexists(folder / name)]):
+            raise MajlError(f"{folder}: holds {taken[0]}. Add --overwrite to replace it.")
         yield
 
 
@@ -144,10 +149,6 @@ def _locked(path: Path, wait: bool) -> Iterator[bool]:
         lock.release()
 
 
-def _unwritable(path: Path, error: OSError) -> MajlError:
-    return MajlError(f"{path}: cannot be written: {error.strerror or error}")
-
-
 def write_bytes(path: Path, content: bytes) -> None:
     """Write a whole file atomically."""
     with atomic_path(path) as temporary:
@@ -161,10 +162,8 @@ def write_json(path: Path, content: Any) -> None:
 
 def read_json(path: Path, kind: Callable[[Any], Any] = dict) -> Any:
     """What `write_json` wrote, as a `kind`."""
-    try:
+    with explained(f"{path}: damaged", OSError, ValueError, TypeError):
         return kind(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError) as error:
-        raise MajlError(f"{path}: damaged ({error}).") from error
 
 
 def is_json(value: Any) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.storage.atomic import folder_lock
 
 _TIMEOUT_SECONDS = 20
@@ -92,7 +92,7 @@ def download_to(download: Download, path: Path, title: str = "") -> None:
     if is_offline():
         raise DownloadError("MAJL_OFFLINE is set")
     part, version = (path.with_name(f".{path.name}.{end}") for end in ("part", "version"))
-    with folder_lock(path):
+    with folder_lock(path), explained(f"{path}: cannot be written"):
         # An earlier command's start may be another file's, so a mismatch then gets a second try.
         tries, furthest = 1 + part.exists(), _size(part)
         # Another command may have fetched it while this one waited.
@@ -105,8 +105,6 @@ def download_to(download: Download, path: Path, title: str = "") -> None:
                     raise DownloadError(f"the connection failed ({error}){advice}") from error
                 furthest = _size(part)
                 continue
-            except OSError as error:
-                raise MajlError(f"{path}: cannot be written: {error.strerror or error}") from error
             except KeyboardInterrupt as error:
                 error.add_note("The same command resumes the download.")
                 raise

@@ -1,5 +1,6 @@
 """Digests of files' content, by which an output knows its input."""
 
+import hashlib
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -7,10 +8,9 @@ from pathlib import Path
 
 import xxhash
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.storage.atomic import read_json, write_json
 
-_BLOCK_BYTES = 1 << 20
 _CACHE_VERSION = 1
 # File times can be this coarse, so a second edit within it may leave them as they were.
 _CLOCK_TICK_NS = 2_000_000_000
@@ -21,11 +21,8 @@ def fingerprint(path: Path) -> str:
 
     XXH3 is faster than a disk. It tells files apart, but is no defence against forgery.
     """
-    try:
-        with path.open("rb", buffering=0) as file:
-            return fingerprint_bytes(iter(lambda: file.read(_BLOCK_BYTES), b""))
-    except OSError as error:
-        raise _unreadable(path, error) from error
+    with explained(f"{path}: cannot be read"), path.open("rb", buffering=0) as file:
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
 
 
 def fingerprint_bytes(parts: Iterable[bytes | memoryview]) -> str:
@@ -58,16 +55,10 @@ def fingerprints(paths: Iterable[Path], cache: Path | None = None) -> dict[Path,
 
 def file_state(path: Path) -> str:
     """Text that any write to the file changes. Empty while it is too new for that to hold."""
-    try:
+    with explained(f"{path}: cannot be read"):
         status = path.stat()
-    except OSError as error:
-        raise _unreadable(path, error) from error
     # Tools such as `cp -p` put the modification time back, but cannot do so with the change time.
     times = status.st_mtime_ns, status.st_ctime_ns
     if time.time_ns() - max(times) <= _CLOCK_TICK_NS:
         return ""
     return f"{status.st_ino}:{status.st_size}:{times[0]}:{times[1]}"
-
-
-def _unreadable(path: Path, error: OSError) -> MajlError:
-    return MajlError(f"{path}: cannot be read: {error.strerror or error}")

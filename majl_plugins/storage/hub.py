@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained, reason_of
 from majl_plugins.storage.downloads import Download, DownloadError, download_to, is_offline
 
 logger = logging.getLogger(__name__)
@@ -34,14 +34,10 @@ _SETTINGS = re.compile(r".+\.ya?ml|separator\.json")
 _CHANGED = "the hub now has a file with another checksum"
 # The library's errors, in a user's words. Any other means that the hub was not reached.
 _REFUSALS = {
-    "GatedRepoError": "accept its terms on the hub, and run `hf auth login`",
-    "RepositoryNotFoundError": "no such repository. For a private one, run `hf auth login`",
+    "GatedRepoError": "you must accept its terms on the hub, and run `hf auth login`",
+    "RepositoryNotFoundError": "there is no such repository. If it is private, run `hf auth login`",
     "RevisionNotFoundError": "the repository has no such revision",
 }
-
-
-class _UnreachableError(DownloadError):
-    """The hub gave no answer, so its cache has to do."""
 
 
 def is_address(source: object) -> bool:
@@ -63,22 +59,21 @@ def hub_path(source: str | os.PathLike[str]) -> Path:
     Only weights and the settings beside them are fetched, and never code.
     """
     repository, revision, place = parse_address(source)
-    try:
+    with explained(str(source), DownloadError):
         try:
             with _asking() as hub:
                 about = hub.HfApi().model_info(repository, revision=revision, timeout=20)
-            wanted, result = _model_files(place, [each.rfilename for each in about.siblings or ()])
-            for file in wanted:
-                _fetch(repository, revision, file)
-        except _UnreachableError as error:
+        except DownloadError as error:
             snapshot = _snapshot(repository, revision)
             if not (cached := list(filter(Path.is_file, snapshot.rglob("*")))):
                 raise DownloadError(f"it is not in the cache, and {error}") from error
             if error.__cause__:
                 logger.warning("%s: %s. The cached copy is used.", source, error)
             _, result = _model_files(place, [f.relative_to(snapshot).as_posix() for f in cached])
-    except DownloadError as error:
-        raise MajlError(f"{source}: {error}.") from error
+        else:
+            wanted, result = _model_files(place, [each.rfilename for each in about.siblings or ()])
+            for file in wanted:
+                _fetch(repository, revision, file)
     return _snapshot(repository, revision) / result
 
 
@@ -124,8 +119,8 @@ def _fetch(repository: str, revision: str, file: str, known: Download | None = N
         about = hub.get_hf_file_metadata(hub.hf_hub_url(repository, file, revision=revision))
         blob = _folder(repository) / "blobs" / about.etag
         filed = _snapshot(repository, Path(about.commit_hash).name) / file
-    # A large file lies in a store, under its SHA-256. The library would start it anew after a 503
-    # or an interrupt, and would not verify it, so it is brought to where the library finds it.
+    # A large file lies in a store, under its SHA-256. After a 503 or an interrupt, the library
+    # deletes what has arrived. So our downloader brings the file to where the library finds it.
     is_large = _SHA256.fullmatch(about.etag) and "/resolve/" not in about.location
     if is_brought := is_large and (known or not filed.exists()):
         if known and _SHA256.fullmatch(known.checksum) and known.checksum != about.etag:
@@ -155,14 +150,12 @@ def _snapshot(repository: str, revision: str) -> Path:
 def _asking() -> Iterator[Any]:
     hub = _library()
     if is_offline() or hub.constants.HF_HUB_OFFLINE:
-        raise _UnreachableError(f"{'MAJL' if is_offline() else 'HF_HUB'}_OFFLINE is set")
+        raise DownloadError(f"{'MAJL' if is_offline() else 'HF_HUB'}_OFFLINE is set")
     try:
         yield hub
     except Exception as error:
-        if refusal := _REFUSALS.get(type(error).__name__):
-            raise DownloadError(refusal) from error
-        reason = " ".join(str(error).split())[:200]
-        raise _UnreachableError(f"the hub could not be reached ({reason})") from error
+        unreachable = f"the hub could not be reached ({reason_of(error)})"
+        raise DownloadError(_REFUSALS.get(type(error).__name__, unreachable)) from error
 
 
 def _library() -> Any:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.machine import usable_cores
 from majl_plugins.storage.versions import check_version
 
@@ -46,12 +46,9 @@ def onnx_bytes(graph: "ModelProto", settings: dict[str, Any]) -> bytes:
 
 def open_onnx(content: bytes, path: Path) -> tuple["InferenceSession", dict[str, Any]]:
     """The session and the settings of a file's content."""
-    try:
-        session = start_session(content)
     # ONNX Runtime's errors share no class of their own.
-    except Exception as error:
-        reason = " ".join(str(error).split())[:200]
-        raise MajlError(f"{path}: damaged, or not an ONNX file ({reason}).") from error
+    with explained(f"{path}: damaged, or not an ONNX file", Exception):
+        session = start_session(content)
     metadata = session.get_modelmeta().custom_metadata_map
     if _SETTINGS_KEY not in metadata:
         raise MajlError(f"{path}: an ONNX file, but not one that `majl export` wrote.")

@@ -15,7 +15,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.storage.atomic import atomic_path, folder_lock, scratch_folder, write_json
 from majl_plugins.storage.fingerprint import fingerprint
 from majl_plugins.storage.versions import check_version
@@ -129,13 +129,21 @@ def record_written(folder: Path, names: Iterable[str]) -> None:
     """Record files that are already in place, such as those that a library wrote."""
     with _changing(folder) as record:
         record.files |= {name: Written.of(folder / name) for name in names}
-        record.save()
 
 
 def record_ahead(folder: Path, staged: Mapping[str, Path]) -> None:
     """Record files that the caller is about to rename to these names, so a kill loses no proof."""
     with _changing(folder) as record:
-        _make_way(record, staged)
+        for name, path in staged.items():
+            old, new = folder / name, Written.of(path)
+            held = fingerprint(old) if old.is_file() and not old.is_symlink() else None
+            known = record.files.get(name, Written())
+            # Nothing is lost with a file that equals the new one, whoever wrote it.
+            if held and held in (new.fingerprint, known.fingerprint, known.replaces):
+                new = new._replace(replaces=held)
+            elif os.path.lexists(old):
+                set_aside(old)
+            record.files[name] = new
 
 
 @contextmanager
@@ -155,21 +163,17 @@ def replacing_files(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
     with scratch_folder(folder) as staging:
         yield staging
         staged = {path.name: path for path in staging.iterdir()}
-        with _changing(folder) as record:
-            _make_way(record, staged)
-            for name in filter(record.proves, set(stale) - staged.keys()):
-                (folder / name).unlink()
-            for name, path in staged.items():
-                os.replace(path, folder / name)
+        record_ahead(folder, staged)
+        remove_written(folder, set(stale) - staged.keys())
+        for name, path in staged.items():
+            os.replace(path, folder / name)
 
 
 def remove_written(folder: Path, names: Iterable[str]) -> None:
     """Delete those of the files that are MAJL's, and the folders within that this leaves empty."""
     for name in sorted(written_by_majl(folder, names)):
-        try:
+        with explained(f"{folder / name}: cannot be deleted"):
             (folder / name).unlink()
-        except OSError as error:
-            raise MajlError(f"{folder / name}: cannot be deleted: {error.strerror}") from error
         with suppress(OSError):
             for parent in Path(name).parents[:-1]:
                 (folder / parent).rmdir()
@@ -185,26 +189,12 @@ def set_aside(path: Path) -> None:
 
 @contextmanager
 def _changing(folder: Path) -> Iterator[Record]:
-    """The record without the files that are gone, which no other process changes meanwhile."""
+    """The record without the files that are gone, locked meanwhile and saved afterwards."""
     with folder_lock(folder / RECORD_NAME):
         record = Record.read(folder)
         record.files = {n: entry for n, entry in record.files.items() if (folder / n).exists()}
         yield record
-
-
-def _make_way(record: Record, staged: Mapping[str, Path]) -> None:
-    for name, path in staged.items():
-        old, new = record.folder / name, Written.of(path)
-        if os.path.lexists(old):
-            held = fingerprint(old) if old.is_file() and not old.is_symlink() else None
-            known = record.files.get(name, Written())
-            # Nothing is lost with a file that equals the new one, whoever wrote it.
-            if held and held in (new.fingerprint, known.fingerprint, known.replaces):
-                new = new._replace(replaces=held)
-            else:
-                set_aside(old)
-        record.files[name] = new
-    record.save()
+        record.save()
 
 
 def _written(size: int = 0, settings: Any = None, **others: Any) -> Written:

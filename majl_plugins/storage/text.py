@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.storage import reading_log
 
 MAX_BYTES = 32 << 20
@@ -19,12 +19,9 @@ def read_text(path: Path, *, strict: bool = True, limit: int = MAX_BYTES) -> str
     An older code page is an error, because a few accented letters do not tell which one it is.
     Turn `strict` off where only ASCII matters.
     """
-    try:
-        with path.open("rb") as file:
-            # A pipe or a device states no size.
-            raw = file.read(min(path.stat().st_size or limit, limit) + 1)
-    except OSError as error:
-        raise MajlError(f"{path}: cannot be read: {error.strerror or error}") from error
+    with explained(f"{path}: cannot be read"), path.open("rb") as file:
+        # A pipe or a device states no size.
+        raw = file.read(min(path.stat().st_size or limit, limit) + 1)
     if len(raw) > limit:
         raise MajlError(f"{path}: larger than the {limit >> 20} MB limit for such a file.")
     if raw.startswith(_SPREADSHEET_FILES):

@@ -1,24 +1,21 @@
 """A finished run as the files of a hub repository, with nothing of this machine in them."""
 
-import io
 import json
 import logging
-import os
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
 import yaml
-from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedBase, TaggedScalar
 
 from majl_plugins import __version__
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.text import one_line
 from majl_plugins.data.archives import ARCHIVES
 from majl_plugins.data.datasets import GENERATED
+from majl_plugins.evaluation.tables import markdown_table, markdown_text
 from majl_plugins.export.exporting import export_model
 from majl_plugins.inference.task import task_of
 from majl_plugins.models.building import build_half
@@ -27,14 +24,14 @@ from majl_plugins.models.pretrained import HALF_KINDS, UNTRAINED, own_weights
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
 from majl_plugins.plugins.registry import installed
-from majl_plugins.storage.atomic import folder_lock, read_json, write_bytes, write_json
+from majl_plugins.storage.atomic import claiming, read_json, write_bytes, write_json
 from majl_plugins.storage.hub import is_address
 from majl_plugins.storage.record import Record, refuse_foreign, replacing_files
 from majl_plugins.storage.text import read_text
 from majl_plugins.storage.yaml_files import parse_tagged_yaml
 from majl_plugins.training.config import run_options
 from majl_plugins.training.config.layers import own_keys
-from majl_plugins.training.config.objects import importing_from, locate, to_plain
+from majl_plugins.training.config.objects import dump, importing_from, locate, to_plain
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import (
     RESOLVED,
@@ -99,29 +96,29 @@ class Publication:
 
     def write(self, *, exports: bool, overwrite: bool) -> list[str]:
         """Write all the files or none, and return their names. Other files there are kept."""
-        folder = self._folder
-        with folder_lock(folder, wait=False):
-            if os.path.lexists(folder) and not folder.is_dir():
-                raise MajlError(f"{folder}: is not a folder.")
-            if not overwrite and (taken := [n for n in _FILES if os.path.lexists(folder / n)]):
-                raise MajlError(f"{folder}: holds {taken[0]}. Add --overwrite to replace it.")
+        folder, places = self._folder, search_folders(self._run, self._stored)
+        with claiming(folder, _FILES, overwrite=overwrite), importing_from(places):
             written = [name for name in _FILES if exports or name != _EXPORT]
             # One that was edited since MAJL wrote it is set aside.
             unknown = set(written) - Record.read(folder).files.keys()
             refuse_foreign(folder, unknown, "Move that away, or publish into another folder.")
-            with importing_from(search_folders(self._run, self._stored)):
-                classes = {name: locate(name, "The run") for name in self._own_code}
+            classes = {name: locate(name, "The run") for name in self._own_code}
             # An export of earlier weights must not stay beside the new ones.
             with installed().lend(classes), replacing_files(folder, [_EXPORT]) as staging:
                 model = load_model(self._run / _WEIGHTS)
                 self._refuse_untrained(model)
                 # Written anew, a file of an older release says which packages it needs too.
                 save_model(model, staging / _WEIGHTS)
-                has_export = exports and _try_export(model, staging / _EXPORT)
-                write_bytes(staging / _RECIPE, self._recipe().encode())
+                try:
+                    if exports:
+                        export_model(model, staging / _EXPORT)
+                except MajlError as error:
+                    logger.warning("%s is left out. %s", _EXPORT, error)
+                    written.remove(_EXPORT)
                 write_json(staging / _SCORES, self._results)
-                write_bytes(staging / _CARD, self._card(model, has_export).encode())
-        return [name for name in written if has_export or name != _EXPORT]
+                write_bytes(staging / _CARD, self._card(model, _EXPORT in written).encode())
+                write_bytes(staging / _RECIPE, self._recipe().encode())
+        return written
 
     def _plugins(self) -> Iterator[tuple[str, str]]:
         """The kind and name of each plugin that the run names."""
@@ -139,7 +136,7 @@ class Publication:
         """Earlier releases finished runs in which a half kept its random weights."""
         stages = self._run.glob("stage[0-9]")
         epochs = [epoch["train"] for stage in stages for epoch in read_history(stage)]
-        for member in _members(model):
+        for member in model.each_target:
             if not isinstance(member, JointModel) or self._settings.get("model_from"):
                 continue
             for half, loss in (("separator", "separation_loss"), ("estimator", "pitch_loss")):
@@ -160,20 +157,17 @@ class Publication:
         return None if given == UNTRAINED else given
 
     def _recipe(self) -> str:
-        path, text = self._run / RESOLVED, io.StringIO()
-        document = parse_tagged_yaml(read_text(path), path)
+        document = parse_tagged_yaml(read_text(path := self._run / RESOLVED), path)
         move_outputs(document, f"results/{self.repository.partition('/')[2]}")
         known = {key.partition(".")[0] for key in self._settings} | Settings.key_names()
-        with importing_from(search_folders(self._run, document)):
-            known |= own_keys(document) | run_options.NAMES
+        known |= own_keys(document) | run_options.NAMES
         # Variables have been filled in where they were used, and the device is this machine's.
         for key in document.keys() - (known - {"device"}):
             del document[key]
         if document.get("data_folder") and document.get("dataset") in _DATA_TERMS:
             # A public dataset is found in its usual place.
             document["data_folder"] = None
-        YAML().dump(_portable(document), text)
-        return text.getvalue()
+        return dump(_portable(document))
 
     def _card(self, model: Model, has_export: bool) -> str:
         about = {"library_name": "majl", "license": self._licence or "unknown"}
@@ -184,7 +178,7 @@ class Publication:
         address, packages = f"hf://{self.repository}", " ".join(needed_packages(model))
         verb = "separate" if model.stems else "transcribe"
         commands = [f"pip install {packages}"] if packages else []
-        specs = str([vars(member).get("spec") for member in _members(model)])
+        specs = str([vars(member).get("spec") for member in model.each_target])
         own_classes = [name for name in self._own_code if name in specs]
         if not own_classes:
             commands.append(f"majl {verb} song.mp3 --model {address}")
@@ -193,21 +187,21 @@ class Publication:
             commands.append(f'# In Python: load_model("{address}", classes=[{listed}])')
         if has_export:
             commands.append(f"majl {verb} song.mp3 --model {address}/{_EXPORT}  # without PyTorch")
-        gives = f"the stems {_text(', '.join(model.stems))}" if model.stems else "no stems"
+        gives = f"the stems {markdown_text(', '.join(model.stems))}" if model.stems else "no stems"
         licence = self._licence or "not stated, so ask the publisher before you use them"
         sections = [
             f"---\n{yaml.safe_dump(about | {'tags': tags}, sort_keys=False)}---",
-            f"# {_text(self.repository.partition('/')[2])}",
-            f"A model for MAJL {__version__} or later. Its task is {_text(model.task_name)}, and "
-            f"it gives {gives}.",
+            f"# {markdown_text(self.repository.partition('/')[2])}",
+            f"A model for MAJL {__version__} or later. Its task is "
+            f"{markdown_text(model.task_name)}, and it gives {gives}.",
             "\n".join(["```sh", *commands, "```"]),
-            _table(("Part", "Plugin", "Parameters"), list(_parts(model))),
+            markdown_table(("Part", "Plugin", "Parameters"), list(_parts(model))),
             "## Scores",
             *self._scores(model),
             "## Data and terms",
             f"The licence of these weights: {licence}. The terms of what they were made from "
             "may limit their use too.",
-            _table(("Source", "Role", "Terms"), list(self._sources())),
+            markdown_table(("Source", "Role", "Terms"), list(self._sources())),
             "## Training",
             f"`{_RECIPE}` has every setting of the run, with its paths cut to their last part. "
             f"With {self._needs()} in place, `majl train {_RECIPE}` trains the model again.",
@@ -217,7 +211,7 @@ class Publication:
     def _needs(self) -> str:
         """What the recipe needs beside MAJL. None of it is published."""
         packages = {installed().package_of(kind, name) for kind, name in self._plugins()}
-        needs = [f"the package {_text(name)}" for name in sorted(filter(None, packages))]
+        needs = [f"the package {markdown_text(name)}" for name in sorted(filter(None, packages))]
         needs += [
             f"the module `{module}` (for `{name}`; it is not in this repository)"
             for module, _, name in (dotted.rpartition(".") for dotted in self._own_code)
@@ -244,9 +238,9 @@ class Publication:
             f"On each dataset's test split, after the last stage's {own.get('steps', 0):,} steps. "
             f"`{_SCORES}` has every stage."
         )
-        yield _table(("Dataset", "Score", "Value"), rows)
+        yield markdown_table(("Dataset", "Score", "Value"), rows)
         if note := results.get("note"):
-            yield _text(note)
+            yield markdown_text(note)
 
     def _sources(self) -> Iterator[tuple[str, str, str]]:
         settings, recipe = self._settings, self._stored
@@ -272,24 +266,11 @@ class Publication:
                 yield str(name), role, named.terms if named else _UNKNOWN_TERMS
 
 
-def _try_export(model: Model, path: Path) -> bool:
-    try:
-        export_model(model, path)
-    except MajlError as error:
-        logger.warning("%s is left out. %s", _EXPORT, error)
-        return False
-    return True
-
-
 def _starts_at_random(model: JointModel, half: str) -> bool:
     """A half may have no weights, or load its own. Two new ones are then alike."""
     spec = vars(model.spec)
     twins = (build_half(HALF_KINDS[half], spec[half], spec[f"{half}_args"])[0] for _ in range(2))
     return len(set(map(weights_fingerprint, twins))) > 1
-
-
-def _members(model: Model) -> list[Any]:
-    return list(model.members) or [model]
 
 
 def _listed(names: Any) -> list[Any]:
@@ -300,7 +281,7 @@ def _parts(model: Model) -> Iterator[tuple[str, str, str]]:
     def count(part: Any) -> str:
         return f"{sum(parameter.numel() for parameter in part.parameters()):,}"
 
-    for member in _members(model):
+    for member in model.each_target:
         if not isinstance(member.spec, ModelSpec):
             yield "Network", member.spec.network, count(member)
             continue
@@ -327,14 +308,3 @@ def _portable(value: Any) -> Any:
             if path.is_absolute() or value.startswith("~/"):
                 return path.name
     return value
-
-
-def _text(value: object) -> str:
-    """Users' words, with nothing left that Markdown or HTML would act on."""
-    plain = one_line(value).replace("&", "&amp;").replace("<", "&lt;")
-    return re.sub(r"[\\`*\[\]|#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", plain)
-
-
-def _table(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    lines = [titles, ["---"] * len(titles), *([_text(cell) for cell in row] for row in rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -70,7 +70,7 @@ def test_names_stay_text_and_a_stale_export_goes(run, tmp_path, monkeypatch, cap
     assert "model.onnx is left out. The model cannot be exported" in capsys.readouterr().err
     assert not (folder / "model.onnx").exists() and (folder / ".gitattributes").exists()
     card = (folder / "README.md").read_text()
-    assert r"| &lt;b>\|\[x\](y).pt | Teacher" in card and "scientific purposes only" in card
+    assert r"| &lt;b&gt;\|[x]\(y).pt | Teacher" in card and "scientific purposes only" in card
     assert "| custom | Training data | not known" in card and "license: unknown" in card
     assert "model.onnx" not in card and "/home" not in card
     assert "#" not in (folder / "recipe.yaml").read_text()

@@ -52,7 +52,8 @@ class Drummer(MelodyInfo):
     target, gives_pitch, sample_rate, hop = "drums", False, 16000, 320
 
     def graph(self, audio):
-        return audio / 4, np.zeros((audio.shape[-1] // self.hop + 1, 1), np.float32)
+        frames = audio.shape[-1] // self.hop + 1
+        return audio / 4, np.zeros((*audio.shape[:-2], frames, 1), np.float32)
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,5 @@
 """A dataset's audit on disk: `audit.json`, and a picture for each of the first findings."""
 
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,59 +9,44 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from majl_plugins.core.errors import MajlError, require
+from majl_plugins.core.errors import MajlError
 from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
 from majl_plugins.nn.model import MelodyModel, Model
 from majl_plugins.outputs.plot import png_bytes
-from majl_plugins.storage.atomic import folder_lock, write_json
+from majl_plugins.storage.atomic import write_json
 from majl_plugins.storage.record import Record, replacing_files
 from majl_plugins.tools.audit.findings import Findings, audit_track
 
-_RECORD = "audit.json"
+AUDIT_NAME = "audit.json"
 _PICTURE = re.compile(r"(file|stretch)_\d+\.png")
 _CONTEXT_SECONDS = 1.5
 _WHOLE_FILE_SECONDS = 30.0
 
 
-def check_folder(folder: Path, *, overwrite: bool) -> None:
-    """Refuse to replace an `audit.json` unasked."""
-    path = folder / _RECORD
-    require(folder.is_dir() or not os.path.lexists(folder), f"{folder}: is not a folder.")
-    require(not path.is_dir(), f"{path}: is a folder.")
-    require(
-        overwrite or not os.path.lexists(path),
-        f"{folder}: holds an {_RECORD}, which was kept; --overwrite replaces it.",
-    )
-
-
-def write_audit(
-    model: Model, tracks: Sequence[Track], folder: Path, top: int, *, overwrite: bool = False
-) -> dict[str, Any]:
+def write_audit(model: Model, tracks: Sequence[Track], folder: Path, top: int) -> dict[str, Any]:
     """Return what is written: the flagged `files`, and all doubted `stretches`, worst first."""
     if not isinstance(model, MelodyModel) or not model.gives_pitch:
         raise MajlError("An audit needs a model that gives a pitch curve.")
     files: list[dict[str, Any]] = []
     stretches: list[dict[str, Any]] = []
     by_name = {track.name: track for track in tracks}
-    with folder_lock(folder, wait=False):
-        check_folder(folder, overwrite=overwrite)
-        for track in tqdm(tracks, "Auditing", disable=None, leave=False):
-            findings = audit_track(model, track)
-            if findings.problem:
-                files.append({"track": track.name, "problem": findings.problem})
-            stretches += [{"track": track.name, **item._asdict()} for item in findings.stretches]
-        stretches.sort(key=lambda item: -item["score"])
-        earlier = [name for name in Record.read(folder).files if _PICTURE.fullmatch(name)]
-        with replacing_files(folder, earlier) as staging:
-            for prefix, items in (("file", files), ("stretch", stretches)):
-                for rank, item in enumerate(items[:top], 1):
-                    # Running again keeps no more than one track's curves in memory.
-                    if picture := _draw(item, audit_track(model, by_name[item["track"]])):
-                        item["picture"] = f"{prefix}_{rank:03d}.png"
-                        (staging / item["picture"]).write_bytes(picture)
-            content = {"tracks": len(tracks), "files": files, "stretches": stretches}
-            write_json(staging / _RECORD, content)
+    for track in tqdm(tracks, "Auditing", disable=None, leave=False):
+        findings = audit_track(model, track)
+        if findings.problem:
+            files.append({"track": track.name, "problem": findings.problem})
+        stretches += [{"track": track.name, **item._asdict()} for item in findings.stretches]
+    stretches.sort(key=lambda item: -item["score"])
+    earlier = [name for name in Record.read(folder).files if _PICTURE.fullmatch(name)]
+    with replacing_files(folder, earlier) as staging:
+        for prefix, items in (("file", files), ("stretch", stretches)):
+            for rank, item in enumerate(items[:top], 1):
+                # Running again keeps no more than one track's curves in memory.
+                if picture := _draw(item, audit_track(model, by_name[item["track"]])):
+                    item["picture"] = f"{prefix}_{rank:03d}.png"
+                    (staging / item["picture"]).write_bytes(picture)
+        content = {"tracks": len(tracks), "files": files, "stretches": stretches}
+        write_json(staging / AUDIT_NAME, content)
     return content
 
 
