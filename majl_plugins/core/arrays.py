@@ -1,9 +1,11 @@
-"""Arrays of samples: their type, and NumPy's real FFT in single precision."""
+"""Arrays of samples: their type, their windows, and their spectra in single precision."""
 
 import weakref
 from tempfile import SpooledTemporaryFile
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating]
@@ -16,6 +18,36 @@ def windowed_fft(frames: Floats, window: Floats) -> np.ndarray:
     Without a norm, NumPy converts float32 to float64 and back, and takes four times as long.
     """
     return np.fft.rfft(frames * (len(window) * window), norm="forward")
+
+
+class SpectrumStream:
+    """Frame i is centred on sample `i * hop`, whatever the blocks. The hop may be fractional."""
+
+    def __init__(self, span: int, hop: float) -> None:
+        # A size with a large prime factor would be several times slower.
+        self.window = np.pad(np.hanning(span), (0, -span % 512)).astype(np.float32)
+        self._hop, self._offset, self._waiting = hop, 0.0, np.zeros(span // 2, np.float32)
+
+    def add(self, samples: Floats) -> Floats:
+        """The magnitudes (frames, bins) that these samples complete."""
+        audio, size = np.concatenate([self._waiting, samples], dtype=np.float32), len(self.window)
+        is_short = len(audio) < size
+        windows = audio[:0].reshape(0, size) if is_short else sliding_window_view(audio, size)
+        starts = np.arange(self._offset, len(windows), self._hop).astype(int)
+        passed, self._offset = divmod(self._offset + len(starts) * self._hop, 1)
+        self._waiting = audio[int(passed) :]
+        return np.abs(windowed_fft(windows[np.minimum(starts, len(windows) - 1)], self.window))
+
+
+def around(values: np.ndarray, reach: int, mode: Any = "constant") -> np.ndarray:
+    """Each value with `reach` neighbours to either side along the last axis, on a new last axis."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)], mode)
+    return sliding_window_view(padded, 2 * reach + 1, -1)
+
+
+def stretches(holds: np.ndarray) -> np.ndarray:
+    """Where each stretch of true values starts, and the place after its end (stretches, 2)."""
+    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
 
 
 def rms(audio: Floats, dtype: type = np.float64) -> float:

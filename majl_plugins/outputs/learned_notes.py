@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from majl_plugins.core.arrays import Floats, StoredFrames
+from majl_plugins.core.arrays import Floats, StoredFrames, around, stretches
 from majl_plugins.core.model_info import CONTEXT_FRAMES, DISTANCES, NoteListener, without_octaves
 from majl_plugins.core.notes import Note
 from majl_plugins.outputs.ruled_notes import velocity_of
@@ -147,20 +147,15 @@ def _runs(voice: Voice) -> Iterator[np.ndarray]:
         return
     pitches, sure = (sliding_window_view(row, 3) for row in (voice.pitch, voice.confidence))
     is_flat = (np.ptp(pitches, 1) < _FLAT_SEMITONES) & (sure.min(1) > _SURE)
-    stretches = _stretches(is_flat) + np.array([0, 2])
-    starts, ends = stretches.T
+    level = stretches(is_flat) + np.array([0, 2])
+    starts, ends = level.T
     steps = np.diff(voice.pitch[(starts + ends) // 2])
     is_step = (np.abs(steps) > _RUN_SEMITONES[0]) & (np.abs(steps) < _RUN_SEMITONES[1])
     is_step &= (starts[1:] - ends[:-1] <= _GLIDE_FRAMES) & (np.diff(starts) <= _QUICK_FRAMES)
-    for first, last in _stretches(is_step):
+    for first, last in stretches(is_step):
         goes_on = np.diff(np.sign(steps[first:last])) == 0
         if last - first >= _LEAST_STEPS and goes_on.mean() >= 0.5:
-            yield stretches[first : last + 1]
-
-
-def _stretches(holds: np.ndarray) -> np.ndarray:
-    """Where each stretch of true values starts, and the place after its end (stretches, 2)."""
-    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
+            yield level[first : last + 1]
 
 
 def _before_tail(voice: Voice, first: int, last: int) -> int:
@@ -177,23 +172,17 @@ def _before_tail(voice: Voice, first: int, last: int) -> int:
 def _spans(heard: Heard) -> Iterator[tuple[int, int]]:
     """Each note's first frame, and the frame after its last."""
     reach = _ONSET_SPACING_FRAMES - 1
-    around = sliding_window_view(np.pad(heard.onset, reach), 2 * reach + 1)
-    onsets = np.flatnonzero((around.argmax(1) == reach) & (heard.onset >= _LEAST_ONSET))
+    is_peak = around(heard.onset, reach).argmax(1) == reach
+    onsets = np.flatnonzero(is_peak & (heard.onset >= _LEAST_ONSET))
     is_silent, covered = heard.sounding < _LEAST_SOUNDING, 0
     for first, following in pairwise([*onsets, len(is_silent), len(is_silent)]):
-        yield from _swells(heard.sounding, covered, first)
+        for start, end in (covered + stretches(~is_silent[covered:first])).tolist():
+            if np.count_nonzero(heard.sounding[start:end] >= _SURELY_SOUNDING) >= _SWELL_FRAMES:
+                yield start, end
         silences = np.flatnonzero(is_silent[first + _SHORTEST_FRAMES : following])
         covered = first + _SHORTEST_FRAMES + silences[0] if len(silences) else following
         if covered - first >= _SHORTEST_FRAMES:
             yield int(first), int(covered)
-
-
-def _swells(sounding: Floats, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    if stop - start < _SWELL_FRAMES:
-        return
-    for first, last in start + _stretches(sounding[start:stop] >= _LEAST_SOUNDING):
-        if np.count_nonzero(sounding[first:last] >= _SURELY_SOUNDING) >= _SWELL_FRAMES:
-            yield int(first), int(last)
 
 
 def _top_of(values: Floats, frame: int) -> float:
@@ -220,9 +209,7 @@ def _belief(heard: Heard, voice: Voice, in_run: np.ndarray, first: int, last: in
 
 def _read_at(shares: Floats, distances: Floats) -> Floats:
     """`np.interp` for each row of `shares` over `DISTANCES`, with 0 beyond those."""
-    last = len(DISTANCES) - 1
-    position = (distances - DISTANCES[0]) / (DISTANCES[1] - DISTANCES[0])
-    below = position.astype(int).clip(0, last - 1)
-    lower, upper = (np.take_along_axis(shares, below + step, 1) for step in (0, 1))
-    inside = (position >= 0) & (position <= last)
-    return np.asarray((lower + (position - below) * (upper - lower)) * inside)
+    # The rows lie end to end, an octave apart, so that one call reads them all.
+    starts = 12 * np.arange(len(shares))[:, None]
+    found = np.interp(starts + distances, (starts + DISTANCES).ravel(), shares.ravel())
+    return found * (np.abs(distances) <= DISTANCES[-1])

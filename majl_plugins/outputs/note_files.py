@@ -6,69 +6,60 @@ import numpy as np
 
 from majl_plugins.audio.tags import read_tags
 from majl_plugins.core.key import Key
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
 from majl_plugins.core.tempo import Metre, TempoMap
 from majl_plugins.inference.options import Options
+from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import Transcription
 from majl_plugins.labels.midi import midi_bytes
 from majl_plugins.labels.note_table import format_note_table
 from majl_plugins.lyrics.files import midi_lyrics
 from majl_plugins.lyrics.words import underlay
+from majl_plugins.outputs.report.page import write_report
 from majl_plugins.outputs.rhythm.fitting import steps_per_beat
 from majl_plugins.outputs.sung_words import WORD_FILES, sung_part, write_word_files
 
 
 def note_file_names(options: Options) -> list[str]:
     """What `write_note_files` makes."""
-    score = ["score.musicxml"] if options.score else []
-    return ["notes.mid", "notes.csv", *score, *(WORD_FILES if options.has_lyrics else ())]
+    asked = {"score.musicxml": options.score, **dict.fromkeys(WORD_FILES, options.has_lyrics)}
+    asked |= {"plot.png": options.plot, "report.html": options.report}
+    return ["notes.mid", "notes.csv", *(name for name in asked if asked[name])]
 
 
 def write_note_files(
-    found: Transcription, folder: Path, song: Path, options: Options, source: str
+    found: Transcription, folder: Path, song: Path, options: Options, source: str, model: ModelInfo
 ) -> None:
     """A part without a name is called `source`, such as `vocals`, on its track and its staff."""
     parts = {name or source: notes for name, notes in found.parts.items()}
     curves = found.curves or ({source: found.curve} if found.curve else {})
     bends = curves if options.pitch_bends else {}
     singer = (sung_part(found) or source) if found.words else ""
-    lyrics = {singer: midi_lyrics(found.words)}
+    tempo, changes, lyrics = found.tempo, found.key_changes, {singer: midi_lyrics(found.words)}
     midi = midi_bytes(
-        parts,
-        found.tempo,
-        found.tuning,
-        found.key,
-        bends,
-        key_changes=found.key_changes,
-        lyrics=lyrics,
+        parts, tempo, found.tuning, found.key, bends, key_changes=changes, lyrics=lyrics
     )
     (folder / "notes.mid").write_bytes(midi)
     (folder / "notes.csv").write_bytes(format_note_table(found.parts, found.tuning).encode())
-    if not (options.score or found.words):
-        return
-    tags = read_tags(song, song.name)
+    tags = read_tags(song, song.name) if options.score or found.words else {}
     heading = str(tags.get("title") or song.stem), str(tags.get("artist") or "")
     if found.words:
         write_word_files(found, folder, song, options, singer, *heading)
     if options.score:
-        score = _score(parts or {source: []}, found, options, singer, *heading)
+        from majl_plugins.outputs.score.musicxml import musicxml_bytes
+
+        steps = steps_per_beat(options.grid, tempo) if tempo and options.quantize else None
+        tempo = tempo or _without_beat(found.notes, Metre.named(options.metre or "4/4"))
+        key, words = found.key or Key(), {singer: underlay(found.words)}
+        score = musicxml_bytes(parts or {source: []}, tempo, key, *heading, steps, changes, words)
         (folder / "score.musicxml").write_bytes(score)
+    if options.plot:
+        from majl_plugins.outputs.plot import draw_melody
 
-
-def _score(
-    parts: dict[str, list[Note]],
-    found: Transcription,
-    options: Options,
-    singer: str,
-    title: str,
-    artist: str,
-) -> bytes:
-    from majl_plugins.outputs.score.musicxml import musicxml_bytes
-
-    tempo, key, lyrics = found.tempo, found.key or Key(), {singer: underlay(found.words)}
-    steps = steps_per_beat(options.grid, tempo) if tempo and options.quantize else None
-    tempo = tempo or _without_beat(found.notes, Metre.named(options.metre or "4/4"))
-    return musicxml_bytes(parts, tempo, key, title, artist, steps, found.key_changes, lyrics)
+        (folder / "plot.png").write_bytes(draw_melody(song, found))
+    if options.report:
+        write_report(found, folder, song, stems_wanted(model, options), options.format)
 
 
 def _without_beat(notes: list[Note], metre: Metre) -> TempoMap:

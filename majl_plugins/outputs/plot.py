@@ -3,14 +3,14 @@
 import io
 import math
 import warnings
-from itertools import cycle
+from itertools import chain, cycle
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from majl_plugins.audio.reader import AudioReader, downmix
-from majl_plugins.core.arrays import Floats
+from majl_plugins.core.arrays import Floats, SpectrumStream
 from majl_plugins.core.pitch_curve import hz_to_midi, midi_to_hz
 from majl_plugins.inference.chunks import resampler
 from majl_plugins.inference.task import Transcription
@@ -55,10 +55,8 @@ def draw_melody(source: Path, found: Transcription) -> bytes:
     pooling = math.ceil(span * found.speed * _RATE / _HOP / _COLUMNS_PER_ROW)
     hz = midi_to_hz(keys) * stretch / 2 ** (found.transposed_by / 12)
     image = _spectrogram(source, hz.clip(max=_RATE / 2 - 10), pooling)
-    column_seconds, brightest = (
-        pooling * _HOP / _RATE / found.speed,
-        max(image.max(), -150 + _RANGE_DB),
-    )
+    column_seconds = pooling * _HOP / _RATE / found.speed
+    brightest = max(image.max(), -150 + _RANGE_DB)
 
     figure = Figure(figsize=(14, 2.2 + 2.4 * rows), layout="constrained")
     for row, axes in enumerate(figure.subplots(rows, squeeze=False)[:, 0]):
@@ -109,25 +107,16 @@ def _tick_label(key: int, stretch: float) -> str:
 
 def _spectrogram(source: Path, hz: Floats, pooling: int) -> Floats:
     """dB (columns, len(hz)); each column is the mean of `pooling` frames."""
-    bins, stride = hz * _WINDOW / _RATE, pooling * _HOP
+    bins, spectra, columns = hz * _WINDOW / _RATE, SpectrumStream(_WINDOW, _HOP), []
     below, share = bins.astype(int), (bins % 1).astype(np.float32)
-    waiting, columns = np.zeros(_WINDOW // 2, np.float32), []
-
-    def take(audio: Floats) -> None:
-        nonlocal waiting
-        waiting = np.concatenate([waiting, audio])
-        if (count := (len(waiting) - _WINDOW) // stride) > 0:
-            frames = np.lib.stride_tricks.sliding_window_view(waiting, _WINDOW)[
-                : count * stride : _HOP
-            ]
-            power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW))) ** 2
-            power = power.reshape(count, pooling, -1).mean(1).astype(np.float32)
-            columns.append(power[:, below] * (1 - share) + power[:, below + 1] * share)
-            waiting = waiting[count * stride :]
-
+    waiting = np.zeros((0, len(hz)), np.float32)
     with AudioReader(source, quiet=True) as reader:
         convert = resampler(reader.rate, _RATE)
-        for block in reader.blocks():
-            take(convert(downmix(block), False))
-    take(np.pad(convert(waiting[:0], True), (0, _WINDOW + stride)))
+        ending = np.zeros((_WINDOW + pooling * _HOP) * reader.rate // _RATE, np.float32)
+        for block in chain(map(downmix, reader.blocks()), [ending]):
+            power = spectra.add(convert(block, block is ending)) ** 2
+            read = power[:, below] * (1 - share) + power[:, below + 1] * share
+            waiting = np.concatenate([waiting, read])
+            whole, waiting = np.split(waiting, [len(waiting) // pooling * pooling])
+            columns.append(whole.reshape(-1, pooling, len(hz)).mean(1))
     return 10 * np.log10(np.concatenate(columns) + 1e-15)

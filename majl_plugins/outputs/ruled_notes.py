@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from majl_plugins.core.arrays import Floats, StoredFrames, windowed_fft
+from majl_plugins.core.arrays import Floats, SpectrumStream, StoredFrames, around, stretches
 from majl_plugins.core.model_info import NoteRules
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi
@@ -28,39 +28,25 @@ class LoudnessMeter:
     """
 
     def __init__(self, rate: int, hop: float, bands: int = 0, is_sung: bool = True) -> None:
-        self._hop = hop
         # Two periods of a bass's lowest note need a longer window, and it has no vowels to favour.
-        seconds, outside = (
-            (_WINDOW_SECONDS, _WEIGHT_OUTSIDE) if is_sung else (2 * _WINDOW_SECONDS, 1)
-        )
-        window = np.hanning(max(round(seconds * rate), math.ceil(hop)))
-        # A size with a large prime factor would be several times slower.
-        self._window = np.pad(window, (0, -len(window) % 512)).astype(np.float32)
-        hz = np.fft.rfftfreq(len(self._window), 1 / rate)
+        seconds = _WINDOW_SECONDS if is_sung else 2 * _WINDOW_SECONDS
+        outside = _WEIGHT_OUTSIDE if is_sung else 1
+        self._spectra = SpectrumStream(max(round(seconds * rate), math.ceil(hop)), hop)
+        hz = np.fft.rfftfreq(len(self._spectra.window), 1 / rate)
         vowels = np.where((hz >= _VOWEL_BAND_HZ[0]) & (hz < _VOWEL_BAND_HZ[1]), 1, outside)
         self._weights = np.column_stack([vowels, _mel_filters(hz, bands)]).astype(np.float32)
-        self._waiting = np.zeros(len(window) // 2, np.float32)
-        self._offset = 0.0
         self._loudness_db: list[Floats] = []
         self._bands_db = StoredFrames(bands)
 
     def add(self, samples: Floats) -> None:
         """Take the next samples."""
-        self._waiting = np.concatenate([self._waiting, samples], dtype=np.float32)
-        if len(self._waiting) >= len(self._window):
-            windows = np.lib.stride_tricks.sliding_window_view(self._waiting, len(self._window))
-            starts = np.arange(self._offset, len(windows), self._hop)
-            frames = windows[np.minimum(starts.astype(int), len(windows) - 1)]
-            energies = np.square(np.abs(windowed_fft(frames, self._window))) @ self._weights
-            levels_db = 10 * np.log10(energies + 1e-30)
-            self._loudness_db.append(levels_db[:, 0].copy())
-            self._bands_db.append(levels_db[:, 1:])
-            passed, self._offset = divmod(self._offset + len(frames) * self._hop, 1)
-            self._waiting = self._waiting[int(passed) :]
+        levels_db = 10 * np.log10(np.square(self._spectra.add(samples)) @ self._weights + 1e-30)
+        self._loudness_db.append(levels_db[:, 0].copy())
+        self._bands_db.append(levels_db[:, 1:])
 
     def finish(self, frames: int) -> tuple[Floats, StoredFrames]:
         """The loudness (frames,) and the bands (frames, bands), in dB."""
-        self.add(np.zeros(len(self._window)))
+        self.add(np.zeros_like(self._spectra.window))
         self._bands_db.cut(frames)
         return np.concatenate(self._loudness_db)[:frames].astype(float), self._bands_db
 
@@ -104,11 +90,9 @@ def _syllables(
 ) -> Iterator[tuple[int, int, int]]:
     """The frames at which each vowel starts and ends, and at which its syllable ends."""
     reach = max(round(rules.edge_reach / step), 1)
-    edges = np.flatnonzero(np.diff(voiced, prepend=False, append=False))
-    for start, end in zip(edges[::2], edges[1::2], strict=True):
-        for first, last in pairwise(
-            [start, *(start + _dips(loudness_db[start:end], step, rules)), end]
-        ):
+    for start, end in stretches(voiced):
+        dips = start + _dips(loudness_db[start:end], step, rules)
+        for first, last in pairwise([start, *dips, end]):
             head = loudness_db[first:last][:reach]
             first += int(np.argmax(head >= head.max() - rules.attack_db))
             tail = loudness_db[first:last][::-1][:reach]
@@ -118,8 +102,7 @@ def _syllables(
 def _dips(loudness_db: Floats, step: float, rules: NoteRules) -> np.ndarray:
     """The frames that follow the bottom of each dip."""
     reach = max(round(rules.dip_reach / step), 1)
-    padded = np.pad(loudness_db, reach, mode="edge")
-    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
+    windows = around(loudness_db, reach, "edge")
     depth = np.minimum(windows[:, :reach].max(1), windows[:, reach + 1 :].max(1)) - loudness_db
     is_bottom = windows[:, reach // 2 : 2 * reach + 1 - reach // 2].argmin(1) == reach - reach // 2
     return np.flatnonzero(is_bottom & (depth >= rules.dip_db)) + 1
@@ -151,10 +134,8 @@ def _changes(pitch: Floats, step: float, rules: NoteRules) -> list[int]:
     for frame, value in enumerate(pitch):
         fresh = cost.min() + rules.change_cost
         since[cost > fresh] = frame
-        cost = (
-            np.minimum(cost, fresh)
-            + step * np.minimum(np.abs(levels - value), rules.widest_deviation) ** 2
-        )
+        deviation = np.minimum(np.abs(levels - value), rules.widest_deviation)
+        cost = np.minimum(cost, fresh) + step * deviation**2
         last_change.append(int(since[cost.argmin()]))
     changes = [len(pitch)]
     while changes[-1] > 0:

@@ -192,24 +192,17 @@ def _steps(lane: list[Note]) -> Iterator[tuple[int, int, Note]]:
         yield step, min(end, placed[index][0]) if index < len(placed) else end, note
 
 
-class SongAwareDecoder(Decoder):
-    """Is told the song's tuning, and whether a band plays, before it finishes."""
-
-    tuning: float = 440.0
-    has_band: bool = False
-
-
 class FittingDecoder(Decoder):
-    """Wraps a decoder whose notes count from A = 440 Hz. Audio is at `rate`.
+    """The base of decoders whose notes are fitted to their song. Audio is at `rate`.
 
     A `melody` is one voice with fractional pitches, and other notes are whole keys. With
     `separates_voice`, the model's target is that voice.
     """
 
     def __init__(
-        self, inner: Decoder, rate: int, options: Options, *, melody: bool, separates_voice: bool
+        self, rate: int, options: Options, melody: bool = False, separates_voice: bool = False
     ) -> None:
-        self._inner, self._options, self._meter = inner, options, SongMeter(rate)
+        self._options, self._meter = options, SongMeter(rate)
         self._melody, self._separates_voice = melody, separates_voice
         self._ahead: list[Floats] = []
         self._voice = SungVoice(rate) if options.lyrics_text is not None else None
@@ -222,8 +215,7 @@ class FittingDecoder(Decoder):
             self._meter.add(_mono(samples))
 
     def add(self, target: Floats, activations: Floats) -> None:
-        """Both go on to the inner decoder."""
-        self._inner.add(target, activations)
+        """Take the voice out of the band. A subclass reads the activations."""
         if self._separates_voice:
             mixture, rest = np.split(np.concatenate(self._ahead), [len(target)])
             self._ahead = [rest]
@@ -231,14 +223,16 @@ class FittingDecoder(Decoder):
             if self._voice:
                 self._voice.add(voice)
 
+    def unfitted(self, tuning: float, has_band: bool) -> Transcription:
+        """What the activations held, with notes that count from A = 440 Hz."""
+        raise NotImplementedError
+
     def finish(self) -> Transcription:
-        """The inner decoder's, with its notes fitted to the tuning, tempo, keys and words."""
-        inner, options, meter = self._inner, self._options, self._meter
+        """With the notes fitted to the tuning, tempo, keys and words."""
+        options, meter = self._options, self._meter
         heard_tuning = meter.finish()
         tuning = float(options.tuning or heard_tuning)
-        if isinstance(inner, SongAwareDecoder):
-            inner.tuning, inner.has_band = tuning, meter.has_band
-        found, shift = inner.finish(), semitones_from_440(tuning)
+        found, shift = self.unfitted(tuning, meter.has_band), semitones_from_440(tuning)
         if not self._melody:
             shift = round(shift) if options.tuning else 0
         parts = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from majl_plugins.core.arrays import Floats, windowed_fft
+from majl_plugins.core.arrays import Floats, SpectrumStream
 from majl_plugins.core.pitch_curve import hz_to_midi
 
 RATE = 16000
@@ -32,26 +32,6 @@ _COMMON_TUNINGS, _SAME_HZ = (440.0, 432.0), 2.0
 _LEAST_SECONDS = 3
 
 
-class SpectrumStream:
-    """Frame i is centred on sample `i * hop`, whatever the blocks' sizes."""
-
-    def __init__(self, size: int, hop: int) -> None:
-        self._window, self._hop = np.hanning(size).astype(np.float32), hop
-        self._waiting = np.zeros(size // 2, np.float32)
-
-    def add(self, samples: Floats, is_last: bool) -> Floats:
-        """The magnitudes (frames, bins) that these samples complete."""
-        size = len(self._window)
-        padding = np.zeros(size // 2 if is_last else 0, np.float32)
-        audio = np.concatenate([self._waiting, samples, padding], dtype=np.float32)
-        count = max((len(audio) - size) // self._hop + 1, 0)
-        self._waiting = audio[count * self._hop :]
-        if not count:
-            return np.zeros((0, size // 2 + 1), np.float32)
-        frames = np.lib.stride_tricks.sliding_window_view(audio, size)[:: self._hop]
-        return np.abs(windowed_fft(frames, self._window))
-
-
 class OnsetMeter:
     """Sums the rise of each band. A root, unlike a logarithm, treats every level alike."""
 
@@ -62,7 +42,7 @@ class OnsetMeter:
 
     def add(self, samples: Floats, is_last: bool) -> None:
         """Take the next samples."""
-        spectra = self._spectra.add(samples, is_last)
+        spectra = self._spectra.add(np.pad(samples, (0, is_last * _ONSET_SIZE // 2)))
         levels = np.concatenate([self._earlier, np.sqrt(np.add.reduceat(spectra, _BAND_STARTS, 1))])
         self._earlier = levels[-_LAG_FRAMES:]
         rises = np.maximum(levels[_LAG_FRAMES:] - levels[:-_LAG_FRAMES], 0)
@@ -86,7 +66,7 @@ class PartialMeter:
 
     def add(self, samples: Floats, is_last: bool) -> None:
         """Take the next samples."""
-        spectra = self._spectra.add(samples, is_last)
+        spectra = self._spectra.add(np.pad(samples, (0, is_last * _PARTIAL_SIZE // 2)))
         frames, pitches, weights = _peaks(spectra)
         self._cents += np.bincount(np.rint(100 * pitches).astype(int) % 100, weights, 100)
         self._sounding_frames += len(np.unique(frames))

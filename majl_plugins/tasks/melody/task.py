@@ -16,7 +16,6 @@ from majl_plugins.core.targets import BACKING, VOCALS, is_voice
 from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.shared_runs import sharing_runs
-from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import (
     FILE_OPTIONS,
     NOTE_OPTIONS,
@@ -29,8 +28,7 @@ from majl_plugins.labels.pitch_table import format_multi_pitch_table, format_pit
 from majl_plugins.outputs.curves import MOST_VOICES, PitchTracker, allowed_bins, strongest_pitches
 from majl_plugins.outputs.learned_notes import Voice, hear_notes, read_notes
 from majl_plugins.outputs.note_files import note_file_names, write_note_files
-from majl_plugins.outputs.report.page import write_report
-from majl_plugins.outputs.rhythm.fitting import FittingDecoder, SongAwareDecoder
+from majl_plugins.outputs.rhythm.fitting import FittingDecoder
 from majl_plugins.outputs.ruled_notes import LoudnessMeter, decode_notes
 from majl_plugins.tasks import POINTS_PER_DB
 from majl_plugins.tasks.melody.stems import choose_stems
@@ -43,7 +41,7 @@ if TYPE_CHECKING:
 _MEDIANS = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
 
 
-class MelodyDecoder(SongAwareDecoder):
+class MelodyDecoder(Decoder):
     """Also measures the voice's `loudness` in dB, which tells where its syllables start."""
 
     def __init__(self, model: MelodyInfo, options: Options) -> None:
@@ -73,7 +71,7 @@ class MelodyDecoder(SongAwareDecoder):
         loudness, bands = self._meter.finish(len(guess.times))
         return Voice(bands, hz_to_midi(guess.frequencies), guess.confidence, loudness)
 
-    def finish(self) -> Transcription:
+    def finish(self, tuning: float = 440.0, has_band: bool = False) -> Transcription:
         """The notes are one part."""
         curve, voice = self._tracker.finish(), self.voice()
         pitches = np.concatenate(self._pitches) if self._options.polyphonic else None
@@ -81,49 +79,41 @@ class MelodyDecoder(SongAwareDecoder):
             notes = decode_notes(curve, voice.loudness_db, self._rules)
         else:
             heard, voiced = hear_notes(self._network, voice), curve.frequencies > 0
-            shift = semitones_from_440(self.tuning)
-            notes = read_notes(heard, voice, voiced, self._step, shift, self.has_band)
+            shift = semitones_from_440(tuning)
+            notes = read_notes(heard, voice, voiced, self._step, shift, has_band)
         return Transcription({"": notes}, curve, pitches, {"loudness": voice.loudness_db})
-
-
-class _Parts(SongAwareDecoder):
-    """Passes what it hears to its `own` decoder, and gathers what all `decoders` have heard."""
-
-    def __init__(self, decoders: Mapping[str, MelodyDecoder], own: Decoder) -> None:
-        self._decoders, self._own = decoders, own
-
-    def add(self, target: Floats, activations: Floats) -> None:
-        self._own.add(target, activations)
-
-    def finish(self) -> Transcription:
-        parts, curves = {}, {}
-        for name, decoder in self._decoders.items():
-            decoder.tuning, decoder.has_band = self.tuning, self.has_band
-            found = decoder.finish()
-            assert found.curve is not None
-            parts[name], curves[name] = found.notes, found.curve
-        return Transcription(parts, next(iter(curves.values())), curves=curves)
 
 
 class _SongDecoder(FittingDecoder):
     """One tuning and one tempo map serve all sources. They are heard beside the voice, if any."""
 
     def __init__(self, members: Sequence[MelodyInfo], options: Options) -> None:
-        decoders = {
+        self._members = members
+        self._pitched = {
             m.target: MelodyDecoder(m, options.with_usual_threshold(m.usual_voicing_threshold))
             for m in members
             if m.gives_pitch
         }
         first = max(members, key=lambda m: (is_voice(m.target), m.band_hz, m.target != BACKING))
-        own, rate = decoders.get(first.target) or Decoder(), first.audio_format.rate
-        inner = _Parts(decoders, own) if len(members) > 1 else own
-        is_sung = is_voice(first.target) and bool(first.stems)
-        super().__init__(inner, rate, options, melody=True, separates_voice=is_sung)
-        self._each = [decoders.get(member.target) or Decoder() for member in members]
-        self._first = members.index(first)
+        self._first, is_sung = first.target, is_voice(first.target) and bool(first.stems)
+        super().__init__(first.audio_format.rate, options, melody=True, separates_voice=is_sung)
 
     def of_member(self, index: int) -> Decoder:
-        return self if index == self._first else self._each[index]
+        name = self._members[index].target
+        return self if name == self._first else self._pitched.get(name, Decoder())
+
+    def add(self, target: Floats, activations: Floats) -> None:
+        self._pitched.get(self._first, Decoder()).add(target, activations)
+        super().add(target, activations)
+
+    def unfitted(self, tuning: float, has_band: bool) -> Transcription:
+        each = {name: own.finish(tuning, has_band) for name, own in self._pitched.items()}
+        first = next(iter(each.values()))
+        if len(self._members) == 1:
+            return first
+        parts = {name: own.notes for name, own in each.items()}
+        curves = {name: own.curve for name, own in each.items() if own.curve}
+        return Transcription(parts, first.curve, curves=curves)
 
 
 class MelodyTask(Task):
@@ -234,14 +224,8 @@ class MelodyTask(Task):
         if not self._pitched:
             return []
         tables = [f"{m.target}.f0.csv" if self.model.members else "f0.csv" for m in self._pitched]
-        wanted = {
-            **dict.fromkeys(tables, not options.notes_only),
-            "multi_f0.csv": options.polyphonic,
-            **dict.fromkeys(note_file_names(options), True),
-            "plot.png": options.plot,
-            "report.html": options.report,
-        }
-        return [name for name, is_wanted in wanted.items() if is_wanted]
+        polyphonic = ["multi_f0.csv"] if options.polyphonic else []
+        return [*([] if options.notes_only else tables), *polyphonic, *note_file_names(options)]
 
     def write(self, found: Transcription, folder: Path, song: Path, options: Options) -> None:
         """A curve for each source, and one set of notes. The report plays the folder's stems."""
@@ -255,10 +239,4 @@ class MelodyTask(Task):
             table = format_multi_pitch_table(stepped.curve.times, stepped.pitches)
             (folder / "multi_f0.csv").write_bytes(table.encode())
         source = VOCALS if self.model.members else self._members[0].target
-        write_note_files(found, folder, song, options, source)
-        if options.plot:
-            from majl_plugins.outputs.plot import draw_melody
-
-            (folder / "plot.png").write_bytes(draw_melody(song, found))
-        if options.report:
-            write_report(found, folder, song, stems_wanted(self.model, options), options.format)
+        write_note_files(found, folder, song, options, source, self.model)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from types import MappingProxyType
@@ -18,11 +18,9 @@ from majl_plugins.core.pitch_curve import midi_to_hz
 from majl_plugins.core.track import Track
 from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.stream import stems_wanted
 from majl_plugins.inference.task import NOTE_OPTIONS, Decoder, Task, Transcription
 from majl_plugins.outputs.key_notes import NoteTracker, PerformanceTracker, Tracker
 from majl_plugins.outputs.note_files import note_file_names, write_note_files
-from majl_plugins.outputs.report.page import write_report
 from majl_plugins.outputs.rhythm.fitting import FittingDecoder
 from majl_plugins.tasks import POINTS_PER_DB
 
@@ -43,7 +41,7 @@ class NotesTask(Task):
     """Learns from scores, and writes `notes.mid` with a track for each part."""
 
     model: TranscriberInfo
-    tracker: Callable[[TranscriberInfo], Tracker] = NoteTracker
+    tracker: type[Tracker] = NoteTracker
     # What a part is called if the model names none.
     source = ""
     units = dict.fromkeys(("frame_f1", "onset_f1", "offset_f1", "vfa"), "%")
@@ -125,22 +123,16 @@ class NotesTask(Task):
         """For each part's notes."""
         if not self.model.gives_notes:
             return Decoder()
-        inner = _NoteDecoder(self.model, self.tracker(self.model), options)
-        rate = self.model.audio_format.rate
-        return FittingDecoder(inner, rate, options, melody=False, separates_voice=False)
+        return _NoteDecoder(self.model, self.tracker(self.model), options)
 
     def output_names(self, options: Options) -> list[str]:
         """None, if the model only separates."""
-        report = ["report.html"] if options.report else []
-        return [*note_file_names(options), *report] if self.model.gives_notes else []
+        return note_file_names(options) if self.model.gives_notes else []
 
     def write(self, found: Transcription, folder: Path, song: Path, options: Options) -> None:
         """The notes, and the report."""
-        if not self.model.gives_notes:
-            return
-        write_note_files(found, folder, song, options, self.source)
-        if options.report:
-            write_report(found, folder, song, stems_wanted(self.model, options), options.format)
+        if self.model.gives_notes:
+            write_note_files(found, folder, song, options, self.source, self.model)
 
     def _load(self, track: Track) -> LoadedScore:
         from majl_plugins.data.loading import load_score
@@ -148,15 +140,16 @@ class NotesTask(Task):
         return load_score(track, self.model.sample_rate, self.model.instruments)
 
 
-class _NoteDecoder(Decoder):
+class _NoteDecoder(FittingDecoder):
     def __init__(self, model: TranscriberInfo, tracker: Tracker, options: Options) -> None:
+        super().__init__(model.audio_format.rate, options)
         self._tracker, self._names = tracker, model.instruments or ("",)
         self._lowest, self._highest = options.pitch_range
 
     def add(self, target: Floats, activations: Floats) -> None:
         self._tracker.add(activations)
 
-    def finish(self) -> Transcription:
+    def unfitted(self, tuning: float, has_band: bool) -> Transcription:
         parts = zip(self._names, self._tracker.finish(), strict=True)
         return Transcription({name: list(filter(self._in_range, notes)) for name, notes in parts})
 

@@ -11,7 +11,7 @@ from torch import tensor
 
 from majl_plugins import Encoder, MajlError, PitchGrid, hookimpl, load_model, save_model
 from majl_plugins.models.building import build_model
-from majl_plugins.models.pretrained import start_model
+from majl_plugins.models.starting import start_model
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.systems.melody_fusion.network import CrossAttention, DecisionFusion, MelodyFusion
 from majl_plugins.systems.melody_fusion.objective import (
