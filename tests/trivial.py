@@ -28,7 +28,8 @@ class Trivial(MelodyInfo):
     def from_arguments(cls, arguments):
         return cls(log=arguments.model)
 
-    def run(self, audio):
+    def run(self, batch):
+        (audio,) = batch
         if self.log and abs(audio[0, 0]) == np.abs(audio).max():
             spared = Path(f"{self.log}.died")
             if audio[0, 0] > 0 or not spared.exists():
@@ -37,4 +38,4 @@ class Trivial(MelodyInfo):
                 os._exit(1)
         logits = np.full((audio.shape[1] // self.hop + 1, self.grid.bins), -9, np.float32)
         logits[:, 100] = 2
-        return audio[0] * np.float32(self.share), logits
+        return audio * np.float32(self.share), logits[None]

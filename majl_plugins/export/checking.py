@@ -84,13 +84,13 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
     for (network, graph), steps in product(pairs, _STEPS):
         samples = steps * LENGTH_STEP_FRAMES * hop
         song = generated_song(original, samples // rate + 1)[:, :samples]
-        song = song / rms(song)
+        song = song[None] / rms(song)
         target, logits = network(song)
         try:
             own_target, own_logits = graph(song)
         except MajlError as error:
             raise MajlError(f"its graph only holds for one length of audio. {error}") from error
-        logits = logits[: samples // hop + 1]
+        logits = logits[:, : samples // hop + 1]
         found.append(
             (_error_db(own_target, target, song), _error_db(own_logits, logits, logits + 1e-3))
         )

@@ -1,17 +1,21 @@
 """The one chunker: cutting a long signal up as a network wants it, and joining the answers."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
+from itertools import chain, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from majl_plugins.core.arrays import Floats, rms
+from majl_plugins.inference.side_by_side import Result, Work, in_one_batch, in_order
 
-# From a chunk, scaled to the level that the network wants, to its output.
+# From a batch of chunks, scaled to the level that the network wants, to their outputs.
 Network = Callable[[Floats], Floats]
+# A batch waits in the main memory too, however much the device has.
+_MOST_BATCH_SECONDS = 100
 
 
 class Cut(NamedTuple):
@@ -35,6 +39,7 @@ class Chunking:
     number instead, so a network that multiplies by it hears the song as it was recorded.
     With `mirrors_end`, the last chunk is mirrored up to a whole second, and follows its `lead_in`.
     The network also hears `context` seconds before each chunk. Signals are (..., samples).
+    It takes up to `batch` chunks at once, and so many `workers` call it.
     """
 
     seconds: float = 12.0
@@ -42,6 +47,8 @@ class Chunking:
     level: float | None = None
     mirrors_end: bool = True
     context: float = 0.0
+    batch: int = 1
+    workers: int = 1
 
     def __post_init__(self) -> None:
         if not 0 <= self.overlap < self.seconds:
@@ -89,20 +96,38 @@ class Chunking:
                 yield Cut(start, before, chunk, remaining, is_final)
                 start, remaining = start + stride, 0 if is_final else remaining - stride
 
+    def run(
+        self,
+        network: Callable[..., Sequence[Floats]],
+        work: Callable[[Cut], Work[Result]],
+        cuts: Iterable[Cut],
+    ) -> Iterator[Result]:
+        """The result of the `work` on each cut. Neighbours of one length share a batch."""
+        size = min(self.batch, math.ceil(_MOST_BATCH_SECONDS / self.seconds))
+
+        def batches() -> Iterator[list[Work[Result]]]:
+            for _, alike in groupby(cuts, lambda cut: cut.samples.shape):
+                while works := list(map(work, islice(alike, size))):
+                    yield works
+
+        for results in in_order(partial(in_one_batch, network), batches(), self.workers):
+            yield from results
+
     def apply(self, network: Network, blocks: Iterable[Floats], rate: int) -> Iterator[Floats]:
         """The network's output for a signal that arrives in blocks, as long as that signal."""
-        length, stride = self.sizes(rate)
-        joiner = Joiner()
-        for cut in self.cuts(blocks, length, stride, length):
-            count, audio, start = cut.samples.shape[-1], cut.samples, 0
-            if count < length:
-                audio, start = self.fill(cut.before, cut.samples, length, rate)
-            weights = self.weights(length, cut.start == 0, cut.remaining <= length)
-            heard = audio[..., : start + count] if self.mirrors_end else audio
+        (length, stride), joiner = self.sizes(rate), Joiner()
+
+        def work(cut: Cut) -> Work[tuple[Floats, Cut]]:
+            audio, start = self.fill(cut.before, cut.samples, length, rate)
+            end = start + cut.samples.shape[-1]
+            heard = audio[..., :end] if self.mirrors_end else audio
             level = self.level or rms(np.ascontiguousarray(heard), np.float32)
-            output = (
-                network(np.ascontiguousarray(audio / level))[..., start : start + count] * level
-            )
+            (output,) = yield [audio / level]
+            return output[..., start:end] * level, cut
+
+        cuts = self.cuts(blocks, length, stride, length)
+        for output, cut in self.run(lambda batch: [network(batch)], work, cuts):
+            weights = self.weights(length, cut.start == 0, cut.remaining <= length)
             yield joiner.add(output, None if cut.is_final else stride, weights)
 
 

@@ -2,14 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 import soxr
 
 from majl_plugins.core.arrays import Floats, folded, rms
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.core.model_info import ArrayNetwork, ModelInfo
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.chunking import (
     Chunking,
     Cut,
@@ -22,7 +23,7 @@ from majl_plugins.inference.chunking import (
 )
 from majl_plugins.inference.levelling import levelling_gains
 from majl_plugins.inference.passes import in_passes
-from majl_plugins.inference.side_by_side import in_order, network_workers
+from majl_plugins.inference.side_by_side import Work, network_workers
 
 # PyTorch caches kernels for each input length, so unrounded clips would make memory grow with them.
 LENGTH_STEP_FRAMES = 50
@@ -30,8 +31,8 @@ LENGTH_STEP_FRAMES = 50
 _SILENT_SHARE = 1e-4
 
 _Values = TypeVar("_Values")
-# From a chunk's level and its samples' positions in the song to the network that hears it.
-NetworkForChunk = Callable[[float, range], ArrayNetwork]
+# A network that is also told each chunk's level, and the positions of its samples in the song.
+ToldNetwork = Callable[[Floats, Floats, np.ndarray], tuple[Floats, Floats]]
 
 
 class Piece(NamedTuple, Generic[_Values]):
@@ -56,75 +57,77 @@ class Cascade(Protocol):
         """How its separator and its estimator each want a song cut."""
 
     def separate_array(self, mixture: Floats, all_stems: bool) -> Floats:
-        """From (channels, samples) to (stems, channels, samples)."""
+        """From (batch, channels, samples) to (batch, stems, channels, samples)."""
 
     def estimate_array(self, target: Floats) -> Floats:
-        """From (samples,) on the model's clock to logits (frames, bins)."""
+        """From (batch, samples) on the model's clock to logits (batch, frames, bins)."""
 
 
 def stream_model(
     model: ModelInfo,
     blocks: Iterable[Floats],
-    network_for: NetworkForChunk | None = None,
+    told: ToldNetwork | None = None,
     all_stems: bool = False,
     passes: int = 1,
-    chunking: Chunking | None = None,
+    live: Chunking | None = None,
 ) -> Iterator[Piece[Floats]]:
     """Yield pieces that together hold `samples` samples and `samples // hop + 1` frames.
 
-    Blocks are (samples,) or (samples, channels), in the model's `audio_format`. `network_for` and
-    `chunking` take the place of the model's own. With `all_stems`, a model that has further ones
+    Blocks are (samples,) or (samples, channels), in the model's `audio_format`. `told` and `live`
+    take the place of its network and its chunks. With `all_stems`, a model that has further ones
     gives (samples, stems, channels), without the last stem. The target is the mean of `passes`.
     """
     signal = (block.reshape(len(block), -1).T for block in blocks if len(block))
     wants_all = all_stems and model.all_stems != model.stems
-    if network_for is None and (model.runs_in_turn or wants_all):
+    if told is None and (model.runs_in_turn or wants_all):
         return _in_turn(model, signal, wants_all, passes)
-    # A predictor that is handed the truth needs the chunk as it is.
-    levels = network_for is None and model.task_name == "melody" and bool(model.stems)
-    if network_for is None:
-        network = in_passes(model.array_network(), passes, model.listens_to_mid)
-        network_for = lambda level, span: network  # noqa: E731
-    return _together(model, signal, network_for, chunking or Chunking(*model.chunk_seconds), levels)
+    # A live signal's answer cannot wait for the chunks that follow it.
+    chunking = live or _on_device(Chunking(*model.chunk_seconds), model)
+    return _together(model, signal, told, passes, chunking)
+
+
+def _on_device(chunking: Chunking, model: ModelInfo) -> Chunking:
+    return replace(chunking, batch=model.batch_size, workers=network_workers(model))
 
 
 def _together(
     model: ModelInfo,
     signal: Iterable[Floats],
-    network_for: NetworkForChunk,
+    told: ToldNetwork | None,
+    passes: int,
     chunking: Chunking,
-    levels: bool,
 ) -> Iterator[Piece[Floats]]:
     hop, per_second = model.audio_format.hop, model.sample_rate / model.hop
     overlap = max(round(chunking.overlap * per_second), 1)
     stride = max(round((chunking.seconds - chunking.overlap) * per_second), 1)
     context = round(chunking.context * per_second) * hop
     length, step = (stride + overlap) * hop, LENGTH_STEP_FRAMES * hop
+    # A network that is handed the truth needs the chunk as it is.
+    levels = told is None and model.task_name == "melody" and bool(model.stems)
 
-    def run(cut: Cut) -> tuple[Floats, Floats, bool]:
+    def work(cut: Cut) -> Work[tuple[Floats, Floats, bool]]:
         before = cut.before if context else lead_in(cut.before, cut.samples.shape[-1], length, step)
-        lead, parts = before.shape[-1], [before, cut.samples]
-        mixture = np.ascontiguousarray(np.concatenate(parts, -1), np.float32)
-        count, level = mixture.shape[-1], rms(mixture, np.float32)
+        mixture = np.ascontiguousarray(np.concatenate([before, cut.samples], -1), np.float32)
+        lead, count, level = before.shape[-1], mixture.shape[-1], rms(mixture, np.float32)
         gains = levelling_gains(mixture, model.audio_format.rate) if levels else None
         heard = mixture if gains is None else mixture * gains
         scale = level if gains is None else rms(heard, np.float32)
         # Mirrored, because music that stops dead makes its last moments sound like a voice.
-        audio = extended(heard, 0, -count % step, "reflect")
-        span = range(cut.start - lead, cut.start - lead + count)
-        target, logits = network_for(level, span)(audio / scale)
+        inputs: list[Any] = [extended(heard, 0, -count % step, "reflect") / scale]
+        if told:
+            positions = np.pad(np.arange(count), (0, -count % step), "reflect") + cut.start - lead
+            inputs += [level, positions]
+        target, logits = yield inputs
         target = target[..., lead:count] * (scale if gains is None else scale / gains[lead:])
-        frames = count // hop + 1
-        activations = _activations(logits[:frames], np.abs(mixture).max(0), level, hop)
-        own = activations[lead // hop : frames if cut.is_final else -1]
+        activations = _activations(logits[: count // hop + 1], np.abs(mixture).max(0), level, hop)
+        own = activations[lead // hop : None if cut.is_final else count // hop]
         return target, np.moveaxis(own, 0, -1), cut.is_final
 
+    network = told or in_passes(model.array_network(), passes, model.listens_to_mid)
     # The end of a live signal's chunk has heard nothing of what follows, so it soon gives way.
     samples, frames = (Joiner(quick_fade if context else cross_fade) for _ in range(2))
     cuts = chunking.cuts(signal, length, stride * hop, context or length)
-    # A live signal's answer cannot wait for the chunks that follow it.
-    workers = 1 if context else network_workers(model)
-    for target, activations, is_final in in_order(run, cuts, workers):
+    for target, activations, is_final in chunking.run(network, work, cuts):
         target = samples.add(target, None if is_final else stride * hop)
         activations = frames.add(activations, None if is_final else stride)
         yield Piece(_time_first(target), _time_first(activations))
@@ -136,9 +139,10 @@ def _in_turn(
     """Neither half hears the other's overlaps, so each gives what it would give alone."""
     cascade, unheard, separated = cast(Cascade, model), SampleQueue(), list[Floats]()
     hop, rate, audio_rate = model.hop, model.sample_rate, model.audio_format.rate
-    of_separator, chunking = cascade.chunkings
+    of_separator, chunking = (_on_device(own, model) for own in cascade.chunkings)
+    (length, stride), joiner = chunking.sizes(rate / hop), Joiner(switch)
     network = in_passes(
-        lambda audio: (cascade.separate_array(audio, all_stems), np.zeros(0)),
+        lambda batch: (cascade.separate_array(batch, all_stems), np.zeros(len(batch))),
         passes,
         model.listens_to_mid,
     )
@@ -151,7 +155,7 @@ def _in_turn(
     def for_estimator() -> Iterator[Floats]:
         """Two rows on the estimator's clock: the target, and the mixture's envelope."""
         convert, received, given = resampler(audio_rate, rate, 2), 0, 0
-        for stems in of_separator.apply(lambda chunk: network(chunk)[0], arriving(), audio_rate):
+        for stems in of_separator.apply(lambda batch: network(batch)[0], arriving(), audio_rate):
             separated.append(stems)
             envelope = np.sqrt(np.square(unheard.pop(stems.shape[-1])).mean(1))
             rows = convert(np.stack([folded(stems[0]), envelope], 1), False)
@@ -161,19 +165,21 @@ def _in_turn(
         rest = convert(np.zeros((0, 2), np.float32), True)[:missing].T
         yield extended(rest, 0, missing - rest.shape[-1])
 
-    (length, stride), joiner = chunking.sizes(rate / hop), Joiner(switch)
-    for cut in chunking.cuts(for_estimator(), length * hop, stride * hop):
+    def work(cut: Cut) -> Work[tuple[Floats, bool]]:
         (target, envelope), level = cut.samples, rms(cut.samples[1])
         audio = chunking.fill(target[:0], target, length * hop, rate)[0]
-        logits = cascade.estimate_array(audio / (chunking.level or level))
+        (logits,) = yield [audio / (chunking.level or level)]
         frames = len(target) // hop + 1 if cut.is_final else length
-        activations = _activations(logits[:frames], np.abs(envelope), level, hop)
-        activations = joiner.add(activations.T, None if cut.is_final else stride).T
+        return _activations(logits[:frames], np.abs(envelope), level, hop), cut.is_final
+
+    cuts = chunking.cuts(for_estimator(), length * hop, stride * hop)
+    for activations, is_final in chunking.run(lambda x: [cascade.estimate_array(x)], work, cuts):
         stems = np.concatenate(separated, -1)
         separated[:] = [stems[..., :0]]
         if not all_stems:
             stems = stems[0] if model.audio_format.channels else stems[0, 0]
-        yield Piece(_time_first(stems), np.ascontiguousarray(activations))
+        activations = joiner.add(activations.T, None if is_final else stride)
+        yield Piece(_time_first(stems), _time_first(activations))
 
 
 class SampleQueue:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.machine import CHUNKS_AT_ONCE
 from majl_plugins.core.model_info import (
@@ -141,18 +141,15 @@ class _Graph:
         return _Graph, (self._content,)
 
     def run(self, **inputs: Any) -> list[Floats]:
-        """The outputs for a batch of one, without that axis."""
-        try:
-            with self._turns:
-                return [output[0] for output in self.session.run(None, inputs)]
+        """The outputs for a batch of one."""
         # ONNX Runtime's errors share no class of their own.
-        except Exception as error:
-            raise MajlError(f"ONNX Runtime failed: {' '.join(str(error).split())[:300]}") from error
+        with explained("ONNX Runtime failed", Exception), self._turns:
+            return list(self.session.run(None, inputs))
 
     def hear(self, *voice: Floats) -> list[Floats]:
         """As the `hear` of the note network whose graph this is."""
         rows = (row[None].astype(np.float32) for row in voice)
-        return self.run(**dict(zip(NOTE_INPUTS, rows, strict=True)))
+        return [output[0] for output in self.run(**dict(zip(NOTE_INPUTS, rows, strict=True)))]
 
 
 class ExportedModel(ModelInfo):
@@ -181,7 +178,7 @@ class ExportedModel(ModelInfo):
         checked_names((*self.stems, *(name for name in self.targets if name not in self.stems)))
 
     def _run(self, audio: Floats, **switches: Any) -> tuple[Floats, Floats]:
-        mixture = audio[None] if self.audio_format.channels else audio
+        mixture = audio if self.audio_format.channels else audio[:, 0]
         target, logits = self._graph.run(mixture=mixture, **switches)
         return target, logits
 

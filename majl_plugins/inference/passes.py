@@ -7,6 +7,7 @@ import soxr
 
 from majl_plugins.core.arrays import Floats, rms, windowed_fft
 from majl_plugins.core.model_info import ArrayNetwork
+from majl_plugins.inference.side_by_side import Work, in_one_batch
 
 # In semitones, for the passes after the first.
 _SHIFTS = (2, -2, 4)
@@ -23,7 +24,12 @@ def in_passes(network: ArrayNetwork, passes: int, listens_to_mid: bool) -> Array
     """The network with shifted `passes`, and with one on the side if it `listens_to_mid`."""
     if passes > 1:
         network = partial(_mean_of_shifts, network, passes)
-    return partial(_with_side, network) if listens_to_mid else network
+
+    def with_sides(batch: Floats) -> tuple[Floats, Floats]:
+        targets, logits = zip(*in_one_batch(network, list(map(_with_side, batch))), strict=True)
+        return np.array(targets), np.array(logits)
+
+    return with_sides if listens_to_mid else network
 
 
 def _mean_of_shifts(network: ArrayNetwork, passes: int, audio: Floats) -> tuple[Floats, Floats]:
@@ -51,7 +57,7 @@ def _played_at(speed: float, signals: Floats) -> Floats:
     return played.reshape(*signals.shape[:-1], -1)
 
 
-def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
+def _with_side(audio: Floats) -> Work[tuple[Floats, Floats]]:
     """Where some sound cancels in the mid, the network also hears the side as a mono song.
 
     Unrelated channels are heard one by one instead.
@@ -60,16 +66,16 @@ def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
     in_mid, in_side = _energy(mid), _energy(side)
     # Their difference is the sum of the two channels' products.
     if (in_mid - in_side) ** 2 < _UNRELATED**2 * _energy(audio[0]) * _energy(audio[1]):
-        return _each_alone(network, audio)
+        return (yield from _each_alone(audio))
     if in_side > in_mid:
         # One channel of the whole song is upside down.
-        upright, logits = _with_side(network, audio * _TURNED)
+        upright, logits = yield from _with_side(audio * _TURNED)
         return upright * _TURNED, logits
-    target, logits = network(audio)
+    target, logits = yield [audio]
     if in_side <= _LEAST_VOICE * (in_mid + in_side) or not _cancels(mid, side):
         return target, logits
     level = rms(side, np.float32)
-    found, side_logits = network(np.stack([side / level] * 2))
+    found, side_logits = yield [[side / level] * 2]
     turned = found * (level * _TURNED)
     of_side, of_both = (_energy(x.reshape(-1, *x.shape[-2:]).sum(0)) for x in (turned, target))
     if of_side > 1.5 * of_both + _LEAST_VOICE * _energy(audio):
@@ -77,12 +83,12 @@ def _with_side(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
     return target, logits
 
 
-def _each_alone(network: ArrayNetwork, audio: Floats) -> tuple[Floats, Floats]:
+def _each_alone(audio: Floats) -> Work[tuple[Floats, Floats]]:
     """Each channel as a mono song. The logits are those of the one with more of the target."""
     found = []
     for channel in audio:
         level = rms(channel, np.float32)
-        target, logits = network(np.stack([channel / level] * 2))
+        target, logits = yield [[channel / level] * 2]
         found.append((target.mean(-2) * level, logits))
     _, logits = max(found, key=lambda own: _energy(np.atleast_2d(own[0]).sum(0)))
     return np.stack([target for target, _ in found], -2), logits

@@ -44,7 +44,7 @@ class OneSource(MelodyInfo):
 
         def network(audio: Floats) -> tuple[Floats, Floats]:
             sources, logits = self.run_trunk(audio, lambda: self.trunk(audio))
-            return sources[self._row], logits[:, self._bins]
+            return sources[:, self._row], logits[..., self._bins]
 
         return network
 

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -158,6 +158,10 @@ class Task:
     def score(self, track: Track, final: bool) -> dict[str, float]:
         """One track's scores. Those that are too slow for each epoch wait for the `final` test."""
         raise MajlError(f"The task '{self.model.task_name}' has no scores.")
+
+    def score_each(self, tracks: Sequence[Track], final: bool) -> Iterator[dict[str, float]]:
+        """The `score` of each track in turn. A task may work on several at once."""
+        return (self.score(track, final) for track in tracks)
 
     def summarise(self, clips: Sequence[Mapping[str, Any]]) -> dict[str, float]:
         """Each score's mean over the clips that have it, in the order of `units`."""

@@ -16,13 +16,7 @@ from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import has_fast_bf16, without_autocast
 from majl_plugins.nn.model import MelodyModel, Model, ModelSpec, Prediction
-from majl_plugins.nn.placement import (
-    Chunk,
-    device_of,
-    explaining_lack_of_memory,
-    in_eval_precision,
-    torch_network,
-)
+from majl_plugins.nn.placement import on_device, torch_network
 from majl_plugins.nn.sources import AllStems, source_for
 
 _LEVEL_FLOOR = 1e-8
@@ -160,14 +154,11 @@ class JointModel(MelodyModel):
     @property
     def dividing_network(self) -> ArrayNetwork | None:
         """The sources of its `lead_branch`, and the logits of their sum."""
-        return self._divide if self.lead_branch else None
+        return torch_network(self, self._divide) if self.lead_branch else None
 
-    def _divide(self, audio: Floats) -> tuple[Floats, Floats]:
-        def predict(chunk: Chunk) -> Prediction:
-            voices = cast(Separator, self.lead_branch)(chunk.mixture)
-            return Prediction(voices, self.estimate(voices.sum(1)))
-
-        return torch_network(self, predict)(audio)
+    def _divide(self, mixture: Tensor) -> Prediction:
+        voices = cast(Separator, self.lead_branch)(mixture)
+        return Prediction(voices, self.estimate(voices.sum(1)))
 
     def prefers_bf16(self, device: torch.device) -> bool:
         """Whether both halves allow bfloat16, and it is quick on that device."""
@@ -238,24 +229,20 @@ class JointModel(MelodyModel):
             )
         return self.from_estimator(logits, samples)
 
-    @torch.no_grad()
     def separate_array(self, mixture: Floats, all_stems: bool) -> Floats:
-        """The separator alone, from (channels, samples) to (stems, channels, samples)."""
-        with explaining_lack_of_memory(self), in_eval_precision(self, self.separator):
-            audio = torch.from_numpy(mixture)[None].to(device_of(self))
-            if all_stems:
-                finest, rate = self.finest_separator(), self.audio_format.rate
-                stems = run_sources(finest, audio, rate, finest.sources[:-1])
-            else:
-                stems = self._separated(audio, self.audio_format.rate)
-        return stems.reshape(-1, *mixture.shape).cpu().numpy()
+        """The separator alone: (batch, channels, samples) to (batch, stems, channels, samples)."""
 
-    @torch.no_grad()
+        def stems(audio: Tensor) -> list[Tensor]:
+            if not all_stems:
+                return [self._separated(audio, self.audio_format.rate)[:, None]]
+            finest = self.finest_separator()
+            return [run_sources(finest, audio, self.audio_format.rate, finest.sources[:-1])]
+
+        return on_device(self, stems, mixture, half=self.separator)[0]
+
     def estimate_array(self, target: Floats) -> Floats:
-        """The estimator alone, from (samples,) at `sample_rate` to logits (frames, bins)."""
-        with explaining_lack_of_memory(self), in_eval_precision(self, self.estimator):
-            logits = self.estimate(torch.from_numpy(target)[None].to(device_of(self)))
-        return logits[0].cpu().numpy()
+        """The estimator alone: (batch, samples) at `sample_rate` to (batch, frames, bins)."""
+        return on_device(self, lambda audio: [self.estimate(audio)], target, half=self.estimator)[0]
 
     def for_estimator(self, audio: Tensor) -> Tensor:
         """Audio at the estimator's rate."""

@@ -1,8 +1,6 @@
 """Running a PyTorch model: on which device, in which precision, and as a function of arrays."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -15,6 +13,7 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.model_info import ArrayNetwork, ModelInfo
 from majl_plugins.inference.chunks import Piece, stream_model
+from majl_plugins.nn import devices
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import explaining_memory, general_memory_advice, has_fast_bf16
 
@@ -36,7 +35,17 @@ class TorchModel(ModelInfo, nn.Module):
 
     def array_network(self) -> ArrayNetwork:
         """`predict` as a function of arrays, on the model's device and in its precision."""
-        return torch_network(self)
+        return torch_network(self, self.predict)
+
+    @property
+    def batch_size(self) -> int:
+        """As many chunks as its device takes."""
+        return devices.batch_size(device_of(self))
+
+    @property
+    def runs_beside(self) -> bool:
+        """A CUDA card leaves the cores free, and may be called from any thread."""
+        return device_of(self).type == "cuda"
 
 
 def check_precision(name: str, device: torch.device) -> None:
@@ -114,56 +123,64 @@ def in_eval_precision(
     return mixed_precision(model, choose_precision(precision, model, device), device)
 
 
-def explaining_lack_of_memory(model: TorchModel) -> AbstractContextManager[None]:
-    """Running out of memory says what to try."""
+def on_device(
+    model: TorchModel,
+    compute: Callable[..., Sequence[Tensor]],
+    *arrays: np.ndarray,
+    half: Separator | PitchEstimator | None = None,
+) -> list[Floats]:
+    """`compute` on a batch, in the model's precision. It gets the first array as a tensor."""
+    device = device_of(model)
+
+    @torch.no_grad()
+    def on_rows(audio: Floats, *others: np.ndarray) -> Sequence[Tensor]:
+        with in_eval_precision(model, half):
+            return compute(torch.from_numpy(audio).to(device), *others)
 
     def advice() -> str:
-        device = device_of(model)
         if device.type == "cpu":
             return "Close other programs, or use a smaller model."
         is_full = choose_precision(model.eval_precision, model, device) == "fp32"
         hint = " With --precision fp16, it needs less." if is_full else ""
         return general_memory_advice() + hint
 
-    return explaining_memory(advice)
+    with explaining_memory(advice):
+        return devices.in_batches(device, on_rows, *arrays)
+
+
+def torch_network(
+    model: TorchModel, predict: Callable[..., tuple[Tensor, Tensor]]
+) -> Callable[..., tuple[Floats, Floats]]:
+    """`predict` as a function of arrays. A mono model's mixture loses its axis of channels."""
+
+    def network(audio: Floats, *others: np.ndarray) -> tuple[Floats, Floats]:
+        mixture = audio if model.audio_format.channels else audio[:, 0]
+        target, logits = on_device(model, predict, mixture, *others)
+        return target, logits
+
+    return network
 
 
 class Chunk(NamedTuple):
-    """One `mixture` as a batch, over its `level`. `positions` place its samples in the song."""
+    """A batch of `mixture`s, each over its `level`. `positions` place the samples in the song."""
 
     mixture: Tensor
-    level: float
+    level: Tensor
     positions: NDArray[np.integer]
 
 
 Predictor = Callable[[Chunk], tuple[Tensor, Tensor]]
 
 
-def torch_network(
-    model: TorchModel, predict: Predictor | None = None, level: float = 1.0, span: range = range(0)
-) -> ArrayNetwork:
-    """`predict` takes the place of the model's own, and is told the chunk's `level` and `span`."""
-
-    @torch.no_grad()
-    def network(audio: Floats) -> tuple[Floats, Floats]:
-        with explaining_lack_of_memory(model), in_eval_precision(model):
-            mixture = torch.from_numpy(audio).to(device_of(model))
-            mixture = mixture[None] if model.audio_format.channels else mixture
-            if predict is None:
-                target, logits = model.predict(mixture)
-            else:
-                own = np.arange(span.start, span.stop) if span else np.arange(audio.shape[-1])
-                positions = np.pad(own, (0, audio.shape[-1] - len(own)), "reflect")
-                target, logits = predict(Chunk(mixture, level, positions))
-            return target[0].float().cpu().numpy(), logits[0].float().cpu().numpy()
-
-    return network
-
-
 def run_model(
     model: ModelInfo, audio: Floats, predict: Predictor | None = None, passes: int = 1
 ) -> Piece[Tensor]:
-    """`stream_model` on one array, for scores and labels, which are computed on tensors."""
-    network_for = predict and partial(torch_network, cast(TorchModel, model), predict)
-    parts = zip(*stream_model(model, [audio], network_for, passes=passes), strict=True)
+    """`stream_model` on one array, for scores and labels. `predict` replaces the model's own."""
+
+    def told(mixture: Tensor, level: Floats, positions: np.ndarray) -> tuple[Tensor, Tensor]:
+        levels = torch.from_numpy(level).to(mixture).reshape(-1, *[1] * (mixture.ndim - 1))
+        return cast(Predictor, predict)(Chunk(mixture, levels, positions))
+
+    network = torch_network(cast(TorchModel, model), told) if predict else None
+    parts = zip(*stream_model(model, [audio], network, passes=passes), strict=True)
     return Piece(*(torch.from_numpy(np.concatenate(part)) for part in parts))

@@ -28,7 +28,7 @@ def spleeter(mixture: np.ndarray) -> np.ndarray:
     separator = Spleeter(level=1, full_band=False).eval()
     assert separator.own_chunking is not None
     pieces = replace(separator.own_chunking, level=1).apply(
-        lambda chunk: separator(torch.from_numpy(chunk)[None])[0].numpy(), [mixture], 44100
+        lambda chunk: separator(torch.from_numpy(chunk)).numpy(), [mixture], 44100
     )
     return np.concatenate(list(pieces), -1)
 

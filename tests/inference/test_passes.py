@@ -32,7 +32,7 @@ def test_only_unrelated_channels_are_heard_alone(shared, runs):
     left, right, centre = np.random.default_rng(0).normal(size=(3, 48000)).astype(np.float32)
     audio, heard = np.stack([left, 3 * right]) + 2 * shared * centre, []
     network = in_passes(lambda x: heard.append(x) or (x / 2, np.zeros(1)), 1, listens_to_mid=True)
-    assert np.allclose(network(audio)[0], audio / 2, atol=1e-5) and len(heard) == runs
+    assert np.allclose(network(audio[None])[0], audio / 2, atol=1e-5) and len(heard) == runs
 
 
 def test_real_karaoke_files(real_data):

@@ -23,7 +23,7 @@ def two_cores(monkeypatch):
 def stand_in():
     """The shipped model's settings around a network that halves the song."""
     model = load_exported()
-    model.graph = lambda audio: (audio / 2, np.zeros((audio.shape[1] // 882 + 1, 192), np.float32))
+    model.graph = lambda audio: (audio / 2, np.zeros((1, audio.shape[2] // 882 + 1, 192), "f"))
     return model
 
 
@@ -66,7 +66,7 @@ def test_an_interruption_stops_the_other_song_and_leaves_nothing_of_it(tmp_path,
     halve = model.graph
 
     def waiting(audio):
-        assert audio.shape[1] == 44100 or interrupted.wait(30)
+        assert audio.shape[2] == 44100 or interrupted.wait(30)
         return halve(audio)
 
     def interrupt(outcome):
@@ -81,19 +81,19 @@ def test_an_interruption_stops_the_other_song_and_leaves_nothing_of_it(tmp_path,
 
 @given(st.integers(1, 2), st.integers(1, 300))
 def test_passes_that_agree_leave_the_result_as_it_was(channels, samples):
-    audio = np.random.default_rng(0).standard_normal((channels, samples), np.float32)
-    network = in_passes(lambda heard: (heard / 2, heard[0]), 4, listens_to_mid=False)
+    audio = np.random.default_rng(0).standard_normal((1, channels, samples), np.float32)
+    network = in_passes(lambda heard: (heard / 2, heard[:, 0]), 4, listens_to_mid=False)
     target, logits = network(audio)
-    assert target == pytest.approx(audio / 2, abs=1e-5) and (logits == audio[0]).all()
+    assert target == pytest.approx(audio / 2, abs=1e-5) and (logits == audio[:, 0]).all()
 
 
 def test_the_best_quality_finds_a_note_that_the_network_misses_at_its_own_pitch():
     model, audio = stand_in(), tone(1000, 1, 44100, gains=(1,))
 
     def deaf_near_1000_hz(heard):
-        hz = np.fft.rfftfreq(heard.shape[1], 1 / 44100)
-        kept = np.fft.irfft(np.fft.rfft(heard) * (abs(hz - 1000) > 60), heard.shape[1])
-        return kept.astype(np.float32), np.zeros((51, 192), np.float32)
+        hz = np.fft.rfftfreq(heard.shape[2], 1 / 44100)
+        kept = np.fft.irfft(np.fft.rfft(heard) * (abs(hz - 1000) > 60), heard.shape[2])
+        return kept.astype(np.float32), np.zeros((1, 51, 192), np.float32)
 
     model.graph = deaf_near_1000_hz
     fast, best = (separate(audio, 44100, model, Options(quality=q)) for q in ("fast", "best"))

@@ -137,7 +137,7 @@ class HtDemucs(SourceSeparator):
             return sources
         signal = [audio.detach().cpu().numpy()]
         pieces = replace(self.own_chunking, level=1).apply(
-            lambda chunk: self.network(audio.new_tensor(chunk)).detach().float().cpu().numpy(),
+            lambda one: self.network(audio.new_tensor(one[0]))[None].detach().float().cpu().numpy(),
             signal,
             self.sample_rate,
         )

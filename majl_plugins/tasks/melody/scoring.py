@@ -41,7 +41,7 @@ def run_on_stem(model: MelodyModel, loaded: LoadedTrack, passes: int = 1) -> Pie
         return run_model(model, loaded.mixture, passes=passes)
 
     def predict(chunk: Chunk) -> Prediction:
-        known = torch.from_numpy(target[chunk.positions].T)[None].to(chunk.mixture)
+        known = torch.from_numpy(np.moveaxis(target[chunk.positions], 1, -1)).to(chunk.mixture)
         return model.predict_from_target(known / chunk.level)
 
     return run_model(model, loaded.mixture, predict)
@@ -54,8 +54,8 @@ def run_for_scoring(model: MelodyInfo, loaded: LoadedTrack) -> Piece[Tensor]:
     assert isinstance(model, MelodyModel)
 
     def from_pitch(chunk: Chunk) -> Prediction:
-        hz = pitch.at(chunk.positions[:: model.hop] / model.sample_rate)
-        frames = torch.from_numpy(np.append(hz, 0))[None].to(chunk.mixture)
+        hz = pitch.at(chunk.positions[:, :: model.hop] / model.sample_rate)
+        frames = torch.from_numpy(np.pad(hz, ((0, 0), (0, 1)))).to(chunk.mixture)
         return model.predict_from_pitch(chunk.mixture, frames)
 
     if model.oracle == "pitch":
