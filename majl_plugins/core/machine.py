@@ -1,4 +1,4 @@
-"""The processor cores and the memory allocator of this process."""
+"""The processor and the memory allocator of this process."""
 
 import ctypes
 import os
@@ -18,6 +18,13 @@ def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return min(int(asked) or cores, cores) if asked.isdecimal() else cores
+
+
+def cpu_has_bf16() -> bool:
+    """Whether PyTorch finds bfloat16 arithmetic there. Emulating it is slower than float32."""
+    import torch
+
+    return getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 def reuse_freed_memory(across_threads: bool = False) -> None:

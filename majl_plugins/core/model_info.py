@@ -2,16 +2,13 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 # From (batch, channels, samples) at a level near 1 to targets (batch, ..., samples) and logits
 # (batch, frames, ...).
@@ -30,8 +27,6 @@ DILATIONS = (1, 2, 4, 1, 8, 2, 16, 1)
 LEVEL_REACH = 50
 # How many frames either side have a say in one frame.
 CONTEXT_FRAMES = LEVEL_REACH + 1 + sum(DILATIONS)
-
-_Intervals = TypeVar("_Intervals", "Tensor", np.ndarray)
 
 
 class AudioFormat(NamedTuple):
@@ -323,8 +318,8 @@ class TranscriberInfo(ModelInfo):
         return "instruments" if self.stems else "notes"
 
 
-def without_octaves(semitones: _Intervals) -> _Intervals:
-    """Each interval, moved by whole octaves to within a tritone."""
+def without_octaves(semitones: Any) -> Any:
+    """Each interval of an array or a tensor, moved by whole octaves to within a tritone."""
     return (semitones + 6) % 12 - 6
 
 

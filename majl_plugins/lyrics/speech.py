@@ -9,6 +9,7 @@ import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, explained
+from majl_plugins.core.machine import cpu_has_bf16
 from majl_plugins.core.text import user_path
 from majl_plugins.storage.downloads import Download
 from majl_plugins.storage.hub import cached_file, hub_path, is_address
@@ -107,9 +108,7 @@ def _network(settings: dict[str, Any], weights: dict[str, Any]) -> Any:
             encoder_dropout=0,
             encoder_layer_drop=0,
         )
-    # bfloat16 is twice as quick on a processor that has it, and far slower on others.
-    is_quick = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    kind = torch.bfloat16 if is_quick else torch.float32
+    kind = torch.bfloat16 if cpu_has_bf16() else torch.float32
     renamed = {
         new + name.removeprefix(old): tensor.to(kind)
         for name, tensor in weights.items()
