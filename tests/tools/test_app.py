@@ -94,12 +94,13 @@ def start(tmp_path, monkeypatch, shipped_purposes):
 
 @pytest.fixture
 def visit(browser):
-    """Opens a tab. It may raise no error, and ask nothing of another address."""
-    problems, pages = [], []
+    """Opens a tab of one profile. It may raise no error, and ask nothing of another address."""
+    problems, profile = [], browser.new_context()
 
     def open_page(app, width=1366, height=657, **settings):
-        page = browser.new_page(viewport={"width": width, "height": height}, **settings)
-        pages.append(page)
+        page = profile.new_page()
+        page.set_viewport_size({"width": width, "height": height})
+        page.emulate_media(**settings)
         page.set_default_timeout(90_000)
         page.route(
             lambda url: not url.startswith(app.address),
@@ -112,8 +113,7 @@ def visit(browser):
         return page
 
     yield open_page
-    for page in pages:
-        page.close()
+    profile.close()
     assert problems == []
 
 
@@ -393,6 +393,28 @@ def test_it_answers_only_its_own_page_and_serves_only_its_results(start, monkeyp
         assert ask(app, "/results", "POST", **{"Content-Length": str(2 << 20)}) == 413
         assert ask(app, "/results", "POST", **{"Transfer-Encoding": "chunked"}) == 411
         assert list(app.songs.entries()) == [folder]
+
+
+def test_a_song_is_kept_to_the_browser_that_added_it(tmp_path):
+    from flask import Flask
+
+    songs = Library(tmp_path, Drummer(), None)
+    server._route(app := Flask("app"), songs, 1)
+    mine, theirs, without_cookies = app.test_client(), app.test_client(), app.test_client(False)
+    assert all(word in mine.get("/state").headers["Set-Cookie"] for word in ("HttpOnly", "Strict"))
+    form = {"purpose": "Without drums", "transpose": 0, "speed": 1, "format": "wav"}
+    name = mine.post("/results", data=form | {"song": (io.BytesIO(wav()), "a.wav")}).json["id"]
+    while songs.shares:
+        time.sleep(0.01)
+    for other in (theirs, without_cookies):
+        assert other.get("/state").json["results"] == []
+        answers = [other.get(f"/results/{name}/{end}") for end in ("files/drums.wav", "archive")]
+        answers += [other.delete(f"/results/{name}")]
+        answers += [other.post("/results", data=form | {"again": name})]
+        assert {answer.status_code for answer in answers} == {404}
+    assert [result["id"] for result in mine.get("/state").json["results"]] == [name]
+    assert mine.get(f"/results/{name}/files/drums.wav").status_code == 200
+    assert mine.get_cookie("majl").value not in (tmp_path / name / ".app.json").read_text()
 
 
 def test_a_result_of_the_first_format_is_listed_and_a_damaged_one_is_passed_over(tmp_path):

@@ -42,12 +42,14 @@ class Entry:
     speed: float
     format: str
     words: str
+    # Which browser added it. Empty in version 1, or without a cookie: every browser then lists it.
+    browser: str = ""
     main: str | None = None
     files: dict[str, int] = field(default_factory=dict)
     error: str = ""
     remarks: list[str] = field(default_factory=list)
     created: float = field(default_factory=time.time)
-    version: int = 1
+    version: int = 2
 
     @property
     def title(self) -> str:

@@ -1,6 +1,8 @@
 """Serving the page to this computer alone, with no file but its own results."""
 
+import hashlib
 import logging
+import secrets
 import socket
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -13,7 +15,7 @@ from typing import Any
 from zipfile import ZipFile
 
 import verovio
-from flask import Flask, Response, abort, request, send_file, send_from_directory
+from flask import Flask, Response, abort, jsonify, request, send_file, send_from_directory
 from werkzeug.exceptions import HTTPException
 from werkzeug.serving import make_server
 
@@ -24,6 +26,8 @@ HOST = "127.0.0.1"
 # What the choices and the words add to an upload.
 _FORM_BYTES = 200_000
 _PLAYER = "report.html"
+# Browsers keep no cookie for longer.
+_COOKIE, _COOKIE_SECONDS = "majl", 400 * 24 * 3600
 # The pages bring their own letters, since wider ones would run the words together.
 _ENGRAVING = {"adjustPageHeight": True, "footer": "none", "fontTextLiberation": True}
 
@@ -89,8 +93,16 @@ def _guard(app: Flask, port: int, most_megabytes: int) -> None:
 
 
 def _route(app: Flask, library: Library, most_megabytes: int) -> None:
+    def browser() -> str:
+        """Other accounts can reach the port too, so a song is kept to the browser that added it."""
+        key = request.cookies.get(_COOKIE, "")
+        return key and hashlib.sha256(key.encode()).hexdigest()
+
+    def own_entries() -> dict[Path, Entry]:
+        return {path: e for path, e in library.entries().items() if e.browser in ("", browser())}
+
     def listed(name: str) -> tuple[Path, Entry]:
-        found = (item for item in library.entries().items() if item[0].name == name)
+        found = (item for item in own_entries().items() if item[0].name == name)
         return next(found, None) or abort(404, "This result has been removed.")
 
     @app.get("/")
@@ -98,9 +110,9 @@ def _route(app: Flask, library: Library, most_megabytes: int) -> None:
         return app.send_static_file("page.html")
 
     @app.get("/state")
-    def state() -> dict[str, Any]:
+    def state() -> Response:
         # A song may begin or end while the folders are read, and must not seem stopped then.
-        before, entries = dict(library.shares), library.entries()
+        before, entries = dict(library.shares), own_entries()
         shares = before | library.shares
         results = [
             asdict(entry)
@@ -108,12 +120,14 @@ def _route(app: Flask, library: Library, most_megabytes: int) -> None:
             | {"isQueued": path in shares, "share": shares.get(path)}
             for path, entry in entries.items()
         ]
-        return {
-            "folder": str(library.root),
-            "megabytes": most_megabytes,
-            "purposes": [purpose._asdict() for purpose in library.purposes.values()],
-            "results": results,
-        }
+        purposes = [purpose._asdict() for purpose in library.purposes.values()]
+        answer = jsonify(
+            folder=str(library.root), megabytes=most_megabytes, purposes=purposes, results=results
+        )
+        # Not with the page: a link from another site brings no cookie, and so would replace it.
+        key = request.cookies.get(_COOKIE) or secrets.token_urlsafe()
+        answer.set_cookie(_COOKIE, key, _COOKIE_SECONDS, httponly=True, samesite="Strict")
+        return answer
 
     @app.post("/results")
     def add() -> dict[str, str]:
@@ -123,12 +137,13 @@ def _route(app: Flask, library: Library, most_megabytes: int) -> None:
         words = form.get("words", "").strip()
         if "again" not in form:
             song: Any = request.files["song"]
-            return {"id": library.add(song.stream, Entry(song.filename, *choices, words)).name}
+            entry = Entry(song.filename, *choices, words, browser())
+            return {"id": library.add(song.stream, entry).name}
         folder, old = listed(form["again"])
         # Words that could not be placed are not tried again.
         words = words or ("" if old.files and old.error else old.words)
         with original_of(folder, old).open("rb") as song:
-            return {"id": library.add(song, Entry(old.song, *choices, words)).name}
+            return {"id": library.add(song, Entry(old.song, *choices, words, browser())).name}
 
     @app.delete("/results/<name>")
     def remove(name: str) -> str:
