@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from majl_plugins.core.arrays import stretches
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
 
 _VIBRATO_SECONDS, _SLIDE_SECONDS, _SHORTEST_SECONDS = 0.2, 0.1, 0.06
@@ -67,9 +68,8 @@ def curve_to_notes(curve: PitchCurve) -> list[Note]:
     from scipy.ndimage import median_filter
 
     step = float(np.median(np.diff(curve.times))) if len(curve.times) > 1 else 0.01
-    edges = np.flatnonzero(np.diff(curve.frequencies > 0, prepend=False, append=False))
     notes: list[Note] = []
-    for first, last in edges.reshape(-1, 2):
+    for first, last in stretches(curve.frequencies > 0):
         if (last - first) * step < _SHORTEST_SECONDS:
             continue
         pitch = hz_to_midi(curve.frequencies[first:last])

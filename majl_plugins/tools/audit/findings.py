@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from majl_plugins.core.arrays import Floats
+from majl_plugins.core.arrays import Floats, stretches
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
@@ -57,19 +57,18 @@ def doubted_stretches(
     voiced = (labels > 0) & (peak >= 0.5)
     is_octave = voiced & ((octaves - octaves.round()).abs() < 1 / 12) & (octaves.abs() > 0.5)
     kinds = {"octave": is_octave, "pitch": voiced & ~is_octave, "voicing": ~voiced}
-    stretches = []
-    edges = np.flatnonzero(np.diff(is_dense.numpy(), prepend=False, append=False))
-    for first, last in edges.reshape(-1, 2).tolist():
+    doubted = []
+    for first, last in stretches(is_dense.numpy()).tolist():
         own = certainty[first:last]
         if (score := float(own.sum()) * step) >= max(least, 1e-9):
             frames = first + own.nonzero().flatten()
             kind = max(
                 kinds, key=lambda name: float(certainty[frames] @ kinds[name][frames].float())
             )
-            stretches.append(
+            doubted.append(
                 Stretch(int(frames[0]) * step, (int(frames[-1]) + 1) * step, score, kind)
             )
-    return stretches
+    return doubted
 
 
 def whole_file_problem(labels: PitchCurve, estimate: PitchCurve) -> str | None:
@@ -162,5 +161,5 @@ def audit_track(model: MelodyModel, track: Track, least: float = LEAST_SCORE) ->
     if problem:
         return Findings(problem, [], labels, estimate)
     step = model.hop / model.sample_rate
-    stretches = doubted_stretches(model.grid, activations, labels.at(estimate.times), step, least)
-    return Findings(None, stretches, labels, estimate)
+    doubted = doubted_stretches(model.grid, activations, labels.at(estimate.times), step, least)
+    return Findings(None, doubted, labels, estimate)
