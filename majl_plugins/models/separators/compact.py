@@ -196,7 +196,7 @@ class CompactSeparator(Separator):
 
 
 class LowSeparator(CompactSeparator):
-    """`compact` for a bass. It hears up to 2 kHz, in bins of 4 Hz and windows of 128 ms."""
+    """`compact` for a bass or a kick: up to 2 kHz, in bins of 4 Hz and windows of 128 ms."""
 
     sample_rate, hop, window_span = 4000, 80, 512
 
@@ -206,8 +206,9 @@ class LowSeparator(CompactSeparator):
         bands: Sequence[Sequence[int]] = ((64, 2), (64, 4), (128, 8), (256, 32)),
         lstm_size: int = 64,
         passes: int = 1,
+        sources: Sequence[str] = (),
     ) -> None:
-        super().__init__(widths, bands, lstm_size, passes)
+        super().__init__(widths, bands, lstm_size, passes, sources)
 
 
 def real_mask(logits: Tensor) -> Tensor:
