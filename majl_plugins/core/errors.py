@@ -1,6 +1,7 @@
-"""The error that users are meant to read."""
+"""The errors and warnings that users are meant to read."""
 
-from collections.abc import Collection, Iterable, Iterator
+import logging
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -46,3 +47,15 @@ def explained(problem: str, *kinds: type[Exception]) -> Iterator[None]:
 def reason_of(error: Exception) -> str:
     """The system's or a library's words, as one short line."""
     return " ".join(str(getattr(error, "strerror", None) or error).split())[:300]
+
+
+@contextmanager
+def on_warning(tell: Callable[[str], object]) -> Iterator[None]:
+    """Within the block, `tell` gets each warning of the package, in the thread that logs it."""
+    logger, handler = logging.getLogger("majl_plugins"), logging.Handler(logging.WARNING)
+    handler.emit = lambda record: tell(record.getMessage())  # type: ignore
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

@@ -9,13 +9,12 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import count
-from logging.handlers import BufferingHandler
 from pathlib import Path
 from threading import Lock
 from typing import BinaryIO
 
 from majl_plugins.audio.reader import AudioReader
-from majl_plugins.core.errors import MajlError, refuse_unknown
+from majl_plugins.core.errors import MajlError, on_warning, refuse_unknown
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.inputs import portable_name
 from majl_plugins.inference.options import Options
@@ -129,11 +128,10 @@ class Library:
         self._worker.shutdown()
 
     def _work(self, folder: Path, entry: Entry, options: Options) -> None:
-        (log := BufferingHandler(1000)).setLevel(logging.WARNING)
-        logging.getLogger("majl_plugins").addHandler(log)
         try:
-            self._separate(folder, entry, options)
-            entry.remarks += [_for_the_page(line.getMessage(), entry) for line in log.buffer]
+            with on_warning((warnings := list[str]()).append):
+                self._separate(folder, entry, options)
+            entry.remarks += [_for_the_page(warning, entry) for warning in warnings]
         except CancelledError:
             pass
         except (MajlError, OSError) as error:
@@ -142,8 +140,6 @@ class Library:
         except Exception as error:
             logger.exception("%s failed.", entry.song)
             entry.error = f"Something went wrong inside MAJL: {error!r}"
-        finally:
-            logging.getLogger("majl_plugins").removeHandler(log)
         with self._lock:
             try:
                 if (folder / _ENTRY_NAME).exists():
