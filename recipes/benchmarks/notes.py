@@ -27,7 +27,6 @@ from majl_plugins.audio.reader import read_mono
 from majl_plugins.core.arrays import Floats
 from majl_plugins.data.readers.files import audio_files
 from majl_plugins.evaluation.metrics import sung_note_f1
-from majl_plugins.outputs.rhythm.bars import Given
 from majl_plugins.outputs.rhythm.fitting import SongMeter
 from majl_plugins.outputs.rhythm.spectra import RATE
 
@@ -84,7 +83,7 @@ def report(title: str, pieces: Iterable[Piece]) -> None:
         meter = SongMeter(RATE)
         meter.add(audio)
         meter.finish()
-        tempo, none = meter.tempo(Given()), np.zeros(0)
+        tempo, none = meter.tempo(Options()), np.zeros(0)
         ours.append(beat_f1(beats, tempo.beats[1:] if tempo else none, end))
         if bars is not None:
             our_bars.append(beat_f1(bars, tempo.to_seconds(tempo.bars[1:]) if tempo else none, end))

@@ -9,10 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from media import band
 
-from majl_plugins import AudioSource, Key, MajlError, Note
+from majl_plugins import AudioSource, Key, MajlError, Note, Options
 from majl_plugins.audio.reader import read_mono
-from majl_plugins.core.tempo import Metre
-from majl_plugins.outputs.rhythm.bars import Given
 from majl_plugins.outputs.rhythm.fitting import SongMeter
 
 STEADY = 0.9 + np.arange(32) * 60 / 97
@@ -21,7 +19,7 @@ STEADY = 0.9 + np.arange(32) * 60 / 97
 def measure(mixture, voice=None, rate=16000, melody=(), **given):
     meter = SongMeter(rate)
     meter.add(mixture, voice)
-    return meter.finish(), meter.tempo(Given(**given), melody)
+    return meter.finish(), meter.tempo(Options(**given), melody)
 
 
 def distances(times, found):
@@ -133,7 +131,7 @@ def test_the_beat_is_on_the_kick_though_louder_chords_come_between(bpm):
 def test_a_given_downbeat_and_metre_overrule_the_chords(beat, bpm, error):
     period, audio = 60 / 97, with_hits(band(STEADY), STEADY + 30 / 97, 0.015)
     start = 0.9 + beat * period
-    tempo = measure(audio, bpm=bpm, metre=Metre.named("5/4"), downbeat=start + error)[1]
+    tempo = measure(audio, bpm=bpm, metre="5/4", downbeat=start + error)[1]
     lines = start + 5 * period * np.arange(-1, 5)
     assert distances(lines, tempo.to_seconds(tempo.bars)).max() < 0.015
     assert set(np.diff(tempo.bars[1:])) == {5}
@@ -186,7 +184,7 @@ def test_blocks_of_any_size_give_one_result(cuts):
     audio, meter = np.repeat(band(STEADY[:12], 436), 2), SongMeter(32000)
     for block in np.split(audio, sorted(cuts)):
         meter.add(block)
-    tuning, tempo, whole = meter.finish(), meter.tempo(Given()), measure(audio, rate=32000)
+    tuning, tempo, whole = meter.finish(), meter.tempo(Options()), measure(audio, rate=32000)
     assert tuning == whole[0] == pytest.approx(436, abs=0.4)
     assert tempo.beats == pytest.approx(whole[1].beats)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.tempo import DOTTED_QUARTER, Metre, TempoMap
+from majl_plugins.inference.options import Options
 from majl_plugins.outputs.rhythm.beats import Accents, best_path, peak_near, standardised
 from majl_plugins.outputs.rhythm.spectra import CHROMA_RATE, FRAME_RATE
 
@@ -30,34 +31,26 @@ _COST_OF_ODD_BAR = 10.0
 _UNUSUAL_OVER_USUAL = 1.25
 
 
-class Given(NamedTuple):
-    """What the user has said of the rhythm. `downbeat` is in seconds."""
-
-    bpm: float | None = None
-    metre: Metre | None = None
-    downbeat: float | None = None
-    swing: bool | None = None
-
-
 def tempo_map(
-    beats: Floats, seconds: float, accents: Accents, chroma: Floats, onsets: Floats, given: Given
+    beats: Floats, seconds: float, accents: Accents, chroma: Floats, onsets: Floats, given: Options
 ) -> TempoMap:
     """Carry the beats on to both ends of the song, and find what is not `given` of its metre.
 
     `onsets` are the seconds of the notes that `accents` has not heard, such as a voice's.
     """
+    metre = Metre.named(given.metre) if given.metre else None
     has_lilt, has_thirds = _division(beats, accents.whole, onsets)
     is_compound = has_lilt and has_thirds and not given.swing
-    quarters = given.metre.beat_quarters if given.metre else DOTTED_QUARTER if is_compound else 1.0
+    quarters = metre.beat_quarters if metre else DOTTED_QUARTER if is_compound else 1.0
     swing = quarters == 1 and (has_lilt if given.swing is None else given.swing)
     beats = _to_both_ends(beats, seconds)
     cues = _cues(beats, accents, chroma)
-    length = given.metre.beats if given.metre else _bar_length(cues, is_compound)
+    length = metre.beats if metre else _bar_length(cues, is_compound)
     if given.downbeat is not None:
         first = int(np.abs(beats - given.downbeat).argmin()) % length
         starts = list(range(first, len(beats), length))
     else:
-        starts = _count(cues, length, np.inf if given.metre else _COST_OF_ODD_BAR)[1]
+        starts = _count(cues, length, np.inf if metre else _COST_OF_ODD_BAR)[1]
     starts = sorted({0, *starts})
     return TempoMap(beats, (*starts, starts[-1] + length), quarters, swing)
 

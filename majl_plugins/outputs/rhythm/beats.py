@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.tempo import Metre
+from majl_plugins.inference.options import Options
 from majl_plugins.outputs.rhythm.spectra import FRAME_RATE
 
 _TEMPOS = np.geomspace(50, 220, 150)
@@ -59,7 +60,17 @@ def accents(strength: Floats) -> Floats:
     return (rise / np.sqrt(power + 0.02 * power.mean() + 1e-30)).astype(np.float32)
 
 
-def track_beats(heard: Accents, metre: Metre | None = None) -> Floats:
+def find_beats(heard: Accents, given: Options) -> Floats | None:
+    """The beats' seconds, as far as the user has not `given` them. None without a clear beat."""
+    if given.bpm:
+        return _steady_beats(heard, given.bpm, given.downbeat)
+    if len(beats := _track_beats(heard, Metre.named(given.metre) if given.metre else None)) < 2:
+        return None
+    beats = _evened(beats, heard.whole)
+    return beats if given.downbeat is None else _moved_to(beats, given.downbeat, heard.whole)
+
+
+def _track_beats(heard: Accents, metre: Metre | None) -> Floats:
     """The beats' seconds, or none where nothing repeats clearly. They suit a given `metre`."""
     accent = heard.whole
     if len(accent) < _LEAST_SECONDS * FRAME_RATE:
@@ -90,7 +101,7 @@ def _is_dotted(beats: Floats, accent: Floats) -> bool:
     """Whether the half beats repeat in threes and sixes, as the eighth notes of 6/8 do."""
     if 60 / np.median(np.diff(beats)) > 3 / 2 * _FASTEST_DOTTED:
         return False
-    halves = peak_near(accent, np.column_stack([beats, later_by(beats, 1 / 2)]).ravel())
+    halves = peak_near(accent, np.column_stack([beats, _later_by(beats, 1 / 2)]).ravel())
     halves = halves - halves.mean()
     repeats = np.correlate(np.pad(halves, (0, 8)), halves) / (halves @ halves + 1e-9)
     return bool(min(repeats[[3, 6]]) > max(repeats[[2, 4, 8]]))
@@ -114,18 +125,18 @@ def _in_phase(beats: Floats, heard: Accents) -> Floats:
     on, first, half, second = (_accent_at(weight, beats, part) for part in (0, 1 / 3, 1 / 2, 2 / 3))
     # Swing is long, then short. The reverse means that the chain lies on the swung notes.
     if first > _EQUAL_SHARE * on and first > 2 * max(half, second):
-        return later_by(beats, 1 / 3)
-    return later_by(beats, 1 / 2) if half > on else beats
+        return _later_by(beats, 1 / 3)
+    return _later_by(beats, 1 / 2) if half > on else beats
 
 
-def later_by(beats: Floats, part: float) -> Floats:
+def _later_by(beats: Floats, part: float) -> Floats:
     """Each beat, moved by this part of the way to the next."""
     gaps = np.diff(beats)
     return beats + part * np.append(gaps, gaps[-1])
 
 
 def _accent_at(accent: Floats, beats: Floats, part: float) -> float:
-    return float(peak_near(accent, later_by(beats, part)).mean())
+    return float(peak_near(accent, _later_by(beats, part)).mean())
 
 
 def _chain(accent: Floats, periods: Floats) -> Floats:
@@ -135,7 +146,7 @@ def _chain(accent: Floats, periods: Floats) -> Floats:
     return (loose if is_free else tight) / FRAME_RATE
 
 
-def steady_beats(heard: Accents, bpm: float, through: float | None = None) -> Floats:
+def _steady_beats(heard: Accents, bpm: float, through: float | None) -> Floats:
     """Beats at exactly this tempo: `through` that second, on the song's pulse, or from 0 s."""
     accent = heard.whole
     period, seconds = 60 / bpm, len(accent) / FRAME_RATE
@@ -149,7 +160,7 @@ def steady_beats(heard: Accents, bpm: float, through: float | None = None) -> Fl
     return _in_phase(grid + phases[fits.argmax()], heard) if is_clear else grid
 
 
-def moved_to(beats: Floats, second: float, accent: Floats) -> Floats:
+def _moved_to(beats: Floats, second: float, accent: Floats) -> Floats:
     """With a beat near that time. It is taken for a rough one, and the accents place the beat."""
     nearest = int(np.abs(beats[:-1] - second).argmin())
     gap = beats[nearest + 1] - beats[nearest]
@@ -158,8 +169,8 @@ def moved_to(beats: Floats, second: float, accent: Floats) -> Floats:
         return beats
     parts = (part + np.linspace(-slack, slack, 21)) % 1
     frames = np.arange(len(accent)) / FRAME_RATE
-    fits = [np.interp(later_by(beats, tried), frames, accent).mean() for tried in parts]
-    return later_by(beats, parts[np.argmax(fits)])
+    fits = [np.interp(_later_by(beats, tried), frames, accent).mean() for tried in parts]
+    return _later_by(beats, parts[np.argmax(fits)])
 
 
 def _local_periods(accent: Floats, division: int) -> tuple[Floats, float]:
@@ -240,7 +251,7 @@ def _moving_mean(values: Floats, width: int) -> Floats:
     return (np.maximum(sums[width:] - sums[:-width], 0) / width).astype(np.float32)
 
 
-def evened(beats: Floats, accent: Floats) -> Floats:
+def _evened(beats: Floats, accent: Floats) -> Floats:
     """The beats, moved onto as few steady tempos as will hold them."""
     heard = np.flatnonzero(peak_near(accent, beats) > 1)
     if len(heard) < 4:

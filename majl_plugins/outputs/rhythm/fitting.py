@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import soxr
 from numpy.typing import ArrayLike
 
 from majl_plugins.audio.reader import downmix
@@ -15,18 +14,12 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.key import Key
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import semitones_from_440
-from majl_plugins.core.tempo import Metre, TempoMap
+from majl_plugins.core.tempo import TempoMap
+from majl_plugins.inference.chunks import resampler
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Decoder, Transcription
-from majl_plugins.outputs.rhythm.bars import Given, tempo_map
-from majl_plugins.outputs.rhythm.beats import (
-    Accents,
-    accents,
-    evened,
-    moved_to,
-    steady_beats,
-    track_beats,
-)
+from majl_plugins.outputs.rhythm.bars import tempo_map
+from majl_plugins.outputs.rhythm.beats import Accents, accents, find_beats
 from majl_plugins.outputs.rhythm.keys import find_keys
 from majl_plugins.outputs.rhythm.spectra import RATE, OnsetMeter, PartialMeter
 from majl_plugins.outputs.sung_words import SungVoice, with_notes_moved
@@ -49,7 +42,7 @@ class SongMeter:
 
     def __init__(self, rate: int) -> None:
         self._rate, self._samples = rate, 0
-        self._resampler = soxr.ResampleStream(rate, RATE, 1, quality="LQ") if rate != RATE else None
+        self._convert = resampler(rate, RATE, is_live=True)
         self._onsets, self._partials = OnsetMeter(), PartialMeter()
         self._energy = self._band_energy = 0.0
 
@@ -76,21 +69,13 @@ class SongMeter:
         self._measure(np.zeros(0), True)
         return self._partials.tuning(not self.has_band)
 
-    def tempo(self, given: Given, melody: Sequence[Note] = ()) -> TempoMap | None:
+    def tempo(self, given: Options, melody: Sequence[Note] = ()) -> TempoMap | None:
         """None without a clear beat or a given tempo. The `melody` helps to tell 6/8 and swing."""
-        if given.downbeat is not None and given.downbeat > self.seconds:
-            raise MajlError(
-                f"--downbeat {given.downbeat:g} is after the end, {self.seconds:.1f} s."
-            )
+        if (downbeat := given.downbeat or 0) > self.seconds:
+            raise MajlError(f"--downbeat {downbeat:g} is after the end, {self.seconds:.1f} s.")
         heard = Accents(*map(accents, self._onsets.strengths()))
-        if given.bpm:
-            beats = steady_beats(heard, given.bpm, given.downbeat)
-        elif len(beats := track_beats(heard, given.metre)) < 2:
+        if (beats := find_beats(heard, given)) is None:
             return None
-        else:
-            beats = evened(beats, heard.whole)
-            if given.downbeat is not None:
-                beats = moved_to(beats, given.downbeat, heard.whole)
         onsets = np.array([note.onset for note in melody])
         return tempo_map(beats, self.seconds, heard, self._partials.chroma(), onsets, given)
 
@@ -105,9 +90,7 @@ class SongMeter:
         return find_keys(notes, band, bars)
 
     def _measure(self, samples: Floats, is_last: bool) -> None:
-        samples = np.ascontiguousarray(samples, np.float32)
-        if self._resampler:
-            samples = self._resampler.resample_chunk(samples, is_last)
+        samples = self._convert(samples.astype(np.float32, copy=False), is_last)
         self._onsets.add(samples, is_last)
         self._partials.add(samples, is_last)
 
@@ -153,12 +136,7 @@ def _warped(warp: Callable[[Floats], Floats], beats: Floats, span: float) -> Flo
 
 
 def quantize(
-    notes: Sequence[Note],
-    tempo: TempoMap,
-    steps: int,
-    *,
-    one_voice: bool,
-    span: float | None = None,
+    notes: Sequence[Note], tempo: TempoMap, steps: int, one_voice: bool, span: float | None = None
 ) -> list[Note]:
     """Onto so many `steps` in a beat. Unless those are triplets, they swing as the song does.
 
@@ -240,14 +218,9 @@ class FittingDecoder(Decoder):
             for name, notes in found.parts.items()
         }
         notes = [note for own in parts.values() for note in own]
-        metre = None if options.metre is None else Metre.named(options.metre)
-        given = Given(options.bpm, metre, options.downbeat, options.swing)
-        tempo = meter.tempo(given, max(parts.values(), key=len, default=[]) if self._melody else [])
-        keys = (
-            [(0.0, Key.named(options.key))]
-            if options.key
-            else meter.keys(notes, tempo, round(shift))
-        )
+        melody = max(parts.values(), key=len, default=[]) if self._melody else []
+        tempo, key = meter.tempo(options, melody), options.key
+        keys = [(0.0, Key.named(key))] if key else meter.keys(notes, tempo, round(shift))
         found = replace(found, parts=parts, tuning=tuning, tempo=tempo, seconds=meter.seconds)
         found = replace(found, key=keys[0][1] if keys else None, key_changes=tuple(keys[1:]))
         if self._voice:

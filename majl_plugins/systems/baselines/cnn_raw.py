@@ -17,7 +17,6 @@ class CnnRaw(PitchClassifier):
 
     sample_rate = 8000
     grid = PitchGrid(55.0, 100 / 3, 156)
-    taper: Tensor
 
     def __init__(
         self,
@@ -31,7 +30,7 @@ class CnnRaw(PitchClassifier):
         if hop % _STEPS_PER_FRAME:
             raise ValueError(f"hop must be a multiple of {_STEPS_PER_FRAME}")
         self.hop, self.pooled = hop, pooled
-        self.register_buffer("taper", torch.hann_window(_KERNEL), persistent=False)
+        self.taper = nn.Buffer(torch.hann_window(_KERNEL), persistent=False)
         self.filters = nn.Linear(_KERNEL, filters, bias=False)
         self.first = nn.Sequential(nn.BatchNorm1d(filters), nn.Conv1d(filters, width, 1))
         self.blocks = nn.ModuleList(_branch(width, 2 ** (index % 4)) for index in range(blocks))

@@ -11,8 +11,6 @@ _RENDERED_HARMONICS = 20
 class HarmonicSeparator(SalienceModel):
     """A pitch U-Net, a differentiable rendering of one voice's harmonics, and a masking U-Net."""
 
-    peaks: Tensor
-
     def __init__(
         self,
         width: int = 16,
@@ -31,7 +29,7 @@ class HarmonicSeparator(SalienceModel):
         distance = torch.arange(fft_size // 2)[:, None] - centres[:, None]
         # One bin's deviation is about the width of the window's main lobe.
         peaks = torch.exp(-0.5 * distance.square().clamp_max(80))
-        self.register_buffer("peaks", peaks, persistent=False)
+        self.peaks = nn.Buffer(peaks, persistent=False)
         self.gains = nn.Parameter(torch.ones(_RENDERED_HARMONICS))
         self.to(memory_format=torch.channels_last)
 

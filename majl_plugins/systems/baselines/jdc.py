@@ -12,7 +12,7 @@ from majl_plugins.nn.spectra import Stft, power
 
 _FFT_SIZE = 1024
 _LOWEST_KEY, _HIGHEST_KEY = 38, 83
-_MEDIAN_FRAMES = 5
+_MEDIAN_OFFSETS = (-2, -1, 0, 1, 2)
 
 
 class Jdc(PitchClassifier):
@@ -35,11 +35,8 @@ class Jdc(PitchClassifier):
         if len(widths) != 4 or last_pool not in (1, 2, 4):
             raise ValueError("widths needs four numbers, and last_pool is 1, 2 or 4")
         self.hop, self.patch_frames, self.pooled = hop, patch_frames, pooled
-        self.grid = PitchGrid(
-            440 * 2 ** ((_LOWEST_KEY - 69) / 12),
-            100 / bins_per_semitone,
-            (_HIGHEST_KEY - _LOWEST_KEY) * bins_per_semitone + 1,
-        )
+        bins = (_HIGHEST_KEY - _LOWEST_KEY) * bins_per_semitone + 1
+        self.grid = PitchGrid(440 * 2 ** ((_LOWEST_KEY - 69) / 12), 100 / bins_per_semitone, bins)
         self.stft = Stft(_FFT_SIZE, hop)
         self.stem = _convolution_pair(1, widths[0])
         self.blocks = nn.ModuleList(_ResidualBlock(a, b) for a, b in pairwise(widths))
@@ -69,15 +66,12 @@ class Jdc(PitchClassifier):
         if self.training:
             return logits
         peak, best = logits.max(-1)
-        frames, reach = logits.shape[1], _MEDIAN_FRAMES // 2
-        offsets = torch.arange(-reach, reach + 1, device=audio.device)
-        near = (torch.arange(frames, device=audio.device)[:, None] + offsets).clamp(0, frames - 1)
+        frames = torch.arange(logits.shape[1], device=audio.device)
+        near = (frames[:, None] + frames.new_tensor(_MEDIAN_OFFSETS)).clamp(0, len(frames) - 1)
         classes = torch.where(peak >= 0, best + 1, 0)
-        median = classes[:, near].median(-1)
-        chosen = near.expand(len(logits), -1, -1).gather(-1, median.indices[..., None])
-        return torch.where(
-            (classes == median.values)[..., None], logits, logits.take_along_dim(chosen, 1)
-        )
+        median, place = classes[:, near].median(-1)
+        chosen = torch.where(classes == median, frames, near[frames, place])
+        return logits.take_along_dim(chosen[..., None], 1)
 
     def _heads(self, spectrum: Tensor) -> dict[str, Tensor]:
         maps = [self.stem(spectrum.unsqueeze(-1).permute(0, 3, 1, 2))]
@@ -102,8 +96,7 @@ class _ResidualBlock(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.pooling(x)
-        output: Tensor = self.convolutions(x) + self.shortcut(x)
-        return output
+        return self.convolutions(x) + self.shortcut(x)
 
 
 def _convolution_pair(inputs: int, outputs: int) -> nn.Sequential:

@@ -10,22 +10,9 @@ harmonics, and all keys share the recurrent layers. With `peaks`, a note starts 
 highest point, so two adjacent keys struck at once become one note.
 """
 
-from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
+from majl_plugins.plugins.hooks import offering
 
-
-@hookimpl
-def majl_networks() -> dict[str, Factory]:
-    """JEPOO's network."""
-    return {"jepoo": LazyFactory(f"{__name__}.network:Jepoo")}
-
-
-@hookimpl
-def majl_objectives() -> dict[str, Factory]:
-    """JEPOO's loss."""
-    return {"jepoo": LazyFactory(f"{__name__}.objective:JepooLoss")}
-
-
-@hookimpl
-def majl_weightings() -> dict[str, Factory]:
-    """JEPOO's task weights, as a method for a separator and a pitch estimator."""
-    return {"pareto": LazyFactory(f"{__name__}.pareto:ParetoModulated")}
+majl_networks = offering(__name__, jepoo="network:Jepoo")
+majl_objectives = offering(__name__, jepoo="objective:JepooLoss")
+# JEPOO's task weights, as a method for a separator and a pitch estimator.
+majl_weightings = offering(__name__, pareto="pareto:ParetoModulated")

@@ -27,7 +27,6 @@ class LogMel(nn.Module):
     """JEPOO's input: the logarithm of 229 mel bands of magnitude, from 30 Hz."""
 
     bands, channels = 229, 1
-    filters: Tensor
 
     def __init__(self, sample_rate: int, hop: int) -> None:
         super().__init__()
@@ -35,7 +34,7 @@ class LogMel(nn.Module):
         filters = melscale_fbanks(
             _FFT_SIZE // 2 + 1, 30, sample_rate / 2, self.bands, sample_rate, "slaney", "htk"
         )
-        self.register_buffer("filters", filters, persistent=False)
+        self.filters = nn.Buffer(filters, persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
         """Audio (batch, samples) to log magnitudes (batch, frames, 229, 1)."""
@@ -52,9 +51,6 @@ class KeyFeatures(nn.Module):
     """
 
     channels = 3 * len(_MULTIPLES) + len(_SHORT_MULTIPLES) + _BROAD_BANDS
-    fine: Tensor
-    short: Tensor
-    broad: Tensor
 
     def __init__(self, sample_rate: int, hop: int) -> None:
         super().__init__()
@@ -62,8 +58,9 @@ class KeyFeatures(nn.Module):
         fine = _harmonic_filters(_MULTIPLES, 3, _FFT_SIZE, sample_rate)
         short = _harmonic_filters(_SHORT_MULTIPLES, 1, _SHORT_FFT_SIZE, sample_rate)
         broad = melscale_fbanks(len(short), 0, sample_rate / 2, _BROAD_BANDS, sample_rate)
-        for name, filters in (("fine", fine), ("short", short), ("broad", broad / broad.sum(0))):
-            self.register_buffer(name, filters, persistent=False)
+        self.fine, self.short, self.broad = (
+            nn.Buffer(filters, persistent=False) for filters in (fine, short, broad / broad.sum(0))
+        )
 
     def forward(self, audio: Tensor) -> Tensor:
         """Audio (batch, samples) to compressed power (batch, frames, 88, channels)."""
@@ -119,12 +116,8 @@ class Jepoo(Transcriber):
         widths = [self.features.channels, *shared_widths]
         self.shared = nn.Sequential(*(ReConv(a, b, dropout) for a, b in pairwise(widths)))
         self.context = _KeyContext(widths[-1]) if per_key else nn.Identity()
-        self.stacks = nn.ModuleDict(
-            {
-                task: _Stack([widths[-1], *stack_widths], lstm_size, dropout, per_key)
-                for task in tasks
-            }
-        )
+        stack = [widths[-1], *stack_widths], lstm_size, dropout, per_key
+        self.stacks = nn.ModuleDict({task: _Stack(*stack) for task in tasks})
         fused = len(tasks) * (1 if per_key else KEYS)
         self.fusion = _Sequential(fused, fusion_size, per_key) if len(tasks) > 1 else None
         self.to(memory_format=torch.channels_last)
@@ -159,12 +152,7 @@ class ReConv(Recomputable):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (batch, inputs, frames, bins) to (batch, outputs, frames, bins)."""
-        output: Tensor = self.dropout(self.recomputed(self._convolve, x))
-        return output
-
-    def _convolve(self, x: Tensor) -> Tensor:
-        total: Tensor = self.main(x) + self.skip(x)
-        return total.relu_()
+        return self.dropout(self.recomputed(lambda x: (self.main(x) + self.skip(x)).relu_(), x))
 
 
 class _Stack(nn.Module):
@@ -187,8 +175,7 @@ class _Stack(nn.Module):
         nn.init.constant_(self.sequence.output.bias, -4)
 
     def forward(self, x: Tensor) -> Tensor:
-        logits: Tensor = self.sequence(self.dense(self.blocks(x).permute(0, 2, 3, 1)))
-        return logits
+        return self.sequence(self.dense(self.blocks(x).permute(0, 2, 3, 1)))
 
 
 class _Sequential(nn.Module):
@@ -196,14 +183,13 @@ class _Sequential(nn.Module):
 
     def __init__(self, inputs: int, size: int, per_key: bool) -> None:
         super().__init__()
-        self.per_key = per_key
         self.lstm = nn.LSTM(inputs, size, bidirectional=True)
         self.output = nn.Linear(2 * size, 1 if per_key else KEYS)
 
     def forward(self, x: Tensor) -> Tensor:
         batch, frames = x.shape[:2]
         sequences = x.transpose(0, 1).reshape(frames, -1, self.lstm.input_size)
-        logits: Tensor = self.output(self.lstm(sequences)[0]).view(frames, batch, KEYS)
+        logits = self.output(self.lstm(sequences)[0]).view(frames, batch, KEYS)
         return logits.transpose(0, 1).float()
 
 
@@ -219,7 +205,7 @@ class _KeyContext(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         pools = nn.functional.max_pool2d, nn.functional.avg_pool2d
         summary = torch.cat([pool(x, (1, KEYS))[..., 0] for pool in pools], 1).transpose(1, 2)
-        context: Tensor = self.output(self.lstm(summary)[0])
+        context = self.output(self.lstm(summary)[0])
         return x + (context[:, :, None].permute(0, 3, 1, 2) + self.position.to(x.dtype))
 
 

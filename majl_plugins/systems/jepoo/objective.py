@@ -47,8 +47,8 @@ class JepooLoss(Objective):
             raise unknown_name("kind of weights", weights, _WEIGHTS)
         super().__init__(model)
         self.focus = focus
-        self.positive_weights = dict.fromkeys(TASKS, positive_weight)
-        self.positive_weights["pitch"] = pitch_positive_weight or positive_weight
+        self.positive = dict.fromkeys(TASKS, positive_weight)
+        self.positive["pitch"] = pitch_positive_weight or positive_weight
         self.pareto = None
         if weights != "equal":
             tasks = list(model.stacks)
@@ -62,9 +62,7 @@ class JepooLoss(Objective):
         """Join the losses of all the tasks that the network has."""
         targets = dict(zip(TASKS, batch.rolls[:, :, 0].unbind(2), strict=True))
         losses = {
-            f"{task}_loss": focal_loss(
-                logits, targets[task], self.positive_weights[task], self.focus
-            )
+            f"{task}_loss": focal_loss(logits, targets[task], self.positive[task], self.focus)
             for task, logits in self.model.heads(batch.mixture).items()
         }
         if self.pareto is None:

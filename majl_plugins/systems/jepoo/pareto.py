@@ -34,9 +34,6 @@ class ParetoWeights(nn.Module):
     them towards 1.
     """
 
-    solution: Tensor
-    batches: Tensor
-
     def __init__(
         self, tasks: Sequence[str], modulated: bool, interval: int, regularisation: float
     ) -> None:
@@ -44,8 +41,8 @@ class ParetoWeights(nn.Module):
         if interval < 1:
             raise ValueError("interval must be 1 or more")
         self.tasks, self.interval, self.regularisation = tasks, interval, regularisation
-        self.register_buffer("solution", torch.ones(len(tasks)))
-        self.register_buffer("batches", torch.zeros((), dtype=torch.long))
+        self.solution = nn.Buffer(torch.ones(len(tasks)))
+        self.batches = nn.Buffer(torch.zeros((), dtype=torch.long))
         self.layer = nn.Linear(len(tasks), len(tasks)) if modulated else None
         if self.layer is not None:
             nn.init.eye_(self.layer.weight)
@@ -69,14 +66,14 @@ class ParetoWeights(nn.Module):
         return (weights * torch.stack(list(losses))).sum() + penalty, statistics
 
     def _solve(self, losses: Sequence[Tensor], parameters: list[Tensor]) -> None:
-        gradients = torch.stack([flat_gradient(loss, parameters) for loss in losses])
+        gradients = torch.stack([_flat_gradient(loss, parameters) for loss in losses])
         gram = gradients @ gradients.T
         # A task with no gradient, as in a batch without its labels, would take all the weight.
         if gram.isfinite().all() and (gram.diagonal() > 0).all():
             self.solution.copy_(len(losses) * min_norm_weights(gram))
 
 
-def flat_gradient(loss: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+def _flat_gradient(loss: Tensor, parameters: Sequence[Tensor]) -> Tensor:
     """The gradient as one vector, leaving the graph and the parameters' `grad` as they are."""
     if not loss.requires_grad:
         return loss.new_zeros(sum(tensor.numel() for tensor in parameters))
@@ -94,5 +91,4 @@ class ParetoModulated(Weighting):
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
         """One weight for each task, alike for all frames."""
         losses = step.separation_loss.mean(), step.pitch_loss.mean()
-        joined: tuple[Tensor, Statistics] = self.weights(losses, step.parameters)
-        return joined
+        return self.weights(losses, step.parameters)

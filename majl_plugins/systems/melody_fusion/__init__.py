@@ -7,7 +7,12 @@ classifiers start near the identity. The CPU preset calls a frame voiced when al
 beat the unvoiced class, where the paper takes the largest class.
 """
 
-from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl, offering
+
+majl_encoders = offering(
+    __name__, crepe="pretrained_branch:CrepeEncoder", dasheng="pretrained_branch:DashengEncoder"
+)
+majl_objectives = offering(__name__, self_consistency="objective:SelfConsistency")
 
 
 @hookimpl
@@ -17,18 +22,3 @@ def majl_pitch_estimators() -> dict[str, Factory]:
         "melody_fusion": LazyFactory(f"{__name__}.network:MelodyFusion"),
         "spectrum_branch": LazyFactory(f"{__name__}.network:MelodyFusion", encoder=None),
     }
-
-
-@hookimpl
-def majl_encoders() -> dict[str, Factory]:
-    """The encoders that the fusion network's pretrained branch can be built on."""
-    return {
-        "crepe": LazyFactory(f"{__name__}.pretrained_branch:CrepeEncoder"),
-        "dasheng": LazyFactory(f"{__name__}.pretrained_branch:DashengEncoder"),
-    }
-
-
-@hookimpl
-def majl_objectives() -> dict[str, Factory]:
-    """The fusion network's self-consistency loss."""
-    return {"self_consistency": LazyFactory(f"{__name__}.objective:SelfConsistency")}

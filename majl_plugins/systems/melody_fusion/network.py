@@ -5,12 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
+from majl_plugins.models.building import build_half
 from majl_plugins.nn.contracts import Encoder
 from majl_plugins.nn.joint import resample_audio
 from majl_plugins.nn.pitch_classes import PitchClassifier, in_patches
-from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.melody_fusion.pretrained_branch import PretrainedBranch
 from majl_plugins.systems.melody_fusion.spectrum_branch import SAMPLE_RATE, Cfp, SpectrumBranch
 
@@ -30,8 +29,7 @@ class CrossAttention(nn.Module):
     def forward(self, own: Tensor, other: Tensor) -> Tensor:
         """Attend from `own` to `other`, then feed forward. Each residual sum is normalised."""
         x = self.first_norm(self.attention(own, other, other, need_weights=False)[0] + own)
-        output: Tensor = self.second_norm(self.feedforward(x) + x)
-        return output
+        return self.second_norm(self.feedforward(x) + x)
 
 
 class DecisionFusion(nn.Module):
@@ -43,7 +41,7 @@ class DecisionFusion(nn.Module):
 
     def forward(self, spectrum: Tensor, pretrained: Tensor) -> Tensor:
         """Mix the two branches' features, each (batch, frames, width), by the gate."""
-        share: Tensor = self.gate(torch.cat([spectrum, pretrained], -1)).sigmoid()
+        share = self.gate(torch.cat([spectrum, pretrained], -1)).sigmoid()
         return share * spectrum + (1 - share) * pretrained
 
 
@@ -76,7 +74,7 @@ class MelodyFusion(PitchClassifier):
     ) -> None:
         super().__init__()
         if encoder is not None and not isinstance(encoder, Encoder):
-            encoder = _named_encoder(encoder, encoder_args or {})
+            encoder = build_half("encoder", encoder, encoder_args or {})[0]
         if encoder is None and not spectrum:
             raise ValueError("it needs an encoder, the spectrum branch, or both")
         if hop % 2:
@@ -119,15 +117,7 @@ class MelodyFusion(PitchClassifier):
             spectrum, pretrained = first(spectrum, pretrained), second(pretrained, spectrum)
         if self.fusion is None:
             return (spectrum + pretrained) / 2
-        fused: Tensor = self.fusion(spectrum, pretrained)
-        return fused
-
-
-def _named_encoder(name: str, arguments: dict[str, Any]) -> Encoder:
-    encoder = installed().create("encoder", name, arguments)
-    if not isinstance(encoder, Encoder):
-        raise MajlError(f"The encoder '{name}' must subclass majl_plugins.Encoder.")
-    return encoder
+        return self.fusion(spectrum, pretrained)
 
 
 def _classifier(bins: int) -> nn.Linear:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.models.estimators.crepe import Crepe
 from majl_plugins.models.tensor_file import read_torch_file
 from majl_plugins.nn.contracts import Encoder
@@ -47,7 +47,9 @@ class DashengEncoder(Encoder):
     def __init__(self, config: dict[str, Any] | None = None) -> None:
         super().__init__()
         settings = _DASHENG_SIZES["dasheng_12B"] | (config or {}) | _DASHENG_FIXED
-        self.network = _dasheng().Dasheng(**settings)
+        with explained("The dasheng encoder needs `pip install dasheng`", ImportError):
+            from dasheng.pretrained.pretrained import Dasheng
+        self.network = Dasheng(**settings)
         self.width = self.network.embed_dim
         self.hop = self.network.hop_size * self.network.patch_stride[-1]
         self.first_centre = (self.hop - self.network.hop_size) // 2
@@ -70,16 +72,7 @@ class DashengEncoder(Encoder):
         # Its decibel floor follows the loudest example in a batch, so each goes alone.
         with without_autocast(audio.device):
             spectra = torch.cat([self.network.forward_to_spec(row[None]) for row in padded.float()])
-        features: Tensor = self.network.forward_spectrogram(spectra)
-        return features
-
-
-def _dasheng() -> Any:
-    try:
-        from dasheng.pretrained import pretrained
-    except ImportError as error:
-        raise MajlError(f"The dasheng encoder needs `pip install dasheng` ({error}).") from error
-    return pretrained
+        return self.network.forward_spectrogram(spectra)
 
 
 class PretrainedBranch(nn.Module):

@@ -6,7 +6,7 @@ from torch.nn import functional
 from torch.signal.windows import general_cosine
 
 from majl_plugins.core.grid import PitchGrid
-from majl_plugins.nn.spectra import triangles
+from majl_plugins.nn.spectra import power, triangles
 
 SAMPLE_RATE = 8000
 _WINDOW, _FFT_SIZE = 768, 4000
@@ -21,39 +21,32 @@ _ATTENTION_KERNEL = 17
 class Cfp(nn.Module):
     """Audio at 8 kHz to (batch, frames, bins, 3): spectrum, cepstrum of spectrum, and cepstrum."""
 
-    window: Tensor
-    by_frequency: Tensor
-    by_lag: Tensor
-
     def __init__(self, grid: PitchGrid, hop: int) -> None:
         super().__init__()
         self.hop = hop
         window = general_cosine(_WINDOW, a=_BLACKMAN_HARRIS)
         index = torch.arange(_FFT_SIZE // 2 + 1)
         frequencies, lags = index * (SAMPLE_RATE / _FFT_SIZE), SAMPLE_RATE / index.clamp_min(1)
-        self.register_buffer("window", window / window.norm(), persistent=False)
-        self.register_buffer("by_frequency", _filters(grid, frequencies), persistent=False)
-        self.register_buffer("by_lag", _filters(grid, lags), persistent=False)
+        self.window = nn.Buffer(window / window.norm(), persistent=False)
+        self.by_frequency = nn.Buffer(_filters(grid, frequencies), persistent=False)
+        self.by_lag = nn.Buffer(_filters(grid, lags), persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
         """Each channel is compressed, then scaled to run from 0 to 1 over the example."""
         padded = functional.pad(audio.float(), (_WINDOW // 2, _WINDOW // 2))
         transform = torch.fft.rfft(padded.unfold(-1, _WINDOW, self.hop) * self.window, _FFT_SIZE)
-        spectrum = _root(transform.real.square() + transform.imag.square() + _FLOOR**2, 0.12)
+        spectrum = _root(power(transform, _FLOOR**2), 0.12)
         cepstrum = _root(_rectified_transform(spectrum, 4) + _FLOOR, 0.6)
         of_spectrum = _rectified_transform(cepstrum, 16)
-        pairs = (
-            (spectrum, self.by_frequency),
-            (of_spectrum, self.by_frequency),
-            (cepstrum, self.by_lag),
-        )
-        channels = [(x[..., : len(bank)] @ bank).float().log1p() for x, bank in pairs]
-        ranges = [(x.amin((1, 2), keepdim=True), x.amax((1, 2), keepdim=True)) for x in channels]
-        scaled = [
-            (x - low) / (high - low).clamp_min(1e-2)
-            for x, (low, high) in zip(channels, ranges, strict=True)
-        ]
-        return torch.stack(scaled, -1)
+        maps = spectrum, of_spectrum, cepstrum
+        banks = self.by_frequency, self.by_frequency, self.by_lag
+        return torch.stack(list(map(_channel, maps, banks)), -1)
+
+
+def _channel(values: Tensor, bank: Tensor) -> Tensor:
+    x = (values[..., : len(bank)] @ bank).float().log1p()
+    low, high = x.amin((1, 2), keepdim=True), x.amax((1, 2), keepdim=True)
+    return (x - low) / (high - low).clamp_min(1e-2)
 
 
 def _filters(grid: PitchGrid, hz: Tensor) -> Tensor:
@@ -96,8 +89,7 @@ class SpectrumBranch(nn.Module):
         for block in self.blocks:
             features.append(block(total))
             total = total + features[-1]
-        collapsed: Tensor = self.collapse(self.fusion(features).permute(0, 2, 3, 1))
-        return collapsed.squeeze(-1)
+        return self.collapse(self.fusion(features).permute(0, 2, 3, 1)).squeeze(-1)
 
 
 class Res2Block(nn.Module):
@@ -119,8 +111,7 @@ class Res2Block(nn.Module):
         outputs: list[Tensor] = []
         for layer, group in zip(self.groups, groups, strict=True):
             outputs.append(layer(group + outputs[-1] if outputs else group))
-        change: Tensor = self.attention(self.narrow(torch.cat([*outputs, last], 1)))
-        return x + change
+        return x + self.attention(self.narrow(torch.cat([*outputs, last], 1)))
 
 
 class TimeFrequencyAttention(nn.Module):
@@ -143,8 +134,7 @@ class TimeFrequencyAttention(nn.Module):
         rows = x.permute(0, 2, 3, 1)
         time = self.along_time(rows.mean(2).transpose(1, 2)).transpose(1, 2).contiguous()
         frequency = self.along_frequency(rows.mean(1).transpose(1, 2)).transpose(1, 2).contiguous()
-        gated: Tensor = rows * time[:, :, None] * frequency[:, None]
-        return gated.permute(0, 3, 1, 2)
+        return (rows * time[:, :, None] * frequency[:, None]).permute(0, 3, 1, 2)
 
 
 class SelectiveFusion(nn.Module):

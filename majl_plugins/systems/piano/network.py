@@ -33,20 +33,14 @@ class SemitoneSpectra(nn.Module):
     """
 
     channels = 16
-    long_bands: Tensor
-    medium_bands: Tensor
-    short_bands: Tensor
 
     def __init__(self, sample_rate: int, hop: int) -> None:
         super().__init__()
         self.long, self.medium = Stft(_LONG, hop), Stft(_MEDIUM, hop)
         self.short = Stft(_SHORT, hop // 2)
-        for name, bands in (
-            ("long_bands", _bands(_LONG, sample_rate, 3)[:_LONG_BINS]),
-            ("medium_bands", _bands(_MEDIUM, sample_rate, 3)),
-            ("short_bands", _bands(_SHORT, sample_rate, 1)),
-        ):
-            self.register_buffer(name, bands, persistent=False)
+        self.long_bands = _bands(_LONG, sample_rate, 3, _LONG_BINS)
+        self.medium_bands = _bands(_MEDIUM, sample_rate, 3)
+        self.short_bands = _bands(_SHORT, sample_rate, 1)
 
     def forward(self, audio: Tensor) -> Tensor:
         """Compressed power, mostly between -1 and 3."""
@@ -75,12 +69,13 @@ def _shifted(frames: Tensor, later: int) -> Tensor:
     return padded[:, reach - later : reach - later + count]
 
 
-def _bands(size: int, rate: int, per_semitone: int) -> Tensor:
-    """(size // 2 + 1, bands), scaled so that a tone has the same power in any window."""
+def _bands(size: int, rate: int, per_semitone: int, bins: int | None = None) -> Tensor:
+    """The buffer (bins, bands), scaled so that a tone has the same power in any window."""
     cents = 100 / per_semitone
     lowest = _LOWEST_HZ * 2 ** (-(per_semitone // 2) * cents / 1200)
     grid = PitchGrid(lowest, cents, SEMITONES * per_semitone)
-    return triangles(grid, torch.fft.rfftfreq(size, 1 / rate)) * (2 / size) ** 2
+    bands = triangles(grid, torch.fft.rfftfreq(size, 1 / rate))[:bins] * (2 / size) ** 2
+    return nn.Buffer(bands, persistent=False)
 
 
 class PianoNetwork(Transcriber):
@@ -152,8 +147,7 @@ class _Block(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        output: Tensor = x + self.layers(x)
-        return output
+        return x + self.layers(x)
 
 
 class _Keyboard(nn.Module):
@@ -170,5 +164,4 @@ class _Keyboard(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         pools = functional.max_pool2d, functional.avg_pool2d
-        output: Tensor = x + self.layers(torch.cat([pool(x, (1, KEYS)) for pool in pools], 1))
-        return output
+        return x + self.layers(torch.cat([pool(x, (1, KEYS)) for pool in pools], 1))

@@ -40,13 +40,8 @@ class PianoLoss(Objective):
         sounding, onsets, velocity = batch.rolls.unbind(3)
         cross_entropy = functional.binary_cross_entropy_with_logits
         weight = starts.new_tensor(self.positive_weight)
-        onset, frame, error = (
-            losses.sum(-1).mean()
-            for losses in (
-                cross_entropy(starts, onsets, pos_weight=weight, reduction="none"),
-                cross_entropy(sounds, sounding, reduction="none"),
-                onsets * (force.sigmoid() - velocity).abs(),
-            )
-        )
+        onset = cross_entropy(starts, onsets, pos_weight=weight, reduction="none").sum(-1).mean()
+        frame = cross_entropy(sounds, sounding, reduction="none").sum(-1).mean()
+        error = (onsets * (force.sigmoid() - velocity).abs()).sum(-1).mean()
         total = onset + self.frame_weight * frame + self.velocity_weight * error
         return total, {"onset_loss": onset, "frame_loss": frame, "velocity_loss": error}

@@ -8,19 +8,11 @@ because every batch of Bach10 is past it. For real players, the CPU preset widen
 25 cents (`harmonic_cents`).
 """
 
-from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
+from majl_plugins.plugins.hooks import offering
 
-
-@hookimpl
-def majl_networks() -> dict[str, Factory]:
-    """Hung et al.'s separator, with the critic that judges it."""
-    return {"score_tcn": LazyFactory(f"{__name__}.network:ScoreTcn")}
-
-
-@hookimpl
-def majl_objectives() -> dict[str, Factory]:
-    """The losses that learn from scores, and the baseline that learns from stems."""
-    return {
-        "score_supervised": LazyFactory(f"{__name__}.objectives:ScoreSupervision"),
-        "stem_supervised": LazyFactory(f"{__name__}.objectives:StemSupervision"),
-    }
+majl_networks = offering(__name__, score_tcn="network:ScoreTcn")
+majl_objectives = offering(
+    __name__,
+    score_supervised="objectives:ScoreSupervision",
+    stem_supervised="objectives:StemSupervision",
+)

@@ -49,8 +49,7 @@ class ScoreTcn(InstrumentSeparator):
 
     def masks(self, magnitude: Tensor) -> Tensor:
         """(batch, frames, bins) to masks (batch, frames, instruments, bins)."""
-        logits: Tensor = self.separator(magnitude)
-        return logits.sigmoid()
+        return self.separator(magnitude).sigmoid()
 
     def predict(self, mixture: Tensor) -> Prediction:
         """The masks are scaled to a sum of 1, so that the sources add up to the mixture."""
@@ -91,8 +90,7 @@ class Tcn(nn.Module):
     def forward(self, magnitude: Tensor) -> Tensor:
         """The floor bounds the gradient that quiet bins send back to the separator."""
         x = self.blocks(self.first(compress(magnitude.square() + 1e-2) - 0.4))
-        logits: Tensor = self.output(self.norm(x)).float()
-        return logits.unflatten(-1, self.shape)
+        return self.output(self.norm(x)).float().unflatten(-1, self.shape)
 
 
 class _Block(nn.Module):
@@ -115,5 +113,4 @@ class _Block(nn.Module):
         padded = functional.pad(wide, (0, 0, step, step))
         before, now, after = self.taps.to(wide.dtype)
         wide = wide * now + padded[:, :frames] * before + padded[:, 2 * step :] * after
-        change: Tensor = self.narrow(wide)
-        return x + change
+        return x + self.narrow(wide)

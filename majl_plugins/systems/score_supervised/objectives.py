@@ -56,8 +56,6 @@ class ScoreSupervision(Objective):
     """
 
     model: ScoreTcn
-    rates: Tensor
-    harmonic_bins: Tensor
 
     def __init__(
         self,
@@ -88,11 +86,10 @@ class ScoreSupervision(Objective):
             "adversarial_mixture_loss": adversarial_mixture_weight,
             "adversarial_transcription_loss": adversarial_transcription_weight,
         }
-        bins = losses.harmonic_bins(
-            model.stft.size // 2 + 1, model.sample_rate, harmonics, harmonic_cents
-        )
-        self.register_buffer("harmonic_bins", bins, persistent=False)
-        self.register_buffer("rates", torch.full((len(model.instruments),), 0.5))
+        bins = model.stft.size // 2 + 1
+        mask = losses.harmonic_bins(bins, model.sample_rate, harmonics, harmonic_cents)
+        self.harmonic_bins = nn.Buffer(mask, persistent=False)
+        self.rates = nn.Buffer(torch.full((len(model.instruments),), 0.5))
 
     def begin(self, stage: int, examples: NoteExamples) -> None:
         """Freeze the network that rests, and measure how often each instrument plays."""

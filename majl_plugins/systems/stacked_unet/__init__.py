@@ -6,16 +6,8 @@ restore what the first one lost. The paper's voicing threshold of 0.4 is reporte
 The paper states no loss weights, optimiser or segment length, so those are ours.
 """
 
-from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
+from majl_plugins.plugins.hooks import offering
 
-
-@hookimpl
-def majl_networks() -> dict[str, Factory]:
-    """The stacked U-Nets, in any of their topologies."""
-    return {"stacked_unet": LazyFactory(f"{__name__}.network:StackedUNet")}
-
-
-@hookimpl
-def majl_objectives() -> dict[str, Factory]:
-    """The loss of the stacked U-Nets, and of HS-Wp."""
-    return {"salience": LazyFactory(f"{__name__}.objective:SalienceLoss")}
+majl_networks = offering(__name__, stacked_unet="network:StackedUNet")
+# HS-Wp trains with this loss too.
+majl_objectives = offering(__name__, salience="objective:SalienceLoss")

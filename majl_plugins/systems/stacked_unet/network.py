@@ -25,8 +25,6 @@ TOPOLOGIES = (*_CASCADES, "shared_encoder", "cross_stitch")
 class StackedUNet(SalienceModel):
     """U-Nets joined as `topology` says. The defaults are the paper's size and best topology."""
 
-    comb: Tensor
-
     def __init__(
         self,
         topology: str = "spsp",
@@ -46,17 +44,13 @@ class StackedUNet(SalienceModel):
         self.gives_pitch = "P" in self.order
         self.oracle = {"oracle_vocals": "target", "oracle_pitch": "pitch"}.get(topology)
         comb = self.reader.unflatten(0, (harmonics, -1)).sum(0)
-        self.register_buffer("comb", (comb / 3).T.contiguous(), persistent=False)
+        self.comb = nn.Buffer((comb / 3).T.contiguous(), persistent=False)
 
         outputs = {"S": 1, "P": harmonics}
-        informed = [
-            kind == "S" and (index > 0 or self.oracle == "pitch")
-            for index, kind in enumerate(self.order)
-        ]
-        self.networks = nn.ModuleList(
-            MapNet(1 + extra, width, depth, dropout, outputs[kind])
-            for kind, extra in zip(self.order, informed, strict=True)
-        )
+        self.networks = nn.ModuleList()
+        for index, kind in enumerate(self.order):
+            is_guided = kind == "S" and (index > 0 or self.oracle == "pitch")
+            self.networks.append(MapNet(1 + is_guided, width, depth, dropout, outputs[kind]))
         if topology == "shared_encoder":
             self.networks[1].encoder = nn.ModuleList()
         if topology == "cross_stitch":
@@ -89,15 +83,15 @@ class StackedUNet(SalienceModel):
 
     def predict_from_pitch(self, mixture: Tensor, hz: Tensor) -> Prediction:
         """Separate with salience drawn from the labels."""
-        return self._predict(mixture, self.grid.targets(hz, self.grid.cents_per_bin))
+        return self.predict(mixture, self.grid.targets(hz, self.grid.cents_per_bin))
 
     def _side_by_side(self, heard: Tensor) -> Estimates:
         source, pitch = (self.get_submodule(f"networks.{index}") for index in (0, 1))
         assert isinstance(source, MapNet) and isinstance(pitch, MapNet)
-        source_skips = pitch_skips = source.encode([heard])
+        source_skips = pitch_skips = source.encode(heard)
         deepest, frames = source_skips[-1], heard.shape[1]
         if self.topology == "cross_stitch":
-            pitch_skips = pitch.encode([heard])
+            pitch_skips = pitch.encode(heard)
             deepest = torch.cat([deepest, pitch_skips[-1]], 1)
         return Estimates(
             [self._mask(source.decoder(deepest, source_skips, frames))],

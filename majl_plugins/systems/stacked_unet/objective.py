@@ -38,13 +38,12 @@ class SalienceLoss(Objective):
         if not isinstance(model, SalienceModel):
             raise ValueError("it trains the networks stacked_unet and hs_wp")
         super().__init__(model)
-        if teacher is not None and not isinstance(teacher, JointModel):
-            teacher = load_cascade(teacher, "a teacher")
-        self.teacher = teacher and JointModel(
-            teacher.separator, teacher.estimator, model.sample_rate, model.hop
-        ).requires_grad_(False)
-        if teacher and self.teacher:
-            self.makes_own_labels, self.teacher.trained_on = True, teacher.trained_on
+        self.teacher, self.makes_own_labels = None, teacher is not None
+        if teacher is not None:
+            own = teacher if isinstance(teacher, JointModel) else load_cascade(teacher, "a teacher")
+            self.teacher = JointModel(own.separator, own.estimator, model.sample_rate, model.hop)
+            self.teacher.requires_grad_(False)
+            self.teacher.trained_on = own.trained_on
         self.pitch_weight, self.blur_cents = pitch_weight, blur_cents
         self.every_stage, self.cross_entropy = every_stage, cross_entropy
         self._frozen: list[nn.Module] = []
@@ -66,9 +65,8 @@ class SalienceLoss(Objective):
 
     def merit(self, scores: Mapping[str, float]) -> float:
         """Rank an epoch: by SDR alone in a stage that leaves the pitch network untrained."""
-        return (
-            scores.get("sdr", 0) if self.stage < len(self.stage_shares) else super().merit(scores)
-        )
+        is_early = self.stage < len(self.stage_shares)
+        return scores.get("sdr", 0) if is_early else super().merit(scores)
 
     def forward(self, batch: Example[Tensor], progress: float) -> tuple[Tensor, Statistics]:
         """A frame whose label is missing adds nothing to that task."""

@@ -12,8 +12,6 @@ from majl_plugins.nn.layers import decode, decoder_layers, encode, encoder_layer
 from majl_plugins.nn.model import MelodyModel, Prediction
 from majl_plugins.nn.spectra import Stft, compress, interpolation_matrix, power
 
-SALIENCE_GRID = PitchGrid(32.7, 20.0, 360)
-
 
 class Estimates(NamedTuple):
     """Every stage's mask (batch, frames, bins) and salience logits, the final ones last."""
@@ -33,8 +31,7 @@ class Decoder(nn.Module):
 
     def forward(self, deepest: Tensor, skips: list[Tensor], frames: int) -> Tensor:
         """Decode to maps. `skips` are the outputs of this decoder's own encoder."""
-        maps: Tensor = self.output(decode(self.layers, deepest, skips))
-        return maps[:, :, :frames]
+        return self.output(decode(self.layers, deepest, skips))[:, :, :frames]
 
 
 class MapNet(nn.Module):
@@ -45,15 +42,14 @@ class MapNet(nn.Module):
         self.encoder = encoder_layers(inputs, width, depth)
         self.decoder = Decoder(width, depth, dropout, outputs)
 
-    def encode(self, maps: list[Tensor]) -> list[Tensor]:
+    def encode(self, *maps: Tensor) -> list[Tensor]:
         """Every encoder layer's output."""
         return encode(self.encoder, torch.stack(maps, -1).permute(0, 3, 1, 2))
 
     def forward(self, *maps: Tensor) -> Tensor:
         """Maps (batch, frames, bins) to (batch, outputs, frames, bins)."""
-        skips = self.encode(list(maps))
-        outputs: Tensor = self.decoder(skips[-1], skips, maps[0].shape[1])
-        return outputs
+        skips = self.encode(*maps)
+        return self.decoder(skips[-1], skips, maps[0].shape[1])
 
 
 class SalienceModel(MelodyModel):
@@ -64,8 +60,7 @@ class SalienceModel(MelodyModel):
     """
 
     supports_bf16 = True
-    grid = SALIENCE_GRID
-    reader: Tensor
+    grid = PitchGrid(32.7, 20.0, 360)
 
     def __init__(
         self, sample_rate: int, hop: int, fft_size: int, harmonics: int, voicing_threshold: float
@@ -83,7 +78,7 @@ class SalienceModel(MelodyModel):
             interpolation_matrix(multiple * self.grid.frequencies(), fft_size, sample_rate)[:-1]
             for multiple in range(1, harmonics + 1)
         ]
-        self.register_buffer("reader", torch.cat(readers), persistent=False)
+        self.reader = nn.Buffer(torch.cat(readers), persistent=False)
 
     def estimates(self, energy: Tensor, salience: Tensor | None = None) -> Estimates:
         """From the input's power (batch, frames, bins), and true salience for an oracle."""
@@ -93,11 +88,8 @@ class SalienceModel(MelodyModel):
         """The power spectrogram that the networks start from."""
         return power(self.stft(audio)[..., :-1])
 
-    def predict(self, mixture: Tensor) -> Prediction:
+    def predict(self, mixture: Tensor, salience: Tensor | None = None) -> Prediction:
         """The last mask on the mixture, with its phase, and the last salience."""
-        return self._predict(mixture, None)
-
-    def _predict(self, mixture: Tensor, salience: Tensor | None) -> Prediction:
         spectrum = self.stft(mixture)
         masks, saliences = self.estimates(power(spectrum[..., :-1]), salience)
         if masks:

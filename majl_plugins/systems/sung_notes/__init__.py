@@ -1,9 +1,5 @@
 """Learned notes for a cascade: onsets and offsets as in JEPOO, read from the separated voice."""
 
-from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
+from majl_plugins.plugins.hooks import offering
 
-
-@hookimpl
-def majl_objectives() -> dict[str, Factory]:
-    """The note network's loss."""
-    return {"sung_notes": LazyFactory(f"{__name__}.objective:SungNotesLoss")}
+majl_objectives = offering(__name__, sung_notes="objective:SungNotesLoss")
