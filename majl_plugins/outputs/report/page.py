@@ -47,20 +47,18 @@ def write_report(
     }
     # The stems are already in the new key and speed.
     change = (0.0, 1.0) if stems else (found.transposed_by, found.speed)
-    copies = [folder / f".report-{place}.mp3" for place in range(len(sounds))]
-    pairs = zip(sounds.values(), copies, strict=True)
-    _side_by_side([_encode(path, copy, *change) for path, copy in pairs])
+    copies = {folder / f".report-{place}.mp3": path for place, path in enumerate(sounds.values())}
+    _side_by_side([_encode(path, copy, *change) for copy, path in copies.items()])
     head, tail = _asset("page.html").split("$audio")
+    start = Template(head).substitute(
+        title=html.escape(title),
+        byline=html.escape(" · ".join(map(str, filter(None, byline)))),
+        style=_asset("page.css"),
+        # Without its "<", no name can close the script element.
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+    )
     with (folder / "report.html").open("w", encoding="utf-8", errors="replace") as page:
-        page.write(
-            Template(head).substitute(
-                title=html.escape(title),
-                byline=html.escape(" · ".join(map(str, filter(None, byline)))),
-                style=_asset("page.css"),
-                # Without its "<", no name can close the script element.
-                data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
-            )
-        )
+        page.write(start)
         for copy in copies:
             page.write(f'<script type="audio/mpeg">{_base64(copy)}</script>\n')
             copy.unlink()

@@ -1,12 +1,11 @@
 """Fitting the notes of any decoder to their song's tuning, tempo, key, words and grid."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from majl_plugins.audio.reader import downmix
 from majl_plugins.core.arrays import Floats
@@ -95,16 +94,16 @@ class SongMeter:
         self._partials.add(samples, is_last)
 
 
-def swung(beats: ArrayLike) -> Floats:
-    """When written positions are played in swing: a beat's half comes at two thirds."""
-    whole, part = np.divmod(beats, 1)
-    return np.asarray(whole + np.interp(part, [0, 1 / 2, 1], [0, 2 / 3, 1]))
+def swung(beats: Floats, span: float = 1) -> Floats:
+    """When written positions are played: the half of each `span`, if not 0, at two thirds."""
+    whole, part = np.divmod(beats / (span or 1), 1)
+    return span * (whole + np.interp(part, [0, 1 / 2, 1], [0, 2 / 3, 1])) if span else beats
 
 
-def straight(beats: ArrayLike) -> Floats:
-    """Where times that are played in swing are written."""
-    whole, part = np.divmod(beats, 1)
-    return np.asarray(whole + np.interp(part, [0, 2 / 3, 1], [0, 1 / 2, 1]))
+def straight(beats: Floats, span: float = 1) -> Floats:
+    """Where times that are played in such a swing are written."""
+    whole, part = np.divmod(beats / (span or 1), 1)
+    return span * (whole + np.interp(part, [0, 2 / 3, 1], [0, 1 / 2, 1])) if span else beats
 
 
 def steps_per_beat(grid: int, tempo: TempoMap) -> int:
@@ -124,15 +123,11 @@ def swinging_span(notes: Sequence[Note], tempo: TempoMap) -> float | None:
     beats = tempo.to_beats([note.onset for note in notes])
 
     def error(span: float) -> float:
-        nearest = np.round(4 * _warped(straight, beats, span)) / 4
-        return float(np.square(_warped(swung, nearest, span) - beats).mean())
+        nearest = np.round(4 * straight(beats, span)) / 4
+        return float(np.square(swung(nearest, span) - beats).mean())
 
     best = min((1, 0.5), key=error)
     return best if error(best) < _CLOSER_FIT * error(tempo.swing) else None
-
-
-def _warped(warp: Callable[[Floats], Floats], beats: Floats, span: float) -> Floats:
-    return span * warp(beats / span) if span else beats
 
 
 def quantize(
@@ -146,12 +141,12 @@ def quantize(
     lanes: dict[int, list[Note]] = defaultdict(list)
     span = (span or tempo.swing) if steps % 3 else 0
     for note in sorted(notes):
-        onset, offset = (_warped(straight, tempo.to_beats(note[:2]), span) * steps).tolist()
+        onset, offset = (straight(tempo.to_beats(note[:2]), span) * steps).tolist()
         lanes[0 if one_voice else round(note.pitch)].append(Note(onset, offset, *note[2:]))
     snapped = []
     for lane in lanes.values():
         for first, last, note in _steps(lane):
-            onset, offset = tempo.to_seconds(_warped(swung, np.array([first, last]) / steps, span))
+            onset, offset = tempo.to_seconds(swung(np.array([first, last]) / steps, span))
             snapped.append(Note(float(onset), float(offset), *note[2:]))
     return sorted(snapped)
 

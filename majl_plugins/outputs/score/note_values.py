@@ -4,7 +4,7 @@ Positions are exact fractions of the tempo map's beats.
 """
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -133,14 +133,14 @@ def _cheapest_path(
     divisions, has_triplets = list(costs), not tempo.metre.is_compound
     # Where eighth notes swing, three notes to a beat are nothing unusual.
     costs = {0: 0 if tempo.swing else max(_COST_OF_TRIPLET, costs.get(4, 0)), **costs}
-    paths: dict[Fraction, tuple[float, Fraction | None]] = {}
+    paths: dict[Fraction, tuple[float, Fraction]] = {}
     steps, finest = [], divisions[-1]
     for beat in beats:
         nearest, previous, paths = round(beat * finest), paths, {}
         tried = {Fraction(nearest + step, finest) for step in range(-_REACH, _REACH + 1)}
         for position in sorted(tried | {math.floor(beat) + THIRD, math.floor(beat) + 2 * THIRD}):
             division = _division_of(position, divisions)
-            time = swung(float(position)) if tempo.swing and division else float(position)
+            time = swung(np.array(float(position))) if tempo.swing and division else float(position)
             own = costs[division] + ((beat - time) / spread) ** 2 / 2
             arrivals = [
                 (total + own + _cost_of_step(origin, position, has_triplets), origin)
@@ -148,24 +148,19 @@ def _cheapest_path(
                 if origin <= position
             ]
             if arrivals or (not previous and division):
-                paths[position] = min(arrivals) if arrivals else (own, None)
+                paths[position] = min(arrivals, default=(own, position))
         steps.append(paths)
-    path = [
-        min(paths, key=lambda at: math.inf if has_triplets and at % 1 == THIRD else paths[at][0])
-    ]
+    ends = [position for position in paths if not (has_triplets and position % 1 == THIRD)]
+    path = [min(ends or paths, key=lambda position: paths[position][0])]
     for step in steps[:0:-1]:
-        origin = step[path[-1]][1]
-        assert origin is not None
-        path.append(origin)
+        path.append(step[path[-1]][1])
     return path[::-1]
 
 
 def _cost_of_step(origin: Fraction, position: Fraction, has_triplets: bool) -> float:
     """A triplet is written only where all its three notes sound, and nothing else in its beat."""
     if has_triplets and 3 in (origin.denominator, position.denominator):
-        leaves = (
-            origin.numerator % 3 == 2 and origin.denominator == 3 and position - origin >= THIRD
-        )
+        leaves = origin % 1 == 2 * THIRD and position - origin >= THIRD
         if position - origin != THIRD and not (leaves and position.denominator != 3):
             return math.inf
     return _COST_OF_MERGING if origin == position else 0
@@ -225,27 +220,18 @@ def bars_around(staves: Sequence[Sequence[Chord]], tempo: TempoMap) -> list[Bar]
 
 def symbols(staff: Sequence[Chord], bars: Sequence[Bar]) -> Iterator[list[Symbol]]:
     """For each bar, the values that fill it and show where its beats are."""
-    edges = [
-        bars[0].first,
-        *(edge for chord in staff for edge in chord[:2]),
-        Fraction(bars[-1].end),
-    ]
-    rests = [
-        Chord(*span) for span in zip(edges[::2], edges[1::2], strict=True) if span[0] < span[1]
-    ]
+    inner = (edge for chord in staff for edge in chord[:2])
+    edges = [bars[0].first, *inner, Fraction(bars[-1].end)]
+    rests = [Chord(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
     filled = sorted([*staff, *rests])
     starts = [chord.start for chord in filled]
     triplets = _triplet_beats(starts, bars[0].metre)
     for bar in bars:
-        inside = filled[bisect_right(starts, bar.first) - 1 : bisect_right(starts, bar.end)]
-        yield [
-            symbol
-            for chord in inside
-            if chord.start < bar.end
-            for symbol in _values(
-                max(chord.start, bar.first), min(chord.end, Fraction(bar.end)), chord, bar, triplets
-            )
-        ]
+        values: list[Symbol] = []
+        for chord in filled[bisect_right(starts, bar.first) - 1 : bisect_left(starts, bar.end)]:
+            start, end = max(chord.start, bar.first), min(chord.end, Fraction(bar.end))
+            values += _values(start, end, chord, bar, triplets)
+        yield values
 
 
 def _values(
