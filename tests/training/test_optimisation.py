@@ -27,20 +27,23 @@ def test_a_time_budget_counts_only_the_time_spent_running(monkeypatch):
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs PyTorch 2.9")
 def test_muon_steps_like_pytorchs_own_optimisers():
-    ours, theirs = (
-        [torch.nn.Parameter(torch.zeros(shape)) for shape in ((48, 24), (48, 24), (16, 20), (5,))]
-        for _ in range(2)
-    )
+    """Tall, wide and convolutional weights share a stack, and one of them rests for a step."""
+    shapes = (48, 24), (48, 24), (16, 20), (20, 8, 3, 3), (80, 4, 2, 2), (70, 90), (2, 4, 3, 3)
+    ours = [torch.zeros(shape) for shape in shapes]
+    ours = [x.to(memory_format=torch.channels_last) if x.ndim == 4 else x for x in ours]
+    theirs = [torch.zeros(shape).flatten(1) for shape in shapes]
     optimizers = [
         Muon(ours, lr=0.01, matrix_lr=0.02),
-        torch.optim.Muon(theirs[:3], 0.02, weight_decay=0.01),
-        torch.optim.AdamW(theirs[3:], 0.01, betas=(0.9, 0.98)),
+        torch.optim.Muon(theirs[:-1], 0.02, weight_decay=0.01),
+        torch.optim.AdamW(theirs[-1:], 0.01, betas=(0.9, 0.98)),
     ]
-    for _ in range(3):
+    for step in range(3):
         for mine, other in zip(ours, theirs, strict=True):
-            other.grad = torch.randn_like(other)
-            mine.grad = other.grad.clone()
+            mine.grad = torch.randn_like(mine)
+            other.grad = mine.grad.flatten(1).clone()
+        if step == 1:
+            ours[2].grad = theirs[2].grad = None
         for optimizer in optimizers:
             optimizer.step()
     for mine, other in zip(ours, theirs, strict=True):
-        assert (mine - other).norm() < 0.03 * other.norm()
+        assert (mine.flatten(1) - other).norm() < 0.03 * other.norm()
