@@ -18,6 +18,7 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	if command -v nvidia-smi > /dev/null; then $(BIN)/python -m pytest -m gpu; fi
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -5,20 +5,34 @@ import pytest
 import torch
 from helpers import make_mir1k
 from hypothesis import settings
-from speechbrain.utils.importutils import LazyModule
 
 from majl_plugins import load_model
 from majl_plugins.plugins.registry import installed
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-# Hypothesis asks every module for its file, which would make SpeechBrain import all its extras.
-LazyModule.__file__ = None
 # Two test processes share the machine, and the tests' own subprocesses inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 # No test downloads anything, but from a server of its own.
 os.environ["MAJL_OFFLINE"] = "1"
+
+
+def pytest_configure(config):
+    # Only `pytest -m gpu` sees a GPU. Other tests and their subprocesses expect a CPU's numbers,
+    # and PyTorch takes their pretend device for the machine's accelerator until it exits.
+    if config.option.markexpr != "gpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    # Importing SpeechBrain starts CUDA, which reads that variable only once.
+    from speechbrain.utils.importutils import LazyModule
+
+    # Hypothesis asks every module for its file, which would make SpeechBrain import all its extras.
+    LazyModule.__file__ = None
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA GPU, and `pytest -m gpu`")
 
 
 @pytest.fixture(autouse=True)
