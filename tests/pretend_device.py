@@ -21,13 +21,14 @@ KIND = "pretend"
 DEVICE = f"{KIND}:0"
 aten = torch.ops.aten
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+_READING = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal)
 _LOWERED = [op.default for op in (aten.linear, aten.conv1d, aten.conv2d, aten.matmul, aten.bmm)]
 _LOWERED += [aten.baddbmm.default, aten.conv1d.padding, aten.conv_transpose2d.input]
 _LOWERED += [aten.conv_transpose1d.default]
 _RAISED = [aten.layer_norm.default, aten.binary_cross_entropy_with_logits.default]
 _AUTOCAST = "AutocastPrivateUse1"
 _CPU = torch.device("cpu")
-_state = SimpleNamespace(is_on=False, has_float64=False, operations=0)
+_state = SimpleNamespace(is_on=False, has_float64=False, operations=0, waits=0)
 
 
 class PretendTensor(torch.Tensor):
@@ -90,6 +91,10 @@ def _compute(func, args, kwargs):
     if func.name().removeprefix("aten::") in _missing_on_mps():
         _refuse(f"{func} has no MPS kernel.")
     _state.operations += 1
+    is_masking = func is aten.index.Tensor and any(
+        index is not None and index.dtype == torch.bool for index in args[1]
+    )
+    _state.waits += is_masking or func.overloadpacket in _READING
     if "device" in options:
         options["device"] = _CPU
     # Lazy conjugates and negations are resolved above the level at which this runs.
@@ -145,6 +150,7 @@ class _Factories(TorchDispatchMode):
 class _Functions(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        _state.waits += func is torch.Tensor.cpu and isinstance(args[0], PretendTensor)
         if func is torch.Tensor.new_tensor and isinstance(args[0], PretendTensor):
             return torch.tensor(args[1], dtype=args[0].dtype).to(DEVICE)
         if func in (torch.tensor, torch.as_tensor) and str(kwargs.get("device")).startswith(KIND):
@@ -203,9 +209,12 @@ def _register():
 
 @contextmanager
 def pretend_device():
-    """Gives the device's state: set `has_float64`, or read how many `operations` it has run."""
+    """Gives the device's state: set `has_float64`, or read how many `operations` it has run.
+
+    `waits` counts those whose values the program needs, for which it would wait for a GPU.
+    """
     _register()
-    vars(_state).update(is_on=True, has_float64=False, operations=0, faults=set())
+    vars(_state).update(is_on=True, has_float64=False, operations=0, waits=0, faults=set())
     with ExitStack() as stack:
         stack.callback(setattr, _state, "is_on", False)
         stack.callback(torch.__future__.set_overwrite_module_params_on_conversion, False)

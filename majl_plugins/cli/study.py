@@ -25,7 +25,7 @@ def run(words: list[str]) -> int:
     """Run the study, and print its tables."""
     if (code := show_usage(words, USAGE)) is not None:
         return code
-    from majl_plugins.tools.study.study import Request, Study
+    from majl_plugins.tools.study.study import Study
     from majl_plugins.training.config.hparams import parse_overrides
 
     overrides, options = parse_overrides(words[1:]), dict[str, Any]()
@@ -42,14 +42,14 @@ def run(words: list[str]) -> int:
         if key in overrides:
             require(overrides[key] is not True, f"--{key} needs a path after it.")
             options[key] = Path(str(overrides.pop(key))).expanduser()
-    jobs, overwrite = overrides.pop("jobs", 1), overrides.pop("overwrite", False)
+    jobs = options["jobs"] = overrides.pop("jobs", 1)
+    overwrite = options["overwrite"] = overrides.pop("overwrite", False)
     require(type(jobs) is int and jobs > 0, f"--jobs must be a whole number from 1, not {jobs!r}.")
     require(type(overwrite) is bool, f"--overwrite takes no value, but has {overwrite!r}.")
-    plan = options.pop("plan")
-    request = Request(words[0], overrides, jobs=jobs, overwrite=overwrite, **options)
+    study = Study(options.pop("plan"), words[0], overrides, **options)
     # Every arm reads the dataset, and would repeat its warnings.
     with warnings_shown(once=True):
-        print(Study(request, plan).run())
+        print(study.run())
     return 0
 
 
@@ -58,4 +58,4 @@ def _listed(key: str, value: Any, kind: type) -> list[Any]:
     if not items or not all(isinstance(item, kind) for item in items):
         example = "[1, 2, 3]" if kind is int else "[naive, dwhs]"
         raise MajlError(f"--{key} must be a list such as '{example}', not {value!r}.")
-    return list(dict.fromkeys(map(kind, items)))
+    return list(map(kind, items))

@@ -33,14 +33,6 @@ def atomic_path(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
-@contextmanager
-def atomic_folder(folder: Path) -> Iterator[Path]:
-    """Yield a temporary folder, whose files move into `folder` once the block succeeds."""
-    with scratch_folder(folder) as staging:
-        yield staging
-        move_into(staging, folder)
-
-
 def move_into(staging: Path, folder: Path) -> None:
     """Move a folder's files, hidden ones first. A new `folder` gets them all in one step."""
     if not folder.is_dir():

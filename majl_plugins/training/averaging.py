@@ -1,10 +1,11 @@
 """A running average of a model's weights, which stands in for them when it is scored or saved."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 _WARM_UP = 9
 
@@ -25,25 +26,22 @@ class WeightAverage:
             if name in saved and buffer.is_floating_point() and buffer.isfinite().all():
                 moving[name] = buffer
         self._means = {name: tensor.detach().clone() for name, tensor in moving.items()}
-        self._set_aside: list[Tensor] = []
 
+    @torch.no_grad()
     def update(self) -> None:
         """After an optimiser step."""
         self._updates += 1
         decay = min(self._decay, self._updates / (self._updates + _WARM_UP))
         if self._means:
-            get_ema_multi_avg_fn(decay)(list(self._means.values()), self._live(), self._updates)
+            torch._foreach_lerp_(list(self._means.values()), self._live(), 1 - decay)
 
-    def apply(self) -> None:
-        """Give the model the averages, until `restore`."""
-        self._set_aside = self._set_aside or [tensor.clone() for tensor in self._live()]
-        self._fill(list(self._means.values()))
-
-    def restore(self) -> None:
-        """Give it back the weights that training goes on from."""
-        if self._set_aside:
-            self._fill(self._set_aside)
-            self._set_aside = []
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """The model has the averages during the block, and then the weights that train on."""
+        own = [tensor.detach().clone() for tensor in self._live()]
+        self._fill(self._means.values())
+        yield
+        self._fill(own)
 
     def state_dict(self) -> dict[str, Any]:
         """For the checkpointer."""
@@ -57,9 +55,8 @@ class WeightAverage:
 
     def _live(self) -> list[Tensor]:
         tensors = dict(self._model.named_buffers()) | dict(self._model.named_parameters())
-        return [tensors[name].detach() for name in self._means]
+        return [tensors[name] for name in self._means]
 
-    @torch.no_grad()
-    def _fill(self, values: list[Tensor]) -> None:
+    def _fill(self, values: Iterable[Tensor]) -> None:
         for tensor, value in zip(self._live(), values, strict=True):
-            tensor.copy_(value)
+            tensor.detach().copy_(value)

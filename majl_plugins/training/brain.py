@@ -1,10 +1,9 @@
 """The one SpeechBrain Brain. What it trains, and how, comes from the YAML file."""
 
 import logging
-import os
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,13 +11,12 @@ import numpy as np
 import speechbrain
 import torch
 from speechbrain.utils.data_utils import recursive_to
-from speechbrain.utils.profiling import prepare_profiler
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import Track
-from majl_plugins.evaluation.scoring import ClipScores, summarise
+from majl_plugins.evaluation.scoring import ClipScores
 from majl_plugins.inference.task import task_of
 from majl_plugins.models.model_file import save_model
 from majl_plugins.nn.contracts import Statistics, as_tensors
@@ -35,24 +33,12 @@ from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.optimizers import build_optimizer, build_schedule, needs_closure
 from majl_plugins.training.progress import Progress, deferring_interrupt
 from majl_plugins.training.run_folder.checkpoints import AtomicCheckpointer
-from majl_plugins.training.run_folder.folder import MODEL, OUT_OF_MEMORY, recording_new, write_own
-from majl_plugins.training.voicing import VoicingFit
+from majl_plugins.training.run_folder.folder import MODEL, OUT_OF_MEMORY, write_own
+from majl_plugins.training.voicing import fitted_voicing
 
 logger = logging.getLogger(__name__)
 
-
-@contextmanager
-def profiling(folder: Path, warmup: int, steps: int) -> Iterator[torch.profiler.profile]:
-    """Trace `steps` optimiser steps into the run's `profiler_logs`. Call `step` after each one."""
-    with (
-        recording_new(folder, f"profiler_logs/*_{os.getpid()}.*.json"),
-        prepare_profiler(warmup, steps, str(folder)) as profiler,
-    ):
-        yield profiler
-    if profiler.step_num < warmup:
-        logger.warning("No profile was made: training ended within profile_warmup steps.")
-    else:
-        logger.info("The profile is in %s.", folder / "profiler_logs")
+_HANDLED_HERE = {"profile_training": False, "debug": False, "optimizer_step_limit": None}
 
 
 class JointBrain(speechbrain.Brain):
@@ -84,13 +70,11 @@ class JointBrain(speechbrain.Brain):
     ) -> None:
         device, model = torch.device(run_options["device"]), objective.model
         model.eval_precision = run_options["eval_precision"]
-        run_options = run_options | {
-            key: choose_precision(run_options[key], model, device)
-            for key in ("precision", "eval_precision")
-        }
-        # SpeechBrain's own profiling ends the program.
+        # SpeechBrain's profiling ends the program, and its limits would cut the budget short.
         self._profiles = run_options.get("profile_training", False)
-        run_options = run_options | {"profile_training": False}
+        run_options = run_options | _HANDLED_HERE
+        for key in ("precision", "eval_precision"):
+            run_options[key] = choose_precision(run_options[key], model, device)
         checkpointer = AtomicCheckpointer(folder / "checkpoints")
         checkpointer.add_state("objective", objective)
         checkpointer.add_state("progress", progress)
@@ -106,40 +90,41 @@ class JointBrain(speechbrain.Brain):
             checkpointer.add_state("scaler", self.scaler, optional=True)
         self.objective, self.progress = objective, progress
         self.settings, self.folder = settings, folder
-        self._task = task_of(model)
-        self.monitor = Monitor(settings, folder, self._task.units)
-        self._interrupt, self._until_fitted = threading.Event(), ExitStack()
-        self._profiler: torch.profiler.profile | None = None
+        self.monitor = Monitor(settings, folder, task_of(model))
+        self._interrupt = threading.Event()
+        # Training's log, and what the model wears to be validated and saved.
+        self._until_fitted, self._until_saved = ExitStack(), ExitStack()
         self._skipped_in_a_row, self._rate = 0, 0.0
         self._saved_names = set(objective.state_dict())
         self._good_buffers: list[Tensor] = []
         self._batches_of_step: list[Any] = []
-        self._valid_clips: list[ClipScores] = []
         self._average: WeightAverage | None = None
 
     def train_stage(
         self,
         batches: DataLoader[Any],
         valid: Sequence[Track],
-        train: Sequence[Track] = (),
-        *,
+        train: Sequence[Track],
         starts_trained: bool,
-    ) -> None:
-        """`fit` for the rest of the budget. Weights that start out trained are scored first."""
-        self._valid, self._starts_trained = valid, starts_trained and bool(valid)
+    ) -> dict[str, float]:
+        """`fit` for the rest of the budget, and return the kept model's validation scores."""
+        self._valid, self._train, self._starts_trained = valid, train, starts_trained
         self._own_valid = valid[distributed.rank() :: distributed.world_size()]
         tracks = DataLoader[Track](self._own_valid, batch_size=None)  # type: ignore[arg-type]
-        self._voicing = VoicingFit(self.objective.model, self.settings, valid, train)
         with self._until_fitted, deferring_interrupt(self._interrupt):
             self.fit(self.progress.epochs(), batches, tracks)
         self._stop_if_interrupted()
+        if best := self._best_epoch():
+            return self.progress.counts.history[best - 1]["valid"]
+        logger.warning("No epoch beat the starting scores, so the starting weights are kept.")
+        return read_json(self.folder / "start.json")
 
     def init_optimizers(self) -> None:
         """Optimise what is not frozen, on the recipe's schedule."""
         settings, parameters = self.settings, self.objective.parameters()
         self.optimizer = build_optimizer(settings, parameters, self.remove_vector_weight_decay)
         self.optimizers_dict = {"opt_class": self.optimizer}
-        self._needs_closure = needs_closure(self.optimizer)
+        self._closure = [self._compute_again] if needs_closure(self.optimizer) else []
         self.schedule = build_schedule(
             settings.lr_schedule, self.optimizer, settings.lr_schedule_interval
         )
@@ -160,12 +145,12 @@ class JointBrain(speechbrain.Brain):
             self.step = (counts.steps - self.progress.epoch_start) * self.grad_accumulation_factor
         self._until_fitted.enter_context(self.monitor.opened(counts.steps and counts.steps + 1))
         if self._profiles:
-            tracing = profiling(self.folder.parent, self.profile_warmup, self.profile_steps)
-            self._profiler = self._until_fitted.enter_context(tracing)
+            tracing = self.monitor.profiling(self.profile_warmup, self.profile_steps)
+            self._until_fitted.enter_context(tracing)
         if counts.steps:
             logger.info("Resuming %s from step %d.", self.folder.name, counts.steps)
             self._stop_if_stale()
-        elif self._starts_trained:
+        elif self._starts_trained and self._valid:
             self._score_start()
         if self.schedule.moves_by_epoch and self.progress.epoch_end == self.progress.max_steps:
             logger.warning("lr_schedule moves only between epochs, and one epoch is left.")
@@ -195,9 +180,8 @@ class JointBrain(speechbrain.Brain):
         if parts := next((count for count in range(2, batch + 1) if batch % count == 0), None):
             factor = self.grad_accumulation_factor * parts
             ways.append(f"--batch_size {batch // parts} --grad_accumulation_factor {factor}")
-        if self.precision == "fp32" and self.objective.model.prefers_bf16(
-            torch.device(self.device)
-        ):
+        model, device = self.objective.model, torch.device(self.device)
+        if self.precision == "fp32" and model.prefers_bf16(device):
             ways.append("--precision bf16")
         ways.append(f"--segment_seconds {settings.segment_seconds / 2:g}")
         return f"Start the same command again with {'; or '.join(ways)}, and the run goes on."
@@ -206,9 +190,8 @@ class JointBrain(speechbrain.Brain):
         """Seed each batch by its place, so that a resumed run draws the same numbers."""
         part = (self.step - 1) % self.grad_accumulation_factor
         place = [self.settings.seed, self.progress.counts.steps, part, distributed.rank()]
-        speechbrain.utils.seed.seed_everything(
-            int(np.random.default_rng(place).integers(2**31)), verbose=False
-        )
+        seed = int(np.random.default_rng(place).integers(2**31))
+        speechbrain.utils.seed.seed_everything(seed, verbose=False)
         if part == 0:
             self._good_buffers = [buffer.clone() for buffer in self._running_statistics()]
             self._batches_of_step = []
@@ -217,8 +200,7 @@ class JointBrain(speechbrain.Brain):
     def compute_forward(self, batch: Any, stage: Any) -> tuple[Tensor, Statistics]:
         """Run the objective on a named tuple of tensors."""
         moved = recursive_to(batch, self.device, non_blocking=self.device_type == "cuda")
-        outputs: tuple[Tensor, Statistics] = self.modules.objective(moved, self.progress.share_done)
-        return outputs
+        return self.modules.objective(moved, self.progress.share_done)
 
     def compute_objectives(
         self, predictions: tuple[Tensor, Statistics], batch: Any, stage: Any
@@ -234,8 +216,7 @@ class JointBrain(speechbrain.Brain):
         self._rate = float(self.optimizer.param_groups[0]["lr"])
         self.scaler.unscale_(self.optimizer)
         if self._clip_gradients():
-            closure = [self._compute_again] if self._needs_closure else []
-            self.scaler.step(self.optimizer, *closure)
+            self.scaler.step(self.optimizer, *self._closure)
             self._skipped_in_a_row = 0
             if self._average:
                 self._average.update()
@@ -245,17 +226,17 @@ class JointBrain(speechbrain.Brain):
         self.optimizer.zero_grad()
         self.optimizer_step += 1
         self.progress.finish_step()
-        self.schedule.after_step(self.progress.counts.steps)
+        if not self.schedule.moves_by_epoch:
+            self.schedule.advance(self.progress.counts.steps)
         self.monitor.log_step(self.progress, self._rate)
-        if self._profiler:
-            self._profiler.step()
 
     def _clip_gradients(self) -> bool:
         """Whether all are finite. Clipping each part alone keeps one from scaling another's."""
-        norms = [
-            torch.nn.utils.clip_grad_norm_(list(part.parameters()), self.max_grad_norm)
-            for part in self.objective.parts()
-        ]
+        norms, limit = [], self.max_grad_norm
+        for part in self.objective.parts():
+            if gradients := [p.grad for p in part.parameters() if p.grad is not None]:
+                norms.append(torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients))))
+                torch.nn.utils.clip_grads_with_norm_(part.parameters(), limit, norms[-1])
         return bool(np.isfinite(self.progress.read_step(norms)).all())
 
     def _compute_again(self) -> Tensor:
@@ -301,9 +282,7 @@ class JointBrain(speechbrain.Brain):
 
     def _save_intra_epoch_ckpt(self) -> None:
         """Every validation ends here, also one that is interrupted."""
-        self._voicing.restore()
-        if self._average:
-            self._average.restore()
+        self._until_saved.close()
         counts = self.progress.counts
         self.checkpointer.save_latest(f"step{counts.steps:09d}-epoch{counts.epochs:06d}")
         self._last_saved = counts.steps, counts.seconds
@@ -322,18 +301,22 @@ class JointBrain(speechbrain.Brain):
         if stage != speechbrain.Stage.VALID:
             return
         if self._average:
-            self._average.apply()
+            self._until_saved.enter_context(self._average.applied())
         for buffer in self._running_statistics() if distributed.world_size() > 1 else ():
             shared = buffer.contiguous()
             torch.distributed.broadcast(shared, 0)
             buffer.copy_(shared)
-        self.modules.eval()
-        self._voicing.apply()
+        self._begin_scoring()
+        if "voicing_threshold" not in self.settings.estimator_args:
+            fitted = fitted_voicing(self.objective.model, self._valid, self._train)
+            self._until_saved.enter_context(fitted)
 
     def evaluate_batch(self, batch: Any, stage: Any) -> Tensor:
         """Score one whole validation track."""
         if not self._interrupt.is_set():
-            scores = {name: float(value) for name, value in self._task.score(batch, False).items()}
+            ahead = (scores for track, scores in self._scored_ahead if track is batch)
+            found = next(ahead, None) or self._task.score(batch, False)
+            scores = {name: float(value) for name, value in found.items()}
             loss = self.objective.validation_loss(batch)
             self._valid_clips.append(scores if loss is None else scores | {"loss": loss})
         return torch.zeros(())
@@ -343,51 +326,42 @@ class JointBrain(speechbrain.Brain):
         if stage != speechbrain.Stage.VALID:
             return
         counts, valid = self.progress.counts, self._take_scores()
-        counts.epochs += 1
-        counts.history.append(
-            {
-                "epoch": counts.epochs,
-                "steps": counts.steps,
-                "minutes": counts.seconds / 60,
-                "skipped_steps": counts.skipped_steps,
-                "train": self.progress.take_means(),
-                "valid": valid,
-            }
-        )
-        distributed.on_main(lambda: self.monitor.log_epoch(counts.history[-1], self._rate))
-        self.schedule.after_epoch(counts.epochs, self._keep_if_best(valid))
+        self.monitor.log_epoch(self.progress.finish_epoch(valid), self._rate)
+        merit = self._keep_if_best(valid)
+        if self.schedule.moves_by_epoch:
+            self.schedule.advance(counts.epochs, merit)
         self._write("history.json", counts.history)
         self._write("curve.json", counts.curve)
         self._save_intra_epoch_ckpt()
         self._stop_if_stale()
 
-    def kept_scores(self) -> dict[str, float]:
-        """The validation scores of the model that the stage keeps."""
-        best, counts = self._best_epoch(), self.progress.counts
-        return counts.history[best - 1]["valid"] if best else read_json(self.folder / "start.json")
-
     def _score_start(self) -> None:
         """The starting weights are the model to beat."""
-        self.modules.eval()
+        self._begin_scoring()
         with torch.no_grad():
             for track in self._own_valid:
                 self.evaluate_batch(track, speechbrain.Stage.VALID)
         scores = self._take_scores()
-        distributed.on_main(lambda: self.monitor.log_start(scores))
+        self.monitor.log_start(scores)
         self._write("start.json", scores)
         self._keep_if_best(scores)
+
+    def _begin_scoring(self) -> None:
+        """With a new task, since one may keep what the model gave before its weights changed."""
+        self.modules.eval()
+        self._task, tracks = task_of(self.objective.model), self._own_valid
+        self._scored_ahead = zip(tracks, self._task.score_each(tracks, False), strict=False)
+        self._valid_clips: list[ClipScores] = []
 
     def _take_scores(self) -> dict[str, float]:
         self._stop_if_interrupted()
         clips = [clip for part in distributed.gather(self._valid_clips) for clip in part]
-        self._valid_clips, model = [], self.objective.model
-        # A task may keep what the model gave for the last song, and the weights will now change.
-        self._task = task_of(model)
         if self._valid:
-            self.monitor.show(model, self._valid[0], self.progress.counts.steps)
+            self.monitor.show(self.objective.model, self._valid[0], self.progress.counts.steps)
         losses = [clip.pop("loss") for clip in clips if "loss" in clip]
         is_finite = bool(losses) and np.isfinite(losses).all()
-        return summarise(model, clips) | ({"loss": float(np.mean(losses))} if is_finite else {})
+        mean_loss = {"loss": float(np.mean(losses))} if is_finite else {}
+        return self._task.summarise(clips) | mean_loss
 
     def _keep_if_best(self, scores: dict[str, float]) -> float:
         """Without validation data every merit is 0, and the newest model wins."""
@@ -412,14 +386,11 @@ class JointBrain(speechbrain.Brain):
         return 0 if is_start_best or not merits else int(np.argmax(merits)) + 1
 
     def _stop_if_stale(self) -> None:
-        patience, counts = self.settings.early_stopping_patience, self.progress.counts
-        if patience and self._valid and counts.epochs - self._best_epoch() >= patience:
+        counts, patience = self.progress.counts, self.settings.early_stopping_patience
+        if patience and self._valid and (stale := counts.epochs - self._best_epoch()) >= patience:
             self.progress.has_stopped_early = True
-            logger.info(
-                "Stopping early at step %d: no better validation score in %d epochs "
-                "(early_stopping_patience).",
-                *(counts.steps, counts.epochs - self._best_epoch()),
-            )
+            reason = f"no better validation score in {stale} epochs (early_stopping_patience)"
+            logger.info("Stopping early at step %d: %s.", counts.steps, reason)
 
     def _stop_if_interrupted(self) -> None:
         """Every process must call this, between optimiser steps."""

@@ -4,14 +4,14 @@ import hashlib
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import require
 from majl_plugins.core.track import Splits, Track
 from majl_plugins.data.datasets import GENERATED, beside, open_dataset
 from majl_plugins.data.sampling import check_sampling
@@ -62,9 +62,8 @@ class Corpus:
     def shortened(self) -> "Corpus":
         """A few tracks of each kind, for a debug run."""
         others = {name: _few(tracks) for name, tracks in self.other_tests.items()}
-        train, valid, test = _few(self.train), _few(self.valid), _few(self.test)
-        few = {"other_tests": others, "other_valid": _few(self.other_valid)}
-        return replace(self, train=train, valid=valid, test=test, **few)  # type: ignore[arg-type]
+        few: Any = {key: _few(vars(self)[key]) for key in ("train", "valid", "test", "other_valid")}
+        return replace(self, other_tests=others, **few)
 
 
 def gather_corpus(settings: Settings, earlier: bool = False) -> Corpus:
@@ -73,19 +72,45 @@ def gather_corpus(settings: Settings, earlier: bool = False) -> Corpus:
     A run that an `earlier` release began gets the splits that it began with.
     """
     read = partial(_open, settings, earlier)
-    corpus = _main_corpus(
-        settings, read(settings.dataset, settings.data_folder, settings.dataset_args)
-    )
+    main = read(settings.dataset, settings.data_folder, settings.dataset_args)
+    train, valid = _with_hidden_labels(settings, list(main.train)), main.valid
+    pairs = zip(main.train, train, strict=True)
+    withheld = {whole.name: whole for whole, hidden in pairs if hidden is not whole}
+    datasets = {track.name: settings.dataset for track in train}
+    if settings.labelled_minutes:
+        # A name of their own lets `sampling` say how often they are drawn.
+        datasets |= dict.fromkeys(withheld, "rest")
+    train = [with_errors(track, settings.corrupted_share) for track in train]
     if name := settings.validate_on:
-        corpus = replace(corpus, valid=read(name, beside(name, settings.data_folder), {}).valid)
-    for name, arguments in _extra_datasets(settings).items():
+        valid = read(name, beside(name, settings.data_folder), {}).valid
+
+    other_valid, other_tests = list[Track](), {}
+    named = {"musdb18": settings.musdb18_folder, "mir_st500": settings.mir_st500_folder}
+    for name, value in ({k: v for k, v in named.items() if v} | settings.extra_datasets).items():
+        arguments = dict(value) if isinstance(value, Mapping) else {"folder": value and str(value)}
         folder = arguments.pop("folder", None) or beside(name, settings.data_folder)
-        corpus = _with_extra(corpus, name, read(name, folder, arguments))
-    held_out = [*corpus.valid, *corpus.test, *chain(*corpus.other_tests.values())]
-    held_out += () if earlier else corpus.other_valid
-    corpus = replace(corpus, train=_without_songs_of(corpus.train, held_out))
-    _check(settings, corpus)
-    return corpus
+        extra = read(name, folder, arguments)
+        train += [replace(track, name=f"{name}/{track.name}") for track in extra.train]
+        datasets |= {f"{name}/{track.name}": name for track in extra.train}
+        other_valid += extra.valid
+        if name not in GENERATED and not all(track.is_backing for track in extra.test):
+            other_tests[name] = extra.test
+
+    held_out = chain(valid, main.test, *other_tests.values(), () if earlier else other_valid)
+    songs = {song_key(track.song) for track in held_out} - {""}
+    if leaked := [track.name for track in train if song_key(track.song) in songs]:
+        reason = "a validation or test set holds the same song"
+        logger.warning("Left out of training, because %s: %s", reason, ", ".join(leaked))
+    train = [track for track in train if song_key(track.song) not in songs]
+    voices = {datasets[track.name] for track in train if not track.is_backing}
+    backings = {datasets[track.name] for track in train if not track.is_solo}
+    require(voices, f"The dataset '{settings.dataset}' has no tracks to train on.")
+    roles = {"voices": voices, "solos": voices, "backings": backings, "leads": backings}
+    check_sampling(settings.sampling, roles)
+    for split, tracks in (("validation", valid), ("test", main.test)):
+        if not tracks:
+            logger.warning("The dataset '%s' has no %s tracks here.", settings.dataset, split)
+    return Corpus(train, valid, main.test, other_tests, withheld, main.note, other_valid, datasets)
 
 
 def _open(
@@ -100,70 +125,17 @@ def _open(
     return opened[0] if opened else opener()
 
 
-def _main_corpus(settings: Settings, main: Splits) -> Corpus:
-    """With the labels hidden or spoilt as an experiment asks."""
-    train = list(main.train)
-    if settings.labelled_singers is not None:
+def _with_hidden_labels(settings: Settings, train: list[Track]) -> list[Track]:
+    if settings.labelled_singers:
         train = hide_labels(train, settings.labelled_singers)
-    if settings.labelled_minutes is not None:
-        train = keep_minutes(train, settings.labelled_minutes, settings.other_labels)
-    elif settings.other_labels != Settings.other_labels:
-        raise MajlError("other_labels needs labelled_minutes.")
-    pairs = zip(main.train, train, strict=True)
-    withheld = {whole.name: whole for whole, hidden in pairs if hidden is not whole}
-    datasets = {track.name: settings.dataset for track in train}
-    if settings.labelled_minutes is not None:
-        # A name of their own lets `sampling` say how often they are drawn.
-        datasets |= dict.fromkeys(withheld, "rest")
-    train = [with_errors(track, settings.corrupted_share) for track in train]
-    return Corpus(train, main.valid, main.test, {}, withheld, main.note, datasets=datasets)
+    if settings.labelled_minutes:
+        return keep_minutes(train, settings.labelled_minutes, settings.other_labels)
+    require(settings.other_labels == Settings.other_labels, "other_labels needs labelled_minutes.")
+    return train
 
 
-def _with_extra(corpus: Corpus, name: str, extra: Splits) -> Corpus:
-    added = [replace(track, name=f"{name}/{track.name}") for track in extra.train]
-    is_tested = name not in GENERATED and not all(track.is_backing for track in extra.test)
-    return replace(
-        corpus,
-        train=[*corpus.train, *added],
-        other_valid=[*corpus.other_valid, *extra.valid],
-        other_tests={**corpus.other_tests, **({name: extra.test} if is_tested else {})},
-        datasets={**corpus.datasets, **{track.name: name for track in added}},
-    )
-
-
-def _check(settings: Settings, corpus: Corpus) -> None:
-    voices = {corpus.datasets[track.name] for track in corpus.train if not track.is_backing}
-    backings = {corpus.datasets[track.name] for track in corpus.train if not track.is_solo}
-    if not voices:
-        raise MajlError(f"The dataset '{settings.dataset}' has no tracks to train on.")
-    roles = {"voices": voices, "solos": voices, "backings": backings, "leads": backings}
-    check_sampling(settings.sampling, roles)
-    for split, tracks in (("validation", corpus.valid), ("test", corpus.test)):
-        if not tracks:
-            logger.warning("The dataset '%s' has no %s tracks here.", settings.dataset, split)
-
-
-def _extra_datasets(settings: Settings) -> dict[str, dict[str, Any]]:
-    named = {"musdb18": settings.musdb18_folder, "mir_st500": settings.mir_st500_folder}
-    extras = {name: folder for name, folder in named.items() if folder} | settings.extra_datasets
-    return {
-        name: dict(value) if isinstance(value, Mapping) else {"folder": value and str(value)}
-        for name, value in extras.items()
-    }
-
-
-def _without_songs_of(train: Sequence[Track], held_out: Iterable[Track]) -> list[Track]:
-    songs = {_song_key(track) for track in held_out} - {""}
-    if leaked := [track.name for track in train if _song_key(track) in songs]:
-        logger.warning(
-            "Left out of training, because a validation or test set holds the same song: %s",
-            ", ".join(leaked),
-        )
-    return [track for track in train if _song_key(track) not in songs]
-
-
-def _song_key(track: Track) -> str:
-    return re.sub(r"[\W_]", "", track.song.casefold().replace("&", "and"))
+def song_key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold().replace("&", "and"))
 
 
 def _few(tracks: Sequence[Track]) -> list[Track]:

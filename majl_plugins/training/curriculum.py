@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
@@ -69,7 +69,7 @@ class Curriculum:
             segment_frames=settings.segment_frames,
             dataset=settings.dataset,
             datasets=self.corpus.datasets,
-            prepare=partial(write_scratch_files, self.folder / SCRATCH),
+            prepare=self._write_scratch_files,
             augmentation=settings.augmentation,
             sampling=settings.sampling,
             reads_stems=self.reads_stems,
@@ -127,12 +127,7 @@ class Curriculum:
             return tracks
         return [replace(t, parts=tuple(replace(p, audio=()) for p in t.parts)) for t in tracks]
 
-
-def write_scratch_files(folder: Path, tracks: Sequence[Track], write: TrackWriter) -> list[Any]:
-    """One file a track, sharing the work between processes."""
-    folder.mkdir(parents=True, exist_ok=True)
-
-    def write_one(index: int) -> Any:
-        return write(tracks[index], folder / f"{index}.bin")
-
-    return distributed.share(write_one, range(len(tracks)), "Preparing audio", threaded=True)
+    def _write_scratch_files(self, tracks: Sequence[Track], write: TrackWriter) -> list[Any]:
+        (self.folder / SCRATCH).mkdir(parents=True, exist_ok=True)
+        pairs = [(track, self.folder / SCRATCH / f"{n}.bin") for n, track in enumerate(tracks)]
+        return distributed.share(lambda pair: write(*pair), pairs, "Preparing audio", threaded=True)

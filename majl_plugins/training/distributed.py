@@ -2,7 +2,7 @@
 
 import atexit
 import gc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -61,24 +61,17 @@ def gather(value: Item) -> list[Item]:
     return values
 
 
-def share(
-    work: Callable[[Item], Result],
+def deal(
+    work: Callable[[Sequence[Item]], Iterable[Result]],
     items: Sequence[Item],
     title: str | None = None,
-    *,
-    threaded: bool = False,
 ) -> list[Result]:
-    """Deal `items` out, and give every process all results in order, or the first error.
-
-    Work that runs no model, such as decoding audio, may be `threaded` to use all cores.
-    """
+    """Deal `items` out, and give every process all results in order, or the first error."""
     own = items[rank() :: world_size()]
     quiet = title is None or rank() > 0 or not own
     outcome: list[Result] | MajlError
     try:
-        with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
-            done = pool.map(work, own) if threaded else map(work, own)
-            outcome = list(tqdm(done, title, len(own), disable=quiet or None, leave=False))
+        outcome = list(tqdm(work(own), title, len(own), disable=quiet or None, leave=False))
     except MajlError as error:
         outcome = error
     results: list[Any] = [None] * len(items)
@@ -87,6 +80,18 @@ def share(
             raise part
         results[index :: world_size()] = part
     return results
+
+
+def share(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    title: str | None = None,
+    *,
+    threaded: bool = False,
+) -> list[Result]:
+    """`deal`, for work on one item. If it runs no model, it may be `threaded` to use all cores."""
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+        return deal(lambda own: pool.map(work, own) if threaded else map(work, own), items, title)
 
 
 def on_main(work: Callable[[], Result]) -> Result:

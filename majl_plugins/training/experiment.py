@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
-from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError
+from majl_plugins.core.errors import MISMATCH_ADVICE, MajlError, require
 
 try:
     import speechbrain  # noqa: F401
@@ -28,16 +28,15 @@ from majl_plugins.inference.task import task_of
 from majl_plugins.models.model_file import load_model
 from majl_plugins.nn.devices import explaining_memory, general_memory_advice
 from majl_plugins.nn.model import Model
-from majl_plugins.storage.atomic import atomic_folder, read_json
+from majl_plugins.storage.atomic import move_into, read_json, scratch_folder
 from majl_plugins.storage.record import remove_written
 from majl_plugins.training import distributed, start
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.config import stored_runs
 from majl_plugins.training.config.hparams import Hparams, load_hparams
-from majl_plugins.training.config.run_options import complete_run_options
 from majl_plugins.training.corpus import Corpus, gather_corpus
 from majl_plugins.training.curriculum import Curriculum
-from majl_plugins.training.monitor import Monitor, warn_if_unlearned
+from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.pictures import draw_curves, title
 from majl_plugins.training.progress import EpochLoader, stage_budget
 from majl_plugins.training.run_folder import folder as run_folder
@@ -79,7 +78,7 @@ class Experiment:
     """
 
     def __init__(self, hparams: Hparams, *, in_study: bool = False, earlier: bool = False) -> None:
-        self.folder = Path(hparams.settings.output_folder)
+        self.folder = hparams.folder
         self.results: dict[str, Any] = {}
         self._hparams, self._in_study, self._is_earlier = hparams, in_study, earlier
         self._untested: dict[str, dict[str, int]] = {}
@@ -88,16 +87,17 @@ class Experiment:
     def __enter__(self) -> Self:
         """Take the folder and build the model, so that a bad setting shows before data is read."""
         reuse_freed_memory()
-        distributed.join(complete_run_options(self._hparams.run_options))
+        distributed.join(self._hparams.options)
         with ExitStack() as stack:
             self._open_log = stack.enter_context(run_folder.occupy(self.folder))
             self._record = distributed.on_main(lambda: resuming.stored_run(self._hparams))
-            if self._record:
+            if not self._record:
+                self._refuse_test_only(self.folder)
+            else:
                 self._hparams = resuming.as_stored(self._hparams, self._record)
                 self._is_earlier = stored_runs.is_earlier(self._record)
             hparams = self._hparams
-            self._options = complete_run_options(hparams.run_options)
-            self._settings = hparams.settings
+            self._settings, self._options = hparams.settings, hparams.options
             if stored_runs.is_stored_recipe(hparams.request.path):
                 began_at = hparams.request.search_folders[0]
                 self._settings = stored_runs.as_seen_from(began_at, self._settings)
@@ -151,8 +151,8 @@ class Experiment:
             scores = self._score(model, dataset, corpus.test)
             scores |= {"training": training, "other_test_sets": others}
             if scores["clips"]:
-                monitor = Monitor(self._settings, self.folder / stage, task_of(model).units)
-                distributed.on_main(partial(monitor.log_test, scores["test"], training["steps"]))
+                monitor = Monitor(self._settings, self.folder / stage, task_of(model))
+                monitor.log_test(scores["test"], training["steps"])
             write_own(self.folder, f"{stage}/scores.json", scores)
             self._report(stage, scores, is_new=True)
         return self.results
@@ -175,9 +175,10 @@ class Experiment:
         if source.is_dir() and not (self.folder / source.name).exists():
             with (
                 run_folder.recording_new(self.folder, f"{source.name}/**/*"),
-                atomic_folder(self.folder / source.name) as staging,
+                scratch_folder(self.folder / source.name) as staging,
             ):
                 shutil.copytree(source, staging, dirs_exist_ok=True)
+                move_into(staging, self.folder / source.name)
 
     @cached_property
     def _curriculum(self) -> Curriculum:
@@ -228,23 +229,21 @@ class Experiment:
             logger.info("To watch it: tensorboard --logdir %s", self.folder / "tensorboard")
         curriculum.announce()
         if curriculum.audio != model.audio_format:
-            logger.warning(
-                "The objective does not set `takes_channels`, so the separator trains on mono "
-                "audio at %d Hz.",
-                model.sample_rate,
-            )
+            heard = f"the separator trains on mono audio at {model.sample_rate} Hz"
+            logger.warning("The objective does not set `takes_channels`, so %s.", heard)
         for warning in unused_key_warnings(self._hparams, model, curriculum.unused_keys()):
             logger.warning("Warning: %s", warning)
 
     def _is_complete(self, stage: str) -> bool:
         return distributed.on_main((self.folder / stage / "scores.json").exists)
 
+    def _refuse_test_only(self, place: Path) -> None:
+        problem = f"{place}: --test_only needs a stage that has finished training."
+        require(not self._hparams.options.get("test_only"), problem)
+
     def _make_ready(self, stage: str) -> None:
         """Build the stage's model, unless the first one is still unused, and make its labels."""
-        if self._options.get("test_only"):
-            raise MajlError(
-                f"{self.folder / stage}: --test_only needs a stage that has finished training."
-            )
+        self._refuse_test_only(self.folder / stage)
         if stage == self._ready_stage:
             return
         goes_on = stage != "stage1" and not self._curriculum.restarts_each_stage
@@ -269,21 +268,13 @@ class Experiment:
         data = f"{len(lengths)} tracks, {sum(lengths) / settings.sample_rate / 60:.1f} min"
         logger.info("%s: training on %s. Budget: %s.", title(stage), data, progress)
         objective.begin(_number(stage), examples)
-        # The budget and the scores are handled here, so the Brain must not cut them short itself.
-        unlimited = options | {"debug": False, "optimizer_step_limit": None}
         make_brain = settings.brain or JointBrain
-        brain = make_brain(objective, progress, settings, unlimited, self.folder / stage)
-        brain.train_stage(
-            EpochLoader(examples, progress, settings, options),
-            valid,
-            list(map(curriculum.with_labels, tracks)),
-            starts_trained=curriculum.starts_trained(stage),
-        )
-        kept = brain.kept_scores()
-        if all(epoch["valid"] != kept for epoch in progress.counts.history):
-            logger.warning("No epoch beat the starting scores, so the starting weights are kept.")
+        brain = make_brain(objective, progress, settings, options, self.folder / stage)
+        batches = EpochLoader(examples, progress, settings, options)
+        labelled = list(map(curriculum.with_labels, tracks))
+        kept = brain.train_stage(batches, valid, labelled, curriculum.starts_trained(stage))
         if curriculum.is_whole(stage) and not options.get("debug"):
-            warn_if_unlearned(stage, progress, kept, task_of(model))
+            brain.monitor.warn_if_unlearned(progress, kept)
         return {"steps": progress.counts.steps, "skipped_steps": progress.counts.skipped_steps}
 
     def _score(self, model: Model, dataset: str, tracks: Sequence[Track]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Where a stage's figures go: the log, the recipe's `train_logger` and TensorBoard."""
+"""Where a stage's figures go: the log, the recipe's `train_logger`, TensorBoard, the profile."""
 
 import io
 import logging
@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.image import imread
+from speechbrain.utils.profiling import prepare_profiler
 from speechbrain.utils.train_logger import TensorboardLogger
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import load_track
 from majl_plugins.evaluation.scoring import format_scores
@@ -33,26 +34,14 @@ _FEW_STEPS = 100
 _CLIP_SECONDS = 8
 
 
-def warn_if_unlearned(stage: str, progress: Progress, kept: dict[str, float], task: Task) -> None:
-    """After a stage, by the validation scores of the model that it has `kept`."""
-    counts, least = progress.counts, task.learned_above
-    low = {name: kept[name] for name in least if name in kept and kept[name] < least[name]}
-    if not low and (kept or counts.steps >= _FEW_STEPS):
-        return
-    logger.warning(
-        "Warning: %s ended after %d steps, before the model had learned (%s). Raise %s and start "
-        "the same command again to go on.",
-        *(title(stage), counts.steps, format_scores(low, task.units)),
-        "early_stopping_patience" if progress.has_stopped_early else "the budget",
-    )
-
-
 class Monitor:
-    """Only the first process writes."""
+    """Every process calls its methods, and only the first one writes."""
 
-    def __init__(self, settings: Settings, stage_folder: Path, units: Mapping[str, str]) -> None:
-        self._settings, self._folder, self._units = settings, stage_folder, units
+    def __init__(self, settings: Settings, stage_folder: Path, task: Task) -> None:
+        self._settings, self._folder = settings, stage_folder
+        self._units, self._learned_above = task.units, task.learned_above
         self._board: Any = None
+        self._profiler: Any = None
 
     @contextmanager
     def opened(self, first_step: int | None = None) -> Iterator[None]:
@@ -69,10 +58,26 @@ class Monitor:
         ):
             yield
 
+    @contextmanager
+    def profiling(self, warmup: int, steps: int) -> Iterator[None]:
+        """Trace `steps` optimiser steps into the run's `profiler_logs`."""
+        run = self._folder.parent
+        with (
+            recording_new(run, f"profiler_logs/*_{os.getpid()}.*.json"),
+            prepare_profiler(warmup, steps, str(run)) as self._profiler,
+        ):
+            yield
+        if self._profiler.step_num < warmup:
+            logger.warning("No profile was made: training ended within profile_warmup steps.")
+        else:
+            logger.info("The profile is in %s.", run / "profiler_logs")
+
     def log_step(self, progress: Progress, rate: float) -> None:
         """The end of an optimiser step, which was taken at this learning rate."""
         if progress.counts.steps % _STEPS_PER_POINT == 1:
             self._add("train", progress.last_step | {"lr": rate}, progress.counts.steps)
+        if self._profiler:
+            self._profiler.step()
 
     def log_start(self, scores: dict[str, float]) -> None:
         """The validation scores of the weights that a fine-tune starts from."""
@@ -91,6 +96,18 @@ class Monitor:
         logger.info("  valid: %s", format_scores(record["valid"], self._units))
         meta = {"epoch": record["epoch"], "steps": record["steps"], "lr": rate}
         self._log_scores("valid", record["valid"], meta, train_stats=record["train"])
+
+    def warn_if_unlearned(self, progress: Progress, kept: dict[str, float]) -> None:
+        """After the stage, by the validation scores of the model that it has `kept`."""
+        steps, least = progress.counts.steps, self._learned_above
+        low = {name: kept[name] for name in least if name in kept and kept[name] < least[name]}
+        if low or (not kept and steps < _FEW_STEPS):
+            logger.warning(
+                "Warning: %s ended after %d steps, before the model had learned (%s). Raise %s and "
+                "start the same command again to go on.",
+                *(title(self._folder.name), steps, format_scores(low, self._units)),
+                "early_stopping_patience" if progress.has_stopped_early else "the budget",
+            )
 
     def log_test(self, scores: dict[str, float], steps: int) -> None:
         """The kept model's scores on the test tracks."""
@@ -128,11 +145,13 @@ class Monitor:
     ) -> None:
         self._add(split, scores, meta["steps"])
         meta = {"stage": int(self._folder.name.removeprefix("stage")), **meta}
-        for other in self._settings.train_logger if distributed.rank() == 0 else ():
-            try:
-                other.log_stats(stats_meta=meta, **stats, **{f"{split}_stats": scores})
-            except OSError as error:
-                raise MajlError(f"train_logger cannot write: {error}") from error
-            # SpeechBrain's TensorboardLogger never flushes, and would lose a run's last events.
-            if isinstance(other, TensorboardLogger):
-                other.writer.flush()
+
+        def tell_loggers() -> None:
+            for other in self._settings.train_logger:
+                with explained("train_logger cannot write"):
+                    other.log_stats(stats_meta=meta, **stats, **{f"{split}_stats": scores})
+                # SpeechBrain's TensorboardLogger never flushes, and would lose a run's last events.
+                if isinstance(other, TensorboardLogger):
+                    other.writer.flush()
+
+        distributed.on_main(tell_loggers)

@@ -4,16 +4,15 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer, lr_scheduler
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import explained, require
 from majl_plugins.training import distributed
-from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.config.settings import Settings, unwrapped
 from majl_plugins.training.progress import Progress
 
 # SpeechBrain's schedulers share no base class. The names of their arguments tell how to call them.
@@ -33,11 +32,8 @@ class Schedule:
     def before_step(self, progress: Progress) -> None:
         """Before the optimiser steps."""
 
-    def after_step(self, steps: int) -> None:
-        """After the optimiser steps, with the count of steps so far."""
-
-    def after_epoch(self, epoch: int, merit: float) -> None:
-        """After validation. A higher `merit` is better."""
+    def advance(self, count: int, merit: float = 0.0) -> None:
+        """After so many steps or, if it `moves_by_epoch`, epochs. A higher `merit` is better."""
 
     def state_dict(self) -> dict[str, Any]:
         """For the checkpointer."""
@@ -50,7 +46,7 @@ def build_schedule(
     """A new schedule in its starting state, so that each stage has its own."""
     if takes_optimizer(source):
         return _TorchSchedule(source(optimizer), interval)
-    if inspect.isclass(_unwrapped(source)):
+    if inspect.isclass(unwrapped(source)):
         source = source()
     if hasattr(source, "on_batch_end") or _parameters(source) in (*_PER_STEP, *_PER_EPOCH):
         return _SpeechBrainSchedule(copy.deepcopy(source), optimizer)
@@ -75,81 +71,55 @@ class _FactorSchedule(Schedule):
 
 class _TorchSchedule(Schedule):
     def __init__(self, scheduler: Any, interval: str | None) -> None:
-        self._scheduler = scheduler
+        self._scheduler, self.load_state_dict = scheduler, scheduler.load_state_dict
         self._watches_scores = isinstance(scheduler, lr_scheduler.ReduceLROnPlateau)
-        if self._watches_scores and interval == "step":
-            raise MajlError("lr_schedule_interval must be epoch: this scheduler needs validation.")
         counts_steps = isinstance(scheduler, lr_scheduler.OneCycleLR | lr_scheduler.CyclicLR)
         self.moves_by_epoch = interval == "epoch" if interval else not counts_steps
+        problem = "lr_schedule_interval must be epoch: this scheduler needs validation."
+        require(self.moves_by_epoch or not self._watches_scores, problem)
 
-    def after_step(self, steps: int) -> None:
-        if not self.moves_by_epoch:
-            self._advance()
-
-    def after_epoch(self, epoch: int, merit: float) -> None:
-        if self._watches_scores:
-            self._advance(_as_error(merit if self._scheduler.mode == "min" else -merit))
-        elif self.moves_by_epoch:
-            self._advance()
+    def advance(self, count: int, merit: float = 0.0) -> None:
+        with explained("lr_schedule ends before the budget does", ValueError):
+            if self._watches_scores:
+                self._scheduler.step(_as_error(merit if self._scheduler.mode == "min" else -merit))
+            else:
+                self._scheduler.step()
 
     def state_dict(self) -> dict[str, Any]:
-        return dict(self._scheduler.state_dict())
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._scheduler.load_state_dict(state)
-
-    def _advance(self, *score: float) -> None:
-        try:
-            self._scheduler.step(*score)
-        except ValueError as error:
-            raise MajlError(f"lr_schedule ends before the budget does: {error}") from error
+        return self._scheduler.state_dict()
 
 
 class _SpeechBrainSchedule(Schedule):
     """These give one rate. It goes to the first group, and the others keep their ratio to it."""
 
     def __init__(self, scheduler: Any, optimizer: Optimizer) -> None:
-        self._scheduler, self._optimizer = scheduler, optimizer
+        self._state, self._optimizer = vars(scheduler), optimizer
         self._call: Callable[..., Any] = getattr(scheduler, "on_batch_end", scheduler)
-        self._parameters = _parameters(self._call)
+        self._parameters, self.load_state_dict = _parameters(self._call), self._state.update
         self.moves_by_epoch = self._parameters in _PER_EPOCH
         rates = [group["lr"] for group in optimizer.param_groups]
         self._ratios = [rate / rates[0] if rates[0] else 1.0 for rate in rates]
 
-    def after_step(self, steps: int) -> None:
-        if not self.moves_by_epoch:
-            self._call(*(self._optimizer, steps)[: len(self._parameters)])
-            self._set_rate(self._optimizer.param_groups[0]["lr"])
-
-    def after_epoch(self, epoch: int, merit: float) -> None:
-        if self.moves_by_epoch:
-            offered = {"optim_list": [self._optimizer], "current_epoch": epoch}
-            arguments = (offered.get(name, _as_error(merit)) for name in self._parameters)
-            self._set_rate(self._call(*arguments)[1])
+    def advance(self, count: int, merit: float = 0.0) -> None:
+        offered: dict[str, Any] = {"opt": self._optimizer, "optim_list": [self._optimizer]}
+        offered |= {"num_updates": count, "current_epoch": count}
+        found = self._call(*(offered.get(name, _as_error(merit)) for name in self._parameters))
+        rate = found[1] if self.moves_by_epoch else self._optimizer.param_groups[0]["lr"]
+        for group, ratio in zip(self._optimizer.param_groups, self._ratios, strict=True):
+            group["lr"] = rate * ratio
 
     def state_dict(self) -> dict[str, Any]:
         # Not every one of them has both of SpeechBrain's checkpoint hooks.
-        return {key: value for key, value in vars(self._scheduler).items() if not callable(value)}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self._scheduler).update(state)
-
-    def _set_rate(self, rate: float) -> None:
-        for group, ratio in zip(self._optimizer.param_groups, self._ratios, strict=True):
-            group["lr"] = rate * ratio
+        return {key: value for key, value in self._state.items() if not callable(value)}
 
 
 def _as_error(merit: float) -> float:
     """Schedulers judge relative gains of a positive loss, so the merit is read as decibels."""
-    return float(10 ** (-merit / 10))
-
-
-def _unwrapped(source: Callable[..., Any]) -> Callable[..., Any]:
-    return source.func if isinstance(source, partial) else source
+    return 10 ** (-merit / 10)
 
 
 def _parameters(source: Callable[..., Any]) -> tuple[str, ...]:
-    return tuple(inspect.signature(_unwrapped(source)).parameters)
+    return tuple(inspect.signature(unwrapped(source)).parameters)
 
 
 def build_optimizer(
@@ -176,21 +146,18 @@ def check_optimizer(
     """Build the optimiser, and take one scheduled step on a stand-in for the weights."""
     stand_in = torch.nn.Parameter(torch.ones(2, 2))
     stand_in.grad = torch.ones(2, 2)
-    try:
+    with explained("The optimizer or its schedule cannot be built", Exception):
         settings.opt_class(list(parameters))
         optimizer = build_optimizer(settings, [stand_in])
         schedule = build_schedule(settings.lr_schedule, optimizer, settings.lr_schedule_interval)
         schedule.before_step(Progress(1, None, 1))
         with warnings.catch_warnings(action="ignore"):
-            closure = [lambda: 0.0] if needs_closure(optimizer) else []
-            optimizer.step(*closure)
-        schedule.after_step(1)
-    except (TypeError, ValueError, RuntimeError, AttributeError, ArithmeticError) as error:
-        reason = " ".join(str(error).split())
-        raise MajlError(f"The optimizer or its schedule cannot be built: {reason}") from error
-    name = type(optimizer).__name__
-    if options.get("remove_vector_weight_decay") and "weight_decay" not in optimizer.defaults:
-        raise MajlError(f"remove_vector_weight_decay: {name} has no weight decay.")
-    is_plain = distributed.world_size() == 1 and options.get("precision") != "fp16"
-    if needs_closure(optimizer) and not is_plain:
-        raise MajlError(f"opt_class: {name} trains in one process only, and not in fp16.")
+            optimizer.step(*([lambda: 0.0] if needs_closure(optimizer) else []))
+        if not schedule.moves_by_epoch:
+            schedule.advance(1)
+    name, has_decay = type(optimizer).__name__, "weight_decay" in optimizer.defaults
+    if options.get("remove_vector_weight_decay"):
+        require(has_decay, f"remove_vector_weight_decay: {name} has no weight decay.")
+    if needs_closure(optimizer):
+        is_plain = distributed.world_size() == 1 and options.get("precision") != "fp16"
+        require(is_plain, f"opt_class: {name} trains in one process only, and not in fp16.")

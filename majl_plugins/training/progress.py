@@ -25,12 +25,11 @@ _MOST_WORKERS = 16
 
 def _as_numbers(scalars: Sequence[Tensor]) -> list[float]:
     """Read in one transfer from each device, because the host waits for a GPU at each."""
-    numbers: dict[int, float] = {}
-    for device in {scalar.device for scalar in scalars}:
-        places = [place for place, scalar in enumerate(scalars) if scalar.device == device]
-        together = torch.stack([scalars[place] for place in places])
-        numbers |= dict(zip(places, together.cpu().tolist(), strict=True))
-    return [numbers[place] for place in range(len(scalars))]
+    numbers = {
+        device: iter(torch.stack([s for s in scalars if s.device == device]).cpu().tolist())
+        for device in {scalar.device for scalar in scalars}
+    }
+    return [next(numbers[scalar.device]) for scalar in scalars]
 
 
 @contextmanager
@@ -99,11 +98,10 @@ class Progress:
 
     def finish_step(self) -> None:
         """Count a step. All processes take the first one's clock, so they stop together."""
-        now, point = time.monotonic(), int(self.share_done * _CURVE_POINTS + 1e-9)
-        self.counts.seconds += distributed.gather(now - self._last_tick)[0]
-        self._last_tick = now
-        self.counts.steps += 1
-        counts = self.counts
+        counts, now = self.counts, time.monotonic()
+        point = int(self.share_done * _CURVE_POINTS + 1e-9)
+        counts.seconds += distributed.gather(now - self._last_tick)[0]
+        counts.steps, self._last_tick = counts.steps + 1, now
         if int(self.share_done * _CURVE_POINTS + 1e-9) > point:
             counts.curve.append({"steps": counts.steps, **_means(counts.recent)})
             counts.recent = {}
@@ -133,15 +131,15 @@ class Progress:
         ):
             yield self.counts.epochs + 1
 
+    @torch.no_grad()
     def record(self, statistics: dict[str, Tensor]) -> None:
         """Add to the running epoch's means. The sums stay on their device until `read_step`."""
         for name, values in statistics.items():
-            self._pending.append((name, values.numel(), values.detach().sum(dtype=torch.float32)))
+            self._pending.append((name, values.numel(), values.sum(dtype=torch.float32)))
 
     def read_step(self, scalars: Sequence[Tensor]) -> list[float]:
         """Fetch the step's statistics and these `scalars` together, so a GPU is awaited once."""
-        pending, self._pending = self._pending, []
-        step: dict[str, list[float]] = {}
+        pending, self._pending, step = self._pending, [], dict[str, list[float]]()
         numbers = _as_numbers([*(total for _, _, total in pending), *scalars])
         for (name, count, _), total in zip(pending, numbers, strict=False):
             if math.isfinite(total):
@@ -152,10 +150,15 @@ class Progress:
         self.last_step = _means(step)
         return numbers[len(pending) :]
 
-    def take_means(self) -> dict[str, float]:
-        """The running epoch's means on this process; the next epoch's start afresh."""
-        sums, self.counts.sums = self.counts.sums, {}
-        return _means(sums)
+    def finish_epoch(self, valid: dict[str, float]) -> dict[str, Any]:
+        """Add the epoch to the history, with its means on this process, and return its entry."""
+        counts = self.counts
+        counts.epochs += 1
+        entry = {"epoch": counts.epochs, "steps": counts.steps, "minutes": counts.seconds / 60}
+        scores = {"train": _means(counts.sums), "valid": valid}
+        counts.history.append({**entry, "skipped_steps": counts.skipped_steps, **scores})
+        counts.sums = {}
+        return counts.history[-1]
 
     def state_dict(self) -> dict[str, Any]:
         """For the checkpointer."""

@@ -1,9 +1,5 @@
 """From settings to the model and objective that a stage starts with."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
-
 import speechbrain
 import torch
 
@@ -16,7 +12,7 @@ from majl_plugins.nn.model import MelodyModel, Model, NetworkSpec, weights_finge
 from majl_plugins.nn.recomputing import recomputable_parts
 from majl_plugins.plugins.registry import installed
 from majl_plugins.training.brain import JointBrain
-from majl_plugins.training.config.settings import DEFAULT_OBJECTIVE, Settings
+from majl_plugins.training.config.settings import DEFAULT_OBJECTIVE, Settings, unwrapped
 from majl_plugins.training.contracts import Objective
 from majl_plugins.training.curriculum import Curriculum
 from majl_plugins.training.optimizers import check_optimizer
@@ -25,26 +21,21 @@ _ORIGINS = ("model_from", "separator_from", "estimator_from", "encoder_from")
 _CASCADE_KEYS = ("targets", *_ORIGINS[1:3], "freeze_separator", "freeze_estimator")
 
 
-def dry_run(
-    settings: Settings, options: Mapping[str, Any] | None = None, earlier: bool = False
-) -> Objective:
+def dry_run(settings: Settings, options: dict[str, object], earlier: bool) -> Objective:
     """`build_objective`, and a trial of all else that training builds."""
-    brain = settings.brain.func if isinstance(settings.brain, partial) else settings.brain
-    if brain and not (isinstance(brain, type) and issubclass(brain, JointBrain)):
-        raise MajlError("brain must be a subclass of majl_plugins.JointBrain.")
+    brain = unwrapped(settings.brain or JointBrain)
+    is_brain = isinstance(brain, type) and issubclass(brain, JointBrain)
+    require(is_brain, "brain must be a subclass of majl_plugins.JointBrain.")
     objective = build_objective(settings, earlier=earlier)
-    check_optimizer(settings, objective.parameters(), options or {})
+    check_optimizer(settings, objective.parameters(), options)
     if not settings.network:
-        _try_on_noise(objective.model, settings.segment_frames)
+        # A half that returns the wrong shape says so here.
+        rate, hop, channels = objective.model.audio_format
+        samples = hop * min(settings.segment_frames, rate // hop)
+        shape = (2, channels, samples) if channels else (2, samples)
+        with torch.no_grad():
+            objective.model.eval().predict(torch.randn(shape, generator=torch.Generator()))
     return objective
-
-
-@torch.no_grad()
-def _try_on_noise(model: Model, frames: int) -> None:
-    """A half that returns the wrong shape says so here."""
-    rate, hop, channels = model.audio_format
-    shape = (2, *([channels] if channels else []), hop * min(frames, rate // hop))
-    model.eval().predict(torch.randn(shape, generator=torch.Generator().manual_seed(0)))
 
 
 def build_objective(
@@ -57,14 +48,12 @@ def build_objective(
     speechbrain.utils.seed.seed_everything(settings.seed, verbose=False)
     has_halves = model is None and not settings.network
     if model is None:
-        model = (
-            _network(settings, settings.network) if settings.network else _pair(settings, earlier)
-        )
+        model = _pair(settings, earlier) if has_halves else _network(settings)
     name = settings.objective or DEFAULT_OBJECTIVE
     offered = installed().accepted("objective", name, {"recipe_settings": settings})
     objective = installed().create("objective", name, offered | settings.objective_args, model)
-    if not isinstance(objective, Objective):
-        raise MajlError(f"The objective '{name}' must subclass majl_plugins.Objective.")
+    problem = f"The objective '{name}' must subclass majl_plugins.Objective."
+    require(isinstance(objective, Objective), problem)
     # An objective may have added a part to frozen halves, as the lead's decoder is.
     if has_halves and not _learns(model):
         raise MajlError("Nothing is left to train: both halves are frozen or have no weights.")
@@ -83,9 +72,7 @@ def build_objective(
 def refuse_untrained(objective: Objective, settings: Settings, curriculum: Curriculum) -> None:
     """Raise if a half would come out of the run with the random weights that it starts with."""
     gets_labels = curriculum.fills_labels or objective.makes_own_labels
-    for member in (objective.model, *objective.model.members):
-        if not isinstance(member, MelodyModel):
-            continue
+    for member in (m for m in objective.model.each_target if isinstance(m, MelodyModel)):
         tracks = [t for t in curriculum.corpus.train if t.target_name in ("", member.target)]
         for half, is_used, label, has_label in (
             ("separator", member.stems, "stem", any(track.has_stems for track in tracks)),
@@ -96,10 +83,8 @@ def refuse_untrained(objective: Objective, settings: Settings, curriculum: Curri
             if not (is_idle and _is_untrained(member, half, settings)):
                 continue
             origin = f"{half}_from" if isinstance(member, JointModel) else "--from"
-            require(
-                not is_frozen,
-                f"The {half} is frozen, but untrained. Give it weights with {origin}.",
-            )
+            problem = f"The {half} is frozen, but untrained. Give it weights with {origin}."
+            require(not is_frozen, problem)
             raise MajlError(
                 f"No training track has the {label} of '{member.target}', and this run makes no "
                 f"pseudo-labels, so the model would not learn it. Add such labels, give trained "
@@ -131,14 +116,15 @@ def _pair(settings: Settings, earlier: bool) -> Model:
         ranged=settings.pitch_ranges,
         may_share=not earlier,
     )
-    for member in [model] if isinstance(model, JointModel) else model.members:
+    for member in model.each_target:
         for half in HALF_KINDS:
             if vars(settings)[f"freeze_{half}"]:
                 getattr(member, half).requires_grad_(False)
     return model
 
 
-def _network(settings: Settings, name: str) -> Model:
+def _network(settings: Settings) -> Model:
+    name = str(settings.network)
     if keys := [key for key in _CASCADE_KEYS if getattr(settings, key)]:
         raise MajlError(
             f"{keys[0]} is for a separator and an estimator, not for the network '{name}'."

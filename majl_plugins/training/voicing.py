@@ -1,6 +1,7 @@
 """Fitting the voicing threshold of an estimator that came with one, as it trains."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -15,43 +16,30 @@ from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
 from majl_plugins.nn.placement import run_model
 from majl_plugins.training import distributed
-from majl_plugins.training.config.settings import Settings
 
-_KEY = "voicing_threshold"
 _CANDIDATES = torch.tensor(np.geomspace(0.001, 0.95, 100).round(4))
 _MOST_TRACKS = 20
 
 
-class VoicingFit:
-    """A package's threshold suits its own weights, and training moves the activations far from it.
+@contextmanager
+def fitted_voicing(model: Model, valid: Sequence[Track], train: Sequence[Track]) -> Iterator[None]:
+    """During the block, the model has the thresholds that fit its present weights.
 
-    So one that the recipe does not set is fitted whenever the model is validated and saved. The
-    labels are those of the `valid` tracks or, if they have none, of the `train` ones.
+    A package's threshold suits its own weights, and training moves the activations far from it.
+    The labels are those of the `valid` tracks or, if they have none, of the `train` ones. Training
+    keeps the first thresholds, so that a resumed run takes the same steps.
     """
-
-    def __init__(
-        self, model: Model, settings: Settings, valid: Sequence[Track], train: Sequence[Track]
-    ) -> None:
-        self._members: list[tuple[JointModel, float, list[Track]]] = []
-        cascades = [part for part in (model, *model.members) if isinstance(part, JointModel)]
-        for member in () if _KEY in settings.estimator_args else cascades:
-            if _KEY not in vars(member.spec)["estimator_args"]:
-                continue
-            tracks = _labelled(valid, member) or _labelled(train, member)
-            if tracks and any(weight.requires_grad for weight in member.estimator.parameters()):
-                few = tracks[:: -(-len(tracks) // _MOST_TRACKS)]
-                self._members.append((member, member.grid.voicing_threshold, few))
-
-    def apply(self) -> None:
-        """Give the model the thresholds that fit its present weights, until `restore`."""
-        for member, _, tracks in self._members:
-            heard = distributed.share(partial(_heard, member), tracks)
+    first = {}
+    for member in (part for part in model.each_target if isinstance(part, JointModel)):
+        tracks = _labelled(valid, member) or _labelled(train, member)
+        learns = any(weight.requires_grad for weight in member.estimator.parameters())
+        if tracks and learns and "voicing_threshold" in vars(member.spec)["estimator_args"]:
+            first[member], few = member.grid.voicing_threshold, -(-len(tracks) // _MOST_TRACKS)
+            heard = distributed.share(partial(_heard, member), tracks[::few])
             set_voicing_threshold(member, best_threshold(*torch.cat(heard, 1)))
-
-    def restore(self) -> None:
-        """Training keeps the first ones, so that a resumed run takes the same steps."""
-        for member, first, _ in self._members:
-            set_voicing_threshold(member, first)
+    yield
+    for member, threshold in first.items():
+        set_voicing_threshold(member, threshold)
 
 
 def best_threshold(hz: Tensor, peaks: Tensor, true_hz: Tensor) -> float:
@@ -65,7 +53,6 @@ def _labelled(tracks: Sequence[Track], model: JointModel) -> list[Track]:
     return [t for t in tracks if t.has_pitch and t.target_name in ("", model.target)]
 
 
-@torch.no_grad()
 def _heard(model: JointModel, track: Track) -> Tensor:
     """Rows of each frame's likeliest Hz, its activation, and its label."""
     loaded = load_track(track, model.audio_format.rate, model.audio_format.channels)

@@ -41,7 +41,7 @@ from majl_plugins import (
 )
 from majl_plugins.cli.main import main
 from majl_plugins.tools.study.results import read_table
-from majl_plugins.tools.study.study import Request, Study
+from majl_plugins.tools.study.study import Study
 from majl_plugins.training import experiment
 
 PLANS, FOLDER = ROOT / "recipes/papers", ROOT / "recipes/benchmarks"
@@ -106,13 +106,9 @@ def test_each_benchmark_imports_only_what_exists(name):
 
 @pytest.mark.parametrize(("size", "baselines"), [("paper", "paper"), ("small", ".")])
 def test_every_row_of_majls_table_has_the_same_split_and_size(tmp_path, size, baselines):
-    path, request = (
-        PLANS / "majl_table2.yaml",
-        Request(f"{size}/resunet_crepe", {"dataset": "medleydb"}),
-    )
-    table, methods = Study(request, path), []
-    for row in table.arms:
-        hparams = table.trial(row, 1).recipe
+    table = Study(PLANS / "majl_table2.yaml", f"{size}/resunet_crepe", {"dataset": "medleydb"})
+    methods = []
+    for hparams in (trial.recipe for trial in table.trials):
         settings = hparams.settings
         assert (settings.dataset, settings.dataset_args) == ("medleydb", {"split": "random"})
         assert (hparams.request.recipe.rpartition("/")[0] or ".") == (
@@ -120,6 +116,15 @@ def test_every_row_of_majls_table_has_the_same_split_and_size(tmp_path, size, ba
         )
         methods += [] if settings.objective else [(settings.method, len(settings.extra_datasets))]
     assert methods == [*[("pipeline", 0)] * 4, ("dwhs", 0), ("dwhs", 1), ("dwhs", 1), ("dwhs", 2)]
+
+
+def test_the_arms_of_majls_table_5_differ_only_in_their_method():
+    trials = Study(PLANS / "majl_table5.yaml", "paper/unet_harmof0.yaml", {}).trials
+    arms = [trial.recipe.settings for trial in trials]
+    assert [arm.method for arm in arms] == ["pipeline", "naive", "dwhs"]
+    for arm in arms:
+        assert (arm.model_spec, arm.dataset_args) == (arms[0].model_spec, {"split": "random"})
+        assert (arm.separator, arm.estimator, arm.batch_size) == ("unet", "harmof0", 16)
 
 
 def test_majls_table_scores_a_row_as_evaluate_does(mir1k, tmp_path, capsys):

@@ -16,7 +16,7 @@ from majl_plugins.data.readers.mir1k import read_mir1k
 from majl_plugins.systems.majl.dwhs import DEFAULT_CAP
 from majl_plugins.tools.study import results, summary
 from majl_plugins.tools.study.measuring import hard_tracks
-from majl_plugins.tools.study.plan import merged, read_plan
+from majl_plugins.tools.study.plan import Plan, merged, read_plan
 from majl_plugins.training import experiment
 from majl_plugins.training.brain import JointBrain
 from majl_plugins.training.config.hparams import load_hparams, parse_overrides
@@ -42,9 +42,10 @@ def test_intervals_pair_the_seeds():
     own, other = [9.4, 8.1, 7.3], [9.0, 8.0, 7.0]
     rows = [{"method": "a", "seed": seed, "sdr": value} for seed, value in enumerate(own)]
     rows += [{"method": "b", "seed": seed, "sdr": other[seed]} for seed in (2, 0, 1)]
-    gain = summary.means_and_gains(rows, {"b": ["a"]})["gains"]["a over b"]["sdr"]
-    interval = gain["mean"] - gain["margin"], gain["mean"] + gain["margin"]
-    assert interval == pytest.approx(tuple(ttest_rel(own, other).confidence_interval()))
+    means, gains = summary.tables(rows, Plan("valid", [], {}, gains_over={"b": ["a"]}), "")
+    low, high = ttest_rel(own, other).confidence_interval()
+    assert "| b | 8.00 ± 1.00 |" in means
+    assert f"| a over b | +0.27 [{low:+.2f}, {high:+.2f}] |" in gains
 
 
 def plan_of(path, arms, split="valid"):

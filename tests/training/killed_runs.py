@@ -22,7 +22,7 @@ MOMENTS = [
     (checkpoints.Path, "rename", 1),
     (experiment, "score_dataset", 1),
     (pseudo_labels, "write_tensors", 1),
-    (curriculum, "write_scratch_files", 1),
+    (curriculum.Curriculum, "_write_scratch_files", 1),
     (brain.JointBrain, "fit_batch", 7),
     (experiment, "write_own", 1),
     (record, "record_ahead", 1),

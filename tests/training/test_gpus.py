@@ -140,21 +140,22 @@ def test_a_step_reads_its_statistics_and_norms_in_one_transfer(monkeypatch):
         progress.record({"loss": loss, "frames": torch.tensor([True, False, False, False])})
         assert progress.read_step([torch.tensor(2.0), torch.tensor(3.0)]) == [2, 3]
         progress.finish_step()
-    assert progress.take_means() == {"loss": 4, "frames": 0.25}
+    assert progress.finish_epoch({})["train"] == {"loss": 4, "frames": 0.25}
     assert len(reads) == 10
 
 
-def test_the_training_loop_waits_for_the_device_once_a_step(run, monkeypatch):
-    reads, fit_batch, cpu = [], JointBrain.fit_batch, torch.Tensor.cpu
+@pytest.mark.parametrize("method", ["dwhs", "dwhs_plus"])
+def test_the_training_loop_waits_for_the_device_once_a_step(gpu, run, monkeypatch, method):
+    waits, fit_batch = [], JointBrain.fit_batch
 
     def counted(brain, batch):
-        with monkeypatch.context() as patch:
-            patch.setattr(torch.Tensor, "cpu", lambda x: reads.append(x) or cpu(x))
-            return fit_batch(brain, batch)
+        before, loss = gpu.waits, fit_batch(brain, batch)
+        waits.append(gpu.waits - before)
+        return loss
 
     monkeypatch.setattr(JointBrain, "fit_batch", counted)
-    run(max_steps=3, grad_accumulation_factor=2)
-    assert len(reads) == 3
+    run(max_steps=2, grad_accumulation_factor=2, device=DEVICE, method=method)
+    assert waits == [0, 1, 0, 1]
 
 
 class ProcessIds(torch.utils.data.Dataset):

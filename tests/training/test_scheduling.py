@@ -34,8 +34,10 @@ def rates(source, interval):
             assert second == pytest.approx(3 * first)
             found.append(first)
             optimizer.step()
-            schedule.after_step(step)
-        schedule.after_epoch(epoch, merit)
+            if not schedule.moves_by_epoch:
+                schedule.advance(step)
+        if schedule.moves_by_epoch:
+            schedule.advance(epoch, merit)
         torch.save([holder.state_dict() for holder in holders], file := io.BytesIO())
         states = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     return found

@@ -11,13 +11,14 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from majl_plugins import Objective, load_model, train
 from majl_plugins.inference.task import task_of
-from majl_plugins.training import brain
-from majl_plugins.training.monitor import warn_if_unlearned
+from majl_plugins.tasks.melody.task import MelodyTask
+from majl_plugins.training.config.settings import Settings
+from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.progress import Counts, Progress
 
 
 def test_tensorboard_and_the_plot_show_the_run(run, tmp_path, capsys):
-    results = run(tensorboard=True)
+    results = run(tensorboard=True, draws=True)
     events = EventAccumulator(str(tmp_path / "run/tensorboard/stage1"), {"audio": 0}).Reload()
     history = json.loads((tmp_path / "run/stage1/history.json").read_text())
 
@@ -66,7 +67,7 @@ def test_a_fine_tune_that_only_gets_worse_keeps_its_starting_weights(run, tmp_pa
 
 def test_early_stopping_counts_epochs_since_the_best(run, tmp_path, monkeypatch):
     scores = iter([1, 0, 3, 2, 3, 4, 0, 0, 0])
-    monkeypatch.setattr(brain, "summarise", lambda *_: {"sdr": next(scores)})
+    monkeypatch.setattr(MelodyTask, "summarise", lambda *_: {"sdr": next(scores)})
     monkeypatch.setattr(Objective, "merit", lambda _, valid: valid["sdr"])
     budget = {"max_steps": 50, "steps_per_epoch": 1}
     assert run(**budget, early_stopping_patience=2)["stage1"]["steps"] == 5
@@ -75,13 +76,13 @@ def test_early_stopping_counts_epochs_since_the_best(run, tmp_path, monkeypatch)
     assert run(**budget, early_stopping_patience=3)["stage1"]["steps"] == 9
 
 
-def test_only_a_model_that_has_not_learned_gets_the_warning(caplog):
+def test_only_a_model_that_has_not_learned_gets_the_warning(tmp_path, caplog):
     progress = Progress(None, 68, 400)
     progress.counts = Counts(steps=20, seconds=68, history=[{"valid": {"rpa": 0}}])
-    task = task_of(load_model("karaoke"))
-    warn_if_unlearned("stage1", progress, {"rpa": 31}, task)
+    monitor = Monitor(Settings(), tmp_path / "stage1", task_of(load_model("karaoke")))
+    monitor.warn_if_unlearned(progress, {"rpa": 31})
     assert not caplog.text
-    warn_if_unlearned("stage1", progress, {"rpa": 0}, task)
+    monitor.warn_if_unlearned(progress, {"rpa": 0})
     assert "(RPA 0.00%). Raise the budget" in caplog.text
 
 

@@ -1,7 +1,7 @@
 """Scoring a finished run: on its own held-out tracks, on harder forms of them, and on others."""
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -9,8 +9,7 @@ import numpy as np
 import soundfile
 import soxr
 
-from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.data.datasets import beside, open_dataset
@@ -21,36 +20,10 @@ from majl_plugins.models.model_file import load_model
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.tools.study.results import MAIN, Result
 from majl_plugins.tools.study.runs import Trial
-from majl_plugins.training.config.run_options import complete_run_options
 from majl_plugins.training.run_folder.folder import MODEL
 
 _QUIET_DB, _HARMONY_DB, _HIGH_SEMITONES = -8, -4, 7
-
-# From a voice, another clip's voice and their rate, to the new voice and its speed.
-_Change = Callable[[Floats, Floats, int], tuple[Floats, float]]
-
-
-def _quiet_voice(voice: Floats, other: Floats, rate: int) -> tuple[Floats, float]:
-    return voice * 10 ** (_QUIET_DB / 20), 1
-
-
-def _harmony(voice: Floats, other: Floats, rate: int) -> tuple[Floats, float]:
-    """Both voices are to be separated. The pitch to find is the louder one's."""
-    other = np.resize(other, len(voice))
-    gain = 10 ** (_HARMONY_DB / 20) * voice.std() / max(float(other.std()), 1e-8)
-    return voice + gain * other, 1
-
-
-def _high_voice(voice: Floats, other: Floats, rate: int) -> tuple[Floats, float]:
-    speed = 2 ** (_HIGH_SEMITONES / 12)
-    return soxr.resample(voice, rate * speed, rate), speed
-
-
-HARD_CASES: dict[str, _Change] = {
-    "quiet_voice": _quiet_voice,
-    "harmony": _harmony,
-    "high_voice": _high_voice,
-}
+HARD_CASES = ("quiet_voice", "harmony", "high_voice")
 
 
 def hard_tracks(case: str, tracks: Sequence[Track], rate: int, folder: Path) -> list[Track]:
@@ -61,7 +34,17 @@ def hard_tracks(case: str, tracks: Sequence[Track], rate: int, folder: Path) -> 
         other = load_track(tracks[(index + len(tracks) // 2) % len(tracks)], rate).target
         if loaded.target is None or loaded.pitch is None or other is None:
             raise MajlError(f"{case} needs held-out tracks that all have stems and pitch.")
-        voice, speed = HARD_CASES[case](loaded.target, other, rate)
+        voice, speed = loaded.target, 1.0
+        if case == "quiet_voice":
+            voice = voice * 10 ** (_QUIET_DB / 20)
+        elif case == "harmony":
+            # Both voices are to be separated. The pitch to find is the louder one's.
+            other = np.resize(other, len(voice))
+            gain = 10 ** (_HARMONY_DB / 20) * voice.std() / max(float(other.std()), 1e-8)
+            voice = voice + gain * other
+        else:
+            speed = 2 ** (_HIGH_SEMITONES / 12)
+            voice = soxr.resample(voice, rate * speed, rate)
         backing = with_length(loaded.mixture - loaded.target, len(voice))
         path = folder / f"{case}-{index}.wav"
         soundfile.write(path, np.stack([backing, voice], 1), rate, "FLOAT")
@@ -87,15 +70,13 @@ def tracks_named(name: str, split: str, trial: Trial, scratch: Path) -> Sequence
             dataset, folder, {}, scratch, settings.instruments, wanted, earlier=trial.earlier
         )
         tracks = chosen_split(splits, own_split or split)
-    if not tracks:
-        raise MajlError(f"also_score: '{name}' has no {split} tracks.")
+    require(tracks, f"also_score: '{name}' has no {split} tracks.")
     return tracks
 
 
 def measure(trial: Trial, split: str, names: Sequence[str]) -> list[Result]:
     """Each stage's scores on each named set of tracks, on the run's device and in its precision."""
-    hparams, results = trial.recipe, []
-    options = complete_run_options(hparams.run_options)
+    hparams, options, results = trial.recipe, trial.recipe.options, []
     stages = sorted(path.parent for path in trial.folder.glob("stage*/scores.json"))
     with hparams.offering_classes(), tempfile.TemporaryDirectory(prefix="majl-study-") as scratch:
         for name in names:

@@ -20,7 +20,6 @@ FORMAT_VERSION, _EARLIER_VERSION = 3, 2
 MAIN = "main"
 _BEFORE = ("arm", "seed", "split", "stage", "scored_on", "steps")
 _AFTER = ("format", "data", "settings")
-_TIGHT = (",", ":")
 
 Row = dict[str, Any]
 
@@ -132,7 +131,7 @@ def _as_csv(records: Sequence[FinishedRun]) -> bytes:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow([*_BEFORE, *map(table_cell, names), *_AFTER])
     for run in records:
-        settings = "" if run.settings is None else json.dumps(run.settings, separators=_TIGHT)
+        settings = "" if run.settings is None else json.dumps(run.settings, separators=(",", ":"))
         version = _EARLIER_VERSION if run.earlier else FORMAT_VERSION
         for stage, scored_on, steps, scores in run.results:
             figures = [round(scores[name], 3) if name in scores else "" for name in names]

@@ -20,11 +20,11 @@ from majl_plugins.tools.study import measuring, results, summary
 from majl_plugins.tools.study.plan import Choice, Plan, merged, read_plan, split_arm
 from majl_plugins.tools.study.results import MAIN, FinishedRun, rows_in
 from majl_plugins.tools.study.runs import Trial, run_trials
-from majl_plugins.training.config import run_options, stored_runs
+from majl_plugins.training.config import stored_runs
 from majl_plugins.training.config.hparams import load_hparams
 from majl_plugins.training.config.layers import read_files
 from majl_plugins.training.config.objects import to_plain
-from majl_plugins.training.run_folder.folder import MODEL, read_history
+from majl_plugins.training.run_folder.folder import MODEL
 from majl_plugins.training.run_folder.resuming import changed_keys
 from majl_plugins.training.start import dry_run
 
@@ -35,32 +35,20 @@ _RUNS = "<runs>"
 
 
 @dataclass(frozen=True)
-class Request:
-    """The command line: a recipe with `overrides`, and the options of `majl study`."""
-
-    hparams: str
-    overrides: Mapping[str, Any]
-    seeds: Sequence[int] | None = None
-    arms: Sequence[str] | None = None
-    records: Path | None = None
-    jobs: int = 1
-    overwrite: bool = False
-
-    @cached_property
-    def folder(self) -> Path:
-        """The output folder."""
-        return Path(load_hparams(self.hparams, self.overrides).settings.output_folder).expanduser()
-
-
-@dataclass(frozen=True)
 class Study:
-    """The plan in the file `path`, on the recipe of a `request`.
+    """The plan in the file `path`, on a `recipe` with `overrides`, and the options of `majl study`.
 
     The plans that are `waiting` for it have a `best_of` that leads here.
     """
 
-    request: Request
     path: Path
+    recipe: str
+    overrides: Mapping[str, Any]
+    seeds: Sequence[int] = ()
+    arms: Sequence[str] = ()
+    records: Path | None = None
+    jobs: int = 1
+    overwrite: bool = False
     waiting: tuple[Path, ...] = ()
     _data: dict[str, str | None] = field(default_factory=dict, init=False)
     _notes: set[str] = field(default_factory=set, init=False)
@@ -70,60 +58,60 @@ class Study:
         """The file's content."""
         return read_plan(self.path)
 
-    @property
+    @cached_property
     def folder(self) -> Path:
         """Where its runs and figures go."""
-        return self.request.folder / self.path.stem
-
-    @property
-    def seeds(self) -> list[int]:
-        """The request's, or else the plan's."""
-        return list(dict.fromkeys(self.request.seeds or self.plan.seeds))
-
-    @property
-    def arms(self) -> list[str]:
-        """Those that the request asks for, in the plan's order."""
-        refuse_unknown("arm", self.request.arms or (), self.plan.arms)
-        return [arm for arm in self.plan.arms if arm in (self.request.arms or self.plan.arms)]
+        return load_hparams(self.recipe, self.overrides).folder / self.path.stem
 
     @property
     def table(self) -> Path:
         """The table of results."""
-        home = self.request.records or self.request.folder / "records"
-        return home / self.path.stem / "results.csv"
+        return (self.records or self.folder.parent / "records") / self.path.stem / "results.csv"
+
+    @cached_property
+    def trials(self) -> list[Trial]:
+        """For each seed, the arms that are asked for, in the plan's order."""
+        refuse_unknown("arm", self.arms, self.plan.arms)
+        arms = [arm for arm in self.plan.arms if arm in (self.arms or self.plan.arms)]
+        seeds = dict.fromkeys(self.seeds or self.plan.seeds)
+        return [self._trial(arm, seed) for seed in seeds for arm in arms]
 
     def run(self) -> str:
         """Train what the table lacks, write the summary and figures, and return the summary."""
-        trials = [self.trial(arm, seed) for seed in self.seeds for arm in self.arms]
-        self._warn_of_overruled_flags()
+        trials, publish = self.trials, partial(summary.publish, overwrite=self.overwrite)
+        arms = list({trial.arm: 0 for trial in trials})
+        self._warn_of_overruled_flags(arms)
         found = self._found(trials)
         if missing := [trial for trial in trials if trial.folder not in found]:
             self._check(missing)
-            run_trials(_with_needs(missing), self.request.jobs, self._record)
+            run_trials(_with_needs(missing), self.jobs, self._record)
             found |= self._found(missing)
         records = [found[trial.folder] for trial in trials]
-        text = self._summary(records, " and ".join({_dataset_of(trial): 0 for trial in trials}))
-        publish = partial(summary.publish, overwrite=self.request.overwrite)
-        publish(self.table.with_name(summary.SUMMARY), f"{text}\n".encode())
+        text = self._summary(records)
+        publish(self.table.with_name("summary.md"), f"{text}\n".encode())
         publish(self.folder / "study.json", f"{json.dumps(rows_in(records), indent=2)}\n".encode())
-        for arm in self.arms:
-            if curves := self._weight_curves(arm):
+        for arm in arms:
+            if curves := _weight_curves([trial.folder for trial in trials if trial.arm == arm]):
                 publish(self.folder / f"weights-{arm}.png", summary.draw_weights(curves))
         return text
 
-    def trial(self, arm: str, seed: int) -> Trial:
+    def _trial(self, arm: str, seed: int) -> Trial:
         """The command line lies over `shared`, and the arm over both."""
         with self._naming(arm):
-            layers = self.plan.shared, self.request.overrides, self._changes(arm)
+            layers = self.plan.shared, self.overrides, self._changes(arm)
             directions, overrides = split_arm(merged(*layers))
             earlier = list(self.plan.arms)[: list(self.plan.arms).index(arm)]
             stages = [name.partition("/")[::2] for name in directions.copies]
             refuse_unknown("earlier arm", [name for name, _ in stages], earlier)
-            recipe = self._recipe(directions.recipe)
+        recipe = directions.recipe or self.recipe
+        if directions.recipe:
+            # It lies beside the plan, beside the study's recipe, or in the package.
+            places = self.path.parent / recipe, read_files(self.recipe)[-1][0].parent / recipe
+            recipe = str(next(filter(Path.is_file, places), recipe))
         teacher = overrides.get("teacher")
         teachers = teacher if isinstance(teacher, list) else [teacher]
         named = [*teachers, *(name for name, _ in stages)]
-        needs = {name: self.trial(name, seed) for name in earlier if name in named}
+        needs = {name: self._trial(name, seed) for name in earlier if name in named}
         if any(name in earlier for name in teachers):
             files = [str(needs[t].folder / MODEL) if t in earlier else t for t in teachers]
             overrides["teacher"] = files if isinstance(teacher, list) else files[0]
@@ -135,19 +123,10 @@ class Study:
     @cached_property
     def _is_earlier(self) -> bool:
         """Whether an earlier release began it. All its runs then keep that release's splits."""
-        runs = (
-            stored_runs.read_record(path.parent) for path in self.folder.glob("runs/*/run.json")
-        )
+        runs = map(stored_runs.read_record, self.folder.glob("runs/*/"))
         has_first_version = any(self.table.parent.glob("[!.]*-[0-9]*.json"))
         in_table = any(record.earlier for record in results.read_table(self.table))
         return has_first_version or in_table or any(map(stored_runs.is_earlier, runs))
-
-    def _weight_curves(self, arm: str) -> list[list[dict[str, float]]]:
-        """The last stage's statistics over training, for the arm's runs here that have cases."""
-        runs = (self.folder / "runs" / f"{arm}-{seed}" for seed in self.seeds)
-        stages = (max(run.glob("stage*/curve.json"), default=None) for run in runs)
-        curves = [read_history(path.parent, path.name) for path in stages if path]
-        return [curve for curve in curves if any("case1_share" in point for point in curve)]
 
     @contextmanager
     def _naming(self, arm: str) -> Iterator[None]:
@@ -155,13 +134,6 @@ class Study:
             yield
         except MajlError as error:
             raise MajlError(f"{self.path}, arm {arm}: {error}") from error
-
-    def _recipe(self, name: str | None) -> str:
-        """An arm's own lies beside the plan, beside the request's recipe, or in the package."""
-        if name is None:
-            return self.request.hparams
-        homes = self.path.parent, read_files(self.request.hparams)[-1][0].parent
-        return next((str(home / name) for home in homes if (home / name).is_file()), name)
 
     def _changes(self, arm: str) -> dict[str, Any]:
         """The arm's own, over those of the arm that its `best_of` chooses."""
@@ -177,13 +149,11 @@ class Study:
         """By the measure that picks a stage's best epoch, as a mean over the other plan's seeds."""
         path, waiting = self.path.parent / choice.plan, (*self.waiting, self.path.resolve())
         require(path.resolve() not in waiting, f"best_of leads back to {path}.")
-        request = replace(self.request, seeds=None, arms=choice.arms)
-        other = Study(request, path, waiting)
+        other = replace(self, path=path, seeds=(), arms=choice.arms, waiting=waiting)
         is_fair = other.plan.split == "valid" and choice.arms
         require(is_fair, "best_of needs arms of a plan that is scored on validation data.")
-        trials = [other.trial(arm, seed) for arm in other.arms for seed in other.seeds]
-        found, merits = other._found(trials), dict[str, list[float]]()
-        for trial in trials:
+        found, merits = other._found(other.trials), dict[str, list[float]]()
+        for trial in other.trials:
             problem = f"run {path} first: {other.table} lacks {trial.folder.name}."
             require(trial.folder in found, problem)
             row = rows_in([found[trial.folder]])[-1]
@@ -192,15 +162,14 @@ class Study:
         best = max(choice.arms, key=lambda arm: float(np.mean(merits[arm])))
         return best, other._changes(best)
 
-    def _warn_of_overruled_flags(self) -> None:
-        flags, changes = self.request.overrides, {arm: self._changes(arm) for arm in self.arms}
-        for key in flags:
-            if arms := [
-                arm
-                for arm, own in changes.items()
-                if to_plain(merged(own, flags).get(key)) != to_plain(merged(flags, own).get(key))
-            ]:
-                logger.warning("--%s gives way to what these arms set: %s.", key, ", ".join(arms))
+    def _warn_of_overruled_flags(self, arms: Sequence[str]) -> None:
+        flags, overruled = self.overrides, dict[str, list[str]]()
+        for arm, own in zip(arms, map(self._changes, arms), strict=True):
+            asked, given = to_plain(merged(own, flags)), to_plain(merged(flags, own))
+            for key in (key for key in flags if asked.get(key) != given.get(key)):
+                overruled.setdefault(key, []).append(arm)
+        for key, names in overruled.items():
+            logger.warning("--%s gives way to what these arms set: %s.", key, ", ".join(names))
 
     def _data_here(self, trial: Trial) -> str | None:
         """The fingerprint of the arm's tracks. A finished table can be read without them."""
@@ -244,18 +213,17 @@ class Study:
             return
         settings = dict(record.settings or {})
         self._refuse_other_settings(trial, record, path)
-        if settings["method"] == "dwhs_plus" and "doubt_from" not in (
-            settings["method_args"] or ()
-        ):
+        arguments = settings["method_args"] or {}
+        if settings["method"] == "dwhs_plus" and "doubt_from" not in arguments:
             logger.warning("%s: this run had doubt_from 0.15, the default of its time.", path)
         results.append(self.table, replace(record, settings=self._portable(trial, settings)))
 
     def _refuse_other_settings(self, trial: Trial, record: FinishedRun, path: Path) -> None:
         if record.settings is None:
             return
-        text = json.dumps({**record.settings, "data": ""}).replace(_RUNS, self._runs_in_json)
+        text = json.dumps(record.settings).replace(_RUNS, self._runs_in_json)
         with self._naming(trial.arm):
-            changed = changed_keys({"settings": json.loads(text)}, trial.recipe, "")
+            changed = changed_keys(json.loads(text), trial.recipe)
         require(
             not changed,
             f"{path}: records {trial.folder.name} with another {', '.join(changed)}. Choose "
@@ -264,7 +232,7 @@ class Study:
 
     def _portable(self, trial: Trial, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Those that differ from the keys' defaults, with no path to this machine's runs."""
-        keys = changed_keys({"settings": {"data": ""}}, trial.recipe, "")
+        keys = changed_keys({}, trial.recipe)
         text = json.dumps({key: settings[key] for key in keys if key in settings})
         return dict(json.loads(text.replace(self._runs_in_json, _RUNS)))
 
@@ -276,8 +244,7 @@ class Study:
         """A bad setting or a missing dataset stops the study before any run trains."""
         for arm, trial in {trial.arm: trial for trial in trials}.items():
             with self._naming(arm), (hparams := trial.recipe).offering_classes():
-                options = run_options.complete_run_options(hparams.run_options)
-                dry_run(hparams.settings, options, trial.earlier)
+                dry_run(hparams.settings, hparams.options, trial.earlier)
                 if self._data_here(trial) is None:
                     trial.corpus()
         with tempfile.TemporaryDirectory(prefix="majl-study-") as scratch:
@@ -295,27 +262,30 @@ class Study:
         record = FinishedRun(*key, self._portable(trial, settings), scores, trial.earlier)
         results.append(self.table, record)
 
-    def _summary(self, records: Sequence[FinishedRun], dataset: str) -> str:
-        parts = [f"Seeds: {', '.join(map(str, self.seeds))}."]
+    def _summary(self, records: Sequence[FinishedRun]) -> str:
+        parts = [f"Seeds: {', '.join({str(record.seed): 0 for record in records})}."]
         parts += [f"`{arm}` takes the settings of `{x[0]}`." for arm, x in self._winners.items()]
+        notes = []
         if any(record.settings is None for record in records):
-            parts.append("Note: the table lacks some runs' settings, so they are unchecked.")
+            notes.append("the table lacks some runs' settings, so they are unchecked.")
         if self._is_earlier:
-            parts.append(
-                "Note: an earlier release began this study, whose default splits it keeps."
-            )
+            notes.append("an earlier release began this study, whose default splits it keeps.")
         for data in {r.data: 0 for r in records if r.data and r.data != self._data[r.arm]}:
-            parts.append(
-                f"Note: measured on tracks that may not be those here ({markdown_text(data)})."
-            )
-        parts += [f"Note: {markdown_text(note)}" for note in sorted(self._notes) if note]
+            notes.append(f"measured on tracks that may not be those here ({data}).")
+        parts += [f"Note: {markdown_text(note)}" for note in (*notes, *sorted(self._notes)) if note]
+        dataset = " and ".join({_dataset_of(trial): 0 for trial in self.trials})
         for name in (MAIN, *self.plan.also_score):
-            rows = rows_in(records, name)
-            figures = summary.means_and_gains(rows, self.plan.gains_over, self.plan.scores)
             title = dataset if name == MAIN else name
             title = title.replace("/", ", ") if "/" in name else f"{title}, {self.plan.split}"
-            parts += summary.format_tables(figures, title)
+            parts += summary.tables(rows_in(records, name), self.plan, title)
         return "\n\n".join(parts)
+
+
+def _weight_curves(runs: Sequence[Path]) -> list[list[dict[str, float]]]:
+    """The last stage's statistics over training, for those runs here that have cases."""
+    stages = (max(run.glob("stage*/curve.json"), default=None) for run in runs)
+    curves = [read_json(path, list) for path in stages if path]
+    return [curve for curve in curves if any("case1_share" in point for point in curve)]
 
 
 def _dataset_of(trial: Trial) -> str:

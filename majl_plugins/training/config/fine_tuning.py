@@ -1,7 +1,7 @@
 """What a fine-tune puts into a recipe: lower rates and, with `--from`, the model's architecture."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import VOCALS, parse_targets
 from majl_plugins.models.model_file import load_model
 from majl_plugins.models.pretrained import HALF_KINDS, has_trained_start
-from majl_plugins.nn.joint import JointModel, SourcesModel
+from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model, NetworkSpec
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.training.config import layers
@@ -37,13 +37,13 @@ class FineTune:
         source = _text_of(document, "model_from")
         if source is None:
             return None
-        kinds = Settings.plugin_keys()
+        kinds = Settings.keys_with("plugin")
         named = (named_factory(document, key, kinds[key]) for key in _PARTS)
         classes = {dotted_name(item): item for item in named if item and dotted_name(item)}
         with installed().lend(classes):
             model, names = load_model(source), {}
             for key in _PARTS:
-                stored = (vars(member.spec).get(key) for member in _members(model))
+                stored = (vars(member.spec).get(key) for member in model.each_target)
                 if name := next(filter(None, stored), None):
                     # The recipe imports a dotted name, and a model file must not choose what.
                     is_plugin = name in installed().entries[kinds[key]]
@@ -64,8 +64,7 @@ class FineTune:
         if not (network := self.names.get("network")):
             return None
         usual = network if network in installed().entries["objective"] else None
-        name: str | None = read_mapping(Path(self.recipe())).get("objective", usual)
-        return name
+        return read_mapping(Path(self.recipe())).get("objective", usual)
 
     def architecture(self) -> dict[str, Any]:
         """The keys that describe the model. Its parts' arguments come from its file."""
@@ -75,7 +74,7 @@ class FineTune:
         keys |= {"sample_rate": model.sample_rate, "hop": model.hop}
         if isinstance(model.spec, NetworkSpec):
             return keys | {"instruments": model.spec.network_args.get("instruments")}
-        if any(vars(member.spec)["note_network"] for member in _members(model)):
+        if any(vars(member.spec)["note_network"] for member in model.each_target):
             keys["note_network"] = None
         return keys | {"separator_from": self.source, "estimator_from": self.source}
 
@@ -98,7 +97,10 @@ class FineTune:
         if "output_folder" not in given or document["output_folder"] is None:
             dataset = _text_of(document, "dataset") or Settings.dataset
             seed = _text_of(document, "seed") or Settings.seed
-            document["output_folder"] = f"results/{dataset}/tuned-{self._short_name()}-{seed}"
+            path = Path(self.source)
+            name = path.absolute().parent.name if path.name == "model.safetensors" else path.name
+            name = re.sub(r"[^\w.-]", "_", name.removesuffix(".safetensors"))[:100]
+            document["output_folder"] = f"results/{dataset}/tuned-{name}-{seed}"
 
     def _pitch_ranges(self, document: Mapping[str, Any]) -> dict[str, list[float] | None]:
         """For the targets whose name would not tell whether they have a pitch."""
@@ -107,17 +109,12 @@ class FineTune:
             return {}
         usual = {target.name: target.pitch_range for target in parse_targets(key)}
         ranges: dict[str, list[float] | None] = {}
-        for member in _members(self.model):
+        for member in self.model.each_target:
             assert isinstance(member, JointModel)
             if member.target in usual and member.gives_pitch != bool(usual[member.target]):
                 span = [float(member.grid.lowest_hz), float(member.grid.highest_hz)]
                 ranges[member.target] = span if member.gives_pitch else None
         return ranges
-
-    def _short_name(self) -> str:
-        path = Path(self.source)
-        name = path.absolute().parent.name if path.name == "model.safetensors" else path.name
-        return re.sub(r"[^\w.-]", "_", name.removesuffix(".safetensors"))[:100]
 
 
 def learns_nothing_new(document: Mapping[str, Any]) -> bool:
@@ -139,10 +136,6 @@ def lower_rates(stack: Layers) -> None:
             document[key] = float(f"{document[key] * _RATE_SHARE:.6g}")
     if "lr" not in document and "opt_class" not in document:
         document["lr"] = _ADAMS_RATE * _RATE_SHARE
-
-
-def _members(model: Model) -> Sequence[Model]:
-    return model.members if isinstance(model, SourcesModel) else [model]
 
 
 def _text_of(document: Mapping[str, Any], key: str, depth: int = 0) -> str | None:

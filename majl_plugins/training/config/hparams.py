@@ -4,14 +4,14 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from hyperpyyaml import load_hyperpyyaml, resolve_references
 from ruamel.yaml import YAML
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained, require
 from majl_plugins.plugins.registry import installed
 from majl_plugins.storage.yaml_files import parse_tagged_yaml
 from majl_plugins.training.config import layers, objects, run_options, stored_runs
@@ -51,6 +51,16 @@ class Hparams:
     own_keys: set[str]
     classes: objects.Classes
 
+    @property
+    def folder(self) -> Path:
+        """The output folder."""
+        return Path(self.settings.output_folder)
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The run options, checked, and with this machine's defaults."""
+        return run_options.complete_run_options(self.run_options)
+
     @contextmanager
     def offering_classes(self) -> Iterator[None]:
         """While this lasts, models can be built from the file's classes, and loaded."""
@@ -73,10 +83,7 @@ class Hparams:
 
 
 def load_hparams(
-    name: str | None,
-    overrides: Mapping[str, Any],
-    *,
-    usual_dataset: str | None = None,
+    name: str | None, overrides: Mapping[str, Any], *, usual_dataset: str | None = None
 ) -> Hparams:
     """Load a file, or one of the package's by its name, with `overrides` on top.
 
@@ -105,6 +112,10 @@ def load_hparams(
         if tune and not everything.get("objective"):
             everything = everything.new_child({"objective": tune.objective()})
         stack = layers.Layers(_schema(everything))
+        for layer in (layer for file, layer in files if stored_runs.is_stored_recipe(file)):
+            # Its variables have been filled in wherever they were used, and do nothing more.
+            for key in layer.keys() - layers.known_keys(stack.schema, layer):
+                del layer[key]
         _stack(stack, files, changes, tune, usual_dataset)
         if tune or (not is_stored and learns_nothing_new(stack.document)):
             lower_rates(stack)
@@ -134,15 +145,13 @@ def parse_overrides(words: list[str]) -> dict[str, Any]:
     overrides, remaining, schema = {}, list(words), settings_class()
     while remaining:
         key, has_value, text = remaining.pop(0).partition("=")
-        if not key.startswith("--"):
-            raise MajlError(f"Expected --key value, but found '{key}'.")
+        require(key.startswith("--"), f"Expected --key value, but found '{key}'.")
         name = _ALIASES.get(key[2:], key[2:].replace("-", "_"))
         if not has_value and remaining and not remaining[0].startswith("--"):
             text = remaining.pop(0)
         elif not has_value and not schema.is_path(name):
             text = "true"
-        if schema.is_path(name) and not text:
-            raise MajlError(f"{key} needs a path after it.")
+        require(text or not schema.is_path(name), f"{key} needs a path after it.")
         is_list = name in schema.keys_with("weights") and text[:1] + text[-1:] in ("[]", "{}")
         is_path = schema.is_path(name) and not (is_list or text == "null")
         overrides[name] = text if is_path else parse_tagged_yaml(text, key)
@@ -166,12 +175,7 @@ def _stack(
             stack.add_defaults(tune.architecture())
         if path is None:
             stack.add_overrides(layer)
-        elif stored_runs.is_stored_recipe(path):
-            # Its variables have been filled in wherever they were used, and do nothing more.
-            for key in layer.keys() - layers.known_keys(stack.schema, layer):
-                del layer[key]
-            stack.add_defaults(layer, path)
-        elif layers.preset_name(path):
+        elif stored_runs.is_stored_recipe(path) or layers.preset_name(path):
             stack.add_defaults(layer, path)
         else:
             stack.add_file(layer, path)
@@ -191,14 +195,14 @@ def _build(document: Any, request: Request) -> Hparams:
         if (tag := objects.tag_of(document.get(key))).startswith(f"!new:{package}"):
             raise MajlError(f"{key}: the run builds this itself, so write !name:{tag[5:]}.")
     schema = _schema(document)
-    try:
+    with explained(str(request.path), Exception):
         text = resolve_references(objects.dump(document)).getvalue()
         resolved = YAML().load(text)
         plain = objects.to_plain(resolved)
-        classes = objects.describe_objects(objects.expand_home(resolved), schema.plugin_keys())
+        classes = objects.describe_objects(
+            objects.expand_home(resolved), schema.keys_with("plugin")
+        )
         values = load_hyperpyyaml(objects.dump(resolved))
-    except Exception as error:
-        raise MajlError(f"{request.path}: {' '.join(str(error).split())}") from error
     settings = checked(schema, {key: values[key] for key in values if key in schema.key_names()})
     own = {key: values[key] for key in layers.own_keys(document) & values.keys()}
     if settings.brain and own:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ruamel.yaml.comments import CommentedMap
 
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, require, unknown_name
 from majl_plugins.data.splits import WITH_RANDOM_SPLIT
 from majl_plugins.storage.text import read_text
 from majl_plugins.storage.yaml_files import MAX_BYTES, parse_tagged_yaml
@@ -61,28 +61,28 @@ class Layers:
     def add_overrides(self, layer: dict[str, Any]) -> None:
         """As `add_file`, but a mapping without a tag adds to the one that is there."""
         merged = {key for key in layer if isinstance(layer[key], dict) and not tag_of(layer[key])}
-        merged -= self.schema.keys_with("whole")
+        merged -= self.schema.keys_with("whole").keys()
         self._add(layer, None, merged)
         entries = {f"{key}.{entry}" for key in merged for entry in layer[key]}
         self.given |= (layer.keys() - merged) | entries
 
     def finish(self) -> Any:
         """The document. An unused variable is refused, unless a later layer took its use away."""
-        document, kinds = self.document, self.schema.plugin_keys()
+        document, kinds = self.document, self.schema.keys_with("plugin")
         self.given |= {f"{key}_args" for key in follow_references(document, kinds)}
         name_objects(document, kinds)
         self._pass_on_rate()
         known = known_keys(self.schema, document)
         for key in [key for key in document if key not in known | _references(document)]:
-            if key in self._unreferred and not str(key).startswith("__"):
-                raise self._unused(str(key), known)
             if key not in self._unreferred:
                 del document[key]
+            elif not str(key).startswith("__"):
+                raise self._unused(str(key), known)
         return document
 
     def _add(self, layer: Any, origin: Path | None, merged: set[str] | None = None) -> None:
         used = _references(layer)
-        name_objects(layer, self.schema.plugin_keys())
+        name_objects(layer, self.schema.keys_with("plugin"))
         self._keep_paths_as_text(layer)
         if self.document is None:
             self.document = layer if isinstance(layer, CommentedMap) else CommentedMap(layer)
@@ -109,7 +109,7 @@ class Layers:
 
     def _drop_others_arguments(self, layer: Any) -> None:
         """One plugin's mean nothing to another. But a paper's preset keeps its random split."""
-        document, choices = self.document, list(self.schema.plugin_keys())
+        document, choices = self.document, list(self.schema.keys_with("plugin"))
         is_random = document.get("dataset_args") == {"split": "random"}
         is_preset = is_random and "dataset_args" not in self.given
         if not (is_preset and layer.get("dataset") in WITH_RANDOM_SPLIT):
@@ -135,9 +135,8 @@ class Layers:
             return MajlError(f"{place}{dashes}{key} would have no effect: nothing uses <{key}>.")
         valid = [f"{dashes}{name}" for name in {*known, *self.document} - {key}]
         error = unknown_name("key" if origin else "override", f"{dashes}{key}", valid)
-        if "brain" in self.document:
-            return MajlError(f"{place}{error} A Brain lists the keys that it reads in `own_keys`.")
-        return MajlError(f"{place}{error}")
+        hint = " A Brain lists the keys that it reads in `own_keys`." * ("brain" in self.document)
+        return MajlError(f"{place}{error}{hint}")
 
 
 def read_files(name: str) -> list[tuple[Path, Any]]:
@@ -158,8 +157,7 @@ def read_files(name: str) -> list[tuple[Path, Any]]:
 def read_mapping(path: Path) -> Any:
     """A YAML file's keys and values, with their tags kept and nothing built."""
     document = parse_tagged_yaml(read_text(path, limit=MAX_BYTES), path)
-    if not isinstance(document, Mapping):
-        raise MajlError(f"{path}: expected YAML lines of `key: value`.")
+    require(isinstance(document, Mapping), f"{path}: expected YAML lines of `key: value`.")
     return document
 
 

@@ -22,13 +22,12 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedBase
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.plugins.registry import OBJECT_TAGS, dotted_name, installed
 
 # The run itself gives these kinds their first argument: the pitch grid, or the model.
 _TAKE_FIRST_ARGUMENT = ("weighting", "objective")
 _CALLS = (*OBJECT_TAGS, "!apply:")
-_WHOLE_REFERENCE = re.compile(r"<(\w+)>")
 Classes = dict[str, Callable[..., Any]]
 
 
@@ -46,39 +45,31 @@ def tag_of(node: Any) -> str:
 
 def tagged(tag: str, content: Any) -> Any:
     """A node with that tag, around a mapping, a list or text."""
-    if isinstance(content, Mapping):
-        node = YAML().load(f"{tag}\nkey: 0")
-        node.clear()
-        node.update(content)
-    elif isinstance(content, list):
-        node = YAML().load(f"{tag} []")
-        node.extend(content)
-    else:
-        node = YAML().load(f"{tag} ''")
-        node.value = content
-    return node
+    return YAML().load(f"{tag}\n{dump(content)}")
+
+
+def map_items(node: Any, change: Callable[[Any], Any]) -> Any:
+    """A mapping or a list without its tag, and with each item changed. Any other node stays."""
+    if isinstance(node, Mapping):
+        return {key: change(item) for key, item in node.items()}
+    return list(map(change, node)) if isinstance(node, list | tuple) else node
 
 
 def to_plain(node: Any) -> Any:
     """JSON data in which a tag such as `!new:` is a key of its own."""
-    if isinstance(node, Mapping):
-        value: Any = {str(key): to_plain(item) for key, item in node.items()}
-    elif isinstance(node, list):
-        value = [to_plain(item) for item in node]
-    else:
-        value = node if node is None or isinstance(node, str | int | float) else str(node)
+    value = map_items(node, to_plain)
+    if isinstance(value, dict):
+        value = {str(key): item for key, item in value.items()}
+    elif not isinstance(value, list | str | int | float | None):
+        value = str(value)
     return {tag_of(node): value} if tag_of(node) else value
 
 
 def from_plain(value: Any) -> Any:
     """The reverse of `to_plain`."""
-    if isinstance(value, list):
-        return [from_plain(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    mapping = {key: from_plain(item) for key, item in value.items()}
-    is_tag = len(mapping) == 1 and next(iter(mapping)).startswith("!")
-    return tagged(*mapping.popitem()) if is_tag else mapping
+    node = map_items(value, from_plain)
+    is_tag = isinstance(node, dict) and len(node) == 1 and next(iter(node)).startswith("!")
+    return tagged(*node.popitem()) if is_tag else node
 
 
 def from_python(value: Any, key: str) -> Any:
@@ -87,10 +78,8 @@ def from_python(value: Any, key: str) -> Any:
         return value
     if isinstance(value, PathLike):
         return fspath(value)
-    if isinstance(value, Mapping):
-        return {name: from_python(item, key) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [from_python(item, key) for item in value]
+    if isinstance(value, Mapping | list | tuple):
+        return map_items(value, lambda item: from_python(item, key))
     is_partial = isinstance(value, partial) and not value.args
     factory, arguments = (value.func, value.keywords) if is_partial else (value, {})
     # torch.optim hides its modules, so SGD is only found under a shorter name than its own.
@@ -150,10 +139,7 @@ def expand_home(node: Any) -> Any:
 
 def named_factory(document: Mapping[str, Any], key: str, kind: str) -> Callable[..., Any] | None:
     """What a key names as a plugin, as a class or through a reference. None if it names nothing."""
-    node = document.get(key)
-    for _ in document:
-        if name := _referred_key(node):
-            node = document.get(name)
+    node = _referent(document, key)
     if tag_of(node).startswith(_CALLS):
         found = locate(tag_of(node).partition(":")[2], key)
     elif node and isinstance(node, str):
@@ -164,19 +150,19 @@ def named_factory(document: Mapping[str, Any], key: str, kind: str) -> Callable[
     return found if callable(found) else None
 
 
-def _referred_key(node: Any) -> str | None:
-    match = tag_of(node) in ("!ref", "!copy") and _WHOLE_REFERENCE.fullmatch(str(node))
-    return match[1] if match else None
+def _referent(document: Mapping[str, Any], key: str) -> Any:
+    """A key's node or, if it only refers to another key, that one's."""
+    node = document.get(key)
+    for _ in document:
+        if tag_of(node) in ("!ref", "!copy") and (whole := re.fullmatch(r"<(\w+)>", str(node))):
+            node = document.get(whole[1])
+    return node
 
 
 def follow_references(document: Any, kinds: Mapping[str, str]) -> list[str]:
     """Fetch the objects that are built under another key, and return the keys that took one."""
-    keys = []
-    for key in kinds:
-        name = _referred_key(document.get(key))
-        if name and tag_of(document.get(name)).startswith(_CALLS):
-            document[key] = document[name]
-            keys.append(key)
+    keys = [key for key in kinds if tag_of(_referent(document, key)).startswith(_CALLS)]
+    document.update({key: _referent(document, key) for key in keys})
     return keys
 
 
@@ -188,11 +174,9 @@ def name_objects(document: Any, kinds: Mapping[str, str]) -> None:
         if not tag.startswith(_CALLS):
             continue
         factory = locate(tag.partition(":")[2], key)
-        if not callable(factory):
-            raise MajlError(f"{key}: {tag} is no class or function.")
+        require(callable(factory), f"{key}: {tag} is no class or function.")
         arguments, more = _arguments(key, kind, factory, node), document.get(f"{key}_args") or {}
-        if not isinstance(more, Mapping):
-            raise MajlError(f"{key}_args must be a mapping, not {more!r}.")
+        require(isinstance(more, Mapping), f"{key}_args must be a mapping, not {more!r}.")
         if twice := sorted(arguments.keys() & more.keys()):
             raise MajlError(f"{twice[0]} is given twice: under {key}, and under {key}_args.")
         document[key] = installed().name_of(kind, factory)
@@ -210,15 +194,11 @@ def describe_objects(document: Any, kinds: Mapping[str, str]) -> Classes:
         if tag and not (tag.startswith(OBJECT_TAGS) and dotted_name(locate(name, key))):
             # Such as `!name:math.pi`, which HyperPyYAML turns into a plain value.
             return node
-        content = node
-        if isinstance(node, Mapping):
-            content = {name: describe(item, key) for name, item in node.items()}
-        elif isinstance(node, list):
-            content = [describe(item, key) for item in node]
+        content = map_items(node, lambda item: describe(item, key))
         if not tag:
             return content
-        if prefix == "!new" and id(node) in seen:
-            raise MajlError(f"{key}: cannot share one {name}. Use !copy, not !ref.")
+        is_shared = prefix == "!new" and id(node) in seen
+        require(not is_shared, f"{key}: cannot share one {name}. Use !copy, not !ref.")
         seen.add(id(node))
         factory = locate(name, key)
         classes[dotted_name(factory)] = factory

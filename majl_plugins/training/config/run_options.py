@@ -8,14 +8,14 @@ from typing import Any, Literal
 import torch
 from speechbrain.utils.run_opts import RunOptions
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import require
 from majl_plugins.core.quantities import Amount, Count, PositiveCount, Text
 from majl_plugins.nn.devices import choose_device
 from majl_plugins.nn.placement import check_precision
 from majl_plugins.training.config.settings import checked
 
 _DEFAULTS = RunOptions().as_dict()
-NAMES = set(_DEFAULTS) - {"param_file", "overridden_args"}
+NAMES: set[str] = set(_DEFAULTS) - {"param_file", "overridden_args"}
 _PRECISIONS = ("precision", "eval_precision")
 _TYPES: dict[str, Any] = {
     **{key: Literal[True, False, 0, 1] for key in NAMES if isinstance(_DEFAULTS[key], bool)},
@@ -41,7 +41,13 @@ _OLDER_PRECISION_FLAGS = {"auto_mix_prec": "fp16", "bfloat16_mix_prec": "bf16"}
 
 def complete_run_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """Check the options, and fill in the device, precisions, backend and checkpoint interval."""
-    _refuse_unsupported(given)
+    for key, advice in _UNSUPPORTED.items():
+        is_asked = given.get(key, _DEFAULTS[key]) != _DEFAULTS[key]
+        require(not is_asked, f"{key} is not supported. {advice}")
+    problem = "skip_nonfinite_grads cannot be turned off: such a step ruins the weights."
+    require(given.get("skip_nonfinite_grads", True), problem)
+    problem = "distributed_launch starts no processes. Start the command with torchrun."
+    require("LOCAL_RANK" in os.environ or not given.get("distributed_launch"), problem)
     options = {
         "precision": "auto",
         "noprogressbar": not sys.stderr.isatty(),
@@ -71,13 +77,3 @@ def complete_run_options(given: Mapping[str, Any]) -> dict[str, Any]:
         options["ckpt_interval_minutes"] = 0
     options["tqdm_barcolor"] = _DEFAULTS["tqdm_barcolor"] | options.get("tqdm_barcolor", {})
     return options
-
-
-def _refuse_unsupported(given: Mapping[str, Any]) -> None:
-    for key, advice in _UNSUPPORTED.items():
-        if given.get(key, _DEFAULTS[key]) != _DEFAULTS[key]:
-            raise MajlError(f"{key} is not supported. {advice}")
-    if not given.get("skip_nonfinite_grads", True):
-        raise MajlError("skip_nonfinite_grads cannot be turned off: such a step ruins the weights.")
-    if given.get("distributed_launch") and "LOCAL_RANK" not in os.environ:
-        raise MajlError("distributed_launch starts no processes. Start the command with torchrun.")

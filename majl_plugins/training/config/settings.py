@@ -18,12 +18,12 @@ from pydantic import (
     with_config,
 )
 
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import MajlError, require, unknown_name
 from majl_plugins.core.quantities import Amount, Count, PositiveAmount, PositiveCount, Share, Text
 from majl_plugins.core.targets import VOCALS, Target, parse_targets
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.sampling import Sampling
-from majl_plugins.models.pretrained import has_trained_start
+from majl_plugins.models.pretrained import HALF_KINDS, has_trained_start
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.hooks import Factory
 from majl_plugins.plugins.registry import dotted_name, installed
@@ -81,6 +81,7 @@ def _as_loggers(value: Any) -> list[Any]:
 
 _NULL_IS_EMPTY = BeforeValidator(lambda value: {} if value is None else value)
 Arguments = Annotated[dict[Any, Any], _NULL_IS_EMPTY]
+_Ranges = Annotated[dict[Text, list[float] | None], _NULL_IS_EMPTY]
 
 
 @with_config(ConfigDict(extra="forbid", arbitrary_types_allowed=True))
@@ -143,9 +144,7 @@ class Settings:
     output_folder: Text = "results/majl"
 
     targets: Text | list[Text] | dict[Text, Text | list[Text] | None] | None = None
-    pitch_ranges: Annotated[dict[Text, list[float] | None], _NULL_IS_EMPTY] = field(
-        default_factory=dict
-    )
+    pitch_ranges: _Ranges = field(default_factory=dict)
 
     dataset: Text = "mir1k"
     data_folder: Text | None = None
@@ -209,17 +208,14 @@ class Settings:
     @property
     def trained_halves(self) -> list[str]:
         """Those of `separator` and `estimator` that start from weights which the recipe names."""
-        keys, halves = vars(self), ("separator", "estimator")
-        return [
-            half for half in halves if has_trained_start(half, keys[half], keys[f"{half}_from"])
-        ]
+        keys = vars(self)
+        return [h for h in HALF_KINDS if has_trained_start(h, keys[h], keys[f"{h}_from"])]
 
     @property
     def named_targets(self) -> tuple[Target, ...]:
         """None for a recipe that leaves the target to its datasets."""
-        return parse_targets(
-            self.targets or (VOCALS if self.pitch_ranges else None), self.pitch_ranges
-        )
+        names = self.targets or (VOCALS if self.pitch_ranges else None)
+        return parse_targets(names, self.pitch_ranges)
 
     @property
     def segment_frames(self) -> int:
@@ -232,14 +228,12 @@ class Settings:
         return frozenset(item.name for item in fields(cls))
 
     @classmethod
-    def plugin_keys(cls) -> dict[str, str]:
-        """The keys that name a plugin or a class, each with its kind. `KEY_args` go with them."""
-        return {key.name: key.metadata["plugin"] for key in fields(cls) if "plugin" in key.metadata}
+    def keys_with(cls, mark: str) -> dict[str, Any]:
+        """The keys whose metadata has that mark, each with its value there.
 
-    @classmethod
-    def keys_with(cls, mark: str) -> set[str]:
-        """The keys whose metadata has that mark."""
-        return {key.name for key in fields(cls) if mark in key.metadata}
+        Those marked `plugin` name a plugin of that kind, or a class. `KEY_args` go with them.
+        """
+        return {key.name: key.metadata[mark] for key in fields(cls) if mark in key.metadata}
 
     @classmethod
     def is_path(cls, key: str) -> bool:
@@ -247,20 +241,22 @@ class Settings:
         return key.endswith(("_folder", "_file", "_from")) or key in cls.keys_with("weights")
 
 
+def unwrapped(factory: Any) -> Any:
+    """The class or function itself, without the arguments that a recipe gave it."""
+    return factory.func if isinstance(factory, partial) else factory
+
+
 def declared_settings(objective: Factory) -> type[Settings]:
     """The class that an objective's factory asks for as `recipe_settings`, or else `Settings`."""
     parameter = inspect.signature(objective).parameters.get("recipe_settings")
     kind = parameter.annotation if parameter else None
     if isinstance(kind, str):
-        home = objective.func if isinstance(objective, partial) else objective
-        kind = locate(f"{home.__module__}.{kind}")
+        kind = locate(f"{unwrapped(objective).__module__}.{kind}")
     if not (isinstance(kind, type) and issubclass(kind, Settings)):
         return Settings
     is_required = any(key.default is key.default_factory is MISSING for key in fields(kind))
-    if is_required or "__dataclass_fields__" not in vars(kind):
-        raise MajlError(
-            f"{dotted_name(kind)} needs @dataclass(frozen=True), and a default for each key."
-        )
+    problem = f"{dotted_name(kind)} needs @dataclass(frozen=True), and a default for each key."
+    require("__dataclass_fields__" in vars(kind) and not is_required, problem)
     return kind
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import require
 from majl_plugins.data.datasets import beside
 from majl_plugins.models.model_file import FORMAT_VERSION as MODEL_VERSION
 from majl_plugins.models.tensor_file import read_tensors
@@ -33,11 +33,10 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     if not os.path.lexists(path):
         return None
     record = read_json(path)
-    if "format_version" not in record:
-        raise MajlError(f"{path}: is not a run's record. Choose another --output_folder.")
-    check_version(path, record.get("format_version"), FORMAT_VERSION)
-    if not isinstance(record.get("settings"), dict):
-        raise MajlError(f"{path}: damaged: it has no settings.")
+    problem = f"{path}: is not a run's record. Choose another --output_folder."
+    require("format_version" in record, problem)
+    check_version(path, record["format_version"], FORMAT_VERSION)
+    require(isinstance(record.get("settings"), dict), f"{path}: damaged: it has no settings.")
     record.setdefault("began_in", record["format_version"])
     record["settings"] |= older_meanings(folder, record, record["settings"])
     return record

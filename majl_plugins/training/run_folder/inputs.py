@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.text import one_line
 from majl_plugins.core.track import Track
+from majl_plugins.data.inventory import some_of
 from majl_plugins.data.loading import label_origin
 from majl_plugins.inference.exported import model_path
 from majl_plugins.plugins.weights import NAMED_MODELS
@@ -20,8 +20,6 @@ from majl_plugins.training import distributed
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.corpus import Corpus
 from majl_plugins.training.run_folder.folder import FINGERPRINTS
-
-_MOST_NAMED = 5
 
 
 class Input(NamedTuple):
@@ -72,9 +70,7 @@ def describe_changes(
             stats = [file.stat() for file in files if file.exists()]
             if not stats or max(max(s.st_mtime, s.st_ctime) for s in stats) > read_at:
                 changes.append(f"{name} ({files[0]})" if len(files) == 1 else name)
-    changes = list(map(one_line, changes))
-    more = len(changes) - _MOST_NAMED
-    return ", ".join(changes[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+    return some_of(changes, 5)
 
 
 def _audio_files(track: Track) -> list[Path]:
@@ -93,13 +89,8 @@ def _label_fingerprint(track: Track) -> str | None:
     except MajlError:
         # The task's own check reports this, unless it never reads these labels.
         return "unreadable"
-    parts = [array.tobytes() for array in arrays] + _further_labels(track)
-    return fingerprint_bytes(parts) if parts else None
-
-
-def _further_labels(track: Track) -> list[bytes]:
-    """Those that a subclass adds, if they are files, numbers or text."""
-    parts = []
+    parts = [array.tobytes() for array in arrays]
+    # Those that a subclass adds count too, if they are files, numbers or text.
     for key in fields(track)[len(fields(Track)) :]:
         value = getattr(track, key.name)
         value = label_origin(value, "") if callable(value) else value
@@ -108,7 +99,7 @@ def _further_labels(track: Track) -> list[bytes]:
         else:
             with suppress(TypeError):
                 parts.append(json.dumps(value, default=np.ndarray.tolist).encode())
-    return parts
+    return fingerprint_bytes(parts) if parts else None
 
 
 def _weight_files(settings: Settings) -> dict[str, Path]:

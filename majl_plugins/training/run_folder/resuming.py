@@ -8,10 +8,9 @@ import json
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.storage.atomic import is_json
 from majl_plugins.training.config import run_options, stored_runs
 from majl_plugins.training.config.hparams import Hparams, value_at
@@ -49,19 +48,15 @@ _EMPTY: tuple[object, ...] = (None, {})
 
 def stored_run(hparams: Hparams) -> dict[str, Any] | None:
     """The record of the run that this command goes on with. A debug run is only tested again."""
-    folder, is_test = Path(hparams.settings.output_folder), hparams.run_options.get("test_only")
-    record = stored_runs.read_record(folder)
-    if record is None and is_test:
-        raise MajlError(f"{folder}: --test_only needs a stage that has finished training.")
+    record, is_test = stored_runs.read_record(hparams.folder), hparams.run_options.get("test_only")
     return None if record is None or (record["settings"].get("debug") and not is_test) else record
 
 
 def as_stored(hparams: Hparams, record: Mapping[str, Any]) -> Hparams:
     """The recipe with the recorded values of all defaults that have changed since the run began."""
-    folder = Path(hparams.settings.output_folder)
-    if older := stored_runs.older_meanings(folder, record, hparams.plain):
+    if older := stored_runs.older_meanings(hparams.folder, record, hparams.plain):
         hparams = hparams.with_values(older)
-    stored, request = _stored_settings(record, hparams), hparams.request
+    stored, request = _stored_settings(record["settings"], hparams), hparams.request
     changed = _differing(stored, _identity(hparams))
     if is_stored_recipe(request.path):
         kept = [key for key in changed if value_at(hparams.plain, key, ...) is ...]
@@ -78,9 +73,9 @@ def as_stored(hparams: Hparams, record: Mapping[str, Any]) -> Hparams:
     return hparams.with_values({key: stored.get(key) for key in kept})
 
 
-def changed_keys(record: Mapping[str, Any], hparams: Hparams, tracks: str) -> list[str]:
-    """Where a record's `settings` differ from these, on tracks with that fingerprint."""
-    return _differing(_stored_settings(record, hparams), _identity(hparams) | {"data": tracks})
+def changed_keys(recorded: Mapping[str, Any], hparams: Hparams) -> list[str]:
+    """Where a record's `settings` differ from these."""
+    return _differing(_stored_settings(recorded, hparams), _identity(hparams))
 
 
 def check_command(
@@ -91,8 +86,9 @@ def check_command(
     may_extend: bool,
 ) -> bool:
     """Raise if the command asks for another run. Else return whether it raises the budget."""
-    folder, is_test = Path(hparams.settings.output_folder), hparams.run_options.get("test_only")
-    stored, now = _stored_settings(record, hparams), _identity(hparams) | {"data": tracks}
+    folder, is_test = hparams.folder, hparams.run_options.get("test_only")
+    stored = _stored_settings(record["settings"], hparams)
+    now = _identity(hparams) | {"data": tracks}
     differing = _differing(stored, now)
     # This release may read an untouched file otherwise than the one that took its digest.
     is_older = record["format_version"] < stored_runs.FORMAT_VERSION
@@ -106,12 +102,9 @@ def check_command(
             f"{folder}: holds a run with other settings: {listing}{detail}. "
             f"{_START_AGAIN} Its own settings are in {RESOLVED} there."
         )
-    if changes and not is_test:
-        raise MajlError(
-            f"{folder}: holds a run that was made from other data. Changed since: {changes}. "
-            f"{_START_AGAIN}"
-        )
     if changes:
+        problem = f"{folder}: holds a run that was made from other data. Changed since: {changes}."
+        require(is_test, f"{problem} {_START_AGAIN}")
         logger.warning("Changed since the model was trained: %s.", changes)
     for key in differing:
         logger.info("The run goes on with %s %s in place of %s.", key, now[key], stored[key])
@@ -136,7 +129,7 @@ def new_record(
 
 def _adjustable(hparams: Hparams, stored: Mapping[str, Any], now: Mapping[str, Any]) -> set[str]:
     """The limits that have grown, and the keys for smaller batches if memory ran out."""
-    folder, request = Path(hparams.settings.output_folder), hparams.request
+    folder, request = hparams.folder, hparams.request
     stages = sorted(folder.glob("stage[0-9]/history.json"))
     steps_done = run_folder.read_history(stages[-1].parent)[-1]["steps"] if stages else 0
     # No limit may lie behind the run, and leaving a flag out asks for nothing.
@@ -172,9 +165,9 @@ def _flatten(
     return dict(json.loads(json.dumps(values, default=repr)))
 
 
-def _stored_settings(record: Mapping[str, Any], hparams: Hparams) -> dict[str, Any]:
+def _stored_settings(recorded: Mapping[str, Any], hparams: Hparams) -> dict[str, Any]:
     """A run that is older than a key did what the key's default does."""
-    return _flatten(type(hparams.settings)(), {}, {}) | dict(record["settings"])
+    return _flatten(type(hparams.settings)(), {}, {}) | dict(recorded)
 
 
 def _differing(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -195,7 +188,7 @@ def _is_same_request(hparams: Hparams, record: Mapping[str, Any], changed: list[
     if began := record.get("request"):
         return (began["recipe"], _binding(began["given"], free)) == (hparams.request.recipe, asked)
     # The oldest records do not tell what was given, so another model or dataset is another run.
-    path = Path(hparams.settings.output_folder, RESOLVED)
+    path = hparams.folder / RESOLVED
     if not path.exists() or _SUBJECT & set(changed):
         return False
     written = to_plain(read_mapping(path))
