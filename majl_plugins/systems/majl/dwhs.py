@@ -11,9 +11,8 @@ from torch.nn.functional import logsigmoid
 from majl_plugins.core.grid import PitchGrid, is_correct
 from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
 
-CASES = (1, 2, 3, 4)
-
 DEFAULT_CAP = 2.0
+_CASE_STATISTICS = "share", "separation_weight", "pitch_weight"
 # The sigmoid is within 2% of its bounds here, and still passes a gradient.
 _LARGEST_LOGIT = 4.0
 # Signed sums of the three maps: from the separated source, the labels, from the true source.
@@ -44,14 +43,17 @@ class Pipeline(NaiveJoint):
 
 
 class Verdicts(NamedTuple):
-    """For (batch, frames): the estimates in Hz, and the cases, with 0 for an untrusted frame.
+    """For (batch, frames): the cases, with 0 for an untrusted frame, and what they were told by.
 
-    An estimate that is correct is given as the label itself.
+    `pitches` stacks the estimate from the separated source, the label, and the estimate from the
+    true source, in Hz. One that is correct is given as the label itself. `clean_hz` is the
+    strongest pitch in the true source, however weak its `clean_peak` is.
     """
 
-    separated_hz: Tensor
-    clean_hz: Tensor
     cases: Tensor
+    pitches: Tensor
+    clean_hz: Tensor
+    clean_peak: Tensor
 
 
 @dataclass(frozen=True)
@@ -71,53 +73,53 @@ class Judge:
 
     def __call__(self, step: TrainingStep, clean: Tensor) -> Verdicts:
         """`clean` holds the activations for the true source."""
-        separated_hz = self._judged(step.activations.detach(), step.hz)
-        clean_hz = self._judged(clean, step.hz)
-        cases = assign_cases(separated_hz == step.hz, clean_hz == step.hz)
-        return Verdicts(separated_hz, clean_hz, cases * step.trusted)
-
-    def _judged(self, activations: Tensor, label_hz: Tensor) -> Tensor:
-        if self.correct == "pitch":
-            hz = self.grid.decode(activations, threshold=0)[0] * (label_hz > 0)
-        else:
-            hz = self.grid.decode(activations)[0]
-        return torch.where(is_correct(hz, label_hz, self.tolerance_cents), label_hz, hz)
+        hz, peak = self.grid.decode(torch.stack([step.activations.detach(), clean]), threshold=0)
+        is_voiced = step.hz > 0 if self.correct == "pitch" else peak >= self.grid.voicing_threshold
+        heard = hz * is_voiced
+        is_right = is_correct(heard, step.hz, self.tolerance_cents)
+        from_separated, from_clean = torch.where(is_right, step.hz, heard)
+        pitches = torch.stack([from_separated, step.hz, from_clean])
+        return Verdicts(assign_cases(*is_right) * step.trusted, pitches, hz[1], peak[1])
 
 
 def assign_cases(separated_correct: Tensor, clean_correct: Tensor) -> Tensor:
     """Table 1: 1 both right, 2 only from the separated source, 3 only from the true one, 4 none."""
-    return 1 + 2 * (~separated_correct).long() + (~clean_correct).long()
+    return 4 - (2 * separated_correct + clean_correct)
+
+
+def _by_case(values: Tensor, cases: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums of values (..., 4 or 1, *frames) over each case's frames, and how many it has.
+
+    Picking the frames out instead would make the program wait for a GPU each time.
+    """
+    members = cases.flatten() == torch.arange(1, 5, device=cases.device)[:, None]
+    return (values.flatten(-cases.ndim) * members).sum(-1), members.sum(-1)
 
 
 def case_statistics(cases: Tensor, separation: Tensor, pitch: Tensor) -> Statistics:
-    """Each case's share of the trusted frames, and the weights of its frames."""
-    statistics = {}
-    for case in CASES:
-        statistics[f"case{case}_share"] = (cases == case)[cases > 0]
-        statistics[f"case{case}_separation_weight"] = separation[cases == case]
-        statistics[f"case{case}_pitch_weight"] = pitch[cases == case]
-    return statistics
+    """Each case's share of the trusted frames, and its mean weights, which are NaN without any."""
+    sums, counts = _by_case(torch.stack([separation, pitch])[:, None], cases)
+    values = torch.stack([counts / counts.sum(), *(sums / counts)], 1).flatten()
+    names = [f"case{case}_{name}" for case in (1, 2, 3, 4) for name in _CASE_STATISTICS]
+    return dict(zip(names, values, strict=True))
 
 
 def case_losses(separation: Tensor, pitch: Tensor, cases: Tensor) -> Tensor:
     """Eq. 9 to 12 for those weights: each case's mean over its own frames, 0 if it has none."""
-    keep_separation, keep_pitch = (separation - 1).abs(), (pitch - 1).abs()
+    more_separation, more_pitch = separation - 1, pitch - 1
+    keep_separation, keep_pitch = more_separation.abs(), more_pitch.abs()
     per_frame = (
         keep_separation + keep_pitch,
-        keep_separation - logsigmoid(1 - pitch),
-        keep_pitch - logsigmoid(separation - 1),
-        keep_separation - logsigmoid(pitch - 1),
+        keep_separation - logsigmoid(-more_pitch),
+        keep_pitch - logsigmoid(more_separation),
+        keep_separation - logsigmoid(more_pitch),
     )
-    return torch.stack(
-        [
-            (loss * (cases == case)).sum() / (cases == case).sum().clamp_min(1)
-            for case, loss in zip(CASES, per_frame, strict=True)
-        ]
-    )
+    sums, counts = _by_case(torch.stack(per_frame), cases)
+    return sums / counts.clamp_min(1)
 
 
 class DynamicWeightModule(nn.Module):
-    """Figure 4: three pitch maps (batch, frames, bins) to weights (batch, frames, 2)."""
+    """Figure 4: pitch maps (3, batch, frames, bins) to weights (batch, frames, 2)."""
 
     def __init__(self, bins: int, hidden: int, cap: float) -> None:
         super().__init__()
@@ -138,13 +140,13 @@ class DynamicWeightModule(nn.Module):
             second.weight[:, :, 1] = torch.eye(channels).unsqueeze(-1)
             summary.weight.copy_(torch.randn(hidden, channels).repeat(1, positions))
 
-    def forward(self, separated: Tensor, labels: Tensor, clean: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, maps: Tensor) -> tuple[Tensor, Tensor]:
         """The weights, from 0 to `cap` and 1 at the start, and a penalty on saturation.
 
         Eq. 10 to 12 push without end. Unchecked, the first steps' case 4 would leave the sigmoid
         too flat for the other cases to move it.
         """
-        maps = torch.stack([separated, labels, clean], -1).permute(0, 3, 1, 2)
+        maps = maps.transpose(0, 1).contiguous(memory_format=torch.channels_last)
         per_frame = self.convolutions(maps).permute(0, 2, 3, 1).flatten(2)
         logits = self.output(self.hidden(per_frame)).float()
         weights = self.cap * torch.sigmoid(logits - math.log(self.cap - 1))
@@ -202,15 +204,17 @@ class DynamicWeights(NaiveJoint):
     def weigh(self, step: TrainingStep, verdicts: Verdicts) -> tuple[Tensor, Tensor, Tensor]:
         """The separation and pitch weights (batch, frames), and the module's loss."""
         if self.module is None:
-            # What minimises eq. 9 to 12, for no case and for each of the four.
-            limits = ((1, 1), (1, 1), (1, 0), (self.cap, 1), (1, self.cap))
-            weights, penalty = step.hz.new_tensor(limits)[verdicts.cases], 0.0
+            # What minimises eq. 9 to 12: case 3 raises the separation's, and case 4 the pitch's.
+            cases, penalty = verdicts.cases, 0.0
+            separation = torch.where(cases == 3, self.cap, 1.0)
+            pitch = torch.where(cases == 4, self.cap, (cases != 2).float())
+            weights = torch.stack([separation, pitch], -1)
         else:
             # One-hot maps. In raw activations, cases 2 and 3 differ so little from case 1 that
             # eq. 9 teaches the filters to ignore the difference, before those cases can be learned.
-            pitches = verdicts.separated_hz, step.hz, verdicts.clean_hz
-            weights, penalty = self.module(*(self.grid.targets(hz) for hz in pitches))
-        module_loss = case_losses(weights[..., 0], weights[..., 1], verdicts.cases).sum() + penalty
+            weights, penalty = self.module(self.grid.targets(verdicts.pitches))
+        separation, pitch = weights.unbind(-1)
+        module_loss = case_losses(separation, pitch, verdicts.cases).sum() + penalty
         # Undetached, the task losses would be cheapest with weights of 0.
         weights = torch.where(step.trusted[..., None], weights.detach(), 1)
         if self.per_segment:

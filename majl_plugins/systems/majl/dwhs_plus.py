@@ -23,12 +23,16 @@ _EARLIER_DOUBT_FROM = 0.15
 
 
 def contradicts(grid: PitchGrid, activations: Tensor, label_hz: Tensor) -> Tensor:
-    """Whether activations (..., bins) favour another pitch than a label, or a voice where none is.
+    """`is_contradicted`, from activations (..., bins)."""
+    return is_contradicted(label_hz, *grid.decode(activations, threshold=0))
 
-    A voiced label is compared with the strongest pitch however weak it is, so that a model that is
-    merely unsure contradicts nothing.
+
+def is_contradicted(label_hz: Tensor, hz: Tensor, peak: Tensor) -> Tensor:
+    """Whether an estimator favours another pitch than a label, or hears a voice where none is.
+
+    `hz` is its strongest pitch however weak the `peak` is, so that a model that is merely unsure
+    contradicts nothing.
     """
-    hz, peak = grid.decode(activations, threshold=0)
     return torch.where(label_hz > 0, ~is_correct(hz, label_hz), peak >= 0.5)
 
 
@@ -56,35 +60,20 @@ class TrackRecord(nn.Module):
     there as anywhere else.
     """
 
-    # Fading sums over recent batches: voiced labels, those agreed with, and the peaks at those.
-    sums: Tensor
-
-    def __init__(self, grid: PitchGrid) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.grid = grid
-        self.register_buffer("sums", torch.zeros(3))
+        # Fading sums over recent batches: voiced labels, those agreed with, and the peaks at those.
+        self.sums = nn.Buffer(torch.zeros(3))
 
-    @property
-    def agreement(self) -> Tensor:
-        """The share of recent voiced labels at which the strongest pitch was the label's."""
-        return self.sums[1] / self.sums[0].clamp_min(1e-6)
-
-    def forward(self, activations: Tensor, label_hz: Tensor, trusted: Tensor) -> Tensor:
-        """Add a batch to the record, and mark the frames at which a contradiction is credible."""
-        hz, peak = self.grid.decode(activations, threshold=0)
-        peak, voiced = peak.float().nan_to_num(), trusted & (label_hz > 0)
-        agreed = voiced & is_correct(hz, label_hz)
+    def forward(self, voiced: Tensor, contradicted: Tensor, peak: Tensor) -> tuple[Tensor, Tensor]:
+        """Add a batch. Gives where a contradiction is credible, and the share of agreed labels."""
+        peak, agreed = peak.float().nan_to_num(), voiced & ~contradicted
         if self.training:
-            batch = torch.stack([voiced.sum(), agreed.sum(), (peak * agreed).sum()])
+            batch = torch.stack([voiced, agreed, peak * agreed]).sum((1, 2))
             self.sums.mul_(1 - 1 / _RECORD_BATCHES).add_(batch)
-        usual_peak = self.sums[2] / self.sums[1].clamp_min(1e-6)
+        agreement, usual_peak = self.sums[1:] / self.sums[:-1].clamp_min(1e-6)
         is_sure = peak >= (_LEAST_SURENESS * usual_peak).clamp_min(0.5)
-        return trusted & is_sure & (self.agreement >= _LEAST_AGREEMENT)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # Checkpoints from before there was a record go on with an empty one.
-        state.setdefault(f"{prefix}sums", self.sums)
-        super()._load_from_state_dict(state, prefix, *rest)
+        return is_sure & (agreement >= _LEAST_AGREEMENT), agreement
 
 
 class DynamicWeightsPlus(Weighting):
@@ -126,7 +115,7 @@ class DynamicWeightsPlus(Weighting):
         super().__init__(grid)
         self.error_weights, self.judge = error_weights, Judge(grid, float(tolerance_cents), correct)
         self.doubt_from = None if doubt_from is None else float(doubt_from)
-        self.doubt_share, self.record = float(doubt_share), TrackRecord(grid)
+        self.doubt_share, self.record = float(doubt_share), TrackRecord()
         self.register_buffer("began_without_record", torch.tensor(False))
         self.paper: DynamicWeights | None = None
         if case_weights:
@@ -138,32 +127,31 @@ class DynamicWeightsPlus(Weighting):
 
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
         """The cases' logged weights are the paper's alone. Doubt is logged as `doubted_share`."""
-        separation, clean = step.separation_loss, step.clean_activations()
+        separation, verdicts = step.separation_loss, self.judge(step, step.clean_activations())
         if self.error_weights:
             squares = step.squared_error() if step.squared_error else separation.square()
             separation = relative_error(squares, separation > 0)
-        verdicts, doubted = self.judge(step, clean), self._doubted(step, clean)
+        peak = verdicts.clean_peak
+        contradicted = is_contradicted(step.hz, verdicts.clean_hz, peak)
+        is_credible, agreement = self.record(step.trusted & (step.hz > 0), contradicted, peak)
+        if self.doubt_from is None:
+            contradicted &= step.trusted & is_credible
+        doubted = local_share(contradicted, _DOUBT_REACH_FRAMES) >= self.doubt_share
+        if step.progress < (self.doubt_from or 0):
+            doubted = torch.zeros_like(doubted)
         by_case = pitch_by_case = torch.ones_like(step.hz)
-        total = torch.zeros((), device=clean.device)
+        total: Any = 0
         if self.paper is not None and step.progress >= self.paper.warmup:
             by_case, pitch_by_case, total = self.paper.weigh(step, verdicts)
         total = total + (separation * by_case).mean()
         total = total + (~doubted * pitch_by_case * step.pitch_loss).mean()
-        doubt = {"doubted_share": doubted, "label_agreement": self.record.agreement}
+        doubt = {"doubted_share": doubted, "label_agreement": agreement}
         return total, case_statistics(verdicts.cases, by_case, pitch_by_case) | doubt
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # A stage that an earlier release began ends under that release's default.
+        # A stage that began before there was a record ends under the default of that time.
         key, lacks_record = f"{prefix}began_without_record", f"{prefix}record.sums" not in state
+        state.setdefault(f"{prefix}record.sums", self.record.sums)
         if state.setdefault(key, torch.tensor(lacks_record)) and self.doubt_from is None:
             self.doubt_from = _EARLIER_DOUBT_FROM
         super()._load_from_state_dict(state, prefix, *rest)
-
-    def _doubted(self, step: TrainingStep, clean: Tensor) -> Tensor:
-        is_credible = self.record(clean, step.hz, step.trusted)
-        contradicted = contradicts(self.grid, clean, step.hz)
-        if self.doubt_from is None:
-            contradicted &= is_credible
-        elif step.progress < self.doubt_from:
-            return torch.zeros_like(step.trusted)
-        return local_share(contradicted, _DOUBT_REACH_FRAMES) >= self.doubt_share

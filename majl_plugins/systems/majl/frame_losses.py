@@ -2,17 +2,17 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import explained, require
 from majl_plugins.nn.devices import without_autocast
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.losses import Loss, with_frames
+from majl_plugins.training.config.settings import unwrapped
 
 LossKey = str | Mapping[str, float] | Callable[..., Any]
 
@@ -54,8 +54,7 @@ class FrameLoss(nn.Module):
     def __init__(self, key: LossKey) -> None:
         super().__init__()
         weights = key if isinstance(key, Mapping) else {key: 1.0}
-        if not any(weights.values()):
-            raise MajlError("separation_loss needs a loss with a weight above 0.")
+        require(any(weights.values()), "separation_loss needs a loss with a weight above 0.")
         self.is_absolute_error = [name for name, weight in weights.items() if weight] == ["l1"]
         self._terms = [(_build(name), weight) for name, weight in weights.items() if weight]
         # A loss that is a module follows the objective to its device.
@@ -72,22 +71,14 @@ class FrameLoss(nn.Module):
 
 def _build(source: str | Callable[..., Any]) -> Loss:
     """A name, a class and a function without parameters are factories. All else is a loss."""
+    loss: Any = source
     if isinstance(source, str):
         loss = installed().create("loss", source, {})
-    elif isinstance(_unwrapped(source), type) or not inspect.signature(source).parameters:
-        try:
+    elif isinstance(unwrapped(source), type) or not inspect.signature(source).parameters:
+        with explained("separation_loss cannot be built", TypeError):
             loss = source()
-        except TypeError as error:
-            raise MajlError(f"separation_loss cannot be built: {error}") from error
-    else:
-        loss = source
-    if not callable(loss):
-        raise MajlError(f"The loss '{source}' must give a function of (estimate, target).")
+    require(callable(loss), f"The loss '{source}' must give a function of (estimate, target).")
     return loss
-
-
-def _unwrapped(loss: Callable[..., Any]) -> Any:
-    return loss.func if isinstance(loss, partial) else loss
 
 
 def _only_trusted(
@@ -110,11 +101,11 @@ def _by_frame(loss: Loss, estimate: Tensor, target: Tensor, hop: int) -> Tensor:
         pairs = zip(estimate.split(1), target.split(1), strict=True)
         values = torch.stack([_call(loss, *pair).mean() for pair in pairs])
     values = torch.atleast_1d(values)
-    if len(values) != batch:
-        raise MajlError(
-            f"separation_loss turned two signals of shape {tuple(estimate.shape)} into "
-            f"{tuple(values.shape)}; it must give a value for each example or each frame."
-        )
+    require(
+        len(values) == batch,
+        f"separation_loss turned two signals of shape {tuple(estimate.shape)} into "
+        f"{tuple(values.shape)}; it must give a value for each example or each frame.",
+    )
     if values.shape == estimate.shape:
         return frame_means(values, hop)
     if values.shape in (estimate.shape[:1], estimate.shape[:-1]):
@@ -124,7 +115,7 @@ def _by_frame(loss: Loss, estimate: Tensor, target: Tensor, hop: int) -> Tensor:
 
 def _call(loss: Loss, estimate: Tensor, target: Tensor) -> Tensor:
     """Asteroid's and SpeechBrain's losses take each channel as an example with one source."""
-    own = _unwrapped(loss)
+    own = unwrapped(loss)
     library = getattr(own, "__module__", "").partition(".")[0]
     if library not in ("asteroid", "speechbrain"):
         return loss(estimate, target)
@@ -140,9 +131,8 @@ def _call(loss: Loss, estimate: Tensor, target: Tensor) -> Tensor:
 def _call_speechbrain(loss: Callable[..., Any], name: str, estimate: Tensor, target: Tensor) -> Any:
     """Its functions differ in the order of their arguments and axes, and some write to them."""
     parameters = inspect.signature(loss).parameters
-    signals = [
-        (x.T if name.startswith("cal_") else x)[..., None].clone() for x in (estimate, target)
-    ]
+    is_time_first = name.startswith("cal_")
+    signals = [(x.T if is_time_first else x)[..., None].clone() for x in (estimate, target)]
     lengths = {"lens": estimate.new_ones(len(estimate))} if "lens" in parameters else {}
     values = loss(*(signals[::-1] if "estimate_source" in parameters else signals), **lengths)
     return values[0] if isinstance(values, tuple) else values

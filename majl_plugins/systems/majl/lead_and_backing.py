@@ -28,7 +28,7 @@ from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
 from majl_plugins.systems.majl.dwhs_plus import relative_error
 from majl_plugins.systems.majl.frame_losses import frame_means
-from majl_plugins.systems.majl.objective import JointObjective, weighting_for
+from majl_plugins.systems.majl.objective import JointObjective
 from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.systems.majl.two_stage import TwoStages
 from majl_plugins.tasks.melody.examples import (
@@ -95,11 +95,6 @@ def prepare_divided(
 class DividedStages(TwoStages):
     """MAJL's stages, on examples whose lead is known where the tracks allow."""
 
-    @property
-    def _lone(self) -> set[str]:
-        solos = self.settings.objective_args.get("solos", ())
-        return {name for name, dataset in self.corpus.datasets.items() if dataset in solos}
-
     def check(self, model: Model) -> None:
         """Some training track has to say which voice is the lead."""
         solos, datasets = self.settings.objective_args.get("solos", ()), self.corpus.datasets
@@ -113,7 +108,9 @@ class DividedStages(TwoStages):
 
     def examples(self, data: TrainingData, model: Model, fill: LabelFiller) -> TrainingSet:
         """Each is a `DividedExample`."""
-        write = partial(prepare_divided, audio=data.audio, fill=fill, lone=self._lone)
+        solos = self.settings.objective_args.get("solos", ())
+        lone = {name for name, dataset in data.datasets.items() if dataset in solos}
+        write = partial(prepare_divided, audio=data.audio, fill=fill, lone=lone)
         pairs = list(zip(data.tracks, data.prepare(data.tracks, write), strict=True))
         examples, lengths = examples_of(data, pairs, model.hop)
         return DividedExamples(examples), lengths
@@ -138,14 +135,13 @@ class LeadAndBacking(JointObjective):
             raise ValueError("solos must be a list of datasets")
         if not isinstance(model, JointModel):
             raise ValueError("it trains one separator and one estimator")
-        super().__init__(model, weighting_for(model, recipe_settings), recipe_settings)
+        super().__init__(model, recipe_settings)
         (model.lead_branch or add_lead_branch(model, {})).requires_grad_(True)
         self._weight = float(weight)
 
     def parts(self) -> list[nn.Module]:
         """The branch too."""
-        assert self.model.lead_branch is not None
-        return [*super().parts(), self.model.lead_branch]
+        return [*super().parts(), cast(LeadBranch, self.model.lead_branch)]
 
     def forward(self, batch: Any, progress: float) -> tuple[Tensor, Statistics]:
         """The batch is a `DividedExample`."""

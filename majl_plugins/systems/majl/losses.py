@@ -28,6 +28,11 @@ def mse() -> Loss:
     return nn.MSELoss(reduction="none")
 
 
+def rms() -> Loss:
+    """The root of each example's mean squared error. A loud example counts less than in `mse`."""
+    return lambda estimate, target: _power(estimate - target).sqrt()
+
+
 def snr() -> Loss:
     """Each example's signal-to-noise ratio in dB, negated. This is the score `sdr`."""
     return _negative_snr

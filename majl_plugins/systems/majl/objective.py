@@ -1,22 +1,20 @@
 """One batch through the joint model and a weighting, to the loss that is minimised."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import require
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.nn.contracts import Statistics, TrainingStep, Weighting
 from majl_plugins.nn.joint import JointModel, SourcesModel
 from majl_plugins.nn.model import Model
 from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.confidence import is_trusted
-from majl_plugins.systems.majl.dwhs_plus import DynamicWeightsPlus
 from majl_plugins.systems.majl.frame_losses import FrameLoss, frame_means
 from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.systems.majl.two_stage import TwoStages
@@ -39,7 +37,7 @@ def pitch_loss(logits: Tensor, targets: Tensor, positive_weight: float = 1.0) ->
         >>> pitch_loss(torch.zeros(1, 2, 360), torch.zeros(1, 2, 360))
         tensor([[0.6931, 0.6931]])
     """
-    weight = logits.new_tensor(positive_weight)
+    weight = logits.new_full((), positive_weight)
     return functional.binary_cross_entropy_with_logits(
         logits, targets, pos_weight=weight, reduction="none"
     ).mean(-1)
@@ -55,46 +53,36 @@ def trusted_pitch_loss(
     return pitch_loss(logits, targets, settings.positive_weight) * has_pitch, has_pitch, targets
 
 
-class RandomState:
-    """The random generators of the CPU and of `device`, as they are now."""
+def _random_state(device: torch.device) -> Callable[[], None]:
+    """A function that puts the generators of the CPU and of `device` back as they are now."""
+    backend: Any = getattr(torch, device.type, None)
+    of_cpu = torch.get_rng_state()
+    of_device = backend.get_rng_state(device) if hasattr(backend, "get_rng_state") else None
 
-    def __init__(self, device: torch.device) -> None:
-        self._device, self._backend = device, getattr(torch, device.type, None)
-        self._of_cpu = torch.get_rng_state()
-        read = getattr(self._backend, "get_rng_state", None)
-        self._of_device = read(device) if read else None
+    def restore() -> None:
+        torch.set_rng_state(of_cpu)
+        if of_device is not None:
+            backend.set_rng_state(of_device, device)
 
-    @contextmanager
-    def replayed(self) -> Iterator[None]:
-        """The block draws the numbers that followed this state. Later draws are not affected."""
-        present = RandomState(self._device)
-        self._restore()
-        try:
-            yield
-        finally:
-            present._restore()
-
-    def _restore(self) -> None:
-        torch.set_rng_state(self._of_cpu)
-        if self._backend is not None and self._of_device is not None:
-            self._backend.set_rng_state(self._of_device, self._device)
+    return restore
 
 
 @contextmanager
-def spare_buffers(network: nn.Module) -> Iterator[None]:
-    """The block works on copies: writing old values back would spoil a pending backward pass."""
-    originals = [
-        (module, name, buffer)
-        for module in network.modules()
-        for name, buffer in module.named_buffers(recurse=False)
-    ]
+def _leaving_no_trace(network: nn.Module, device: torch.device) -> Iterator[None]:
+    """The block changes neither later random numbers nor the network's buffers.
+
+    It works on copies of those: writing old values back would spoil a pending backward pass.
+    """
+    restore_random_state, parts = _random_state(device), network.modules()
+    originals = [(part, *named) for part in parts for named in part.named_buffers(recurse=False)]
     try:
-        for module, name, buffer in originals:
-            setattr(module, name, buffer.clone())
+        for part, name, buffer in originals:
+            setattr(part, name, buffer.clone())
         yield
     finally:
-        for module, name, buffer in originals:
-            setattr(module, name, buffer)
+        restore_random_state()
+        for part, name, buffer in originals:
+            setattr(part, name, buffer)
 
 
 class JointObjective(Objective):
@@ -104,14 +92,17 @@ class JointObjective(Objective):
     takes_channels = True
     curriculum = TwoStages
 
-    def __init__(self, model: JointModel, weighting: Weighting, settings: MajlSettings) -> None:
+    def __init__(self, model: JointModel, settings: MajlSettings) -> None:
         super().__init__(model)
-        self.weighting = weighting
         self.settings = settings
+        # Without a pitch there are no two losses to weigh.
+        method = (settings.method, settings.method_args) if model.gives_pitch else ("naive", {})
+        self.weighting = installed().create("weighting", *method, model.grid)
+        problem = f"The weighting '{settings.method}' must subclass majl_plugins.Weighting."
+        require(isinstance(self.weighting, Weighting), problem)
         self.separation_loss = FrameLoss(settings.separation_loss)
-        if isinstance(weighting, DynamicWeightsPlus) and not self.separation_loss.is_absolute_error:
-            # Those weights turn the absolute error into a squared one, in place of any other loss.
-            weighting.error_weights = False
+        if hasattr(self.weighting, "error_weights") and not self.separation_loss.is_absolute_error:
+            self.weighting.error_weights = False
 
     def parts(self) -> list[nn.Module]:
         """The two halves and the weighting."""
@@ -139,10 +130,20 @@ class JointObjective(Objective):
         """As `forward`, given the separator's output."""
         model, settings = self.model, self.settings
         hop = model.audio_format.hop if batch.mixture.ndim == 3 else model.hop
-        clean_pass = partial(self._clean_activations, batch.target, RandomState(separated.device))
+        rewind = _random_state(separated.device)
+
+        @torch.no_grad()
+        def clean_pass() -> Tensor:
+            """In the separated pass's mode and with its dropout, so only the source differs."""
+            with _leaving_no_trace(model.estimator, separated.device):
+                rewind()
+                activations = model.estimate(batch.target).sigmoid()
+            # Weights that autocast has cast here pass no gradient, so they must not be used again.
+            torch.clear_autocast_cache()
+            return activations
+
         # It takes least memory before the estimator's graph exists, so a weighting may ask ahead.
-        is_wanted = progress >= self.weighting.judges_from
-        clean = clean_pass() if is_wanted else None
+        clean = clean_pass() if progress >= self.weighting.judges_from else None
         logits = model.estimate(separated if self.weighting.joint else batch.target)
         pitch, has_pitch, targets = trusted_pitch_loss(model.grid, logits, batch, settings)
 
@@ -165,18 +166,6 @@ class JointObjective(Objective):
         total, statistics = self.weighting(step)
         return total, {"separation_loss": separation, "pitch_loss": pitch} | statistics
 
-    @torch.no_grad()
-    def _clean_activations(self, target: Tensor, random_state: RandomState) -> Tensor:
-        """In the separated pass's mode and with its dropout, so that only the source differs.
-
-        Looking at the true source must not move the estimator's normalisation statistics.
-        """
-        with random_state.replayed(), spare_buffers(self.model.estimator):
-            activations = self.model.estimate(target).sigmoid()
-        # Weights that autocast has cast here pass no gradient, so they must not be used again.
-        torch.clear_autocast_cache()
-        return activations
-
 
 class SeveralObjective(Objective):
     """A `JointObjective` for each target, so each has its own weighting and its own cases."""
@@ -187,7 +176,7 @@ class SeveralObjective(Objective):
 
     def __init__(self, model: SourcesModel, settings: MajlSettings) -> None:
         super().__init__(model)
-        self._each = [_for_one(member, settings) for member in model.members]
+        self._each = [JointObjective(member, settings) for member in model.members]
         self.weightings = nn.ModuleList(objective.weighting for objective in self._each)
         self.separation_losses = nn.ModuleList(own.separation_loss for own in self._each)
 
@@ -220,24 +209,6 @@ def joint_objective(model: Model, recipe_settings: MajlSettings) -> Objective:
     """With the weighting that the recipe names as its `method`."""
     if isinstance(model, SourcesModel):
         return SeveralObjective(model, recipe_settings)
-    if not isinstance(model, JointModel):
-        raise MajlError(
-            f"The network '{recipe_settings.network}' needs an `objective`; see `majl plugins`."
-        )
-    return _for_one(model, recipe_settings)
-
-
-def _for_one(model: JointModel, settings: MajlSettings) -> JointObjective:
-    return JointObjective(model, weighting_for(model, settings), settings)
-
-
-def weighting_for(model: JointModel, settings: MajlSettings) -> Weighting:
-    """The one that the recipe names as its `method`."""
-    # Without a pitch there are no two losses to weigh.
-    method, arguments = (
-        (settings.method, settings.method_args) if model.gives_pitch else ("naive", {})
-    )
-    weighting = installed().create("weighting", method, arguments, model.grid)
-    if not isinstance(weighting, Weighting):
-        raise MajlError(f"The weighting '{method}' must subclass majl_plugins.Weighting.")
-    return weighting
+    problem = f"The network '{recipe_settings.network}' needs an `objective`; see `majl plugins`."
+    require(isinstance(model, JointModel), problem)
+    return JointObjective(cast(JointModel, model), recipe_settings)

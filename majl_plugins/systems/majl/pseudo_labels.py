@@ -60,10 +60,8 @@ def is_labelled(folder: Path, track: Track, audio: str, teachers: Sequence[str] 
 
 def older_fingerprint(teacher: JointModel) -> str:
     """How earlier releases' files name their teacher. It is only ever compared, never stored."""
-    values = (t.cpu().flatten() for t in teacher.state_dict().values() if isinstance(t, Tensor))
-    return fingerprint_bytes(
-        t.contiguous().view(torch.uint8).numpy().data for t in values if len(t)
-    )
+    state = (t for t in teacher.state_dict().values() if isinstance(t, Tensor) and t.numel())
+    return fingerprint_bytes(t.cpu().ravel().view(torch.uint8).numpy().data for t in state)
 
 
 def write_pseudo_labels(
@@ -91,16 +89,16 @@ def write_pseudo_labels(
             target = with_length(on_clock(model, target), len(mixture))
         frames = torch.arange(len(mixture) // student.hop + 1)
         activations = activations[frames.clamp_max(len(activations) - 1)]
-    tensors = {"confidence": frame_confidence(activations)}
+    sure = frame_confidence(activations)
     if calibration:
-        tensors["confidence"] = calibration.confidence(activations, track.has_stems)
+        sure = calibration.confidence(activations, track.has_stems)
+    tensors = {}
     if not track.has_pitch:
         tensors["hz"] = model.grid.decode(activations)[0]
         if loaded.target is not None and model.gives_pitch and not is_voice(model.target):
             levels = _frame_levels(loaded.target, model.audio_format.hop, len(activations))
-            tensors["hz"], tensors["confidence"] = by_level(
-                tensors["hz"], tensors["confidence"], levels
-            )
+            tensors["hz"], sure = by_level(tensors["hz"], sure, levels)
+    tensors["confidence"] = sure
     if not track.has_stems:
         tensors["target"] = torch.from_numpy(target)
     details = {"track": track.name, "sample_rate": student.rate, "hop": student.hop}
@@ -158,39 +156,30 @@ def measure_pseudo_labels(
     student: AudioFormat,
     threshold: float,
     grid: PitchGrid,
-) -> dict[str, float]:
+) -> dict[str, Tensor]:
     """The frames kept, those off the student's `grid` and, given the `whole` track, the errors."""
-    labels = read_pseudo_labels(folder, track)
+    labels, (rate, hop, channels) = read_pseudo_labels(folder, track), student
     kept = is_trusted(labels["confidence"], threshold)
-    measures: dict[str, float] = {"frames": len(kept), "kept": int(kept.sum())}
+    measures, truth = {"frames_kept": 100.0 * kept}, whole and load_track(whole, rate, channels)
     if "hz" in labels:
-        measures["off_grid"] = int((~grid.covers(labels["hz"])).sum())
-    if whole is None:
-        return measures
-    rate, hop, channels = student
-    truth = load_track(whole, rate, channels)
-    if "hz" in labels and truth.pitch is not None:
+        measures["labels_off_grid"] = ~grid.covers(labels["hz"])
+    if truth and "hz" in labels and truth.pitch is not None:
         true_hz = torch.from_numpy(truth.pitch.at(np.arange(len(kept)) * hop / rate))
-        right = is_correct(labels["hz"], true_hz)
-        measures |= {"pitch_frames": len(kept), "pitch_kept": int(kept.sum())}
-        measures |= {"right": int(right.sum()), "right_kept": int((right & kept).sum())}
-    if "target" in labels and truth.target is not None:
-        measures |= separation_scores(truth.mixture, truth.target, labels["target"].numpy())
+        right = 100.0 * is_correct(labels["hz"], true_hz)
+        measures |= {"pitch_accuracy": right, "pitch_accuracy_kept": right[kept]}
+    if truth and "target" in labels and truth.target is not None:
+        scores = separation_scores(truth.mixture, truth.target, labels["target"].numpy())
+        measures["vocals_sdr"] = torch.tensor([scores["sdr"]] if "sdr" in scores else [])
     return measures
 
 
-def quality_report(measures: Sequence[dict[str, float]]) -> dict[str, float]:
-    """Sum `measure_pseudo_labels` up over tracks, in percent and dB."""
+def quality_report(measures: Sequence[dict[str, Tensor]]) -> dict[str, float]:
+    """The means of `measure_pseudo_labels` in percent and dB, and the count off the grid."""
     report: dict[str, float] = {"tracks": len(measures)}
-    for name, part, total in (
-        ("frames_kept", "kept", "frames"),
-        ("pitch_accuracy", "right", "pitch_frames"),
-        ("pitch_accuracy_kept", "right_kept", "pitch_kept"),
-    ):
-        if count := sum(track.get(total, 0) for track in measures):
-            report[name] = 100 * sum(track.get(part, 0) for track in measures) / count
-    if off_grid := sum(track.get("off_grid", 0) for track in measures):
-        report["labels_off_grid"] = off_grid
-    if ratios := [track["sdr"] for track in measures if "sdr" in track]:
-        report["vocals_sdr"] = float(np.mean(ratios))
+    for name in dict.fromkeys(name for track in measures for name in track):
+        values = torch.cat([track[name] for track in measures if name in track])
+        if name == "labels_off_grid" and values.any():
+            report[name] = int(values.sum())
+        elif name != "labels_off_grid" and len(values):
+            report[name] = float(values.double().mean())
     return report

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import require
 from majl_plugins.core.targets import Target, is_voice
 from majl_plugins.inference.exported import shipped_name
 from majl_plugins.models.model_file import load_cascade, load_model
@@ -31,28 +30,26 @@ def build_teacher(
     """
     separators, named, models = list[Separator](), list[PitchEstimator](), list[JointModel]()
     for source in sources:
-        if kind := _plugin_kind(source):
-            (separators if kind == "separator" else named).append(_half(kind, source, target))
+        if _is_plugin("separator", source):
+            separators.append(_separator(source, target))
+        elif _is_plugin("pitch estimator", source):
+            named.append(_estimator(source, target))
         else:
-            models.append(_model(source, target))
+            models.append(load_cascade(source, "a teacher", target.name))
             separators.append(models[-1].separator)
-    if len(named) > 1:
-        raise MajlError(f"teacher: name one pitch estimator for '{target.name}', not {len(named)}.")
+    require(len(named) < 2, f"teacher: name only one pitch estimator for '{target.name}'.")
     estimators = [*named, *(model.estimator for model in models)]
     estimators = estimators if target.pitch_range else [NoPitch(sample_rate, hop)]
     fallback = fallback or shipped_name(target.name)
     if fallback and not (separators and estimators):
-        models.append(model := _model(fallback, target))
-        separators, estimators = (
-            separators or [model.separator],
-            estimators or [model.estimator],
-        )
+        models.append(load_cascade(fallback, "a teacher", target.name))
+        separators = separators or [models[-1].separator]
+        estimators = estimators or [models[-1].estimator]
     if len(separators) > 1:
         separators = [MeanSeparator(separators, target.name)]
-    estimator = estimators[0] if estimators else _half("estimator", _ANY_SOURCE, target)
-    teacher = JointModel(
-        separators[0] if separators else NoSeparator(), estimator, sample_rate, hop
-    )
+    estimator = estimators[0] if estimators else _estimator(_ANY_SOURCE, target)
+    separator = separators[0] if separators else NoSeparator()
+    teacher = JointModel(separator, estimator, sample_rate, hop)
     teacher.target = target.name
     teacher.trained_on = frozenset().union(*(model.trained_on for model in models))
     return teacher.eval()
@@ -67,46 +64,36 @@ def describe_teacher(sources: Sequence[str], target: Target) -> str:
 
 def is_voice_model(source: str) -> bool:
     """Whether a source is a model that has learned only voices."""
-    return not _plugin_kind(source) and all(map(is_voice, load_model(source).targets))
+    is_half = _is_plugin("separator", source) or _is_plugin("pitch estimator", source)
+    return not is_half and all(map(is_voice, load_model(source).targets))
 
 
-def _plugin_kind(source: str) -> str | None:
-    kinds = {"separator": "separator", "pitch estimator": "estimator"}
-    found = (half for kind, half in kinds.items() if source in installed().entries[kind])
-    return None if Path(source).is_file() else next(found, None)
+def _is_plugin(kind: str, source: str) -> bool:
+    return source in installed().entries[kind] and not Path(source).is_file()
 
 
-def _model(source: str, target: Target) -> JointModel:
-    return load_cascade(source, "a teacher", target.name)
-
-
-def _half(half: str, name: str, target: Target) -> Any:
-    if half == "separator":
-        return _separator(name, target)
+def _estimator(name: str, target: Target) -> PitchEstimator:
     arguments = {}
     if target.pitch_range and not is_voice(target.name):
         lowest, highest = target.pitch_range
         size = 2 ** math.ceil(math.log2(_PERIODS_PER_FRAME * PitchEstimator.sample_rate / lowest))
         offered = {"fmin": lowest, "fmax": highest, "frame_length": size}
         arguments = installed().accepted("pitch estimator", name, offered)
-    return trained_half(
-        "estimator", "crepe_full" if name == "crepe" else name, arguments=arguments
-    )[0]
+    name = "crepe_full" if name == "crepe" else name
+    return trained_half("estimator", name, arguments=arguments)[0]
 
 
 def _separator(name: str, target: Target) -> Separator:
-    arguments = {}
-    if not is_voice(target.name):
-        arguments = installed().accepted("separator", name, {"target": target.name})
-    separator: Separator
+    offered = {} if is_voice(target.name) else {"target": target.name}
+    arguments = installed().accepted("separator", name, offered)
     if has_trained_start("separator", name, None):
-        if not (arguments or is_voice(target.name)):
-            raise MajlError(f"The teacher '{name}' separates only voices, not '{target.name}'.")
+        problem = f"The teacher '{name}' separates only voices, not '{target.name}'."
+        require(arguments == offered, problem)
         return trained_half("separator", name, arguments=arguments)[0]
     separator = installed().create("separator", name, arguments)
-    if not separator.pretrained:
-        raise MajlError(
-            f"The teacher '{name}' has no trained weights of its own. Give a model file that holds "
-            "it, or a trained separator such as spleeter."
-        )
+    require(
+        separator.pretrained,
+        f"The teacher '{name}' has no trained weights of its own. Give a model file that holds "
+        "it, or a trained separator such as spleeter.",
+    )
     return separator

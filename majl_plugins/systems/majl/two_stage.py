@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import cast
 
-from majl_plugins.core.errors import MajlError, refuse_unknown
+from torch import Tensor
+
+from majl_plugins.core.errors import MajlError, refuse_unknown, require
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.targets import VOCALS, Target, family_of, is_voice, parse_targets
 from majl_plugins.core.track import Track
@@ -66,8 +67,7 @@ class TwoStages(Curriculum):
         names = ["stage1"] if has_full_labels and not is_skipped else []
         if self.corpus.incomplete:
             names.append("stage2")
-        if not names:
-            raise MajlError("One of the targets is in no training track.")
+        require(names, "One of the targets is in no training track.")
         return dict.fromkeys(names, 1 / len(names))
 
     def check(self, model: Model) -> None:
@@ -115,31 +115,27 @@ class TwoStages(Curriculum):
         """Say which stage is left out."""
         if not self.fills_labels:
             unused = len(self.corpus.train) - len(self.tracks("stage1"))
-            logger.info(
-                "use_pseudo_labels is off, so %d tracks without labels are left out.", unused
-            )
+            logger.info("use_pseudo_labels is off: %d tracks without labels are left out.", unused)
         elif "stage2" not in self.stages:
             logger.info("There is no single-labelled data, so the run ends after Stage I.")
         elif "stage1" not in self.stages:
             wanted = [t for t in self._targets if self._of(t, self.corpus.incomplete)]
             teachers = dict.fromkeys(describe_teacher(self._teachers(t), t) for t in wanted)
-            logger.info(
-                "There is no Stage I for these tracks: %s labels them.", " and ".join(teachers)
-            )
+            names = " and ".join(teachers)
+            logger.info("There is no Stage I for these tracks: %s labels them.", names)
 
     def before(self, stage: str, model: Model) -> None:
         """Write and measure Stage II's pseudo-labels."""
         if stage != "stage2":
             return
         logger.info("Pseudo-labelling %d tracks.", len(self.corpus.incomplete))
-        students = cast("Sequence[JointModel]", model.members or [model])
         report: dict[str, float] = {}
-        for target, student in zip(self._targets, students, strict=True):
+        for target, student in zip(self._targets, model.each_target, strict=True):
             if tracks := self._of(target, self.corpus.incomplete):
                 teacher = self._teacher(target)
                 model.trained_on |= teacher.trained_on
                 self._label(teacher, target, tracks)
-                ending = f"/{target.name}" if len(students) > 1 else ""
+                ending = f"/{target.name}" if len(self._targets) > 1 else ""
                 measures = self._measure(target, tracks, student.grid)
                 report |= {key + ending: value for key, value in measures.items()}
         write_own(self.folder, "pseudo_labels/report.json", report)
@@ -169,7 +165,7 @@ class TwoStages(Curriculum):
         distributed.share(label, pairs, "Labelling")
 
     def _measure(self, target: Target, tracks: list[Track], grid: PitchGrid) -> dict[str, float]:
-        def measure(track: Track) -> dict[str, float]:
+        def measure(track: Track) -> dict[str, Tensor]:
             whole, least = self.corpus.withheld.get(track.name), self.settings.confidence_threshold
             return measure_pseudo_labels(track, whole, self._labels, self.audio, least, grid)
 
@@ -225,9 +221,7 @@ class TwoStages(Curriculum):
                 f"No teacher can separate '{target.name}' in the tracks that lack its stem. Name "
                 "a `teacher`, give some tracks both labels, or set use_pseudo_labels: false."
             )
-        if not is_voice(target.name):
-            for source in filter(is_voice_model, self._teachers(target)):
-                logger.warning(
-                    "The teacher '%s' has learned only voices, and may mislabel '%s'.",
-                    *(source, target.name),
-                )
+        for source in self._teachers(target):
+            if not is_voice(target.name) and is_voice_model(source):
+                problem = f"has learned only voices, and may mislabel '{target.name}'"
+                logger.warning("The teacher '%s' %s.", source, problem)

@@ -118,8 +118,8 @@ def test_eq13_and_eq14():
     module_loss = 3 * log(1 + e**-1)
     assert statistics["dwhs_loss"].item() == pytest.approx(module_loss)
     assert total.item() == pytest.approx((1 + 2 + 6 + 4) / 4 + (10 + 0 + 30 + 80) / 4 + module_loss)
-    assert statistics["case3_share"].float().mean() == 0.25
-    assert statistics["case3_separation_weight"].tolist() == [2]
+    assert statistics["case3_share"] == 0.25
+    assert statistics["case3_separation_weight"] == 2
 
 
 def test_eq15_gives_an_untrusted_frame_no_case_and_no_weight():

@@ -128,6 +128,13 @@ def test_a_silent_target_asks_for_silence(name):
     assert (loud - soft, silent) == pytest.approx((20, 0), abs=0.1)
 
 
+def test_rms_by_hand():
+    error = torch.tensor([[3.0, -4], [0, 0]]).repeat(1, 1600)
+    # The floor of 40 dB under the mixture keeps a perfect estimate's gradient finite.
+    values = FrameLoss("rms")(error, 0 * error, torch.ones(2, 11, dtype=torch.bool), 320)
+    assert values.mean(1).tolist() == pytest.approx([12.5001**0.5, 0.01])
+
+
 @pytest.mark.parametrize("method", ["pipeline", "naive", "dwhs", "dwhs_plus", "pareto"])
 def test_every_method_minimises_the_chosen_loss(method):
     model, (mixture, target) = build_model(TINY_SPEC), signals()

@@ -5,7 +5,6 @@ import torch
 from helpers import TINY_SPEC, identity_model
 
 from majl_plugins.models.building import build_model
-from majl_plugins.plugins.registry import installed
 from majl_plugins.systems.majl.objective import JointObjective
 from majl_plugins.systems.majl.settings import MajlSettings
 from majl_plugins.tasks.melody.examples import Example
@@ -14,10 +13,7 @@ SURE, UNSURE = torch.ones(2, 11), torch.full((2, 11), 0.69)
 
 
 def objective(method, spec=TINY_SPEC):
-    model = build_model(spec)
-    return JointObjective(
-        model, installed().create("weighting", method, {}, model.grid), MajlSettings()
-    )
+    return JointObjective(build_model(spec), MajlSettings(method=method))
 
 
 def batch(separation=SURE, pitch=SURE):
@@ -114,7 +110,12 @@ def test_perfect_separation_leaves_no_case_2_or_3_despite_dropout_and_batch_norm
     hz[1] = 0
     torch.manual_seed(1)
     logged = subject(example._replace(hz=hz), 0)[1]
-    assert [int(logged[f"case{case}_share"].sum()) for case in (1, 2, 3, 4)] == [11, 0, 0, 11]
+    assert [round(22 * float(logged[f"case{case}_share"])) for case in (1, 2, 3, 4)] == [
+        11,
+        0,
+        0,
+        11,
+    ]
 
 
 @pytest.mark.parametrize("method", ["dwhs", "dwhs_plus"])
@@ -122,12 +123,16 @@ def test_the_clean_pass_hears_the_true_source(method):
     # The estimator finds a pitch in whatever is loud: the accompaniment, as the voice is silent.
     model = identity_model()
     model.separate = lambda mixture: mixture
-    weighting = installed().create("weighting", method, {}, model.grid)
     loud = torch.ones(2, 3200)
     example = Example(loud, 0 * loud, 0 * SURE, SURE, SURE, 0 * SURE)
-    logged = JointObjective(model, weighting, MajlSettings())(example, 0)[1]
+    logged = JointObjective(model, MajlSettings(method=method))(example, 0)[1]
     # The last frame lies past the end, where both passes hear silence.
-    assert [int(logged[f"case{case}_share"].sum()) for case in (1, 2, 3, 4)] == [2, 0, 20, 0]
+    assert [round(22 * float(logged[f"case{case}_share"])) for case in (1, 2, 3, 4)] == [
+        2,
+        0,
+        20,
+        0,
+    ]
 
 
 def test_a_frozen_half_drops_nothing_out_of_its_recurrent_layers():

@@ -65,7 +65,7 @@ def test_a_good_record_outlasts_a_bad_batch_and_a_checkpoint():
     second.load_state_dict(first.state_dict())
     # It has agreed with 96 + 92.16 of 100 + 96 + 92.16 labels, and then with 180.6 of 376.6.
     assert [doubted(second, 100), doubted(second, 100)] == [100, 0]
-    assert second.record.agreement.item() == pytest.approx(180.63 / 376.63, abs=1e-4)
+    assert second.record.sums[:2].tolist() == pytest.approx([376.63, 180.63], abs=0.01)
     DynamicWeightsPlus(GRID).load_state_dict({})
 
 
@@ -82,8 +82,9 @@ def test_the_papers_weights_are_logged_without_doubts_zeros():
     method.paper.module.forward = lambda *_: (tensor([1.25, 1.5]).expand(1, 100, 2), 0)
     logged = method(step(hz, heard))[1]
     assert logged["doubted_share"].sum() == 25
-    assert logged["case4_pitch_weight"].tolist() == [1.5] * 20
-    assert logged["case4_separation_weight"].tolist() == [1.25] * 20
+    assert logged["case4_pitch_weight"] == 1.5
+    assert logged["case4_separation_weight"] == 1.25
+    assert logged["case4_share"] == 0.2 and logged["case2_pitch_weight"].isnan()
 
 
 def test_an_unsure_model_doubts_nothing():
@@ -129,7 +130,7 @@ def test_the_cap_holds_for_the_weights_on_top():
     hz = torch.full((1, 4), 200.0)
     method = DynamicWeightsPlus(GRID, case_weights=True, cap=5)
     method.paper.module.output.bias.data.fill_(30)
-    assert method(step(hz, hz))[1]["case1_pitch_weight"].tolist() == [5] * 4
+    assert method(step(hz, hz))[1]["case1_pitch_weight"] == 5
 
 
 @pytest.mark.parametrize("kind", [DynamicWeights, DynamicWeightsPlus])
@@ -138,8 +139,8 @@ def test_correct_by_pitch_alone_forgives_the_voicing(kind, correct, wrong):
     # Right; the right pitch but too faint; a voice where there is none; an octave off.
     hz, heard = tensor([[200.0, 200, 0, 200]]), tensor([[200.0, 200, 200, 100]])
     batch = step(hz, heard, sureness=tensor([[1], [0.2], [1], [1]]))
-    logged = kind(GRID, correct=correct)(batch)[1]
-    assert logged["case4_share"].nonzero().flatten().tolist() == wrong
+    cases = kind(GRID, correct=correct).judge(batch, batch.clean_activations()).cases
+    assert (cases[0] == 4).nonzero().flatten().tolist() == wrong
 
 
 @pytest.mark.parametrize(
