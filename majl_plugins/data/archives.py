@@ -3,11 +3,10 @@
 import re
 import tarfile
 import zipfile
-import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained, require
 from majl_plugins.storage.atomic import (
     clear_leftovers,
     folder_lock,
@@ -143,7 +142,7 @@ def install_archive(archive: Archive, parent: Path, url: str | None = None) -> P
 def _unpack(file: Path, folder: Path) -> None:
     with scratch_folder(folder) as scratch:
         top = content = scratch / "content"
-        try:
+        with explained(f"{file}: cannot be unpacked", Exception):
             if file.suffix == ".zip":
                 with zipfile.ZipFile(file) as archive:
                     require_room(scratch, sum(item.file_size for item in archive.infolist()))
@@ -153,10 +152,7 @@ def _unpack(file: Path, folder: Path) -> None:
                 with tarfile.open(file, "r|*") as tar:
                     members = (entry for entry in tar if not _CLUTTER.search(entry.name))
                     tar.extractall(content, members, filter="data")
-        except (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError) as error:
-            raise MajlError(f"{file}: cannot be unpacked: {error}".partition("\n")[0]) from error
-        if not (entries := list(content.glob("*"))):
-            raise MajlError(f"{file}: holds no files.")
+        require(entries := list(content.glob("*")), f"{file}: holds no files.")
         # Most archives keep all but a read-me in a folder of their own name.
         own = entries[0] if len(entries) == 1 else content / _ENDING.sub("", file.name)
         others = [entry for entry in entries if entry != own]

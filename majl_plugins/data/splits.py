@@ -5,9 +5,8 @@ import random
 import unicodedata
 import zlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError, refuse_unknown
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import Splits, Track
-from majl_plugins.data.inventory import some_of
+from majl_plugins.data.inventory import leave_out, some_of
 
 # The datasets whose readers offer the MAJL paper's split as `split: random`.
 WITH_RANDOM_SPLIT = ("mir1k", "medleydb")
@@ -24,6 +23,21 @@ _FOLDERS = {"train": "train", "valid": "valid", "validation": "valid", "test": "
 
 _STRETCH_SECONDS = 1.5
 _SHIFT_SECONDS = (0.1, 0.3)
+
+
+def split_as(tracks: Iterable[Track], homes: Iterable[str | None], note: str = "") -> Splits:
+    """Each track goes to the split that its home names, or without one to training."""
+    splits: dict[str, list[Track]] = {"train": [], "valid": [], "test": []}
+    for track, home in zip(tracks, homes, strict=True):
+        splits[home or "train"].append(track)
+    return Splits(**splits, note=note)
+
+
+def apart_from(tracks: Sequence[Track], held_out: Iterable[Track], why: str) -> list[Track]:
+    """Those whose singer is not held out. The reading log says `why` the others are left out."""
+    singers = {track.singer for track in held_out} - {""}
+    leave_out([track for track in tracks if track.singer in singers], why)
+    return [track for track in tracks if track.singer not in singers]
 
 
 def split_by_singer(
@@ -65,23 +79,19 @@ def one_spelling_each(tracks: Sequence[Track]) -> list[Track]:
 
 
 def split_at_random(
-    tracks: Sequence[Track], valid: float, test: float, *, by_singer: bool, seed: int = 0
+    tracks: Sequence[Track], valid: float, test: float, *, by_singer: bool
 ) -> Splits:
     """Hold out those shares of the singers or tracks: one each at least, if training keeps one."""
     keys = [track.singer if by_singer and track.singer else track.name for track in tracks]
     # random() is the one method whose sequence Python promises to keep.
-    generator = random.Random(seed)
+    generator = random.Random(0)
     groups = sorted(sorted(set(keys)), key=lambda _: generator.random())
     total, homes = len(groups), {}
     for split, share in (("test", test), ("valid", valid)):
         count = min(max(round(share * total), int(share > 0)), max(len(groups) - 1, 0))
         homes.update(dict.fromkeys(groups[:count], split))
         groups = groups[count:]
-
-    def members(split: str | None) -> list[Track]:
-        return [track for key, track in zip(keys, tracks, strict=True) if homes.get(key) == split]
-
-    return Splits(members(None), members("valid"), members("test"))
+    return split_as(tracks, map(homes.get, keys))
 
 
 def split_by_folder(tracks: Sequence[Track]) -> Splits:
@@ -93,12 +103,9 @@ def split_by_folder(tracks: Sequence[Track]) -> Splits:
     homes = [_FOLDERS.get(track.name.partition("/")[0].lower()) for track in tracks]
     if not any(homes):
         return split_at_random(tracks, 0.1, 0.1, by_singer=False)
-    train, valid, test = (
-        [track for track, home in zip(tracks, homes, strict=True) if (home or "train") == split]
-        for split in ("train", "valid", "test")
-    )
-    rest = Splits(train, valid) if valid else split_at_random(train, 0.1, 0, by_singer=False)
-    return Splits(rest.train, rest.valid, test)
+    splits = split_as(tracks, homes)
+    rest = splits if splits.valid else split_at_random(splits.train, 0.1, 0, by_singer=False)
+    return replace(rest, test=splits.test)
 
 
 def chosen_split(splits: Splits, name: str) -> Sequence[Track]:
@@ -207,11 +214,6 @@ def plant_errors(
 
 def with_errors(track: Track, share: float) -> Track:
     """The track, with errors planted in its pitch labels if it has any."""
-    if track.pitch is None or not share:
+    if (read := track.pitch) is None or not share:
         return track
-    return replace(track, pitch=partial(_spoilt, track, share))
-
-
-def _spoilt(track: Track, share: float) -> PitchCurve:
-    assert track.pitch is not None
-    return plant_errors(track.pitch(), share, track.name)[0]
+    return replace(track, pitch=lambda: plant_errors(read(), share, track.name)[0])

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import explained
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve, midi_to_hz
 from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file, audio_files, label_file, subfolders
+from majl_plugins.data.splits import split_as
 
 # In the order of the labels' rows, each with its spelling in the file names.
 INSTRUMENTS = {
@@ -25,10 +26,10 @@ HELD_OUT = {"08": "valid", "09": "test", "10": "test"}
 
 def read_bach10(folder: Path) -> Splits:
     """Pieces 1 to 7 train, 8 validates, 9 and 10 test. Without a mixture, the stems are summed."""
-    splits: dict[str, list[Track]] = {"train": [], "valid": [], "test": []}
+    tracks = []
     for piece in (path for path in subfolders(folder) if path.name[:2].isdigit()):
         name, found = piece.name, audio_files(piece)
-        labels = label_file(piece / f"{name}-GTNotes.mat", piece)
+        labels = label_file(piece, piece / f"{name}-GTNotes.mat")
         pitches, parts, stems = piece / f"{name}-GTF0s.mat", [], []
         for row, (instrument, spelling) in enumerate(INSTRUMENTS.items()):
             audio = (AudioSource(audio_file(piece, f"{name}-{spelling}")),)
@@ -36,23 +37,20 @@ def read_bach10(folder: Path) -> Splits:
             parts.append(Part(instrument, partial(_read_notes, labels, row), audio))
             stems.append(Stem(instrument, audio, pitch))
         mixture = (AudioSource(found[name]),) if name in found else tuple(s.audio[0] for s in stems)
-        track = Track(name, mixture, parts=tuple(parts), stems=tuple(stems))
-        splits[HELD_OUT.get(name[:2], "train")].append(track)
-    return Splits(splits["train"], splits["valid"], splits["test"])
+        tracks.append(Track(name, mixture, parts=tuple(parts), stems=tuple(stems)))
+    return split_as(tracks, (HELD_OUT.get(track.name[:2]) for track in tracks))
 
 
 def _read_pitch(path: Path, row: int) -> PitchCurve:
     """Fractional MIDI numbers, and 0 in a rest."""
-    try:
+    with explained(f"{path}: damaged, or not Bach10's pitches", Exception):
         keys = np.asarray(loadmat(path)["GTF0s"][row], float)
-    except Exception as error:
-        raise MajlError(f"{path}: damaged, or not Bach10's pitches ({error}).") from error
     return PitchCurve(FIRST_FRAME + FRAME_STEP * np.arange(len(keys)), midi_to_hz(keys))
 
 
 def _read_notes(path: Path, row: int) -> list[Note]:
     """Each note lists its frames from 1, and their pitches; a score keeps only the nearest key."""
-    try:
+    with explained(f"{path}: damaged, or not Bach10's notes", Exception):
         notes = [cell[0] for cell in loadmat(path)["GTNotes"][row, 0]]
         return [
             Note(
@@ -62,5 +60,3 @@ def _read_notes(path: Path, row: int) -> list[Note]:
             )
             for frames, pitches in notes
         ]
-    except Exception as error:
-        raise MajlError(f"{path}: damaged, or not Bach10's notes ({error}).") from error

@@ -4,18 +4,20 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, Target
-from majl_plugins.core.track import AudioSource, Splits, Stem, Track
+from majl_plugins.core.track import Splits, Track
 from majl_plugins.data.inventory import leave_out, some_of
 from majl_plugins.data.readers.manifest import read_manifest
-from majl_plugins.data.readers.song_files import SongFiles
+from majl_plugins.data.readers.song_files import SongFiles, stem_of
 from majl_plugins.data.readers.song_folders import SongFinder
-from majl_plugins.data.splits import one_spelling_each, split_by_singer, with_shared_singers_noted
-from majl_plugins.labels.pitch_table import read_pitch_table
+from majl_plugins.data.splits import (
+    one_spelling_each,
+    split_by_singer,
+    with_shared_singers_noted,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -40,8 +42,7 @@ def read_custom(
         songs = _named_rows(manifest, targets)
     else:
         songs = read_manifest(manifest, targets[0].name if targets else target)
-    if not songs:
-        raise MajlError(f"{folder}: holds no songs with a mixture or a '{target}' stem.")
+    require(songs, f"{folder}: holds no songs with a mixture or a '{target}' stem.")
     names = Counter(song.name for song in songs)
     given: dict[str, list[Track]] = {"train": [], "valid": [], "test": [], "": []}
     for song, track in zip(songs, one_spelling_each([s.track() for s in songs]), strict=True):
@@ -55,25 +56,15 @@ def _named_rows(manifest: Path, targets: Sequence[Target]) -> list[SongFiles]:
     """Each target has a column of its name, and may have one such as `bass_pitch`."""
     songs = []
     for rows in zip(*(read_manifest(manifest, target.name) for target in targets), strict=True):
-        labels = [
-            row.pitch for row, t in zip(rows, targets, strict=True) if row.pitch and t.pitch_range
-        ]
+        pairs = list(zip(rows, targets, strict=True))
+        labels = [row.pitch for row, target in pairs if row.pitch and target.pitch_range]
         if len(set(labels)) < len(labels):
-            raise MajlError(
-                f"{manifest}: say whose pitch {labels[0].name} is, in a column such as "
-                f"{targets[0].name}_pitch."
-            )
+            advice = f"in a column such as {targets[0].name}_pitch"
+            raise MajlError(f"{manifest}: say whose pitch {labels[0].name} is, {advice}.")
         own = {path for row in rows for path in row.target}
         rest = dict.fromkeys(path for row in rows for path in row.accompaniment if path not in own)
-        stems = [
-            Stem(
-                target.name,
-                tuple(map(AudioSource, row.target)),
-                row.pitch and partial(read_pitch_table, row.pitch),
-            )
-            for row, target in zip(rows, targets, strict=True)
-        ]
-        stems.append(Stem(ACCOMPANIMENT, tuple(map(AudioSource, rest))))
+        stems = [stem_of(target.name, row.target, row.pitch) for row, target in pairs]
+        stems.append(stem_of(ACCOMPANIMENT, rest))
         songs.append(replace(rows[0], stems=stems))
     return songs
 

@@ -3,17 +3,14 @@
 from pathlib import Path
 
 from majl_plugins.audio.reader import AUDIO_SUFFIXES
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained, require
 
 
 def visible(folder: Path) -> list[Path]:
     """A folder's entries in name order, without hidden ones such as macOS's `._` files."""
-    if not folder.is_dir():
-        raise MajlError(f"{folder}: no such folder.")
-    try:
+    require(folder.is_dir(), f"{folder}: no such folder.")
+    with explained(f"{folder}: cannot be read"):
         return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    except OSError as error:
-        raise MajlError(f"{folder}: cannot be read: {error.strerror}") from error
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -30,17 +27,16 @@ def audio_files(folder: Path) -> dict[str, Path]:
 
 def audio_file(folder: Path, name: str) -> Path:
     """The audio file of that name, which must exist."""
-    path = audio_files(folder).get(name)
-    if path is None:
-        raise MajlError(f"{folder / name}.wav: no such audio file, in any format.")
-    return path
+    found = audio_files(folder)
+    require(name in found, f"{folder / name}.wav: no such audio file, in any format.")
+    return found[name]
 
 
-def label_file(path: Path, audio: Path) -> Path:
-    """`path`, which must exist as the labels of `audio`."""
-    if not path.is_file():
-        raise MajlError(f"{audio}: has no labels: {path} is missing.")
-    return path
+def label_file(audio: Path, *choices: Path) -> Path:
+    """The first of the `choices` that exists. One must, as the labels of `audio`."""
+    for path in filter(Path.is_file, choices):
+        return path
+    raise MajlError(f"{audio}: has no labels: {choices[0]} is missing.")
 
 
 def audio_under(folder: Path) -> list[Path]:

@@ -1,21 +1,23 @@
 """MedleyDB (Bittner et al. 2014): multitrack songs. The usual target is all their voices."""
 
 import logging
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from majl_plugins.core.errors import MajlError, refuse_unknown
+from majl_plugins.core.errors import MajlError, explained, refuse_unknown, require
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.targets import VOCALS, Target, is_voice
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
-from majl_plugins.data.inventory import leave_out, some_of
+from majl_plugins.data.inventory import some_of
 from majl_plugins.data.readers.files import audio_file, subfolders
 from majl_plugins.data.splits import (
+    apart_from,
     split_at_random,
     split_by_singer,
     with_shared_singers_noted,
@@ -28,14 +30,7 @@ from majl_plugins.storage.yaml_files import read_yaml
 
 logger = logging.getLogger(__name__)
 
-_VOICES = {
-    *(
-        f"{sex} {role}"
-        for sex in ("male", "female")
-        for role in ("singer", "speaker", "rapper", "screamer")
-    ),
-    *("vocalists", "choir", "crowd", "beatboxing"),
-}
+_VOICE = re.compile("(fe)?male (singer|speaker|rapper|screamer)|vocalists|choir|crowd|beatboxing")
 TEST_SONGS = (
     "AClassicEducation_NightOwl",
     "Auctioneer_OurFutureFaces",
@@ -91,7 +86,7 @@ class _Recording(NamedTuple):
 
     @property
     def is_voice(self) -> bool:
-        return bool(self.instruments & _VOICES)
+        return any(map(_VOICE.fullmatch, self.instruments))
 
 
 def read_medleydb(
@@ -125,9 +120,8 @@ def read_medleydb(
             bleeding.append(track.name)
             track = without_stems(track)
         tracks.append(track)
-    if not tracks:
-        wanted = "of the split `tonet`" if split == "tonet" else "with a voice"
-        raise MajlError(f"{folder}: no song {wanted} at Audio/<track>/<track>_STEMS/.")
+    wanted = "of the split `tonet`" if split == "tonet" else "with a voice"
+    require(tracks, f"{folder}: no song {wanted} at Audio/<track>/<track>_STEMS/.")
     if bleeding:
         logger.warning(
             "%s: songs whose stems have bleed are used as mixtures only (`allow_bleed`): %s.",
@@ -147,9 +141,7 @@ def _split(tracks: list[Track], split: str) -> Splits:
         note = "Random 80/20 split by song: an artist can be on both sides."
         return replace(split_at_random(tracks, 0.08, 0.2, by_singer=False), note=note)
     if split == "artist":
-        tested = {track.singer for track in test}
-        leave_out([t for t in rest if t.singer in tested], "its artist has a song in the test set")
-        rest = [track for track in rest if track.singer not in tested]
+        rest = apart_from(rest, test, "its artist has a song in the test set")
     drawn = split_at_random(rest, 0.1, 0, by_singer=True)
     return with_shared_singers_noted(replace(drawn, test=test))
 
@@ -158,8 +150,7 @@ def stem_instrument(metadata: Path, stem: str) -> str:
     """What plays in `<song>_STEM_<number>`, by the song's file in the folder `metadata`."""
     song, _, number = stem.partition("_STEM_")
     path = metadata / f"{song}_METADATA.yaml"
-    if not path.is_file():
-        raise MajlError(f"{path}: no such file. It comes with github.com/marl/medleydb.")
+    require(path.is_file(), f"{path}: no such file. It comes with github.com/marl/medleydb.")
     for recording in _recordings(path):
         if f"{recording.number:02d}" == number:
             return " and ".join(sorted(recording.instruments))
@@ -189,24 +180,21 @@ def _metadata_file(home: Path, folder: Path) -> Path:
 
 
 def _recordings(path: Path) -> list[_Recording]:
-    try:
+    recordings = []
+    with explained(f"{path}: not MedleyDB metadata", Exception):
         metadata = read_yaml(path, strict=False)
-        has_bleed = str(metadata.get("has_bleed")).lower() in ("yes", "true")
-        return [
-            _Recording(
-                int(key[1:]),
+        for key, stem in metadata["stems"].items():
+            names = [names] if isinstance(names := stem["instrument"], str) else names
+            played = {" ".join(name.lower().split()) for name in names}
+            # A main system is the pair of microphones that hears the whole room.
+            has_bleed = str(metadata.get("has_bleed")).lower() in ("yes", "true")
+            has_bleed |= "main system" in played
+            file, has_melody = (
                 Path(stem.get("filename", "")).stem,
-                _instruments(stem),
                 stem.get("component") == "melody",
-                # A main system is the pair of microphones that hears the whole room.
-                has_bleed or "main system" in _instruments(stem),
             )
-            for key, stem in metadata["stems"].items()
-        ]
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise MajlError(
-            f"{path}: not MedleyDB metadata ({type(error).__name__}: {error})."
-        ) from error
+            recordings.append(_Recording(int(key[1:]), file, played, has_melody, has_bleed))
+    return recordings
 
 
 def _track(home: Path, recordings: list[_Recording], labels: dict[str, Path]) -> Track:
@@ -227,7 +215,7 @@ def _track(home: Path, recordings: list[_Recording], labels: dict[str, Path]) ->
         mixture=() if others else target,
         target=target,
         accompaniment=others,
-        pitch=_pitch(labels, name, voices, is_all_sung=bool(melodic) and all(melodic)),
+        pitch=_pitch(labels, name, {n: stems[n] for n in voices}, bool(melodic) and all(melodic)),
         singer=name.split("_")[0],
         song=name,
         stems=tuple(stems.values()),
@@ -235,27 +223,18 @@ def _track(home: Path, recordings: list[_Recording], labels: dict[str, Path]) ->
     )
 
 
-def _instruments(stem: dict[str, Any]) -> set[str]:
-    names = stem["instrument"]
-    return {
-        " ".join(name.lower().split()) for name in ([names] if isinstance(names, str) else names)
-    }
-
-
 def _pitch(
-    labels: dict[str, Path], name: str, voices: list[int], *, is_all_sung: bool
+    labels: dict[str, Path], name: str, voices: dict[int, Stem], is_all_sung: bool
 ) -> Callable[[], PitchCurve] | None:
     """The one labelled voice, or else the melody wherever a voice has it."""
-    candidates = (labels.get(f"{name}_STEM_{number:02d}.csv") for number in voices)
-    labelled = [path for path in candidates if path]
+    labelled = [stem.pitch for stem in voices.values() if stem.pitch]
     melody, intervals = labels.get(f"{name}_MELODY2.csv"), labels.get(f"{name}_INTERVALS.txt")
     if len(labelled) != 1 and melody:
         if not intervals and is_all_sung:
             return partial(read_pitch_table, melody, "Hz")
-        rows = _read_intervals(intervals) if intervals else []
-        if sung := [row[:2] for row in rows if row[2] in voices]:
+        if intervals and (sung := _stretches_of(voices, intervals)):
             return partial(_sung_melody, melody, sung)
-    return partial(_stem_pitch, labelled[0]) if labelled else None
+    return next(iter(labelled), None)
 
 
 def _stem_pitch(path: Path) -> PitchCurve:
@@ -263,14 +242,14 @@ def _stem_pitch(path: Path) -> PitchCurve:
     return replace(read_pitch_table(path, "Hz"), open_ended=True)
 
 
-def _read_intervals(path: Path) -> list[list[float]]:
-    intervals = []
+def _stretches_of(stems: Container[float], path: Path) -> list[list[float]]:
+    """The start and the end of each in which the melody is in one of the stems of those numbers."""
+    stretches = []
     for row in read_rows(path, numeric=True):
         numbers = [value for field in row.fields[:3] if (value := parse_number(field)) is not None]
-        if len(numbers) < 3:
-            raise MajlError(f"{path}, line {row.line}: expected start, end and stem number.")
-        intervals.append(numbers)
-    return intervals
+        require(len(numbers) == 3, f"{path}, line {row.line}: expected start, end and stem number.")
+        stretches += [numbers[:2]] if numbers[2] in stems else []
+    return stretches
 
 
 def _sung_melody(path: Path, intervals: list[list[float]]) -> PitchCurve:

@@ -21,8 +21,6 @@ def read_melody_set(folder: Path, vocal_only: bool = True) -> Splits:
             for path in (audio, labels):
                 reading_log.pass_over(path, "the melody is not sung; see `vocal_only`")
         else:
-            label_file(labels, audio)
-            tracks.append(
-                Track(name, (AudioSource(audio),), pitch=partial(read_pitch_table, labels, "Hz"))
-            )
+            pitch = partial(read_pitch_table, label_file(audio, labels), "Hz")
+            tracks.append(Track(name, (AudioSource(audio),), pitch=pitch))
     return Splits(test=tracks)

@@ -10,13 +10,12 @@ from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.track import AudioSource, Splits, Track
 from majl_plugins.data.inventory import leave_out
 from majl_plugins.data.readers.files import audio_files, label_file
-from majl_plugins.data.splits import split_at_random
+from majl_plugins.data.splits import split_as, split_at_random
 from majl_plugins.labels.pitch_table import read_pv
 from majl_plugins.storage import reading_log
 from majl_plugins.storage.tables import read_rows
 
-VALID_SINGERS = ("bug", "tammy")
-TEST_SINGERS = ("ariel", "khair")
+_HELD_OUT = {"bug": "valid", "tammy": "valid", "ariel": "test", "khair": "test"}
 # Training songs, each with the held-out song that is sung over the same backing track.
 # recipes/benchmarks/shared_backings.py finds them.
 _SHARED_BACKINGS = {"bobon_3": "tammy_1", "leon_1": "tammy_1", "leon_3": "khair_5"}
@@ -40,16 +39,14 @@ def read_mir1k(folder: Path, split: str = "singer_and_backing") -> Splits:
     if split == "random":
         note = "Random 80/20 split by clip: the same songs and singers are on both sides."
         return replace(split_at_random(tracks, 0.04, 0.2, by_singer=False), note=note)
-    valid = [track for track in tracks if track.singer in VALID_SINGERS]
-    test = [track for track in tracks if track.singer in TEST_SINGERS]
-    train = [track for track in tracks if track.singer not in (*VALID_SINGERS, *TEST_SINGERS)]
-    held_out = {_song(track) for track in (*valid, *test)}
-    leaking = [track for track in train if _SHARED_BACKINGS.get(_song(track)) in held_out]
+    splits = split_as(tracks, (_HELD_OUT.get(track.singer) for track in tracks))
+    held_out = {_song(track) for track in (*splits.valid, *splits.test)}
+    leaking = [track for track in splits.train if _SHARED_BACKINGS.get(_song(track)) in held_out]
     if split == "singer":
         note = "Some training songs have the backing tracks of held-out ones." if leaking else ""
-        return Splits(train, valid, test, note)
+        return replace(splits, note=note)
     leave_out(leaking, "a held-out song has the same backing track")
-    return Splits([track for track in train if track not in leaking], valid, test)
+    return replace(splits, train=[track for track in splits.train if track not in leaking])
 
 
 def _song(clip: Track) -> str:
@@ -73,15 +70,10 @@ def _clips(folder: Path, first: float, step: float) -> list[Track]:
         reading_log.pass_over(folder / extra, "training reads only the clips and their pitch")
     tracks = []
     for name, audio in audio_files(folder / "Wavfile").items():
-        labels = label_file(folder / "PitchLabel" / f"{name}.pv", audio)
-        tracks.append(
-            Track(
-                name,
-                target=(AudioSource(audio, channel=1),),
-                accompaniment=(AudioSource(audio, channel=0),),
-                pitch=partial(_read_labels, labels, audio, first, step),
-            )
-        )
+        labels = label_file(audio, folder / "PitchLabel" / f"{name}.pv")
+        pitch = partial(_read_labels, labels, audio, first, step)
+        band, voice = AudioSource(audio, channel=0), AudioSource(audio, channel=1)
+        tracks.append(Track(name, target=(voice,), accompaniment=(band,), pitch=pitch))
     return tracks
 
 

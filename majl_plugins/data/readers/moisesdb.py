@@ -3,11 +3,12 @@
 import json
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import BACKING, LEAD, VOCALS, is_voice
+from majl_plugins.core.errors import explained, require
+from majl_plugins.core.targets import BACKING, LEAD, VOCALS, Target
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file
 from majl_plugins.data.splits import one_spelling_each, split_by_singer
+from majl_plugins.data.targets import from_stems
 from majl_plugins.storage.text import read_text
 
 _DESCRIPTION = "data.json"
@@ -22,7 +23,7 @@ _VOICES = {
 def describe(home: Path) -> tuple[str, str, list[tuple[str, str, str]]]:
     """A song's artist, its full name, and each recording's folder, file name and kind."""
     path = home / _DESCRIPTION
-    try:
+    with explained(f"{path}: does not describe a song of MoisesDB", Exception):
         content = json.loads(read_text(path))
         artist = " ".join(content["artist"].split())
         recordings = [
@@ -31,17 +32,12 @@ def describe(home: Path) -> tuple[str, str, list[tuple[str, str, str]]]:
             for recording in stem["tracks"]
         ]
         return artist, f"{artist} - {content['song']}", recordings
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise MajlError(
-            f"{path}: does not describe a song of MoisesDB ({type(error).__name__}: {error})."
-        ) from error
 
 
 def read_moisesdb(folder: Path, valid_share: float = 0.1, test_share: float = 0.1) -> Splits:
     """Split by artist, since it has no official split. A song with no voice is a backing track."""
     found = [path for depth in ("*", "*/*", "*/*/*") for path in folder.glob(f"{depth}/data.json")]
-    if not found:
-        raise MajlError(f"{folder}: no song at moisesdb_v0.1/<id>/{_DESCRIPTION}.")
+    require(found, f"{folder}: no song at moisesdb_v0.1/<id>/{_DESCRIPTION}.")
     tracks = one_spelling_each([_track(path.parent) for path in sorted(found)])
     return split_by_singer(tracks, valid_share, test_share)
 
@@ -55,12 +51,5 @@ def _track(home: Path) -> Track:
         )
         for folder, name, kind in recordings
     )
-    return Track(
-        home.name,
-        target=tuple(stem.audio[0] for stem in stems if is_voice(stem.name)),
-        accompaniment=tuple(stem.audio[0] for stem in stems if not is_voice(stem.name)),
-        singer=artist,
-        song=song,
-        full_stems=True,
-        stems=stems,
-    )
+    track = Track(home.name, singer=artist, song=song, full_stems=True, stems=stems)
+    return from_stems(track, Target(VOCALS))

@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError, refuse_unknown
+from majl_plugins.core.errors import refuse_unknown, require
+from majl_plugins.core.targets import Target
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data.readers.files import audio_file, visible
+from majl_plugins.data.splits import split_as
+from majl_plugins.data.targets import from_stems
 from majl_plugins.storage import reading_log
 
 # In the order of the MP4 file's streams, which start with the mixture.
@@ -35,33 +38,23 @@ def read_musdb18(folder: Path, target: str = "vocals") -> Splits:
     """
     refuse_unknown("MUSDB18 target", [target], _STEMS)
     train, test = (_songs(folder / split, target) for split in ("train", "test"))
-    if not train and not test:
-        raise MajlError(f"{folder}: no songs in train/ or test/, as *{_SUFFIX} files or folders.")
-    valid = [track for track in train if track.name in VALID_SONGS]
-    return Splits([track for track in train if track.name not in VALID_SONGS], valid, test)
+    require(train or test, f"{folder}: no songs in train/ or test/, as *{_SUFFIX} or as folders.")
+    homes = ["valid" if track.name in VALID_SONGS else "train" for track in train]
+    return split_as(train + test, homes + ["test"] * len(test))
 
 
 def _songs(folder: Path, target: str) -> list[Track]:
     tracks: dict[str, Track] = {}
     for path in visible(folder) if folder.is_dir() else ():
         if path.is_dir():
-            stems = {stem: AudioSource(audio_file(path, stem)) for stem in _STEMS}
+            sources = [AudioSource(audio_file(path, stem)) for stem in _STEMS]
             reading_log.pass_over(path, "the mixture is the sum of the four stems")
         elif path.name.endswith(_SUFFIX):
-            stems = {stem: AudioSource(path, stream=index) for index, stem in enumerate(_STEMS, 1)}
+            sources = [AudioSource(path, stream=index + 1) for index in range(len(_STEMS))]
         else:
             continue
-        named = tuple(Stem(stem, (source,)) for stem, source in stems.items())
-        name, voice = path.name.removesuffix(_SUFFIX), stems.pop(target)
-        track = Track(
-            name,
-            (),
-            (voice,),
-            tuple(stems.values()),
-            singer=name.split(" - ")[0],
-            song=name,
-            full_stems=True,
-            stems=named,
-        )
-        tracks.setdefault(name, track)
+        stems = tuple(Stem(stem, (source,)) for stem, source in zip(_STEMS, sources, strict=True))
+        name = path.name.removesuffix(_SUFFIX)
+        track = Track(name, singer=name.split(" - ")[0], song=name, full_stems=True, stems=stems)
+        tracks.setdefault(name, from_stems(track, Target(target)))
     return list(tracks.values())

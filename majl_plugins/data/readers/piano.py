@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import explained, require
 from majl_plugins.core.notes import Note
 from majl_plugins.core.track import AudioSource, Part, Splits, Track
 from majl_plugins.data.inventory import leave_out
 from majl_plugins.data.readers.files import audio_file, audio_under, label_file, visible
-from majl_plugins.data.splits import split_at_random
+from majl_plugins.data.splits import apart_from, split_as, split_at_random
 from majl_plugins.labels.columns import words_of
 from majl_plugins.labels.midi import read_midi_notes
 from majl_plugins.labels.note_table import read_note_table
@@ -23,7 +23,7 @@ from majl_plugins.storage.text import read_text
 
 _PIECE = re.compile(r"MAPS_MUS-(.+)_([^_]+)")
 _REAL_PIANO = "ENSTDk"
-_MAESTRO_SPLITS = ("train", "validation", "test")
+_MAESTRO_SPLITS = {"train": "train", "validation": "valid", "test": "test"}
 
 VALID_PIANO = "StbgTGd2"
 
@@ -36,43 +36,28 @@ def read_maps(folder: Path, valid_share: float = 0.1) -> Splits:
     real, synthesised = list[Track](), list[Track]()
     for audio in audio_under(folder):
         if match := _PIECE.fullmatch(audio.stem):
-            choices = [audio.with_suffix(suffix) for suffix in (".mid", ".tsv", ".txt")]
-            labels = label_file(next(filter(Path.is_file, choices), choices[0]), audio)
+            labels = label_file(audio, *map(audio.with_suffix, (".mid", ".tsv", ".txt")))
             is_test = match[2].startswith(_REAL_PIANO)
             (real if is_test else synthesised).append(_track(audio.stem, audio, labels, match[1]))
-    if not real and not synthesised:
-        raise MajlError(f"{folder}: holds no MAPS pieces, named MAPS_MUS-<piece>_<piano>.")
-    tested = {track.singer for track in real}
-    leave_out([t for t in synthesised if t.singer in tested], "the piece is in the test set")
-    unseen = [track for track in synthesised if track.singer not in tested]
-    rest = split_at_random(unseen, valid_share, 0, by_singer=True)
-    return Splits(rest.train, rest.valid, real)
+    require(real or synthesised, f"{folder}: holds no MAPS pieces, named MAPS_MUS-<piece>_<piano>.")
+    unseen = apart_from(synthesised, real, "the piece is in the test set")
+    return replace(split_at_random(unseen, valid_share, 0, by_singer=True), test=real)
 
 
 def read_maestro(folder: Path) -> Splits:
     """The official split of any version, from its CSV index or else its JSON one."""
-    indexes = [
-        path for path in visible(folder) if re.fullmatch(r"maestro.*\.(csv|json)", path.name, re.I)
-    ]
-    if not indexes:
-        raise MajlError(f"{folder}: holds no maestro-v<version>.csv or .json.")
-    index = min(indexes, key=lambda path: path.suffix.lower())
-    splits: dict[str, list[Track]] = {split: [] for split in _MAESTRO_SPLITS}
+    indexes = [p for p in visible(folder) if re.fullmatch(r"(?i)maestro.*\.(csv|json)", p.name)]
+    require(indexes, f"{folder}: holds no maestro-v<version>.csv or .json.")
+    index, tracks, homes = min(indexes, key=lambda path: path.suffix.lower()), [], []
+    needs = "needs audio_filename, midi_filename, and a split of train, validation or test"
     for number, record in enumerate(_records(index), 1):
-        split, audio, midi = (
-            record.get(key) for key in ("split", "audio_filename", "midi_filename")
-        )
-        if split not in _MAESTRO_SPLITS or not isinstance(audio, str) or not isinstance(midi, str):
-            raise MajlError(
-                f"{index}, record {number}: needs audio_filename, midi_filename, and a split of "
-                "train, validation or test."
-            )
-        named = folder / audio
-        found = named if named.is_file() else audio_file(named.parent, named.stem)
-        splits[split].append(
-            _track(audio.rpartition(".")[0], found, label_file(folder / midi, found))
-        )
-    return Splits(splits["train"], splits["validation"], splits["test"])
+        with explained(f"{index}, record {number}: {needs}", LookupError, TypeError):
+            audio, midi = folder / record["audio_filename"], folder / record["midi_filename"]
+            homes.append(_MAESTRO_SPLITS[record["split"]])
+        audio = audio if audio.is_file() else audio_file(audio.parent, audio.stem)
+        name = record["audio_filename"].rpartition(".")[0]
+        tracks.append(_track(name, audio, label_file(audio, midi)))
+    return split_as(tracks, homes)
 
 
 def _records(index: Path) -> list[dict[str, Any]]:
@@ -80,14 +65,12 @@ def _records(index: Path) -> list[dict[str, Any]]:
         header, *rows = [row.fields for row in read_rows(index, numeric=False)] or [[]]
         names = ["_".join(words_of(name)) for name in header]
         return [dict(zip(names, row, strict=False)) for row in rows]
-    try:
+    with explained(f"{index}: not a MAESTRO index", Exception):
         content = json.loads(read_text(index))
         if isinstance(content, dict):
             # Version 3 lists each column by row number.
             content = [{key: content[key][row] for key in content} for row in content["split"]]
-        return [dict(record) for record in content]
-    except (ValueError, LookupError, TypeError, RecursionError) as error:
-        raise MajlError(f"{index}: not a MAESTRO index ({error}).") from error
+        return list(content)
 
 
 def _track(name: str, audio: Path, labels: Path, piece: str = "") -> Track:
@@ -102,10 +85,8 @@ def read_maps_pianos(folder: Path, valid_piano: str = VALID_PIANO) -> Splits:
     leave_out(maps.test, "the real piano is the test set of `maps`")
     tracks = sorted(map(with_velocities, [*maps.train, *maps.valid]), key=lambda track: track.name)
     valid = [track for track in tracks if track.name.endswith(f"_{valid_piano}")]
-    if not valid:
-        raise MajlError(f"{folder}: holds no piece on the piano {valid_piano} (valid_piano).")
-    pieces = {track.singer for track in valid}
-    return Splits([track for track in tracks if track.singer not in pieces], valid)
+    require(valid, f"{folder}: holds no piece on the piano {valid_piano} (valid_piano).")
+    return Splits(apart_from(tracks, valid, f"the piece validates on {valid_piano}"), valid)
 
 
 def with_velocities(track: Track) -> Track:

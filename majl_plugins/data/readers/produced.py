@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError, refuse_unknown, require
+from majl_plugins.core.errors import refuse_unknown, require
 from majl_plugins.core.targets import ACCOMPANIMENT, BACKING, LEAD, VOCALS
 from majl_plugins.core.track import AudioSource, Part, Splits, Stem, Track
 from majl_plugins.data.readers.bach10 import read_bach10
@@ -17,7 +17,7 @@ from majl_plugins.data.readers.files import (
     subfolders,
     visible,
 )
-from majl_plugins.data.splits import each_track
+from majl_plugins.data.splits import each_track, split_as
 from majl_plugins.labels.note_table import read_note_table
 
 _TABLES = (".txt", ".tsv", ".csv")
@@ -127,24 +127,22 @@ def _by_folder(
 
 def read_debian_music(folder: Path, packages: list[str] | None = None) -> Splits:
     """The music of `packages`, or of all. Of every twelve pieces, one validates and one tests."""
-    splits: dict[str, list[Track]] = {"train": [], "valid": [], "test": []}
+    tracks, homes = [], []
     refuse_unknown("music package", packages or (), PACKAGES)
     for package in packages or PACKAGES:
         paths = sorted(folder.glob(PACKAGES[package]))
-        if not paths:
-            raise MajlError(f"{folder}: lacks {PACKAGES[package]}. Run: apt-get install {package}")
+        require(paths, f"{folder}: lacks {PACKAGES[package]}. Run: apt-get install {package}")
         for index, path in enumerate(paths):
             # Frets on Fire keeps the guitar in a file of its own.
             parts = [path, path.with_name("guitar.ogg")] if path.name == "song.ogg" else [path]
             name = f"{package}/{path.parent.name}/{path.stem}"
-            track = Track(name, accompaniment=tuple(map(AudioSource, parts)))
-            splits[_HELD_OUT.get(index % _CYCLE, "train")].append(track)
-    return Splits(splits["train"], splits["valid"], splits["test"])
+            tracks.append(Track(name, accompaniment=tuple(map(AudioSource, parts))))
+            homes.append(_HELD_OUT.get(index % _CYCLE))
+    return split_as(tracks, homes)
 
 
 def read_debian_songs(folder: Path, songs: int = 8) -> Splits:
     """The first `songs` of Obsidian Shell's sung metal songs, with no stems, all for training."""
     paths = sorted(folder.glob(_SUNG))[:songs]
-    if not paths:
-        raise MajlError(f"{folder}: lacks {_SUNG}. Run: apt-get install marsshooter-data")
+    require(paths, f"{folder}: lacks {_SUNG}. Run: apt-get install marsshooter-data")
     return Splits([Track(path.stem, (AudioSource(path),)) for path in paths])

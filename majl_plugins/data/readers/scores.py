@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.notes import NAMES, Note, instrument_of
 from majl_plugins.core.track import AudioSource, Part, Splits, Track
 from majl_plugins.data.readers.files import audio_files, audio_under, label_file
@@ -24,19 +24,13 @@ def read_scores(folder: Path, instruments: Sequence[str] | None = None) -> Split
     stem_folders = {audio.with_suffix("") for audio in found}
     tracks = []
     for audio in (path for path in found if path.parent not in stem_folders):
-        choices = [audio.with_suffix(suffix) for suffix in _MIDI_SUFFIXES]
-        midi = label_file(next(filter(Path.is_file, choices), choices[0]), audio)
+        midi = label_file(audio, *map(audio.with_suffix, _MIDI_SUFFIXES))
         names = dict.fromkeys(_instrument(midi, part, instruments) for part in read_midi(midi))
-        if not names:
-            raise MajlError(f"{midi}: holds no notes, apart from any drums.")
+        require(names, f"{midi}: holds no notes, apart from any drums.")
         home = audio.with_suffix("")
-        stems = (
-            {k: (AudioSource(v),) for k, v in audio_files(home).items()} if home.is_dir() else {}
-        )
-        parts = [
-            Part(name, partial(_notes, midi, name, instruments), stems.get(name, ()))
-            for name in names
-        ]
+        files = audio_files(home) if home.is_dir() else {}
+        stems = {name: (AudioSource(path),) for name, path in files.items()}
+        parts = [Part(n, partial(_notes, midi, n, instruments), stems.get(n, ())) for n in names]
         name = home.relative_to(folder).as_posix()
         tracks.append(Track(name, (AudioSource(audio),), parts=tuple(parts)))
     return split_by_folder(tracks)

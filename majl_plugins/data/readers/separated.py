@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.targets import VOCALS, Target
 from majl_plugins.core.text import path_spellings
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
@@ -37,8 +37,7 @@ def read_separated(
     folder's record says what its files are. Without `targets`, `target` names the voice's stem.
     """
     index = folder if folder.is_file() else folder / INDEX_NAME
-    if not index.is_file():
-        raise MajlError(f"{folder}: has no {INDEX_NAME}. `majl separate --tree` writes it.")
+    require(index.is_file(), f"{folder}: has no {INDEX_NAME}. `majl separate --tree` writes it.")
     least = {"confidence": min_confidence, "voiced_share": min_voiced_share}
     voice = Target(target, (target,))
     tracks, entries = [], read_index(index)

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from majl_plugins.core.errors import MajlError, unknown_name
+from majl_plugins.core.errors import explained, refuse_unknown, require
 from majl_plugins.core.notes import NAMES, Note, instrument_of, notes_to_curve, programs_of
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.targets import Target
@@ -51,8 +51,7 @@ def read_slakh(
     mixture holds every stem. No piece trains that is held out in another rendering.
     """
     known = {name: programs_of(name) for name in NAMES} | _PAPER_PROGRAMS | dict(programs or {})
-    if not targets and (unknown := [name for name in instruments if name not in known]):
-        raise MajlError(f"{folder}: {unknown_name('instrument', unknown[0], known)}")
+    refuse_unknown("instrument", () if targets else instruments, known)
     indexes = [*folder.glob("Track*/metadata.yaml"), *folder.glob("*/Track*/metadata.yaml")]
     mixed = "the stems" if targets else f"the stems of {', '.join(instruments)}"
     tracks, pieces = [], {}
@@ -60,15 +59,11 @@ def read_slakh(
         reading_log.pass_over(index.parent, f"the mixture is the sum of {mixed}")
         name = index.parent.relative_to(folder).as_posix()
         pieces[name], rendered = _read_index(index, bass_shift)
-        if targets:
-            track = Track(name, stems=tuple(map(_stem, rendered)))
-        else:
-            names = {program: own for own in instruments for program in known[own]}
-            track = _with_parts(name, rendered, names, list(instruments))
-        if (track.stems or track.parts) and index.parent.parent.name != "omitted":
-            tracks.append(track)
-    if not tracks:
-        raise MajlError(f"{folder}: holds no Slakh track with any of {mixed}.")
+        stems = tuple(map(_stem, rendered)) if targets else ()
+        parts = () if targets else _parts(rendered, {name: known[name] for name in instruments})
+        if (stems or parts) and index.parent.parent.name != "omitted":
+            tracks.append(Track(name, tuple(p.audio[0] for p in parts), parts=parts, stems=stems))
+    require(tracks, f"{folder}: holds no Slakh track with any of {mixed}.")
     splits = split_by_folder(tracks)
     held_out = set() if earlier else {pieces[t.name] for t in (*splits.valid, *splits.test)} - {""}
     leave_out([t for t in splits.train if pieces[t.name] in held_out], "the piece is held out")
@@ -79,7 +74,7 @@ def _read_index(index: Path, bass_shift: int) -> tuple[str, list[_Rendered]]:
     """What identifies the piece, and its stems. The files decide which were rendered."""
     home, rendered = index.parent, []
     files = audio_files(home / "stems") if (home / "stems").is_dir() else {}
-    try:
+    with explained(f"{index}: does not list `stems`, each with its `program_num`", Exception):
         metadata = read_yaml(index)
         stems = {name: stem for name, stem in metadata["stems"].items() if not stem.get("is_drum")}
         for name, audio in files.items():
@@ -88,21 +83,18 @@ def _read_index(index: Path, bass_shift: int) -> tuple[str, list[_Rendered]]:
             is_shifted = is_bass and stems[name].get("plugin_name") != _UNSHIFTED_PATCH
             midi = home / "MIDI" / f"{name}.mid"
             rendered.append(_Rendered(audio, midi, program, bass_shift if is_shifted else 0))
-    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-        raise MajlError(f"{index}: does not list `stems`, each with its `program_num`.") from error
     return str(metadata.get("UUID", "")), rendered
 
 
-def _with_parts(
-    name: str, rendered: list[_Rendered], names: Mapping[int, str], order: list[str]
-) -> Track:
-    parts = [
-        Part(names[program], partial(_notes, label_file(midi, audio), shift), (AudioSource(audio),))
+def _parts(rendered: list[_Rendered], programs: Mapping[str, Sequence[int]]) -> tuple[Part, ...]:
+    """In the order of the instruments. A program that two of them list is the later one's."""
+    names = {program: name for name, own in programs.items() for program in own}
+    return tuple(
+        Part(name, partial(_notes, label_file(audio, midi), shift), (AudioSource(audio),))
+        for name in programs
         for audio, midi, program, shift in rendered
-        if program is not None and program in names
-    ]
-    parts.sort(key=lambda part: order.index(part.instrument))
-    return Track(name, tuple(part.audio[0] for part in parts), parts=tuple(parts))
+        if program is not None and names.get(program) == name
+    )
 
 
 def _stem(stem: _Rendered) -> Stem:

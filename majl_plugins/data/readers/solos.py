@@ -25,37 +25,25 @@ def read_mdb_stem_synth(folder: Path, split: str = "artist", metadata: str | Non
             f"{folder}: does not say what plays in each stem. To split by instrument, give "
             "MedleyDB's Metadata folder as the argument `metadata`."
         )
-    tracks = []
+    groups: dict[str, list[Track]] = {}
     for name, audio in audio_files(folder / "audio_stems").items():
-        labels = label_file(folder / "annotation_stems" / f"{name}.csv", audio)
+        labels = label_file(audio, folder / "annotation_stems" / f"{name}.csv")
         stem = name.removesuffix(".RESYN")
         instrument = stem_instrument(Path(metadata).expanduser(), stem) if metadata else "solo"
-        tracks.append(
-            Track(
-                name,
-                (AudioSource(audio),),
-                pitch=partial(read_pitch_table, labels, "Hz"),
-                singer=name.partition("_")[0],
-                song=name.partition("_STEM")[0],
-                parts=(Part(instrument, partial(_notes_of_curve, labels)),),
-            )
-        )
-    if split == "instrument":
-        return _split_each_instrument(tracks)
-    return split_at_random(tracks, 0.2, 0.2, by_singer=True)
-
-
-def _split_each_instrument(tracks: list[Track]) -> Splits:
-    groups: dict[str, list[Track]] = {}
-    for track in tracks:
-        # Each stem counts as a song, or a held-out one would take its song's others from training.
-        groups.setdefault(track.parts[0].instrument, []).append(replace(track, song=track.name))
-    splits = [split_at_random(group, 0.2, 0.2, by_singer=False) for group in groups.values()]
+        pitch = partial(read_pitch_table, labels, "Hz")
+        part = Part(instrument, partial(_notes_of_curve, labels))
+        # Split by instrument, a held-out stem must not take its song's others from training.
+        song = name if split == "instrument" else name.partition("_STEM")[0]
+        track = Track(name, (AudioSource(audio),), pitch=pitch, song=song, parts=(part,))
+        group = groups.setdefault(instrument if split == "instrument" else "", [])
+        group.append(replace(track, singer=name.partition("_")[0]))
+    each = [split_at_random(own, 0.2, 0.2, by_singer=split == "artist") for own in groups.values()]
+    note = "Split within each instrument: other stems of a test song can be in training."
     return Splits(
-        [track for split in splits for track in split.train],
-        [track for split in splits for track in split.valid],
-        [track for split in splits for track in split.test],
-        "Split within each instrument: other stems of a test song can be in training.",
+        [track for splits in each for track in splits.train],
+        [track for splits in each for track in splits.valid],
+        [track for splits in each for track in splits.test],
+        note if split == "instrument" else "",
     )
 
 
@@ -63,7 +51,7 @@ def read_ssvd(folder: Path) -> Splits:
     """Takes beside tables of their notes, at any depth under `train`, `valid` and `test`."""
     tracks = []
     for audio in audio_under(folder):
-        part = Part("voice", partial(read_note_table, label_file(audio.with_suffix(".txt"), audio)))
+        part = Part("voice", partial(read_note_table, label_file(audio, audio.with_suffix(".txt"))))
         name = audio.relative_to(folder).with_suffix("").as_posix()
         tracks.append(Track(name, (AudioSource(audio),), parts=(part,)))
     return split_by_folder(tracks)

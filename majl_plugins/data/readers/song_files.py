@@ -1,6 +1,6 @@
 """A song's files as a user gives them, in a folder or a manifest."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -53,6 +53,11 @@ class SongFiles:
             )
         pitch = partial(read_pitch_table, self.pitch) if self.pitch else None
         return named(mixture, target, accompaniment, pitch, mixdown=mixdown)
+
+
+def stem_of(name: str, audio: Iterable[Path], pitch: Path | None = None) -> Stem:
+    """A named source, from its files."""
+    return Stem(name, tuple(map(AudioSource, audio)), pitch and partial(read_pitch_table, pitch))
 
 
 def difference(mixture: Sequence[Path], accompaniment: Sequence[Path]) -> tuple[AudioSource, ...]:

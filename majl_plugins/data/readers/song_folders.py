@@ -6,19 +6,25 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
 
 from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, Target, family_of, is_a_role, is_voice
-from majl_plugins.core.track import AudioSource, Stem
+from majl_plugins.core.track import Stem
 from majl_plugins.data.readers.files import audio_files, audio_under, is_loop, subfolders, visible
 from majl_plugins.data.readers.moisesdb import describe
-from majl_plugins.data.readers.song_files import LABEL_SUFFIXES, SPLITS, SongFiles, difference
+from majl_plugins.data.readers.song_files import (
+    LABEL_SUFFIXES,
+    SPLITS,
+    SongFiles,
+    difference,
+    stem_of,
+)
 from majl_plugins.data.targets import stems_of
-from majl_plugins.labels.pitch_table import holds_labels, read_pitch_table
+from majl_plugins.labels.pitch_table import holds_labels
 from majl_plugins.storage import reading_log
 
 _NUMBER = re.compile(r"^\d+[ _.-]*")
@@ -26,6 +32,7 @@ _SLACK_SECONDS = 0.25
 _MIXTURES = ("mixture", "mix", "mixtures", "mixes")
 # What CREPE, Sonic Annotator and people add to a recording's name for its labels.
 _ENDING = re.compile(r"[._ -](f0|pitch|melody|ref|vamp_.*(pitchtrack|melody|f0))$")
+_UNTIMED = "a .pv file has no times, and datasets time it differently; write seconds and Hz"
 
 # By the name of a file without its extension, or by that of the files' folder.
 Files = dict[str, list[Path]]
@@ -108,9 +115,8 @@ class SongFinder:
         return {} if has_songs or len(found) + beside_audio < 2 else found
 
     def _is_role(self, name: str) -> bool:
-        return is_a_role(_NUMBER.sub("", name)) or name.lower() in (
-            t.name.lower() for t in self._wanted
-        )
+        is_wanted = any(name.lower() == target.name.lower() for target in self._wanted)
+        return is_wanted or is_a_role(_NUMBER.sub("", name))
 
     def _is_misplaced(self, path: Path, folder: str) -> bool:
         """Whether the file's name gives it another role than its folder's name would."""
@@ -140,12 +146,11 @@ class SongFinder:
             if twice := [files[name] for name in _named(files, _MIXTURES) if len(files[name]) > 1]:
                 raise MajlError(f"{twice[0][0]}: has almost the name of {twice[0][1].name}.")
             names = sorted((path.stem for paths in files.values() for path in paths), key=len)
+            places = {folder.name.lower(): folder.joinpath(*place) for folder in folders}
             labels = {
-                folder.name.lower(): [p for name in names for p in found.get(name.lower(), ())]
-                for folder in folders
-                if (
-                    found := folder.joinpath(*place).is_dir() and labels_in(folder.joinpath(*place))
-                )
+                role: [path for name in names for path in labels_in(own).get(name.lower(), ())]
+                for role, own in places.items()
+                if own.is_dir()
             }
             is_split = not split and place and place[0].lower() in SPLITS
             own_split = SPLITS[place.pop(0).lower()] if is_split else split
@@ -224,7 +229,7 @@ class SongFinder:
             if [target] == pitched:
                 names += ["pitch", "f0", "melody", home.name.lower(), *_MIXTURES]
             if path := _choose(labels, names):
-                stems.append(Stem(target.name, (), partial(read_pitch_table, path)))
+                stems.append(stem_of(target.name, (), path))
         mixture, mixdown = ([], mixture) if is_summed else (mixture, [])
         return SongFiles(home.absolute().name, split, mixture, stems=stems, mixdown=mixdown)
 
@@ -239,7 +244,7 @@ def _named(files: Files, names: Iterable[str]) -> list[str]:
 
 
 def _stems(files: Files) -> list[Stem]:
-    return [Stem(name, tuple(map(AudioSource, paths))) for name, paths in files.items()]
+    return [stem_of(name, paths) for name, paths in files.items()]
 
 
 def _by_song(home: Path, stems: Files) -> dict[tuple[str, ...], Files]:
@@ -293,12 +298,8 @@ def _label_files(folder: Path) -> Files:
     for path in files:
         if (name := _ENDING.sub("", path.stem.lower())) != path.stem.lower():
             found[name].append(path)
-    for path in visible(folder):
-        if path.suffix.lower() == ".pv":
-            reason = (
-                "a .pv file has no times, and datasets time it differently; write seconds and Hz"
-            )
-            reading_log.pass_over(path, reason)
+    for path in (path for path in visible(folder) if path.suffix.lower() == ".pv"):
+        reading_log.pass_over(path, _UNTIMED)
     return found
 
 
