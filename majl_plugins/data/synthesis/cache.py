@@ -1,10 +1,12 @@
 """Where rendered audio is kept, so that audio rendered in another way is never taken for it."""
 
 import os
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 import soundfile
+from tqdm import tqdm
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.storage.atomic import atomic_path, write_bytes
@@ -26,6 +28,19 @@ def cache_folder(folder: Path, *settings: object) -> Path:
         write_bytes(stamp, digest)
     is_own = stamp.is_file() and stamp.read_bytes() == digest
     return folder if is_own else folder / digest[:12].decode()
+
+
+def render_missing(
+    paths: Sequence[Path], rate: int, render: Callable[[range], Iterable[Floats]], at_once: int = 1
+) -> None:
+    """`render` gives the takes of some indices, each after writing any labels that it has."""
+    batches = (range(len(paths))[start:][:at_once] for start in range(0, len(paths), at_once))
+    missing = [batch for batch in batches if not all(paths[index].exists() for index in batch)]
+    takes = (pair for batch in missing for pair in zip(batch, render(batch), strict=True))
+    count = sum(map(len, missing))
+    for index, audio in tqdm(takes, "Rendering", count, disable=not count or None):
+        if not paths[index].exists():
+            write_take(paths[index], audio, rate)
 
 
 def write_take(path: Path, audio: Floats, rate: int) -> None:

@@ -35,6 +35,12 @@ _VALID_TAKES, _VALID_NOISE_DB = 6, -35
 # General MIDI programs from 0, with their ranges: electric pianos, harpsichord, vibraphone,
 # marimba, guitars and harp.
 _STRUCK = {2: (28, 100), 4: (28, 96), 5: (28, 96), 6: (29, 89), 11: (53, 89), 12: (45, 96)}
+_STRUCK |= {24: (40, 84), 25: (40, 84), 26: (40, 84), 27: (40, 84), 46: (28, 100)}
+# For each voice of a chorale: its lowest key, and the strings, reeds, pipes and brass that play it.
+_VOICES = {62: (40, 73, 68, 56, 64), 55: (41, 71, 65, 69), 48: (42, 66, 60, 71), 38: (42, 70, 57)}
+
+# Programs with their notes.
+Take = list[tuple[int, list[Note]]]
 
 
 def replayed(rng: np.random.Generator, score: Sequence[Note], seconds: float) -> list[Note]:
@@ -132,14 +138,6 @@ def _pedalled(offset: float, period: float) -> float:
     return float(np.ceil(offset / period) * period) if period else offset
 
 
-_STRUCK |= {24: (40, 84), 25: (40, 84), 26: (40, 84), 27: (40, 84), 46: (28, 100)}
-# For each voice of a chorale: its lowest key, and the strings, reeds, pipes and brass that play it.
-_VOICES = {62: (40, 73, 68, 56, 64), 55: (41, 71, 65, 69), 48: (42, 66, 60, 71), 38: (42, 70, 57)}
-
-# Programs with their notes.
-Take = list[tuple[int, list[Note]]]
-
-
 def read_maps_replayed(
     folder: Path,
     into: str = "results/piano/rendered",
@@ -182,10 +180,8 @@ def _render_training(
     scores = [track.parts[0].notes() for track in tracks]
     rngs = [np.random.default_rng([seed, index]) for index in range(len(paths))]
     takes = [_take(rng, scores, only_piano=not font) for rng in rngs]
-    on_strings = (
-        StringPiano(rng, _RATE).play(take[0][1], _SECONDS)
-        for rng, take in zip(rngs, takes, strict=True)
-    )
+    pairs = zip(rngs, takes, strict=True)
+    on_strings = (StringPiano(rng, _RATE).play(take[0][1], _SECONDS) for rng, take in pairs)
     played = _play(takes, font) if font else on_strings
     sounds = tqdm(played, "Rendering takes", len(paths), disable=None)
     for path, take, audio in zip(paths, takes, sounds, strict=True):
@@ -215,12 +211,8 @@ def _take(rng: np.random.Generator, scores: Sequence[Sequence[Note]], only_piano
 
 
 def _play(takes: Sequence[Take], font: str) -> Iterator[Floats]:
-    starts = [index * (_SECONDS + 1.0) for index in range(len(takes))]
-    pairs = zip(starts, takes, strict=True)
-    timed = [(start + time, item) for start, take in pairs for time, item in _messages(take)]
-    for audio in sound_fonts.play(
-        sound_fonts.midi_file(timed), font, _RENDER_RATE, starts, _SECONDS
-    ):
+    timed = [list(_messages(take)) for take in takes]
+    for audio in sound_fonts.play(timed, font, _RENDER_RATE, _SECONDS, _SECONDS + 1):
         yield soxr.resample(audio, _RENDER_RATE, _RATE)
 
 
@@ -231,8 +223,6 @@ def _messages(take: Take) -> Iterator[sound_fonts.Timed]:
         for onset, offset, pitch, velocity in notes:
             yield onset, message("note_on", note=round(pitch), velocity=velocity)
             yield offset, message("note_off", note=round(pitch))
-        # All sound off, so that nothing rings into the next take.
-        yield _SECONDS + 0.5, message("control_change", control=120)
 
 
 def _in_a_box(rng: np.random.Generator, audio: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import mido
@@ -16,9 +16,16 @@ Timed = tuple[float, mido.Message]
 _TICKS_PER_SECOND = 1000
 
 
-def midi_file(timed: Iterable[Timed]) -> mido.MidiFile:
+def _midi_file(takes: Sequence[Sequence[Timed]], seconds: int, spacing: float) -> mido.MidiFile:
     """One track. Messages at the same time keep their order."""
-    track, now = mido.MidiTrack(), 0
+    timed, track, now = [], mido.MidiTrack(), 0
+    for index, take in enumerate(takes):
+        # All sound off, so that nothing rings into the next take.
+        ends = [
+            (seconds + 0.5, mido.Message("control_change", channel=channel, control=120))
+            for channel in sorted({message.channel for _, message in take})
+        ]
+        timed += [(index * spacing + time, message) for time, message in (*take, *ends)]
     for time, message in sorted(timed, key=lambda item: item[0]):
         tick = round(time * _TICKS_PER_SECOND)
         track.append(message.copy(time=tick - now))
@@ -27,9 +34,9 @@ def midi_file(timed: Iterable[Timed]) -> mido.MidiFile:
 
 
 def play(
-    score: mido.MidiFile, font: str, rate: int, starts: Sequence[float], seconds: int
+    takes: Sequence[Sequence[Timed]], font: str, rate: int, seconds: int, spacing: float
 ) -> Iterator[Floats]:
-    """Dry mono takes of `seconds`, one from each of `starts`: loading a font is slow."""
+    """Each take, dry and in mono. They play `spacing` seconds apart, as loading a font is slow."""
     if not (shutil.which("fluidsynth") and Path(font).is_file()):
         raise MajlError(
             f"Rendering needs the fluidsynth program and {font}. On Debian: apt-get install "
@@ -37,12 +44,12 @@ def play(
         )
     with tempfile.TemporaryDirectory() as scratch:
         midi, wav = Path(scratch, "part.mid"), Path(scratch, "part.wav")
-        score.save(midi)
+        _midi_file(takes, seconds, spacing).save(midi)
         options = f"-ni -q -R 0 -C 0 -O float -r {rate} -F".split()
         done = subprocess.run(["fluidsynth", *options, wav, font, midi], capture_output=True)
         if done.returncode or not wav.exists():
             raise MajlError(f"{font}: FluidSynth failed: {done.stderr.decode(errors='replace')}")
-        for start in starts:
-            place = seconds * rate, round(start * rate)
+        for index in range(len(takes)):
+            place = seconds * rate, round(index * spacing * rate)
             stereo = soundfile.read(wav, *place, dtype="float32", fill_value=0)[0]
             yield stereo[:, 0] + stereo[:, 1]
