@@ -4,7 +4,7 @@ All is decided on the spectra of a fixed number of frames, so that checking cost
 decoding. Files that fit together are added up as they are.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ _SILENT_SHARE, _SILENT_LEVEL = 0.01, 3e-5
 # Hiss, hum and a codec's noise are louder, but stay 20 dB under the song.
 _NOISE_SHARE = 0.1
 _MOMENT_SAMPLES = 2048
+# A moment whose peak is this many times its level is a click.
+_CLICK_PEAK, _MOST_CLICKS = 6, 4
 
 # The bins reach from 30 Hz to 4 kHz, where lossy formats keep the waveform.
 _FRAME_SECONDS, _MOST_FRAMES, _BINS = 0.256, 128, slice(8, 1024)
@@ -54,10 +56,17 @@ class CheckedStems(NamedTuple):
 
 
 def is_silent(stem: Floats, mixture: Floats, share: float = _SILENT_SHARE) -> bool:
-    """Whether even its loudest moment is under that `share` of the mixture, or faint and steady."""
-    song, levels = rms(mixture, np.float32), [0.0]
-    for start in range(0, len(stem), _MOMENT_SAMPLES):
-        levels.append(rms(stem[start : start + _MOMENT_SAMPLES]))
+    """Whether even its loudest moment is under that `share` of the mixture, or faint and steady.
+
+    A few clicks do not count, nor does an offset, unless the mixture is nothing else either.
+    """
+    song, has_sound, levels, clicks = rms(mixture, np.float32), np.ptp(mixture) > 0, [0.0], 0
+    for moment in np.array_split(stem, max(len(stem) // _MOMENT_SAMPLES, 1)):
+        sound = moment - moment.mean(0) * has_sound
+        if clicks < _MOST_CLICKS and np.abs(sound).max() > _CLICK_PEAK * rms(sound):
+            clicks += 1
+            continue
+        levels.append(rms(sound))
         if levels[-1] >= max(_NOISE_SHARE * song, _SILENT_LEVEL):
             return False
     return bool(max(levels) < max(share * song, _SILENT_LEVEL, 1.5 * np.median(levels)))
@@ -134,13 +143,14 @@ def _by_difference(track: Track, signals: Signals, rate: int) -> CheckedStems:
     whole = _sum([signals[source] for source in kept])
     instrumental = -_sum([signals[source] for source in taken])
     fit = fit_to(instrumental, whole, rate)
-    if not (fit.is_held and fit.cancels):
+    if not fit.cancels:
         raise MajlError(
             f"{taken[0].path}: does not cancel the accompaniment of {kept[0].path} at "
             "any delay or level, so their difference is no stem. Remove one of the two."
         )
     target = whole - _fitted(taken[0], instrumental, fit, len(whole), rate)
-    for gap in _gaps(len(instrumental), fit.delay, len(whole)):
+    first, last = (max(round(edge - fit.delay), 0) for edge in (0, len(instrumental)))
+    for gap in (slice(first), slice(last, None)):
         if len(whole[gap]) > SLACK_SECONDS * rate and not is_silent(whole[gap], whole):
             raise MajlError(
                 f"{taken[0].path}: lacks {len(whole[gap]) / rate:.2f} s of "
@@ -168,7 +178,7 @@ def _is_other_image(instrumental: Floats, rest: Floats) -> bool:
 
 
 def stem_in(
-    mixture: Floats, stem: Floats, source: AudioSource, rate: int, *, has_labels: bool
+    mixture: Floats, stem: Floats, source: AudioSource, rate: int, has_labels: bool
 ) -> Floats:
     """The stem from that `source`, with the time, level and length that it has in its mixture."""
     fit = fit_to(stem, mixture, rate)
@@ -191,20 +201,8 @@ def _sum(signals: Sequence[Floats], length: int = 0) -> Floats:
     return total
 
 
-def _gaps(part_samples: int, delay: float, length: int) -> tuple[slice, slice]:
-    """The start and the end of a whole that a part does not reach once it is in time."""
-    return slice(0, max(round(-delay), 0)), slice(max(round(part_samples - delay), 0), length)
-
-
 def _report(source: AudioSource, finding: str) -> None:
     reading_log.understood(source.path, finding, notable=True)
-
-
-def _leave_out(source: AudioSource, why: str, others: Iterable[AudioSource]) -> None:
-    names = some_of([other.path.name for other in others], 5)
-    reason = f"not added to its song, because it is {why} {names}"
-    _report(source, reason)
-    reading_log.pass_over(source.path, reason)
 
 
 class _Probe:
@@ -265,7 +263,9 @@ def _each_once(track: Track, signals: Signals, rate: int) -> tuple[Signals, list
     inside = []
 
     def drop(source: AudioSource, why: str, others: Collection[AudioSource]) -> None:
-        _leave_out(source, why, others)
+        names = some_of([other.path.name for other in others], 5)
+        _report(source, reason := f"not added to its song, because it is {why} {names}")
+        reading_log.pass_over(source.path, reason)
         del kept[source], spectra[source]
 
     while found := _find_sum(spectra, signals, probe, rate):
@@ -285,9 +285,7 @@ def _each_once(track: Track, signals: Signals, rate: int) -> tuple[Signals, list
         if whole in track.target and part not in track.target:
             _refuse_in_target(track, part, whole)
         elif part in track.target and whole not in track.target:
-            inside.append(
-                stem_in(signals[whole], signals[part], part, rate, has_labels=track.has_pitch)
-            )
+            inside.append(stem_in(signals[whole], signals[part], part, rate, track.has_pitch))
         drop(part, "a part of", [whole])
     return kept, inside
 

@@ -6,7 +6,7 @@ import soxr
 from helpers import pitch_rows, tone, write_audio, write_text
 from scipy import signal
 
-from majl_plugins import AudioSource, MajlError, PitchCurve, Track, load_track
+from majl_plugins import AudioSource, MajlError, PitchCurve, Track, load_track, separation_scores
 from majl_plugins.core.targets import parse_targets
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.stems import is_silent
@@ -220,3 +220,24 @@ def test_silence_is_a_level(tmp_path):
     assert is_silent(1e-5 * hiss, 1e-5 * hiss) and not is_silent(VOICE / 100, MIX / 100)
     one_soft_word = np.append(0.003 * hiss[:4000], np.zeros(100 * RATE))
     assert not is_silent(one_soft_word, np.resize(BAND, len(one_soft_word)))
+
+
+def clicks(*starts, width=1):
+    return sum((np.arange(len(BAND)) - start) // width == 0 for start in starts) * 0.5
+
+
+@pytest.mark.parametrize("rate", [RATE, 44100])
+@pytest.mark.parametrize(
+    "junk",
+    [clicks(9000), clicks(2040, 30000, width=20), np.full(len(BAND), 0.2), clicks(500) - 0.1],
+    ids=["a click", "two longer ones", "an offset", "both"],
+)
+def test_clicks_or_an_offset_are_no_stem(tmp_path, junk, rate):
+    band = soxr.resample(BAND, RATE, rate)[: len(junk)]
+    assert not song(tmp_path, {"vocals": junk, "accompaniment": band}, rate).target.any()
+    assert separation_scores(BAND + junk, junk, 0.9 * junk) == {}
+
+
+def test_a_row_of_clicks_or_a_voice_with_an_offset_is_a_stem():
+    rimshots, word = clicks(*range(1000, 48000, 4000)), VOICE * (np.arange(len(VOICE)) < 1600)
+    assert not any(is_silent(stem, BAND + stem) for stem in (rimshots, word + 0.2, word))
