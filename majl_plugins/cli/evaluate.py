@@ -58,7 +58,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 @warnings_shown()
 def run(arguments: argparse.Namespace) -> int:
     """Print the summary."""
-    from majl_plugins.evaluation.score_file import CLIP_FACTS, check_destination, write_scores
+    from majl_plugins.evaluation.metrics import CLIP_FACTS
+    from majl_plugins.evaluation.score_file import check_destination, write_scores
     from majl_plugins.evaluation.scoring import evaluate, format_scores
     from majl_plugins.inference.options import Options
     from majl_plugins.inference.stream import model_for

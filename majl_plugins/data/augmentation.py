@@ -68,13 +68,6 @@ def happens(rng: np.random.Generator, share: float) -> bool:
     return bool(share and rng.random() < share)
 
 
-def source_length(length: int, semitones: float) -> int:
-    """How many samples shrink to `length` under about that shift, rounded to a quick FFT size."""
-    if semitones == 0:
-        return length
-    return int(fft.next_fast_len(round(length * 2 ** (semitones / 12) * 0.995)))
-
-
 def transform(audio: Floats, length: int, response: np.ndarray | None = None) -> Floats:
     """Resample to `length`, which moves pitch and tempo together, and apply a frequency response.
 
@@ -82,7 +75,12 @@ def transform(audio: Floats, length: int, response: np.ndarray | None = None) ->
     """
     if audio.shape[-1] == length and response is None:
         return audio
-    spectrum = fft.rfft(audio, norm="forward")[..., : length // 2 + 1]
+    return from_spectrum(fft.rfft(audio, norm="forward"), length, response)
+
+
+def from_spectrum(spectrum: np.ndarray, length: int, response: np.ndarray | None) -> Floats:
+    """The second half of `transform`. It changes the spectrum."""
+    spectrum = spectrum[..., : length // 2 + 1]
     if response is not None:
         spectrum *= response[: spectrum.shape[-1]]
     return np.asarray(fft.irfft(spectrum, length, norm="forward"))

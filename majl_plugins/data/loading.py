@@ -10,7 +10,7 @@ import torch
 
 from majl_plugins.audio.reader import read_each, read_mono
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import KEYS, LOWEST_KEY
 from majl_plugins.core.notes import Note
@@ -59,8 +59,7 @@ def load_track(track: Track, rate: int, channels: int | None = None) -> LoadedTr
         Its `mixture` and `target` in float32, shaped (samples,) or (samples, channels), and its
         `pitch`. What the track lacks is None.
     """
-    if not track.mixture_sources:
-        raise MajlError(f"{track.name}: a track needs a mixture, a target or an accompaniment.")
+    require(track.mixture_sources, f"{track.name}: needs a mixture, a target or an accompaniment.")
     sources = (*track.target, *track.mixture_sources, *track.mixdown)
     read = read_each(sources, rate, channels or 1)
     signals = {source: read[source] if channels else read[source][:, 0] for source in sources}
@@ -97,10 +96,10 @@ def _refuse_unlabelled_rest(
         logger.warning("%s its source may play on. The rest counts as unvoiced.", ending)
 
 
-def with_length(signal: Floats, length: int) -> Floats:
-    """Cut, or padded with zeros, along the first axis."""
-    missing = max(length - len(signal), 0)
-    return np.pad(signal, [(0, missing)] + [(0, 0)] * (signal.ndim - 1))[:length]
+def with_length(signal: Floats, length: int, start: int = 0) -> Floats:
+    """That many samples from `start` along the first axis, with zeros past either end."""
+    padding = max(-start, 0), max(start + length - len(signal), 0)
+    return np.pad(signal, [padding] + [(0, 0)] * (signal.ndim - 1))[max(start, 0) :][:length]
 
 
 def fitted_labels(track: Track, pitch: PitchCurve, seconds: float) -> PitchCurve:
@@ -119,10 +118,10 @@ def fitted_labels(track: Track, pitch: PitchCurve, seconds: float) -> PitchCurve
     return PitchCurve(np.append(pitch.times, rest), np.pad(pitch.frequencies, (0, len(rest))))
 
 
-def check_track(track: Track, rate: int, grid: PitchGrid) -> int:
+def check_track(track: Track, rate: int, grid: PitchGrid, labels_only: bool = False) -> int:
     """Raise on anything that would stop training later; count the labels that lie off the grid."""
-    pitch = load_track(track, rate).pitch
-    return 0 if pitch is None else _count_off_grid(track, pitch, grid)
+    pitch = (track.pitch and track.pitch()) if labels_only else load_track(track, rate).pitch
+    return _count_off_grid(track, pitch, grid) if pitch else 0
 
 
 def check_labels(track: Track, pitch: PitchCurve, seconds: float, grid: PitchGrid) -> None:
@@ -159,8 +158,7 @@ class LoadedScore:
 
 def load_score(track: Track, rate: int, instruments: Sequence[str]) -> LoadedScore:
     """Read a track, with one part for each of `instruments`, or without any with one in all."""
-    if not track.parts:
-        raise MajlError(f"{track.name}: has no notes, which this model needs.")
+    require(track.parts, f"{track.name}: has no notes, which this model needs.")
     for part in track.parts:
         if instruments and part.instrument not in instruments:
             raise MajlError(
@@ -174,8 +172,7 @@ def load_score(track: Track, rate: int, instruments: Sequence[str]) -> LoadedSco
     ]
     mixture = read_mono(track.mixture_sources, rate)
     origin = label_origin(track.parts[0].notes, track.name)
-    if problem := _misfit([note for part in notes for note in part], mixture, rate):
-        raise MajlError(f"{origin}: {problem}")
+    _check_notes(origin, [note for part in notes for note in part], mixture, rate)
     if not groups or not all(part.audio for part in track.parts):
         return LoadedScore(mixture, notes, None)
     stems = np.zeros((len(groups), len(mixture)), np.float32)
@@ -188,13 +185,12 @@ def load_score(track: Track, rate: int, instruments: Sequence[str]) -> LoadedSco
     return LoadedScore(mixture, notes, stems)
 
 
-def _misfit(notes: list[Note], audio: Floats, rate: int) -> str | None:
-    if not notes:
-        return "holds no notes."
+def _check_notes(origin: Path | str, notes: list[Note], audio: Floats, rate: int) -> None:
+    require(notes, f"{origin}: holds no notes.")
     off = [note.pitch for note in notes if not 0 <= round(note.pitch) - LOWEST_KEY < KEYS]
     if len(off) > _MOST_OFF_KEYBOARD * len(notes):
-        return (
-            f"{len(off)} of {len(notes)} notes, such as {off[0]:g}, lie outside MIDI "
+        raise MajlError(
+            f"{origin}: {len(off)} of {len(notes)} notes, such as {off[0]:g}, lie outside MIDI "
             f"{LOWEST_KEY} to {LOWEST_KEY + KEYS - 1}. Check their unit."
         )
     seconds, end = len(audio) / rate, max(note.offset for note in notes)
@@ -203,8 +199,7 @@ def _misfit(notes: list[Note], audio: Floats, rate: int) -> str | None:
     latest = seconds + min(_OVERHANG_SECONDS, _OVERHANG_SHARE * seconds)
     starts_late = max(note.onset for note in notes) > seconds + SLACK_SECONDS
     if starts_late or not sounding - _TAIL_SHARE * seconds <= end <= latest:
-        return (
-            f"the score ends at {end:.2f} s, but the audio lasts {seconds:.2f} s. Check that the "
-            "two belong together and are aligned."
+        raise MajlError(
+            f"{origin}: the score ends at {end:.2f} s, but the audio lasts {seconds:.2f} s. Check "
+            "that the two belong together and are aligned."
         )
-    return None

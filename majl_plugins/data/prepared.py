@@ -1,30 +1,76 @@
 """Tracks decoded once to scratch files at the model's rate, so that a segment is one small read."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from majl_plugins.core.arrays import Floats, rms
+from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.storage.atomic import write_bytes
 
 # A nearly silent stem is not raised to full level, which would only amplify its noise.
 _QUIETEST_STEM = 0.1
 
 
-@dataclass(frozen=True)
-class FrameLabels:
+class FrameLabels(NamedTuple):
     """Per frame: the pitch in Hz, and how far each task's label is trusted (eq. 5 to 7)."""
 
     hz: Floats
     separation_confidence: Floats
     pitch_confidence: Floats
 
+    def voiceless(self) -> "FrameLabels":
+        """Those of as many frames in which the target is sure to be silent."""
+        sure = np.ones_like(self.hz)
+        return FrameLabels(0 * sure, sure, sure)
+
+
+class Place(NamedTuple):
+    """The `samples` from `start`, played at that `speed`, give a segment with its margins.
+
+    The segment has `frames` frames, from the track's fractional `first_frame`.
+    """
+
+    start: int
+    samples: int
+    speed: float
+    first_frame: float
+    frames: int
+
 
 @dataclass(frozen=True)
-class PreparedTrack:
-    """A scratch file: target and accompaniment in 16-bit floats, then the frame labels.
+class ScratchFile:
+    """It starts with signals that are each `samples` 16-bit floats."""
+
+    path: Path
+    samples: int
+    dataset: str = field(default="", kw_only=True)
+
+    def read(self, signals: range, start: int, count: int) -> Floats:
+        """(signals, count), with zeros past either end. No signal at all gives one silent row."""
+        audio = torch.zeros(len(signals) or 1, count)
+        first, last = max(start, 0), min(start + count, self.samples)
+        for row, signal in enumerate(signals if last > first else ()):
+            offset = 2 * (signal * self.samples + first)
+            stored = np.fromfile(self.path, np.float16, last - first, offset=offset)
+            # PyTorch converts these twenty times as quickly as NumPy.
+            audio[row, first - start : last - start] = torch.from_numpy(stored)
+        return audio.numpy()
+
+
+def as_stored(signals: Sequence[Floats] | Floats) -> bytes:
+    """As a `ScratchFile` has them."""
+    return b"".join(signal.clip(-6e4, 6e4).astype(np.float16).tobytes() for signal in signals)
+
+
+@dataclass(frozen=True)
+class PreparedTrack(ScratchFile):
+    """The target and the accompaniment, and after them the frame labels.
 
     The stems are scaled so that their mixture has level 1. `true_stems` is False when a model
     separated them. `stored` counts the channels kept of each: none of a stem that the track lacks,
@@ -32,8 +78,6 @@ class PreparedTrack:
     Where the target `is_divided`, it is a lead voice plus the target of any `backing_vocals`.
     """
 
-    path: Path
-    samples: int
     frames: int
     target_level: float
     accompaniment_level: float
@@ -41,6 +85,7 @@ class PreparedTrack:
     stored: tuple[int, int]
     channels: int | None = None
     band_hz: float = inf
+    pitched: bool = True
     is_divided: bool = False
     backing_vocals: "PreparedTrack | None" = None
 
@@ -54,45 +99,27 @@ class PreparedTrack:
         """False for a voice alone."""
         return self.stored[1] > 0
 
-    def target(self, start: int, count: int) -> Floats:
-        """`count` samples from `start`, with zeros past either end. Channels come first."""
-        return self._read(range(self.stored[0]), start, count)
+    def target(self, place: Place) -> Floats:
+        """(channels, samples), with one channel where all are alike."""
+        return self.read(range(self.stored[0]), place.start, place.samples)
 
-    def accompaniment(self, start: int, count: int) -> Floats:
-        """`count` samples from `start`, with zeros past either end. Channels come first."""
-        return self._read(range(self.stored[0], sum(self.stored)), start, count)
+    def accompaniment(self, place: Place) -> Floats:
+        """Shaped as `target` says."""
+        return self.read(range(self.stored[0], sum(self.stored)), place.start, place.samples)
 
-    def voices(self, start: int, count: int) -> list[Floats]:
-        """As `target`: the lead and the backing vocals if it is divided, and else all as one."""
-        whole = self.target(start, count)
-        if self.backing_vocals is None:
-            return [whole, np.zeros_like(whole)] if self.is_divided else [whole]
-        behind = self.backing_vocals.target(start, count)
-        return [whole - behind, behind]
+    def labels_at(self, place: Place) -> FrameLabels:
+        """A frame between two stored ones is trusted as little as the less trusted."""
+        base = int(place.first_frame)
+        position = place.first_frame - base + np.arange(place.frames) * place.speed
+        hz, *trust = self.labels(base, int(position[-1]) + 2)
+        near = np.stack([np.floor(position), np.ceil(position)]).astype(int).clip(max=len(hz) - 1)
+        hz = PitchCurve(np.arange(len(hz), dtype=float), hz).at(position) * place.speed
+        return FrameLabels(hz.astype(np.float32), *(values[near].min(0) for values in trust))
 
     def labels(self, start: int, count: int) -> FrameLabels:
         """Up to `count` frames from frame `start`."""
-        count = min(count, self.frames - start)
         offset = 2 * sum(self.stored) * self.samples + 12 * start
-        return FrameLabels(
-            *np.fromfile(self.path, "<f4", 3 * count, offset=offset).reshape(-1, 3).T
-        )
-
-    def _read(self, signals: range, start: int, count: int) -> Floats:
-        audio = np.zeros((self.channels or 1, count), np.float32)
-        if signals:
-            audio[:] = [read_samples(self.path, row, self.samples, start, count) for row in signals]
-        return audio if self.channels else audio[0]
-
-
-def read_samples(path: Path, signal: int, samples: int, start: int, count: int) -> Floats:
-    """Part of one of a file's signals, which are each `samples` 16-bit floats."""
-    audio = np.zeros(count, np.float32)
-    first, last = max(start, 0), min(start + count, samples)
-    if last > first:
-        stored = np.fromfile(path, "<f2", last - first, offset=2 * (signal * samples + first))
-        audio[first - start : last - start] = stored
-    return audio
+        return FrameLabels(*np.fromfile(self.path, "f", 3 * count, offset=offset).reshape(-1, 3).T)
 
 
 def write_prepared(
@@ -103,27 +130,21 @@ def write_prepared(
     *,
     true_stems: bool,
     solo: bool = False,
-    band_hz: float = inf,
+    **facts: Any,
 ) -> PreparedTrack:
     """Write a track's scratch file from (samples,) or (samples, channels).
 
-    A backing track has no `target`, and a `solo` track has nothing else.
+    A backing track has no `target`, and a `solo` track has nothing else. `facts` are further
+    fields of the result.
     """
     level = rms(mixture)
     voice = np.zeros_like(mixture) if target is None else target / level
     backing = mixture / level - voice
-    stems = [] if target is None else _distinct(voice), [] if solo else _distinct(backing)
-    audio = [row.clip(-6e4, 6e4).astype("<f2").tobytes() for stem in stems for row in stem]
-    table = np.stack([labels.hz, labels.separation_confidence, labels.pitch_confidence], 1)
-    write_bytes(path, b"".join([*audio, table.astype("<f4").tobytes()]))
+    own, rest = [] if target is None else _distinct(voice), [] if solo else _distinct(backing)
+    write_bytes(path, as_stored(own + rest) + np.stack(labels, 1).astype("f").tobytes())
     levels = max(rms(voice), _QUIETEST_STEM), max(rms(backing), _QUIETEST_STEM)
-    stored, channels = (
-        (len(stems[0]), len(stems[1])),
-        mixture.shape[1] if mixture.ndim > 1 else None,
-    )
-    return PreparedTrack(
-        path, len(mixture), len(table), *levels, true_stems, stored, channels, band_hz
-    )
+    form = (len(own), len(rest)), mixture.shape[1] if mixture.ndim > 1 else None
+    return PreparedTrack(path, len(mixture), len(labels.hz), *levels, true_stems, *form, **facts)
 
 
 def _distinct(audio: Floats) -> list[Floats]:

@@ -1,7 +1,7 @@
 """Mixing a voice and a backing as records have them."""
 
+from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -9,9 +9,10 @@ from scipy import fft
 
 from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.data import vocal_effects as effects
-from majl_plugins.data.augmentation import Range, happens, random_eq
-from majl_plugins.data.prepared import FrameLabels, PreparedTrack
-from majl_plugins.data.sampling import Cutter, Pool, Pools
+from majl_plugins.data.augmentation import Range, from_spectrum, happens, random_eq, transform
+from majl_plugins.data.mixing import Mixer
+from majl_plugins.data.prepared import FrameLabels, Place, PreparedTrack
+from majl_plugins.data.sampling import Cutter, Pool, Sampling
 
 _DOUBLE_DB, _LEAD_DB = (-9, -1), (-8, 5)
 # Of the examples with a lead instrument and no voice, those with no band either.
@@ -27,58 +28,61 @@ _RESTING_LEAD_SHARE = 0.15
 _ANSWER_GAIN = 0.7
 
 
-class Producer:
-    """Works on (channels, `cutter.length`) signals with a level near 1, margins included."""
+class Producer(Mixer):
+    """Gives the sources a record's effects. A voice that a teacher separated has them already."""
 
-    def __init__(self, cutter: Cutter, pools: Pools, channels: int) -> None:
-        self._cutter, self._pools, self._channels = cutter, pools, channels
-        self._settings, self._rate = cutter.settings, cutter.rate
+    def __init__(self, cutter: Cutter, tracks: Sequence[PreparedTrack], sampling: Sampling) -> None:
+        super().__init__(cutter, tracks, sampling)
+        self._channels, self._rate = tracks[0].channels or 1, cutter.rate
         self._frame_rate = cutter.rate / cutter.hop
 
-    def source(self, rng: Generator, audio: Floats, band_hz: float, eq: bool = True) -> Floats:
-        """Samples that `Cutter.place` named, resampled, equalised and given a full band."""
-        length, audio = self._cutter.length, np.atleast_2d(audio)
-        distinct = audio[:1] if (audio == audio[:1]).all() else audio
-        spectrum = fft.rfft(distinct, norm="forward")
-        if 2 * band_hz < 0.8 * self._rate:
-            _replicate_band(rng, spectrum, int(0.9 * band_hz / self._rate * audio.shape[-1]))
-        spectrum = spectrum[:, : length // 2 + 1]
-        if eq and happens(rng, self._settings.eq_share):
-            spectrum *= random_eq(rng, length, self._settings.eq_db)[: spectrum.shape[-1]]
-        return np.broadcast_to(fft.irfft(spectrum, length, norm="forward"), (len(audio), length))
+    def takes(self, track: PreparedTrack, place: Place) -> list[Floats]:
+        """The lead and the backing vocals if it is divided, and else all as one."""
+        whole = track.target(place)
+        if not track.is_divided:
+            return [whole]
+        behind = track.backing_vocals.target(place) if track.backing_vocals else 0 * whole[:1]
+        return [whole - behind, behind]
 
-    def vocals(
-        self, rng: Generator, take: Floats, labels: FrameLabels
-    ) -> tuple[Floats, FrameLabels]:
-        """From a dry take to all voices with their effects, and the lead's labels."""
-        dry = take.mean(0)
-        lead, doubles, others, labels = self._singers(rng, dry, labels)
-        voices = sum([*doubles, *others], self._placed(rng, lead))
-        return effects.at_level_of(dry, self._in_a_space(rng, voices)), labels
+    def source(self, rng: Generator, audio: Floats, band_hz: float, varied: bool = True) -> Floats:
+        """Resampled, given a full band, and perhaps `varied` by an equaliser."""
+        length = self._cutter.length
+        fade = rng.uniform(0.5, 0.85) if 2 * band_hz < 0.8 * self._rate else None
+        has_eq = varied and happens(rng, self._settings.eq_share)
+        gains = random_eq(rng, length, self._settings.eq_db) if has_eq else None
+        if not audio.any():
+            return np.zeros((1, length), np.float32)
+        spectrum = fft.rfft(audio, norm="forward")
+        if fade:
+            _replicate_band(spectrum, int(0.9 * band_hz / self._rate * audio.shape[-1]), fade)
+        return from_spectrum(spectrum, length, gains)
 
-    def divided_vocals(
-        self, rng: Generator, take: Floats, sung_backing: Floats, labels: FrameLabels
-    ) -> tuple[Floats, FrameLabels]:
-        """As `vocals`, with the lead and the backing vocals apart along a new first axis.
-
-        A double in the centre cannot be told from the lead, and counts as part of it.
-        """
-        lead, doubles, others, labels = self._singers(rng, take.mean(0), labels)
-        centred = [double for double in doubles if (double == double[:1]).all()]
+    def target(
+        self, rng: Generator, track: PreparedTrack, place: Place, is_sung: bool = True
+    ) -> tuple[list[Floats], FrameLabels]:
+        """From a dry take that `is_sung` to all voices with effects, and the lead's labels."""
+        takes, labels = super().target(rng, track, place)
+        if not (track.is_divided or (track.true_stems and track.pitched and is_sung)):
+            return takes, labels
+        lead, doubles, others, labels = self._singers(rng, dry := takes[0].mean(0), labels)
+        if not track.is_divided:
+            voices = sum([*doubles, *others], self._placed(rng, lead))
+            return [effects.at_level_of(dry, self._in_a_space(rng, voices))], labels
+        # A double in the centre cannot be told from the lead, and counts as part of it.
+        centred = [double for double in doubles if len(double) == 1]
         front = sum(centred, self._placed(rng, lead))
         if others and rng.random() < _DARKER_BACKING_SHARE:
-            others = [effects.darkened(rng, np.sum(others, 0), self._rate)]
-        behind = sum([*([] if centred else doubles), *others], sung_backing)
+            others = [effects.darkened(rng, sum(others[1:], others[0]), self._rate)]
+        behind = sum([*([] if centred else doubles), *others], takes[1])
         same_space = deepcopy(rng)
         front = self._in_a_space(rng, front)
         if behind.any():
             space = rng if rng.random() < _OWN_SPACE_SHARE else same_space
             behind = self._in_a_space(space, behind)
         if _is_wide(behind) and rng.random() < _RESTING_LEAD_SHARE:
-            front = np.zeros_like(front)
-            labels = replace(labels, pitch_confidence=np.zeros_like(labels.hz))
-        level = rms(take + sung_backing) / rms(front + behind)
-        return np.stack([front, behind]) * np.float32(level), labels
+            front, labels = 0 * front, labels._replace(pitch_confidence=np.zeros_like(labels.hz))
+        level = np.float32(rms(takes[0] + takes[1]) / rms(front + behind))
+        return [front * level, behind * level], labels
 
     def _phrase(self, rng: Generator, hz: Floats) -> effects.Phrase:
         """How the lead sings a take of that pitch."""
@@ -134,56 +138,51 @@ class Producer:
 
     def _answer(self, rng: Generator) -> list[Floats]:
         """Another singer with another phrase, alone or in unison, or real backing vocals."""
-        track = self._pools.voices.draw(rng)
+        track = self.pools.voices.draw(rng)
         if not track.true_stems:
             return []
         sung = track.backing_vocals or track
-        semitones = rng.uniform(-1, 1) * self._settings.shift_semitones
-        _, start, count = self._cutter.place(rng, sung.samples, semitones)
-        line = self.source(rng, sung.target(start, count) / sung.target_level, track.band_hz)
+        line = sung.target(self.place(rng, sung, is_target=False)) / sung.target_level
+        line = self.source(rng, line, track.band_hz)
         line = line.mean(0) * np.float32(_ANSWER_GAIN / max(rms(line), 1))
-        takes = [
-            effects.second_take(rng, line, self._rate) for _ in range(rng.choice([1, 2, 2, 4]))
-        ]
+        count = rng.choice([1, 2, 2, 4])
+        takes = [effects.second_take(rng, line, self._rate) for _ in range(count)]
         return self._spread(rng, takes, self._settings.backing_vocals_db)
 
     def backing(self, rng: Generator, alone: bool) -> Floats:
         """One or two accompaniments, perhaps under a lead instrument that has a voice's effects."""
-        settings, has_lead = self._settings, False
-        if self._pools.leads.tracks and settings.lead_share:
-            # Leads are mistaken for a voice most where there is none.
-            has_lead = rng.random() < max(settings.lead_share, 0.6 * alone)
+        settings = self._settings
+        # Leads are mistaken for a voice most where there is none.
+        lead_share = settings.lead_share and max(settings.lead_share, 0.6 * alone)
+        has_lead = self.pools.leads and happens(rng, lead_share)
         if has_lead:
-            lead = self._draw(rng, self._pools.leads).mean(0)
+            lead = self._accompaniment(rng, self.pools.leads).mean(0)
             lead = effects.at_level_of(lead, self._in_a_space(rng, self._placed(rng, lead)))
             if alone and rng.random() < _LEAD_ALONE_SHARE:
                 return lead
-        band = self._draw(rng, self._pools.backings)
+        band = self._accompaniment(rng, self.pools.backings)
         if happens(rng, settings.layered_share):
-            band = _blend(band, self._draw(rng, self._pools.backings), rng.uniform(-6, 6))
+            band = _blend(band, self._accompaniment(rng, self.pools.backings), rng.uniform(-6, 6))
         return _blend(band, lead, rng.uniform(*_LEAD_DB)) if has_lead else band
 
-    def master(self, rng: Generator, voice: Floats, backing: Floats) -> tuple[Floats, Floats]:
-        """What happens to the whole mix. All stems get the same gains, so they still add up.
-
-        The `voice` may be divided.
-        """
-        settings, voices = self._settings, voice.reshape(-1, *backing.shape)
-        stems = np.concatenate([voices, backing[None]])
+    def master(self, rng: Generator, stems: list[Floats]) -> list[Floats]:
+        """Folded to mono, compressed and equalised, each by its share. The sides may swap."""
+        settings, length = self._settings, self._cutter.length
         if self._channels > 1 and happens(rng, settings.mono_share):
             # A voice whose channels oppose each other would be lost in their mean.
-            opposed = np.vdot(voices[0, 0], voices[0, 1]) < 0
-            stems = stems[:, :1] if opposed else stems.mean(1, keepdims=True)
+            opposed = np.vdot(stems[0][0], stems[0][-1]) < 0
+            stems = [stem[:1] if opposed else stem.mean(0, keepdims=True) for stem in stems]
         if happens(rng, settings.mastering_share):
-            stems = stems * effects.compressor_gain(
-                rng, stems.sum(0), self._rate, rng.uniform(0, 6)
-            )
-            spectra = fft.rfft(stems) * random_eq(rng, self._cutter.length, 3)
+            mix = sum(stems[1:], stems[0])
+            gain = effects.compressor_gain(rng, mix, self._rate, rng.uniform(0, 6))
+            response = random_eq(rng, length, 3)
             if rng.random() < _LOW_PASS_SHARE:
-                spectra[..., int(rng.choice([0.35, 0.5, 0.72, 0.72]) * spectra.shape[-1]) :] = 0
-            stems = fft.irfft(spectra, self._cutter.length)
-        stems = np.broadcast_to(stems[:, :: rng.choice([1, -1])], (len(stems), *backing.shape))
-        return stems[:-1].reshape(voice.shape), stems[-1]
+                response[int(rng.choice([0.35, 0.5, 0.72, 0.72]) * len(response)) :] = 0
+            # One call transforms four rows in about the time of two.
+            rows = transform(np.concatenate(stems) * gain, length, response)
+            stems = np.split(rows, np.cumsum([len(stem) for stem in stems[:-1]]))
+        sides = rng.choice([1, -1])
+        return [stem[::sides] for stem in stems]
 
     def _sung(self, take: Floats, hz: Floats, phrase: effects.Phrase) -> Floats:
         """A take whose pitch is `hz`, sung again as `phrase` has it."""
@@ -208,15 +207,12 @@ class Producer:
             parts += self._spread(rng, takes[: rng.choice([1, 2, 2])], _CHOIR_DB)
         return parts
 
-    def _draw(self, rng: Generator, pool: Pool[PreparedTrack]) -> Floats:
-        track, semitones = pool.draw(rng), rng.uniform(-1, 1) * self._settings.shift_semitones
-        _, start, count = self._cutter.place(rng, track.samples, semitones)
-        audio = track.accompaniment(start, count) / track.accompaniment_level
-        audio = self.source(rng, audio, track.band_hz)
+    def _accompaniment(self, rng: Generator, pool: Pool[PreparedTrack]) -> Floats:
+        audio = super()._accompaniment(rng, pool)
         if self._channels == 1:
             return audio
         mid = audio.mean(0)
-        if np.array_equal(audio[0], audio[1]):
+        if np.array_equal(audio[0], audio[-1]):
             # A late copy as the side makes a mono recording wide, and leaves its mean as it was.
             side = np.roll(mid, int(rng.uniform(0.005, 0.04) * self._rate)) * rng.uniform(0, 0.7)
             return mid + np.linspace(1, -1, self._channels, dtype=np.float32)[:, None] * side
@@ -243,13 +239,13 @@ class Producer:
         is_long = happens(rng, settings.long_tail_share)
         tails = effects.LONG_TAILS if is_long else effects.USUAL_TAILS
         if happens(rng, settings.delay_share):
-            audio = effects.echoes(rng, audio, self._rate, tails)
+            audio = effects.echoes(rng, audio, self._rate, self._channels, tails)
         spectrum = fft.rfft(audio)
         if happens(rng, settings.vocal_eq_share):
             spectrum *= effects.vocal_eq(rng, length, self._rate)
         if happens(rng, settings.stereo_reverb_share):
             response = effects.reverb(rng, length, self._rate, self._channels, tails)
-            spectrum += spectrum.mean(0) * response
+            spectrum = spectrum + spectrum.mean(0) * response
         return np.asarray(fft.irfft(spectrum, length))
 
 
@@ -265,12 +261,12 @@ def _blend(first: Floats, second: Floats, second_db: float) -> Floats:
     return (first + ratio * second) / (1 + ratio**2) ** 0.5
 
 
-def _replicate_band(rng: Generator, spectrum: np.ndarray, edge: int) -> None:
+def _replicate_band(spectrum: np.ndarray, edge: int, fade: float) -> None:
     """Fill the bins above `edge` with fading copies of those below, as some codecs do.
 
     A voice recorded at 16 kHz would otherwise teach that all of the top band is accompaniment.
     """
-    width, fade = max(edge // 3, 1), rng.uniform(0.5, 0.85)
+    width = max(edge // 3, 1)
     for start in range(edge, spectrum.shape[-1], width):
         above = spectrum[:, start : start + width]
         above[:] = fade * spectrum[:, start - width : start][:, : above.shape[-1]]

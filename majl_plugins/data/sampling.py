@@ -1,9 +1,10 @@
 """Drawing examples: how often each track is chosen, and where a segment is cut from it."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import fft
@@ -16,34 +17,37 @@ from majl_plugins.data.augmentation import (
     Augmentation,
     random_eq,
     random_room,
-    source_length,
-    transform,
 )
-from majl_plugins.data.prepared import PreparedTrack
+from majl_plugins.data.prepared import Place, PreparedTrack, ScratchFile
 
-_LEAD_SECONDS = 0.2
-_TAIL_SECONDS = 0.04
-
+_LEAD_SECONDS, _TAIL_SECONDS = 0.2, 0.04
 _RESOLUTION = 10**12
 
 TrackWriter = Callable[[Track, Path], Any]
-
-
-class _HasLength(Protocol):
-    @property
-    def samples(self) -> int: ...
-
-
 Array = TypeVar("Array")
-Drawn = TypeVar("Drawn", bound=_HasLength)
+Drawn = TypeVar("Drawn", bound=ScratchFile)
 
 
 class Pool(Generic[Drawn]):
-    """Tracks drawn in proportion to whole-number `weights`, or else to their length."""
+    """Tracks that are drawn by their length.
 
-    def __init__(self, tracks: Sequence[Drawn], weights: Sequence[int] | None = None) -> None:
-        self.tracks = tracks
-        self._ends = np.cumsum(weights or [track.samples for track in tracks])
+    With `weights`, only those datasets' tracks are drawn, and they share their dataset's weight.
+    """
+
+    def __init__(self, tracks: Sequence[Drawn], weights: Mapping[str, float] | None = None) -> None:
+        self.tracks = [track for track in tracks if weights is None or track.dataset in weights]
+        odds, totals = [track.samples for track in self.tracks], Counter[str]()
+        if weights:
+            for track in self.tracks:
+                totals[track.dataset] += track.samples
+            scale = _RESOLUTION / max(weights.values())
+            odds = [
+                int(scale * weights[t.dataset] * t.samples / totals[t.dataset]) for t in self.tracks
+            ]
+        self._ends = np.cumsum(odds)
+
+    def __len__(self) -> int:
+        return len(self.tracks)
 
     def draw(self, rng: np.random.Generator) -> Drawn:
         """One track."""
@@ -60,15 +64,16 @@ class Cutter:
             self._lead + frames * hop + int(_TAIL_SECONDS * rate), real=True
         )
 
-    def place(
-        self, rng: np.random.Generator, samples: int, semitones: float
-    ) -> tuple[float, int, int]:
-        """Where the segment starts in frames, and the first sample and count to read."""
-        count = source_length(self.length, semitones)
+    def place(self, rng: np.random.Generator, track: ScratchFile, semitones: float) -> Place:
+        """Anywhere in the track, with about that shift: the length read is a quick one for FFTs."""
+        count = self.length
+        if semitones:
+            count = fft.next_fast_len(round(count * 2 ** (semitones / 12) * 0.995))
         speed = count / self.length
-        latest = max(int(samples / self.hop - self.frames * speed), 0)
+        latest = max(int(track.samples / self.hop - self.frames * speed), 0)
         start = int(rng.integers(latest + 1)) * self.hop - round(self._lead * speed)
-        return max((start + self._lead * speed) / self.hop, 0.0), start, count
+        first = max((start + self._lead * speed) / self.hop, 0.0)
+        return Place(start, count, speed, first, self.frames + 1)
 
     def response(self, rng: np.random.Generator) -> np.ndarray | None:
         """A random equaliser, room, both or neither."""
@@ -83,10 +88,6 @@ class Cutter:
     def gain(self, rng: np.random.Generator) -> np.float32:
         """A random factor for a whole example."""
         return np.float32(10 ** (rng.uniform(-1, 1) * self.settings.gain_db / 20))
-
-    def render(self, audio: Floats, response: np.ndarray | None) -> Floats:
-        """From the samples that `place` named to the segment."""
-        return self.trim(transform(audio, self.length, response))
 
     def trim(self, audio: Floats) -> Floats:
         """Take the margins off `length` samples."""
@@ -116,32 +117,16 @@ class Sampling:
     solos: dict[str, float] = field(default_factory=dict)
 
 
-class Pools(NamedTuple):
-    """The tracks for each role."""
+class Pools:
+    """The tracks for each role. Voices and backings without weights draw every minute alike."""
 
-    voices: Pool[PreparedTrack]
-    backings: Pool[PreparedTrack]
-    leads: Pool[PreparedTrack]
-    solos: Pool[PreparedTrack]
-
-    @classmethod
-    def of(
-        cls,
-        tracks: Sequence[PreparedTrack],
-        datasets: Sequence[str] = (),
-        sampling: Sampling | None = None,
-    ) -> "Pools":
-        """`datasets` names each track's. A role without weights draws every minute alike."""
-        sampling, named = sampling or Sampling(), list(zip(datasets, tracks, strict=False))
-        voices = [(name, track) for name, track in named if track.has_target]
-        backings = [(name, track) for name, track in named if track.has_accompaniment]
-        true_backings = [track for track in tracks if track.true_stems and track.has_accompaniment]
-        return cls(
-            _weighted(voices, sampling.voices) or Pool([t for t in tracks if t.has_target]),
-            _weighted(backings, sampling.backings) or Pool(true_backings),
-            _weighted(backings, sampling.leads) or Pool([]),
-            _weighted(voices, sampling.solos) or Pool([]),
-        )
+    def __init__(self, tracks: Sequence[PreparedTrack], sampling: Sampling) -> None:
+        voices = [track for track in tracks if track.has_target]
+        backings = [track for track in tracks if track.has_accompaniment]
+        true_backings = [track for track in backings if track.true_stems]
+        self.voices = Pool(voices, sampling.voices) or Pool(voices)
+        self.backings = Pool(backings, sampling.backings) or Pool(true_backings)
+        self.leads, self.solos = Pool(backings, sampling.leads), Pool(voices, sampling.solos)
 
 
 def check_sampling(sampling: Sampling, offered: Mapping[str, set[str]]) -> None:
@@ -155,24 +140,6 @@ def check_sampling(sampling: Sampling, offered: Mapping[str, set[str]]) -> None:
                 )
             if isinstance(weight, bool) or not isinstance(weight, int | float) or not weight > 0:
                 raise MajlError(f"sampling.{role}.{name} must be above 0, not {weight!r}.")
-
-
-def weights_by_dataset(
-    datasets: Sequence[str], lengths: Sequence[int], weights: Mapping[str, float]
-) -> list[int]:
-    """Each track's odds: its dataset's weight, which that dataset's tracks share by length."""
-    tracks = list(zip(datasets, lengths, strict=True))
-    totals = {name: sum(length for own, length in tracks if own == name) for name in weights}
-    scale = _RESOLUTION / max(weights.values(), default=1)
-    return [int(scale * weights[name] * length / totals[name]) for name, length in tracks]
-
-
-def _weighted(
-    named: Sequence[tuple[str, PreparedTrack]], weights: Mapping[str, float]
-) -> Pool[PreparedTrack] | None:
-    chosen = [(name, track) for name, track in named if name in weights]
-    odds = weights_by_dataset([n for n, _ in chosen], [t.samples for _, t in chosen], weights)
-    return Pool([track for _, track in chosen], odds) if chosen else None
 
 
 @dataclass(frozen=True)
@@ -191,6 +158,8 @@ class TrainingData:
         sampling: The recipe's block of that name.
         reads_stems: Whether the tracks' parts have their stems.
         fills_labels: Whether the run makes up for the labels that tracks lack.
+        prepared_next: The tracks that are decoded before any step is taken, so that a task's
+            `check_data` need only read their labels.
     """
 
     tracks: Sequence[Track]
@@ -203,3 +172,13 @@ class TrainingData:
     sampling: Sampling
     reads_stems: bool
     fills_labels: bool = False
+    prepared_next: Sequence[Track] = ()
+
+    def cutter(self) -> Cutter:
+        """For examples of that format, length and augmentation."""
+        return Cutter(self.augmentation, self.audio.rate, self.audio.hop, self.segment_frames)
+
+    def written(self, write: TrackWriter) -> list[Any]:
+        """`prepare` all `tracks` as a `ScratchFile` each, which then names its dataset."""
+        pairs = zip(self.tracks, self.prepare(self.tracks, write), strict=True)
+        return [replace(file, dataset=self.datasets[track.name]) for track, file in pairs]

@@ -7,6 +7,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -123,8 +124,11 @@ def each_track(splits: Splits, derive: Callable[[Track], Sequence[Track]]) -> Sp
     return Splits(train, valid, test, splits.note)
 
 
-def without_stems(track: Track) -> Track:
-    """The same mixture, with its stems unknown."""
+def keeping(track: Track, labels: str) -> Track:
+    """The same mixture, with only its `stems`, only its `pitch`, or `none` of its labels."""
+    track = track if labels == "pitch" else replace(track, pitch=None)
+    if labels == "stems":
+        return track
     named = tuple(replace(stem, audio=()) for stem in track.stems)
     return replace(track, mixture=track.mixture_sources, target=(), accompaniment=(), stems=named)
 
@@ -141,16 +145,12 @@ def hide_labels(tracks: Sequence[Track], labelled_singers: int) -> list[Track]:
             "the number of fully labelled training singers."
         )
     kept = {singers[index * len(singers) // labelled_singers] for index in range(labelled_singers)}
-    rest = [singer for singer in singers if singer not in kept]
-
-    def hidden(track: Track) -> Track:
-        if track.singer not in rest or not track.fully_labelled:
-            return track
-        if rest.index(track.singer) % 2 == 0:
-            return replace(track, pitch=None)
-        return without_stems(track)
-
-    return [hidden(track) for track in tracks]
+    rest = dict(
+        zip((singer for singer in singers if singer not in kept), cycle(("stems", "pitch")))
+    )
+    return [
+        keeping(t, rest[t.singer]) if t.singer in rest and t.fully_labelled else t for t in tracks
+    ]
 
 
 def keep_minutes(tracks: Sequence[Track], minutes: float, others: str) -> list[Track]:
@@ -172,12 +172,7 @@ def keep_minutes(tracks: Sequence[Track], minutes: float, others: str) -> list[T
             f"training tracks last {seconds / 60:.3g} minutes."
         )
     rest = {track.name for track in labelled}
-
-    def hidden(track: Track) -> Track:
-        track = track if others == "pitch" else replace(track, pitch=None)
-        return track if others == "stems" else without_stems(track)
-
-    return [hidden(track) if track.name in rest else track for track in tracks]
+    return [keeping(track, others) if track.name in rest else track for track in tracks]
 
 
 class PlantedError(NamedTuple):

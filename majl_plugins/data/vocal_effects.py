@@ -1,5 +1,6 @@
 """Other ways to sing a take, and what a producer does to it. Signals count as circular."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -143,11 +144,16 @@ def transpose(
     margin = int(periods.max(initial=0))
     padded = np.pad(voice, margin)
     shifted = np.zeros_like(padded)
-    windows = {period: np.hanning(2 * period).astype(np.float32) for period in set(periods)}
-    for mark, source, period in zip(marks + margin, sources + margin, periods, strict=True):
-        grain = padded[source - period : source + period] * windows[period]
+    grains = np.stack([marks + margin, sources + margin, periods], 1)
+    for mark, source, period in grains.tolist():
+        grain = padded[source - period : source + period] * _window(period)
         shifted[mark - period : mark + period] += grain
     return at_level_of(voice, shifted[margin : margin + len(voice)])
+
+
+@lru_cache(2048)
+def _window(period: int) -> Floats:
+    return np.hanning(2 * period).astype(np.float32)
 
 
 def second_take(rng: Generator, voice: Floats, rate: int) -> Floats:
@@ -164,9 +170,9 @@ def second_take(rng: Generator, voice: Floats, rate: int) -> Floats:
 def harmony(rng: Generator, voice: Floats, hz: Floats, rate: int) -> Floats:
     """A second voice a third, fourth, fifth, sixth or octave away. The interval follows the key."""
     intervals = ((3, 4), (3, 4), (-3, -4), (5, 7), (-5, -7), (8, 9), (-8, -9), (12, 12), (-12, -12))
-    narrow, wide = intervals[rng.integers(len(intervals))]
-    semitones = np.where(_wander(rng, len(voice), rate / 2) > 0, narrow, wide)
-    return second_take(rng, transpose(voice, hz, 2 ** (semitones / 12), rate), rate)
+    narrow, wide = 2 ** (np.array(intervals[rng.integers(len(intervals))]) / 12)
+    ratio = np.where(_wander(rng, len(voice), rate / 2) > 0, narrow, wide)
+    return second_take(rng, transpose(voice, hz, ratio, rate), rate)
 
 
 def compressor_gain(rng: Generator, audio: Floats, rate: int, threshold_db: float) -> Floats:
@@ -204,7 +210,7 @@ def vocal_eq(rng: Generator, length: int, rate: int) -> Floats:
     hz = np.maximum(fft.rfftfreq(length, 1 / rate), 1).astype(np.float32)
     narrow = rng.random() < 0.06
     cut = rng.uniform(300, 700) if narrow else rng.uniform(60, 260)
-    gains = 1 / np.sqrt(1 + (cut / hz) ** 4)
+    gains = 1 / np.sqrt(1 + np.square(cut / hz) ** 2)
     lift, corner = 10 ** (rng.uniform(-1, 11) / 20), rng.uniform(900, 4500)
     gains *= 1 + (lift - 1) * hz**2 / (hz**2 + corner**2)
     return gains / np.sqrt(1 + (hz / rng.uniform(2500, 5000)) ** 4) if narrow else gains
@@ -230,10 +236,11 @@ def reverb(
     return np.asarray(fft.rfft(np.pad(noise, ((0, 0), (silence, 0))), length) * damping)
 
 
-def echoes(rng: Generator, audio: Floats, rate: int, tails: Tails = USUAL_TAILS) -> Floats:
+def echoes(rng: Generator, audio: Floats, rate: int, channels: int, tails: Tails) -> Floats:
     """(channels, samples) with a slap or a fading delay, which may bounce between the channels."""
     delay, gain = int(rng.uniform(0.07, 0.5) * rate), 10 ** (rng.uniform(*tails.echo_db) / 20)
     feedback, bounces = rng.uniform(0, 0.5), rng.random() < 0.5
+    audio = np.broadcast_to(audio, (channels, audio.shape[-1])) if bounces else audio
     wet = audio.copy()
     for repeat in range(3):
         where = slice(repeat % len(audio), None, len(audio)) if bounces else slice(None)
@@ -242,12 +249,13 @@ def echoes(rng: Generator, audio: Floats, rate: int, tails: Tails = USUAL_TAILS)
 
 
 def panned(voice: Floats, position: float, channels: int) -> Floats:
-    """From -1 (left) to 1 (right) at constant power; at ±2 the channels oppose each other."""
+    """From -1 (left) to 1 (right) at constant power; at ±2 the channels oppose each other.
+
+    In the centre, or without two channels, it has one.
+    """
     angle = np.pi / 4 * (1 + position)
-    gains = (
-        np.sqrt(2) * np.array([np.cos(angle), np.sin(angle)]) if channels == 2 else [1] * channels
-    )
-    return np.asarray(gains, np.float32)[:, None] * voice
+    gains = np.sqrt(2) * np.array([np.cos(angle), np.sin(angle)])
+    return gains.astype(np.float32)[:, None] * voice if position and channels == 2 else voice[None]
 
 
 def at_level_of(reference: Floats, audio: Floats) -> Floats:

@@ -8,6 +8,7 @@ a silent estimate counts as the failure that it is.
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from majl_plugins.core.arrays import Floats
@@ -64,8 +65,9 @@ def _filters(references: Floats, estimate: Floats) -> Iterator[Floats]:
     """The least-squares filters (taps, references, channels) from the stem alone, and from all."""
     count, channels = references.shape[1], estimate.shape[1]
     sums = _correlations(references, np.concatenate([references, estimate], axis=1))
-    lags = np.subtract.outer(np.arange(_TAPS), np.arange(_TAPS))
-    gram = np.block([[sums[i, j, lags] for j in range(count)] for i in range(count)])
+    blocks = sliding_window_view(np.roll(sums[:, :count], _TAPS - 1, -1)[..., :-1], _TAPS, -1)
+    # It is symmetric, and LAPACK takes the transposed one without a copy.
+    gram = blocks[..., ::-1].swapaxes(1, 2).reshape(count * _TAPS, -1).T
     gram[np.diag_indices_from(gram)] = (1 + _RIDGE) * gram.diagonal() + np.finfo(float).tiny
     wanted = sums[:, count:, :_TAPS].swapaxes(1, 2).reshape(-1, channels)
     # The stem comes first, so the factor's top corner is that of the stem alone.

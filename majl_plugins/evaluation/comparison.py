@@ -7,12 +7,19 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, refuse_unknown, require
 from majl_plugins.core.text import one_line
-from majl_plugins.evaluation.metrics import MODEL_LABELLED, pooled, summary_name
-from majl_plugins.evaluation.score_file import CLIP_FACTS, read_scores
+from majl_plugins.evaluation.metrics import (
+    CLIP_FACTS,
+    MODEL_LABELLED,
+    pooled,
+    score_keys,
+    summary_name,
+)
+from majl_plugins.evaluation.score_file import read_scores
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +61,7 @@ def compare(paths: Sequence[Path], by: str | None = None, scores: Sequence[str] 
         require(own and clips[0], f"{paths[0]} and {path} have no scored clips to compare.")
         _check_clips(paths[0], clips[0], path, own)
     unit, groups = _groups(clips, by)
-    names = [_score_names(own) for own in clips]
+    names = [score_keys(own.values()) for own in clips]
     # A name such as `sdr` stands for that score of every source.
     each = {asked: [n for n in names[0] if asked in (n, n.partition("/")[0])] for asked in scores}
     refuse_unknown("score", [asked for asked in scores if not each[asked]], names[0])
@@ -81,9 +88,8 @@ def _check_protocols(paths: Sequence[Path], files: Sequence[Mapping[str, Any]]) 
         # Two rules for splitting may hold out the same clips, and the clips are checked anyway.
         if isinstance(arguments := facts["dataset_args"], dict):
             facts["dataset_args"] = {key: arguments[key] for key in arguments.keys() - {"split"}}
-        facts |= {
-            f"the target {name}": own for name, own in (facts.pop("targets", 0) or {}).items()
-        }
+        targets = facts.pop("targets", None) or {}
+        facts |= {f"the target {name}": patterns for name, patterns in targets.items()}
         for key, value in facts.items():
             if value is not None and (seen := first.setdefault(key, (path, value)))[1] != value:
                 raise MajlError(
@@ -97,11 +103,9 @@ def _shared_clips(paths: Sequence[Path], files: Sequence[Mapping[str, Any]]) -> 
     sources = [list(file.get("protocol", {}).get("targets") or ()) for file in files]
     known = [set(own) for own in sources if own]
     shared = set.intersection(*known) if known else set()
-    listed = "; ".join(
-        f"{path}: {', '.join(own)}" for path, own in zip(paths, sources, strict=True)
-    )
+    listed = "; ".join(f"{p}: {', '.join(own)}" for p, own in zip(paths, sources, strict=True))
     require(shared or not known, f"These scores have no source in common ({one_line(listed)}).")
-    others = {source for own in sources for source in own} - shared
+    others = set().union(*known) - shared
     # A file of one source does not name it in its clips, as a file of several does.
     named = [own[0] if others and len(own) == 1 else "" for own in sources]
     pairs = list(zip(files, named, strict=True))
@@ -159,17 +163,9 @@ def _groups(files: Sequence[Clips], by: str | None) -> tuple[str, dict[str, str]
     return unit, known[unit]
 
 
-def _score_names(clips: Clips) -> dict[str, str]:
-    """From each score's name in a summary to its name in a clip."""
-    keys = (key for clip in clips.values() for key in clip if key not in _NO_SCORES)
-    return {summary_name(key): key for key in keys}
-
-
 def _difference(
     path: Path, key: str, baseline: Clips, other: Clips, groups: Mapping[str, str]
 ) -> Difference | None:
-    from scipy.special import stdtrit
-
     names = sorted(name for name in baseline if key in baseline[name] and key in other[name])
     if not names:
         return None

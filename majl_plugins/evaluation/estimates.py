@@ -1,7 +1,7 @@
 """Scoring another tool's files, from a folder for each track that is laid out as MAJL's are."""
 
 import logging
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,7 +19,7 @@ from majl_plugins.core.text import one_line
 from majl_plugins.core.track import AudioSource, Track
 from majl_plugins.data.loading import LoadedTrack, fitted_labels, load_track, with_length
 from majl_plugins.data.readers.files import audio_files, visible
-from majl_plugins.data.stems import fit_to
+from majl_plugins.data.stems import SLACK_SECONDS, fit_to
 from majl_plugins.evaluation import metrics
 from majl_plugins.evaluation.trained_tracks import song_name
 from majl_plugins.inference.inputs import portable_name
@@ -30,10 +30,9 @@ from majl_plugins.labels.pitch_table import read_pitch_table
 
 logger = logging.getLogger(__name__)
 
-# By this much a stem may be too long or too short, and a last note may start after the end.
-_SLACK_SECONDS = 0.25
 # Moving a stem in time must gain this much, so that no move is by chance.
 _DELAY_GAIN_DB = 1.0
+_UNPITCHED = ("", "other", "drums")
 
 # A track's files to score, by their kind: `stem`, `curve` or `notes`.
 Files = Mapping[str, Path]
@@ -50,23 +49,22 @@ def find_estimates(
     songs = [song_name(track) if several else track.name for track in tracks]
     last_names = Counter(song.rpartition("/")[2] for song in set(songs))
     homes = [_home(folder, song, last_names) for song in songs]
-    found = [_files_in(home, track, several) for home, track in zip(homes, tracks, strict=True)]
+    wanted = [_file_names(track, several) for track in tracks]
+    found = [_files_in(*each) for each in zip(homes, tracks, wanted, strict=True)]
     given = {kind for files in found for kind in files}
     if not given and tracks:
-        wanted = ", ".join(_file_names(tracks[0], several)[k] for k in _labels_of(tracks[0]))
         raise MajlError(
             f"{folder}: holds nothing to score. Each track needs a folder, such as "
-            f"{one_line(homes[0])} with any of: {wanted}. --stems names another source."
+            f"{one_line(homes[0])} with any of: {', '.join(wanted[0].values())}. --stems names "
+            "another source."
         )
-    for kind in {kind for track in tracks for kind in _labels_of(track)} - given:
-        name = _file_names(tracks[0], several)[kind]
-        logger.warning("%s: no track has a file such as %s, so none is scored.", folder, name)
+    for kind, name in ChainMap(*wanted).items():
+        if kind not in given:
+            logger.warning("%s: no track has a file such as %s, so none is scored.", folder, name)
     whole, missing = dict[str, Files](), []
-    for track, home, files in zip(tracks, homes, found, strict=True):
-        lacking = [kind for kind in _labels_of(track) if kind in given and kind not in files]
-        if lacking:
-            names = ", ".join(_file_names(track, several)[kind] for kind in lacking)
-            missing.append(one_line(f"{track.name} (no {names if home.is_dir() else 'folder'})"))
+    for track, home, names, files in zip(tracks, homes, wanted, found, strict=True):
+        if lacking := ", ".join(names[kind] for kind in names if kind in given - files.keys()):
+            missing.append(one_line(f"{track.name} (no {lacking if home.is_dir() else 'folder'})"))
         elif files:
             whole[track.name] = files
     return whole, missing
@@ -80,49 +78,48 @@ def _home(folder: Path, song: str, last_names: Mapping[str, int]) -> Path:
     return next((home for home in homes if home.is_dir()), homes[0])
 
 
-def _labels_of(track: Track) -> list[str]:
-    known = {"stem": track.has_stems, "curve": track.has_pitch, "notes": bool(track.parts)}
-    return [kind for kind, is_known in known.items() if is_known]
-
-
 def _file_names(track: Track, several: bool) -> dict[str, str]:
+    """The usual name of each kind of file for which the track has labels."""
     target = track.target_name or VOCALS
-    curve = f"{target}.f0.csv" if several else "f0.csv"
-    return {"stem": f"{target}.wav", "curve": curve, "notes": "notes.mid"}
+    names = {
+        "stem": track.has_stems and f"{target}.wav",
+        "curve": track.has_pitch and (f"{target}.f0.csv" if several else "f0.csv"),
+        "notes": bool(track.parts) and "notes.mid",
+    }
+    return {kind: name for kind, name in names.items() if name}
 
 
-def _files_in(home: Path, track: Track, several: bool) -> dict[str, Path]:
+def _files_in(home: Path, track: Track, wanted: Mapping[str, str]) -> dict[str, Path]:
     if not home.is_dir():
         return {}
-    target = (track.target_name or VOCALS).casefold()
+    target, own = (track.target_name or VOCALS).casefold(), read_outputs(home)
+    if own and (own.transpose, own.speed) != (0, 1):
+        raise MajlError(f"{home}: is in another key or at another speed than its song.")
     stems = {name.casefold(): path for name, path in audio_files(home).items()}
     named = {path.name.casefold(): path for path in visible(home)}
     files = {
         "stem": stems.get(target),
-        "curve": named.get(f"{target}.f0.csv") or (None if several else named.get("f0.csv")),
+        "curve": named.get(f"{target}.f0.csv") or named.get(wanted.get("curve", "")),
         "notes": named.get("notes.mid") or named.get("notes.midi") or named.get("notes.csv"),
     }
-    found = {kind: path for kind in _labels_of(track) if (path := files[kind])}
-    if (own := read_outputs(home)) and (own.transpose, own.speed) != (0, 1):
-        raise MajlError(f"{home}: is in another key or at another speed than its song.")
-    if not track.parts or track.target_name or is_voice(track.parts[0].instrument):
-        unnamed = [path for path in found.values() if not path.name.casefold().startswith(target)]
-        _refuse_other_source(unnamed, [*stems, *(own.curves if own else ())], target)
-    return found
-
-
-def _refuse_other_source(unnamed: Sequence[Path], stems: Sequence[str], target: str) -> None:
-    """A file such as f0.csv does not say whose it is, but the folder's stems or record do."""
-    sources = [name for name in stems if family_of(name) not in ("", "other", "drums")]
-    if unnamed and sources and not any(_is_same_source(name, target) for name in sources):
+    found = {kind: path for kind in wanted if (path := files[kind])}
+    if track.parts and not (track.target_name or is_voice(track.parts[0].instrument)):
+        return found
+    # A file such as f0.csv does not say whose it is, but the folder's stems or record do.
+    unnamed = [path for path in found.values() if not path.name.casefold().startswith(target)]
+    sources = [
+        name for name in (*stems, *(own.curves if own else ())) if _kind(name) not in _UNPITCHED
+    ]
+    if unnamed and sources and _kind(target) not in map(_kind, sources):
         raise MajlError(
             f"{unnamed[0]}: belongs to the {sources[0]} stem, and not to the {target}. To score "
             f"it, give --stems {sources[0]}."
         )
+    return found
 
 
-def _is_same_source(name: str, target: str) -> bool:
-    return family_of(name) == family_of(target) or (is_voice(name) and is_voice(target))
+def _kind(source: str) -> str:
+    return VOCALS if is_voice(source) else family_of(source)
 
 
 def score_estimate(track: Track, files: Files) -> dict[str, float]:
@@ -150,15 +147,13 @@ def _read_stem(path: Path, truth: LoadedTrack, rate: int, channels: int | None) 
     sources, length = [AudioSource(path)], len(truth.mixture)
     stem = read_channels(sources, rate, channels) if channels else read_mono(sources, rate)
     require(
-        abs(len(stem) - length) <= _SLACK_SECONDS * rate,
+        abs(len(stem) - length) <= SLACK_SECONDS * rate,
         f"{path}: lasts {len(stem) / rate:.2f} s, but its song lasts {length / rate:.2f} s.",
     )
     unmoved, delay = with_length(stem, length), round(fit_to(stem, truth.mixture, rate).delay)
     if not delay or truth.target is None or not truth.target.any():
         return unmoved
-    moved = with_length(
-        np.insert(stem[max(delay, 0) :], np.zeros(max(-delay, 0), int), 0, axis=0), length
-    )
+    moved = with_length(stem, length, delay)
     before, after = (metrics.sdr(truth.target, signal) for signal in (unmoved, moved))
     if after < before + _DELAY_GAIN_DB:
         return unmoved
@@ -186,7 +181,7 @@ def _note_scores(track: Track, path: Path, seconds: float) -> dict[str, float]:
     own = [part for part in parts if is_one_part and part[0].casefold() == target] or parts
     notes = sorted(note for _, played in own for note in played)
     require(
-        not notes or notes[-1].onset <= seconds + _SLACK_SECONDS,
+        not notes or notes[-1].onset <= seconds + SLACK_SECONDS,
         f"{path}: notes go on past the audio's end at {seconds:.2f} s. Check the time unit.",
     )
     scores = {"note_f1": metrics.sung_note_f1(track.parts[0], notes)} if is_one_part else {}

@@ -1,7 +1,10 @@
 """One clip's scores: stems in dB, and pitch and notes in percent, as mir_eval defines them."""
 
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from threading import Lock
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +19,10 @@ from majl_plugins.data.stems import is_silent
 MONO_RATE = 16000
 # How the name of a score starts if a model made its labels.
 MODEL_LABELLED = "model_labelled_"
+# What a clip holds beside its scores and its `seconds`.
+CLIP_FACTS = ("name", "singer", "song")
 
 _BEST_RATIO = 1e12
-
 _MELODY_NAMES = {
     "rpa": "Raw Pitch Accuracy",
     "rca": "Raw Chroma Accuracy",
@@ -32,6 +36,8 @@ MAX_PAIRS = 10_000_000
 _ROUGH_SECONDS = 0.1
 _ROUGH_DELAYS = np.arange(8) * 0.02
 _MIDDLE_C = 60
+# All threads have one list of warning filters.
+_FILTERING = Lock()
 
 
 def sdr(reference: Floats, estimate: Floats) -> float:
@@ -123,9 +129,9 @@ def bss_eval_scores(
     from majl_plugins.evaluation.bss_eval import window_scores
 
     _check_signals(reference, mixture, estimate)
-    signals = reference, np.subtract(mixture, reference, dtype=np.float32), estimate
     if is_silent(reference, mixture):
         return {}
+    signals = reference, np.subtract(mixture, reference, dtype=np.float32), estimate
     stem, rest, found = (np.reshape(signal, (len(signal), -1)) for signal in signals)
     windows = window_scores(stem, rest, found, rate)
     names = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
@@ -151,11 +157,9 @@ def melody_scores(reference: PitchCurve, estimate: PitchCurve) -> dict[str, floa
     """
     import mir_eval
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        scores = mir_eval.melody.evaluate(
-            reference.times, reference.frequencies, estimate.times, estimate.frequencies
-        )
+    curves = reference.times, reference.frequencies, estimate.times, estimate.frequencies
+    with _FILTERING, warnings.catch_warnings(action="ignore", category=UserWarning):
+        scores = mir_eval.melody.evaluate(*curves)
     defined = _MELODY_NAMES if reference.frequencies.any() else ("oa", "vfa")
     measures = {name: 100 * float(scores[_MELODY_NAMES[name]]) for name in defined}
     return measures | ({"roa": octave_accuracy(reference, estimate)} if "rpa" in defined else {})
@@ -191,21 +195,15 @@ def note_scores(
         >>> scores["onset_f1"], scores["offset_f1"]
         (100.0, 0.0)
     """
-    from mir_eval import melody
-
     tables = [np.array(notes, float).reshape(-1, 4) for notes in (reference, estimate)]
     frames = [_sounding(table, times) for table in tables]
-    voiced = [np.array([len(hz) > 0 for hz in side], float) for side in frames]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        scores = {
-            "frame_f1": multi_pitch_scores(*frames)["f1"],
-            "onset_f1": 100 * note_f1(*tables, offsets=False),
-            "offset_f1": 100 * note_f1(*tables, offsets=True),
-        }
-        if not voiced[0].all():
-            scores["vfa"] = 100 * melody.voicing_false_alarm(*voiced)
-    return {name: float(value) for name, value in scores.items()}
+    false_alarms = [len(found) > 0 for true, found in zip(*frames, strict=True) if not len(true)]
+    return {
+        "frame_f1": multi_pitch_scores(*frames)["f1"],
+        "onset_f1": 100 * note_f1(*tables, offsets=False),
+        "offset_f1": 100 * note_f1(*tables, offsets=True),
+        **({"vfa": 100 * float(np.mean(false_alarms))} if false_alarms else {}),
+    }
 
 
 def note_f1(
@@ -257,11 +255,9 @@ def sung_note_f1(part: Part, notes: Sequence[Note]) -> float:
         return 100 * note_f1(truth, found, offsets=False)
     for table in (truth, found):
         table[:, 2] = table[:, 2].round() % 12 + _MIDDLE_C
+    delayed = (truth + np.array([delay, delay, 0]) for delay in _ROUGH_DELAYS)
     return 100 * max(
-        note_f1(
-            truth + np.array([delay, delay, 0]), found, offsets=False, onset_seconds=_ROUGH_SECONDS
-        )
-        for delay in _ROUGH_DELAYS
+        note_f1(t, found, offsets=False, onset_seconds=_ROUGH_SECONDS) for t in delayed
     )
 
 
@@ -272,11 +268,9 @@ def multi_pitch_scores(reference: Sequence[Floats], estimate: Sequence[Floats]) 
     # `multipitch.evaluate` refuses the pitches above 5 kHz and below 20 Hz that MIDI allows.
     pitches = [multipitch.frequencies_to_midi(side) for side in (reference, estimate)]
     counts = [multipitch.compute_num_freqs(side) for side in pitches]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        measures = multipitch.compute_accuracy(
-            multipitch.compute_num_true_positives(*pitches), *counts
-        )
+    hits = multipitch.compute_num_true_positives(*pitches)
+    with _FILTERING, warnings.catch_warnings(action="ignore", category=UserWarning):
+        measures = multipitch.compute_accuracy(hits, *counts)
     values = (*measures, util.f_measure(*measures[:2]))
     names = ("precision", "recall", "accuracy", "f1")
     return {name: 100 * float(value) for name, value in zip(names, values, strict=True)}
@@ -284,12 +278,27 @@ def multi_pitch_scores(reference: Sequence[Floats], estimate: Sequence[Floats]) 
 
 def _sounding(table: Floats, times: Floats) -> list[Floats]:
     frames: list[set[float]] = [set() for _ in times]
-    for (first, last), pitch in zip(
-        np.searchsorted(times, table[:, :2] - 1e-9), table[:, 2], strict=True
-    ):
+    spans = np.searchsorted(times, table[:, :2] - 1e-9)
+    for (first, last), pitch in zip(spans, table[:, 2], strict=True):
         for frame in frames[first:last]:
             frame.add(pitch)
     return [midi_to_hz(np.array(sorted(frame))) for frame in frames]
+
+
+def score_keys(clips: Iterable[Mapping[str, Any]]) -> dict[str, str]:
+    """From the name in a summary of each score that any clip has to its name in a clip."""
+    keys = (key for clip in clips for key in clip if key not in (*CLIP_FACTS, "seconds"))
+    return {summary_name(key): key for key in keys}
+
+
+def summary_of(clips: Sequence[Mapping[str, Any]]) -> dict[str, float]:
+    """Each score, `pooled` over the clips that have it. Several targets' have their mean first."""
+    summary, by_score = {}, defaultdict(list)
+    for name, key in score_keys(clips).items():
+        values, seconds = np.array([(c[key], c["seconds"]) for c in clips if key in c]).T
+        summary[name] = pooled(key, values, seconds, np.ones((1, len(values)))).item()
+        by_score[name.partition("/")[0]].append(summary[name])
+    return {name: float(np.mean(figures)) for name, figures in by_score.items()} | summary
 
 
 def summary_name(key: str) -> str:

@@ -7,12 +7,14 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from majl_plugins.core.errors import MajlError, require
+from majl_plugins.core.errors import MajlError, explained, require
 from majl_plugins.core.targets import VOCALS, parse_targets
 from majl_plugins.core.text import one_line, table_cell
+from majl_plugins.evaluation.metrics import CLIP_FACTS
 from majl_plugins.storage.record import Record, record_written, replacing
 from majl_plugins.storage.text import read_text
 from majl_plugins.storage.versions import check_version
@@ -22,8 +24,7 @@ from majl_plugins.storage.versions import check_version
 FORMAT_VERSION = 3
 # Raise it when a score's definition changes, so that older scores no longer compare.
 PROTOCOL_REVISION = 1
-CLIP_FACTS = ("name", "singer", "song")
-_ORIGIN = ("model", "dataset", "dataset_args", "split", "protocol", "version", "format_version")
+_ORIGIN = ("model", "dataset", "dataset_args", "split", "protocol")
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
@@ -62,26 +63,22 @@ def _table(scores: Mapping[str, Any], delimiter: str) -> str:
         value = json.dumps(value) if isinstance(value, dict) else value
         return table_cell(one_line(value)) if isinstance(value, str) else value
 
-    origin = [*_ORIGIN[:-2], *(["labellers"] if scores.get("labellers") else []), *_ORIGIN[-2:]]
+    origin = [*_ORIGIN, *["labellers"] * bool(scores.get("labellers")), "version", "format_version"]
     names = list(dict.fromkeys([*CLIP_FACTS, *(key for clip in scores["clips"] for key in clip)]))
     # Text is quoted, so that no spreadsheet splits it at a semicolon into a cell that is a formula.
     text = io.StringIO()
-    writer = csv.writer(
-        text, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
-    )
-    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerow(
-        map(cell, [*names, *origin])
-    )
+    writer = partial(csv.writer, text, delimiter=delimiter, lineterminator="\n")
+    writer().writerow(map(cell, [*names, *origin]))
     for clip in scores["clips"]:
         values = [*(clip.get(name, "") for name in names), *(scores[key] for key in origin)]
-        writer.writerow(map(cell, values))
+        writer(quoting=csv.QUOTE_NONNUMERIC).writerow(map(cell, values))
     return text.getvalue()
 
 
 def read_scores(path: Path) -> dict[str, Any]:
     """A JSON score file of any version, or the test scores of a run or of one of its stages."""
     path = _scores_in(path) if path.is_dir() else path
-    try:
+    with explained(f"{path}: not a score file of `majl evaluate -o FILE.json`", Exception):
         scores = json.loads(read_text(path))
         if "training" in scores and "protocol" not in scores:
             scores |= _of_older_run(path)
@@ -94,10 +91,6 @@ def read_scores(path: Path) -> dict[str, Any]:
         facts = [clip.get(key, "") for clip in clips for key in CLIP_FACTS]
         values = [clip[key] for clip in clips for key in clip if key not in CLIP_FACTS]
         are_numbers = all(type(value) in (int, float) and math.isfinite(value) for value in values)
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError) as e:
-        raise MajlError(
-            f"{path}: not a score file as `majl evaluate -o FILE.json` writes it."
-        ) from e
     is_sound = are_numbers and all(isinstance(fact, str) for fact in facts)
     require(is_sound, f"{path}: damaged: a score is no number, or a name is no text.")
     require(len(set(names)) == len(names), f"{path}: damaged: it lists a clip twice.")

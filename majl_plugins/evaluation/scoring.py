@@ -3,15 +3,13 @@
 import json
 import logging
 import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import call
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from majl_plugins import __version__
@@ -25,11 +23,16 @@ from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.splits import chosen_split
 from majl_plugins.evaluation.estimates import find_estimates, score_estimate
 from majl_plugins.evaluation.labellers import labeller_name
-from majl_plugins.evaluation.metrics import MODEL_LABELLED, MONO_RATE, pooled, summary_name
+from majl_plugins.evaluation.metrics import (
+    MODEL_LABELLED,
+    MONO_RATE,
+    summary_of,
+)
 from majl_plugins.evaluation.score_file import FORMAT_VERSION, PROTOCOL_REVISION
 from majl_plugins.evaluation.trained_tracks import song_name, trained_among
 from majl_plugins.inference.exported import open_model
-from majl_plugins.inference.task import Task, task_of
+from majl_plugins.inference.side_by_side import Item, Result, in_order
+from majl_plugins.inference.task import task_of
 
 logger = logging.getLogger(__name__)
 
@@ -39,37 +42,37 @@ _CUT_INTO_CLIPS = ("mir1k", "ikala")
 _MOST_THREADS = 8
 
 ClipScores = dict[str, Any]
-# Calls a function on each track, perhaps in several processes, and keeps their order.
-Each = Callable[[Callable[[Track], ClipScores], Sequence[Track]], list[ClipScores]]
+Scorer = Callable[[Sequence[Track]], Iterable[ClipScores]]
+# Has a scorer score all the tracks, perhaps in several processes, and keeps their order.
+Dealer = Callable[[Scorer, Sequence[Track]], list[ClipScores]]
 
 
-def _each(
-    score: Callable[[Track], ClipScores],
-    tracks: Sequence[Track],
-    threads: int = 1,
-    progress: bool = False,
-) -> list[ClipScores]:
-    # The metrics filter warnings, and threads could leave one of their filters in place.
-    with warnings.catch_warnings(), ThreadPoolExecutor(threads) as pool:
-        clips = pool.map(score, tracks) if threads > 1 else map(score, tracks)
-        hidden = None if progress else True
-        return list(tqdm(clips, "Scoring", len(tracks), leave=False, disable=hidden))
+def overlapped(
+    model: ModelInfo,
+    tracks: Iterable[Item],
+    read: Callable[[Item], Result],
+    listen: Callable[[Result], Callable[[], ClipScores]],
+) -> Iterator[ClipScores]:
+    """Each one's scores. `listen` runs the network on what was `read`, and gives the other work.
+
+    Threads read ahead and measure. On a CPU, PyTorch stays on the calling thread, and spreads its
+    own work over the cores.
+    """
+    threads = min(usable_cores(), _MOST_THREADS)
+    if all(member.runs_beside for member in model.each_target):
+        return in_order(lambda track: listen(read(track))(), tracks, threads)
+    return in_order(call, map(listen, in_order(read, tracks, threads)), threads)
 
 
-def score_track(model: ModelInfo, track: Track, *, final: bool = False) -> ClipScores:
-    """The track's name, and every score that its labels and the model allow."""
-    return _score(task_of(model), final, track)
+def of_target(scores: Mapping[str, float], track: Track) -> ClipScores:
+    """With the names that they have among those of several targets, such as `sdr/bass`."""
+    return {k if k == "seconds" else f"{k}/{track.target_name}": x for k, x in scores.items()}
 
 
-def score_tracks(
-    model: ModelInfo, tracks: Sequence[Track], *, final: bool = False, each: Each = _each
-) -> list[ClipScores]:
-    """As `score_track`. One task scores them all, so a song's targets share their work."""
-    return each(partial(_score, task_of(model), final), tracks)
-
-
-def _score(task: Task, final: bool, track: Track) -> ClipScores:
-    return {"name": track.name} | {key: float(x) for key, x in task.score(track, final).items()}
+def _here(score: Scorer, tracks: Sequence[Track], progress: bool = False) -> list[ClipScores]:
+    return list(
+        tqdm(score(tracks), "Scoring", len(tracks), leave=False, disable=not progress or None)
+    )
 
 
 def held_out(model: ModelInfo, tracks: Sequence[Track]) -> list[Track]:
@@ -79,11 +82,6 @@ def held_out(model: ModelInfo, tracks: Sequence[Track]) -> list[Track]:
             "%d of the %d tracks trained the model, and are left out.", len(trained), len(tracks)
         )
     return [track for track in tracks if track.name not in trained]
-
-
-def summarise(model: ModelInfo, clips: Sequence[ClipScores]) -> dict[str, float]:
-    """One figure for each score."""
-    return task_of(model).summarise(clips)
 
 
 def format_scores(summary: Mapping[str, float], units: Mapping[str, str]) -> str:
@@ -112,8 +110,7 @@ def targets_of(model: ModelInfo, patterns: TargetsKey | None = None) -> tuple[Ta
 
 
 def _melody_models(model: ModelInfo) -> list[MelodyInfo]:
-    members: Sequence[ModelInfo] = [*model.members] if model.members else [model]
-    return [member for member in members if isinstance(member, MelodyInfo)]
+    return [member for member in model.each_target if isinstance(member, MelodyInfo)]
 
 
 def evaluate(
@@ -163,20 +160,17 @@ def evaluate(
         named = parse_targets(targets)
         wanted, instruments = () if named == parse_targets(VOCALS) else named, ()
     splits = open_dataset(dataset, folder, dataset_args or {}, None, instruments, wanted)
-    tracks = [
-        replace(t, full_stems=t.full_stems or full_stems) for t in chosen_split(splits, split)
-    ]
+    chosen = chosen_split(splits, split)
+    tracks = [replace(track, full_stems=track.full_stems or full_stems) for track in chosen]
     origin: dict[str, Any] = {"dataset": dataset, "dataset_args": dataset_args, "split": split}
     origin |= {"targets": targets, "note": "" if split == "all" else splits.note}
-    each = partial(_each, threads=min(usable_cores(), _MOST_THREADS), progress=progress)
+    deal = partial(_here, progress=progress)
     if estimates is None:
-        # Only an export of one target can hear two songs at once. PyTorch uses all cores itself.
-        each = each if scored.graph and not scored.members else partial(each, threads=1)
-        scores = score_dataset(scored, tracks, each=each, **origin)
-        if not isinstance(model, ModelInfo):
-            scores["model"] = os.fspath(model or "shipped")
+        scores = score_dataset(scored, tracks, deal=deal, **origin)
     else:
-        scores = _score_files(estimates, tracks, skip_missing, each, origin)
+        scores = _score_files(estimates, tracks, skip_missing, deal, origin)
+    if not isinstance(model, ModelInfo):
+        scores["model"] = os.fspath(estimates or model or "shipped")
     require(
         scores["clips"] or not scores["trained"],
         f"Every track that the {split} split of '{dataset}' could score has trained the model. "
@@ -191,29 +185,22 @@ def evaluate(
 
 
 def score_dataset(
-    model: ModelInfo,
-    tracks: Sequence[Track],
-    *,
-    split: str = "test",
-    each: Each = _each,
-    **origin: Any,
+    model: ModelInfo, tracks: Sequence[Track], *, deal: Dealer = _here, **origin: Any
 ) -> dict[str, Any]:
-    """A score file's content. `origin` has the `dataset`, `dataset_args`, `targets` and `note`."""
-    tracks = list(filter(task_of(model).can_score, tracks))
-    kept = tracks if split == "train" else held_out(model, tracks)
-    clips = score_tracks(model, kept, final=True, each=each)
-    rate, names = max(model.sample_rate, MONO_RATE), {track.name for track in kept}
-    if not _melody_models(model):
-        rate = model.sample_rate
+    """A score file's content. `origin` has the `dataset`, `split`, `note` and so on."""
+    task, melodic = task_of(model), _melody_models(model)
+    tracks = list(filter(task.can_score, tracks))
+    kept = tracks if origin.get("split") == "train" else held_out(model, tracks)
+    clips = deal(partial(task.score_each, final=True), kept)
+    rate, names = max(model.sample_rate, MONO_RATE if melodic else 0), {t.name for t in kept}
     is_labelled = any(key.startswith(MODEL_LABELLED) for clip in clips for key in clip)
-    pitched = [member for member in _melody_models(model) if member.gives_pitch and is_labelled]
     return {
         "model": type(model).__name__,
         "model_fingerprint": model.fingerprint(),
-        **_described(kept, clips, rate, model.targets, split=split, **origin),
-        "summary": summarise(model, clips),
+        **(described := _described(kept, clips, rate, model.targets, **origin)),
+        "summary": task.summarise(described["clips"]),
         "trained": [track.name for track in tracks if track.name not in names],
-        "labellers": {member.target: labeller_name(member) for member in pitched},
+        "labellers": {m.target: labeller_name(m) for m in melodic if m.gives_pitch and is_labelled},
     }
 
 
@@ -221,7 +208,7 @@ def _score_files(
     estimates: str | os.PathLike[str],
     tracks: Sequence[Track],
     skip_missing: bool,
-    each: Each,
+    deal: Dealer,
     origin: Mapping[str, Any],
 ) -> dict[str, Any]:
     sources = [target.name for target in parse_targets(origin["targets"])] or [VOCALS]
@@ -233,30 +220,12 @@ def _score_files(
 
     def score(track: Track) -> ClipScores:
         scores = score_estimate(track, files[track.name])
-        ending = f"/{track.target_name}" if len(sources) > 1 else ""
-        clip = {"name": track.name, "seconds": scores.pop("seconds")}
-        return clip | {name + ending: value for name, value in scores.items()}
+        return of_target(scores, track) if len(sources) > 1 else scores
 
     tracks = [track for track in tracks if track.name in files]
-    clips = each(score, tracks)
-    return {
-        "model": os.fspath(estimates),
-        **_described(tracks, clips, MONO_RATE, sources, **origin),
-        "summary": _pool(clips),
-        "trained": [],
-        "missing": missing,
-    }
-
-
-def _pool(clips: Sequence[ClipScores]) -> dict[str, float]:
-    """A summary as the built-in tasks make it. Several targets' scores have their mean first."""
-    summary, by_score = {}, dict[str, list[float]]()
-    for key in {key: 0 for clip in clips for key in clip if key not in ("name", "seconds")}:
-        values, seconds = np.array([(c[key], c["seconds"]) for c in clips if key in c]).T
-        figure = pooled(key, values, seconds, np.ones((1, len(values)))).item()
-        summary[summary_name(key)] = figure
-        by_score.setdefault(summary_name(key).partition("/")[0], []).append(figure)
-    return {name: float(np.mean(figures)) for name, figures in by_score.items()} | summary
+    clips = deal(partial(in_order, score, workers=min(usable_cores(), _MOST_THREADS)), tracks)
+    described = _described(tracks, clips, MONO_RATE, sources, **origin)
+    return described | {"summary": summary_of(clips), "trained": [], "missing": missing}
 
 
 def _described(
@@ -266,7 +235,7 @@ def _described(
     sources: Sequence[str],
     *,
     dataset: str,
-    split: str,
+    split: str = "test",
     dataset_args: Mapping[str, Any] | None = None,
     targets: TargetsKey | None = None,
     note: str = "",
@@ -294,11 +263,12 @@ def _described(
         },
         "version": __version__,
         "format_version": FORMAT_VERSION,
-        "clips": [_facts(dataset, track) | clip for track, clip in zip(tracks, clips, strict=True)],
+        "clips": [_clip(dataset, *pair) for pair in zip(tracks, clips, strict=True)],
         "note": note,
     }
 
 
-def _facts(dataset: str, track: Track) -> dict[str, str]:
+def _clip(dataset: str, track: Track, scores: ClipScores) -> ClipScores:
     song = song_name(track).rpartition("_")[0] if dataset in _CUT_INTO_CLIPS else track.song
-    return {"name": track.name, "singer": track.singer, "song": song or song_name(track)}
+    facts = {"name": track.name, "singer": track.singer, "song": song or song_name(track)}
+    return facts | {key: float(value) for key, value in scores.items()}

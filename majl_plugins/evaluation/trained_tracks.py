@@ -55,7 +55,7 @@ def trained_among(tracks: Sequence[Track], trained_on: Collection[str]) -> list[
 
 def public_song_marks(*names: str) -> list[str]:
     """For each `Artist - Title` in `public_songs.txt`, however it is spelt. Others have none."""
-    keys = {_song_key(name) for name in names} & _public_songs()
+    keys = {song_key(name) for name in names} & _public_songs()
     return [f"song:{hashlib.sha256(key.encode()).hexdigest()[:16]}" for key in sorted(keys)]
 
 
@@ -64,7 +64,8 @@ def song_name(track: Track) -> str:
     return track.name.removesuffix(f" ({track.target_name})")
 
 
-def _song_key(name: str) -> str:
+def song_key(name: str) -> str:
+    """Its letters and digits, which all spellings of a song's name share."""
     return re.sub(r"[\W_]", "", name.casefold().replace("&", "and"))
 
 
@@ -72,7 +73,7 @@ def _song_key(name: str) -> str:
 def _public_songs() -> set[str]:
     lines = Path(__file__).with_name("public_songs.txt").read_text().splitlines()
     rows = [line.split() for line in lines if not line.startswith("#")]
-    return {_song_key(artist + title) for artist, *titles in rows for title in titles}
+    return {song_key(artist + title) for artist, *titles in rows for title in titles}
 
 
 def _marks_of_each(tracks: Sequence[Track]) -> list[list[str]]:

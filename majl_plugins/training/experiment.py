@@ -287,7 +287,7 @@ class Experiment:
             dataset_args=settings.dataset_args if is_main else {},
             targets=settings.targets,
             note=self._curriculum.corpus.note if is_main else "",
-            each=partial(distributed.share, title="Testing"),
+            deal=partial(distributed.deal, title="Testing"),
         )
         return {"test": found["summary"], **found}
 

@@ -8,7 +8,8 @@ from helpers import ROOT
 
 from majl_plugins import load_exported, load_model
 from majl_plugins.data.datasets import open_dataset
-from majl_plugins.evaluation.scoring import score_track, summarise, targets_of
+from majl_plugins.evaluation.scoring import targets_of
+from majl_plugins.inference.task import task_of
 
 # The weights' file, the dataset, which of its validation tracks, and their mean scores.
 MEASURED = [
@@ -32,7 +33,8 @@ def test_validation_scores(real_data, file, dataset, chosen, measured):
         model = load_model(WEIGHTS / file)
         model.eval_precision = "fp32"
     tracks = open_dataset(dataset, None, {}, targets=targets_of(model, None)).valid[chosen]
-    scores = summarise(model, [score_track(model, track) for track in tracks])
+    task = task_of(model)
+    scores = task.summarise(list(task.score_each(tracks, final=False)))
     for name, value in measured.items():
         assert scores[name] >= value - (DECIBELS if "sdr" in name else POINTS), name
 

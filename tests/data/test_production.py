@@ -11,7 +11,7 @@ from majl_plugins.data import vocal_effects as effects
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.prepared import FrameLabels, write_prepared
-from majl_plugins.data.sampling import Pools, Sampling, check_sampling
+from majl_plugins.data.sampling import Cutter, Pools, Sampling, check_sampling
 from majl_plugins.tasks.melody.examples import Examples
 
 RATE, HOP, FRAMES = 44100, 882, 25
@@ -29,7 +29,9 @@ def prepared(path, voice=None, backing=None, **options):
     hz = np.full(len(mixture) // HOP + 1, 200.0 * (voice is not None))
     labels, solo = FrameLabels(hz, 0 * hz + 1, 0 * hz + 1), backing is None
     mixture, voice = (x if x is None else np.stack([x, x], 1) for x in (mixture, voice))
-    return write_prepared(path, mixture, voice, labels, true_stems=True, solo=solo, **options)
+    return write_prepared(
+        path, mixture, voice, labels, true_stems=True, solo=solo, dataset=path.name, **options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -47,10 +49,8 @@ def tracks(tmp_path_factory):
 
 
 def example(tracks, key=0, sampling=None, **shares):
-    pools = Pools.of(
-        tracks, ("voice", "noise", "lead"), sampling or Sampling(backings={"noise": 1})
-    )
-    return Examples(tracks, Augmentation(remix_share=1, **shares), RATE, HOP, FRAMES, pools)[key,]
+    cutter = Cutter(Augmentation(**{"remix_share": 1} | shares), RATE, HOP, FRAMES)
+    return Examples(tracks, cutter, sampling or Sampling(backings={"noise": 1}))[key,]
 
 
 def period_hz(audio):
@@ -92,6 +92,13 @@ def test_a_lead_instrument_is_accompaniment(tracks):
     assert energy_near(sung.mixture[0], 3000) > 0.03 > 1e-6 > energy_near(sung.target[0], 3000)
     assert energy_near(silent.mixture[0], 3000) > 0.1
     assert not silent.target.any() and not silent.hz.any()
+
+
+def test_a_track_that_is_not_remixed_is_rebalanced_under_a_records_effects_too(tmp_path):
+    voice, band = tone(200, 1, RATE), tone(3000, 1, RATE, gains=(0.5,))
+    shares = {"remix_share": 0, "rebalance_share": 1, "balance_db": (-6, -6), "mono_share": 1}
+    own = example([prepared(tmp_path / "song", voice, band)], **shares)
+    assert own.target.std() / (own.mixture - own.target).std() == pytest.approx(0.5, rel=0.03)
 
 
 def test_a_solo_is_dry_and_alone(tracks):
@@ -168,12 +175,12 @@ def test_a_narrow_recording_gets_a_top_band(tracks, tmp_path):
 
 
 def test_datasets_are_drawn_by_weight_and_never_a_voice_as_backing(tracks):
-    pools = Pools.of(tracks, ("voice", "a", "b"), Sampling(backings={"a": 3, "b": 1}))
+    pools = Pools(tracks, Sampling(backings={"noise": 3, "lead": 1}))
     rng = np.random.default_rng(0)
     assert np.mean([pools.backings.draw(rng) is tracks[1] for _ in range(2000)]) == pytest.approx(
         0.75, abs=0.03
     )
-    assert Pools.of(tracks).backings.tracks == tracks[1:]
+    assert Pools(tracks, Sampling()).backings.tracks == tracks[1:]
     with pytest.raises(MajlError, match=r"sampling\.voices names 'typo'"):
         check_sampling(Sampling(voices={"typo": 1}), {"voices": {"voice"}})
 

@@ -23,6 +23,7 @@ from majl_plugins import (
 from majl_plugins.cli.main import main
 from majl_plugins.data.readers.mir1k import read_mir1k
 from majl_plugins.evaluation import scoring
+from majl_plugins.evaluation.metrics import summary_of as summed_up
 from majl_plugins.tasks.melody.task import MelodyTask
 
 
@@ -143,7 +144,7 @@ def test_files_are_summed_up_as_a_models_clips_are(shipped):
         for seconds, value in ((1, 1), (1, 2), (2, 4), (4, 9))
     ]
     expected = {"sdr": 4, "gnsdr": 47 / 8, "bss_sdr": 3}
-    assert scoring._pool(clips) == expected == MelodyTask(shipped).summarise(clips)
+    assert summed_up(clips) == expected == MelodyTask(shipped).summarise(clips)
 
 
 def test_the_metrics_take_whole_numbers_and_channels_and_refuse_what_would_mislead():

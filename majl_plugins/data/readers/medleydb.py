@@ -18,10 +18,10 @@ from majl_plugins.data.inventory import some_of
 from majl_plugins.data.readers.files import audio_file, subfolders
 from majl_plugins.data.splits import (
     apart_from,
+    keeping,
     split_at_random,
     split_by_singer,
     with_shared_singers_noted,
-    without_stems,
 )
 from majl_plugins.labels.pitch_table import read_pitch_table
 from majl_plugins.storage import reading_log
@@ -118,7 +118,7 @@ def read_medleydb(
         track = _track(home, recordings, labels)
         if any(recording.has_bleed for recording in recordings) and not allow_bleed:
             bleeding.append(track.name)
-            track = without_stems(track)
+            track = keeping(track, "pitch")
         tracks.append(track)
     wanted = "of the split `tonet`" if split == "tonet" else "with a voice"
     require(tracks, f"{folder}: no song {wanted} at Audio/<track>/<track>_STEMS/.")

@@ -111,8 +111,7 @@ class DividedStages(TwoStages):
         solos = self.settings.objective_args.get("solos", ())
         lone = {name for name, dataset in data.datasets.items() if dataset in solos}
         write = partial(prepare_divided, audio=data.audio, fill=fill, lone=lone)
-        pairs = list(zip(data.tracks, data.prepare(data.tracks, write), strict=True))
-        examples, lengths = examples_of(data, pairs, model.hop)
+        examples, lengths = examples_of(data, data.written(write), model.hop)
         return DividedExamples(examples), lengths
 
 

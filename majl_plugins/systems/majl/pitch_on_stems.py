@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from majl_plugins.core.arrays import Floats
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.prepared import FrameLabels, PreparedTrack, write_prepared
-from majl_plugins.data.sampling import TrainingData
+from majl_plugins.data.sampling import Cutter, TrainingData
 from majl_plugins.nn.contracts import Statistics
 from majl_plugins.nn.joint import JointModel
 from majl_plugins.nn.model import Model
@@ -48,8 +48,8 @@ class SeparatedFirst(TwoStages):
         count = int(self.settings.objective_args.get("stems", _STEMS))
         count = min(count, 8) if self.run_options.get("debug") else count
         stems = distributed.share(store, range(count), "Separating")
-        examples = Examples(stems, _EACH_TIME, model.sample_rate, model.hop, data.segment_frames)
-        return examples, [stem.samples for stem in stems]
+        cutter = Cutter(_EACH_TIME, model.sample_rate, model.hop, data.segment_frames)
+        return Examples(stems, cutter), [stem.samples for stem in stems]
 
 
 @torch.no_grad()

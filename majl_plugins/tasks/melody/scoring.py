@@ -1,5 +1,7 @@
 """A melody model on a whole track in memory, and its scores there."""
 
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +24,11 @@ from majl_plugins.evaluation.metrics import (
     separation_scores,
     sung_note_f1,
 )
+from majl_plugins.evaluation.scoring import of_target, overlapped
+from majl_plugins.evaluation.trained_tracks import song_name
 from majl_plugins.inference.chunks import Piece
 from majl_plugins.inference.options import Options
+from majl_plugins.inference.shared_runs import sharing_runs
 from majl_plugins.inference.stream import SongStream, separate
 from majl_plugins.inference.task import Decoder
 from majl_plugins.nn.model import MelodyModel, Prediction
@@ -91,58 +96,77 @@ def _has_only_notes(track: Track) -> bool:
     return len(track.parts) == 1 and not (track.has_pitch or track.has_stems)
 
 
-def score_melody(model: MelodyInfo, track: Track, final: bool) -> dict[str, float]:
-    """The track's length, and every score that its labels and the model allow.
+def score_melodies(
+    model: ModelInfo, tracks: Sequence[Track], final: bool
+) -> Iterator[dict[str, float]]:
+    """Each track's length, and every score that its labels and the model allow.
 
     Only the `final` test has BSS Eval, and a model's labels for a stem whose pitch is not known.
     """
-    if _has_only_notes(track) or not has_labels_for(model, track):
-        mixture, rate = load_for(model, track).mixture, model.audio_format.rate
-        if not has_labels_for(model, track):
-            return {"seconds": len(mixture) / rate}
-        found = separate(mixture, rate, model, Options(notes_only=True))
-        return {
-            "seconds": len(mixture) / rate,
-            "note_f1": sung_note_f1(track.parts[0], found.notes),
-        }
-    in_full = track.full_stems and track.has_stems and bool(model.stems) and not model.oracle
-    heard = _in_full(model, track) if in_full else _in_mono(model, track, final)
-    truth, scores = heard.truth, {"seconds": len(heard.truth.mixture) / heard.rate}
-    if truth.target is not None and heard.stem is not None:
-        signals = truth.mixture, truth.target, heard.stem
-        scores |= separation_scores(*signals)
-        scores |= bss_eval_scores(*signals, heard.rate) if final else {}
-    if model.gives_pitch:
-        curve = decode_pitch(model, heard.activations.nan_to_num())
-        if truth.pitch is not None:
-            scores |= melody_scores(truth.pitch, curve)
-        elif final and "sdr" in scores:
-            scores |= _model_labelled_scores(model, track, curve)
-    return scores
+
+    def jobs() -> Iterator[tuple[MelodyInfo, Track]]:
+        # A song's tracks come in a row, and share the trunk's runs.
+        for _, song in groupby(tracks, song_name):
+            members = {member.target: member for member in sharing_runs(model.members)}
+            yield from ((members.get(track.target_name, model), track) for track in song)
+
+    found = overlapped(model, jobs(), lambda job: _read(*job, final), _listen)
+    for track, scores in zip(tracks, found, strict=True):
+        yield of_target(scores, track) if model.members else scores
 
 
-class _Heard(NamedTuple):
-    """A track and the model's stem, in one format at that `rate`, and its pitch activations."""
+class _Case(NamedTuple):
+    """A track to score, with its `truth` at that `rate`: the model's, or `in_full` the song's."""
 
+    model: MelodyInfo
+    track: Track
+    final: bool
+    in_full: bool
     truth: LoadedTrack
     rate: int
-    stem: Floats | None
-    activations: Tensor
 
 
-def _in_mono(model: MelodyInfo, track: Track, final: bool) -> _Heard:
-    """In the test, a model with a narrow band is not spared what lies above it."""
-    loaded, rate = load_for(model, track), model.sample_rate
-    target, activations = run_for_scoring(model, loaded)
-    if loaded.target is None or not model.stems:
-        return _Heard(loaded, model.audio_format.rate, None, activations)
-    signals = loaded.mixture, loaded.target, np.nan_to_num(target.numpy())
-    mixture, reference, stem = (on_clock(model, signal) for signal in signals)
-    if not final or rate >= MONO_RATE:
-        return _Heard(LoadedTrack(mixture, reference, loaded.pitch), rate, stem, activations)
-    truth = load_track(track, MONO_RATE)
-    stem = with_length(soxr.resample(stem, rate, MONO_RATE), len(truth.mixture))
-    return _Heard(truth, MONO_RATE, stem, activations)
+def _read(model: MelodyInfo, track: Track, final: bool) -> _Case:
+    in_full = track.full_stems and track.has_stems and bool(model.stems) and not model.oracle
+    rate, _, channels = model.audio_format
+    if in_full:
+        rate, channels = stored_format(track.mixture_sources)
+    return _Case(model, track, final, in_full, load_track(track, rate, channels), rate)
+
+
+def _listen(case: _Case) -> Callable[[], dict[str, float]]:
+    """Run the network, and give the rest of the work."""
+    model, track, _, in_full, truth, rate = case
+    length = {"seconds": len(truth.mixture) / rate}
+    if not has_labels_for(model, track):
+        return lambda: length
+    if _has_only_notes(track):
+        notes = separate(truth.mixture, rate, model, Options(notes_only=True)).notes
+        return lambda: length | {"note_f1": sung_note_f1(track.parts[0], notes)}
+    heard = _run_in_full(model, truth.mixture, rate) if in_full else run_for_scoring(model, truth)
+    return lambda: length | _measure(case, heard)
+
+
+def _measure(case: _Case, heard: Piece[Tensor]) -> dict[str, float]:
+    model, track, final, in_full, truth, rate = case
+    scores = {}
+    if truth.target is not None and model.stems:
+        signals = [truth.mixture, truth.target, np.nan_to_num(heard.target.numpy())]
+        if not in_full:
+            signals, rate = [on_clock(model, signal) for signal in signals], model.sample_rate
+        if final and not in_full and rate < MONO_RATE:
+            # In the test, a model with a narrow band is not spared what lies above it.
+            wide, stem = load_track(track, MONO_RATE), soxr.resample(signals[2], rate, MONO_RATE)
+            signals = [wide.mixture, wide.target, with_length(stem, len(wide.mixture))]
+            rate = MONO_RATE
+        scores = {"seconds": len(signals[0]) / rate} | separation_scores(*signals)
+        scores |= bss_eval_scores(*signals, rate=rate) if final else {}
+    if not model.gives_pitch:
+        return scores
+    curve = decode_pitch(model, heard.activations.nan_to_num())
+    if truth.pitch is not None:
+        return scores | melody_scores(truth.pitch, curve)
+    return scores | (_model_labelled(model, track, curve) if final and "sdr" in scores else {})
 
 
 class _Activations(Decoder):
@@ -153,17 +177,15 @@ class _Activations(Decoder):
         self.pieces.append(activations)
 
 
-def _in_full(model: MelodyInfo, track: Track) -> _Heard:
+def _run_in_full(model: MelodyInfo, mixture: Floats, rate: int) -> Piece[Tensor]:
     """The stem that a user gets: at the song's own rate, over all its channels."""
-    rate, channels = stored_format(track.mixture_sources)
-    truth, kept = load_track(track, rate, channels), _Activations()
-    stream = SongStream(model, rate, channels, Options(), decoder=kept)
-    blocks = np.split(truth.mixture, range(rate, len(truth.mixture), rate))
+    stream = SongStream(model, rate, mixture.shape[1], Options(), decoder=(kept := _Activations()))
+    blocks = np.split(mixture, range(rate, len(mixture), rate))
     stem = np.concatenate([stems[0] for _, stems in stream.stems(blocks)])
-    return _Heard(truth, rate, stem, torch.from_numpy(np.concatenate(kept.pieces)))
+    return Piece(torch.from_numpy(stem), torch.from_numpy(np.concatenate(kept.pieces)))
 
 
-def _model_labelled_scores(model: MelodyInfo, track: Track, curve: PitchCurve) -> dict[str, float]:
+def _model_labelled(model: MelodyInfo, track: Track, curve: PitchCurve) -> dict[str, float]:
     """Against the pitch that another model finds in the clean stem."""
     if (name := labeller_name(model)) is None:
         return {}

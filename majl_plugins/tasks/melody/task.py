@@ -1,21 +1,19 @@
 """The melody task. What only training needs is imported late, so that separating starts quickly."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from majl_plugins.core.arrays import Floats, folded
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.model_info import BANDS, MelodyInfo, ModelInfo
 from majl_plugins.core.pitch_curve import hz_to_midi, semitones_from_440
 from majl_plugins.core.targets import BACKING, VOCALS, is_voice
-from majl_plugins.core.track import AudioSource, Track
+from majl_plugins.core.track import Track
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.shared_runs import sharing_runs
 from majl_plugins.inference.task import (
     FILE_OPTIONS,
     NOTE_OPTIONS,
@@ -37,8 +35,6 @@ if TYPE_CHECKING:
     from torch.utils.data import Dataset
 
     from majl_plugins.data.sampling import TrainingData
-
-_MEDIANS = ("bss_sdr", "bss_isr", "bss_sir", "bss_sar")
 
 
 class MelodyDecoder(Decoder):
@@ -125,7 +121,7 @@ class MelodyTask(Task):
     units = (
         dict.fromkeys(("sdr", "gnsdr"), "dB")
         | dict.fromkeys(("rpa", "rca", "roa", "oa", "vr", "vfa", "note_f1"), "%")
-        | dict.fromkeys(_MEDIANS, "dB")
+        | dict.fromkeys(("bss_sdr", "bss_isr", "bss_sir", "bss_sar"), "dB")
         | dict.fromkeys(("model_labelled_rpa", "model_labelled_oa"), "%")
     )
     learned_above = MappingProxyType({"gnsdr": 1, "rpa": 30, "note_f1": 20})
@@ -134,10 +130,9 @@ class MelodyTask(Task):
 
     def __init__(self, model: ModelInfo) -> None:
         super().__init__(model)
-        self._members = list(model.members or [cast(MelodyInfo, model)])
+        self._members = list[MelodyInfo](model.each_target)
         self._pitched = [member for member in self._members if member.gives_pitch]
         self.reads_options = FILE_OPTIONS + PITCH_OPTIONS + NOTE_OPTIONS if self._pitched else ()
-        self._song, self._unscored = frozenset[AudioSource](), dict[str, MelodyInfo]()
 
     def _is_for(self, member: MelodyInfo, track: Track) -> bool:
         """A lone target takes any track."""
@@ -149,10 +144,10 @@ class MelodyTask(Task):
 
         for member in self._members:
             own = [track for track in tracks if self._is_for(member, track)]
-            check_tracks(own, member.sample_rate, member.grid)
+            check_tracks(data, own, member.sample_rate, member.grid)
             labelled = (track for track in data.tracks if track.has_stems or track.has_pitch)
-            if not (data.fills_labels or any(self._is_for(member, track) for track in labelled)):
-                raise MajlError(f"The dataset '{data.dataset}' has no stems or pitch labels.")
+            has_labels = data.fills_labels or any(self._is_for(member, t) for t in labelled)
+            require(has_labels, f"The dataset '{data.dataset}' has no stems or pitch labels.")
 
     def examples(self, data: "TrainingData") -> "tuple[Dataset[Any], Sequence[int]]":
         """A label that a track lacks has confidence 0."""
@@ -168,32 +163,21 @@ class MelodyTask(Task):
 
     def score(self, track: Track, final: bool) -> dict[str, float]:
         """Every score that the labels allow. BSS Eval is slow, and waits for the `final` test."""
-        from majl_plugins.tasks.melody.scoring import score_melody
+        return next(self.score_each([track], final))
 
-        if not self.model.members:
-            return score_melody(self._members[0], track, final)
-        song, name = frozenset(track.mixture_sources), track.target_name
-        if song != self._song or name not in self._unscored:
-            # A song's tracks come in a row, and share the trunk's runs.
-            self._song, self._unscored = song, {m.target: m for m in sharing_runs(self._members)}
-        scores = score_melody(self._unscored.pop(name), track, final)
-        seconds = {"seconds": scores.pop("seconds")}
-        return seconds | {f"{key}/{name}": value for key, value in scores.items()}
+    def score_each(self, tracks: Sequence[Track], final: bool) -> Iterator[dict[str, float]]:
+        """Reading and measuring overlap the network."""
+        from majl_plugins.tasks.melody.scoring import score_melodies
+
+        return score_melodies(self.model, tracks, final)
 
     def summarise(self, clips: Sequence[Mapping[str, Any]]) -> dict[str, float]:
         """Means over clips; GNSDR is weighted by length, and BSS Eval takes museval's median."""
-        means, each, values = super().summarise(clips), {}, defaultdict[str, list[float]](list)
-        for member in self._members:
-            suffix = f"/{member.target}" if self.model.members else ""
-            if (key := f"nsdr{suffix}") in means:
-                gains, seconds = np.array([(c[key], c["seconds"]) for c in clips if key in c]).T
-                means[f"gnsdr{suffix}"] = float(np.average(gains, weights=seconds))
-            for name in self.units:
-                if (key := name + suffix) in means:
-                    own = [clip[key] for clip in clips if key in clip]
-                    each[key] = float(np.median(own)) if name in _MEDIANS else means[key]
-                    values[name].append(each[key])
-        return {name: float(np.mean(values[name])) for name in self.units if name in values} | each
+        from majl_plugins.evaluation.metrics import summary_of
+
+        summary, endings = summary_of(clips), ["", *(f"/{m.target}" for m in self.model.members)]
+        keys = (name + ending for ending in endings for name in self.units)
+        return {key: summary[key] for key in keys if key in summary}
 
     def merit(self, summary: Mapping[str, float]) -> float:
         """SDR and overall accuracy."""

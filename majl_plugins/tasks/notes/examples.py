@@ -1,7 +1,7 @@
 """Training examples with piano rolls. Each is a pure function of its key."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, NamedTuple
 
@@ -11,9 +11,9 @@ from torch.utils.data import Dataset
 
 from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.model_info import KEYS, LOWEST_KEY
-from majl_plugins.data.augmentation import Augmentation, happens
+from majl_plugins.data.augmentation import happens, transform
 from majl_plugins.data.loading import LoadedScore
-from majl_plugins.data.prepared import read_samples
+from majl_plugins.data.prepared import ScratchFile, as_stored
 from majl_plugins.data.sampling import Array, Cutter, Pool
 from majl_plugins.data.synthesis.piano_sound import background, knocks, recorded
 from majl_plugins.storage.atomic import write_bytes
@@ -40,14 +40,12 @@ class NoteExample(NamedTuple, Generic[Array]):
 
 
 @dataclass(frozen=True)
-class PreparedScore:
-    """A scratch file of `signals` in 16-bit floats: the mixture alone, or else its stems.
+class PreparedScore(ScratchFile):
+    """Its `signals` are the mixture alone, or else its stems.
 
-    `notes` has rows of onset and offset in samples, MIDI pitch and part.
+    `notes` has rows of onset and offset in samples, MIDI pitch, velocity and part.
     """
 
-    path: Path
-    samples: int
     signals: int
     notes: Floats
 
@@ -55,14 +53,10 @@ class PreparedScore:
 def write_prepared_score(path: Path, score: LoadedScore, rate: int) -> PreparedScore:
     """Write a track's scratch file, scaled to level 1."""
     signals = score.mixture[None] if score.stems is None else score.stems
-    scaled = signals / rms(signals.sum(0))
-    write_bytes(path, scaled.clip(-6e4, 6e4).astype("<f2").tobytes())
-    rows = [
-        (note.onset * rate, note.offset * rate, note.pitch, part)
-        for part, notes in enumerate(score.notes)
-        for note in notes
-    ]
-    return PreparedScore(path, signals.shape[1], len(signals), np.array(rows).reshape(-1, 4))
+    write_bytes(path, as_stored(signals / rms(signals.sum(0))))
+    rows = [(*note, part) for part, notes in enumerate(score.notes) for note in notes]
+    table = np.array(rows).reshape(-1, 5) * [rate, rate, 1, 1, 1]
+    return PreparedScore(path, signals.shape[1], len(signals), table)
 
 
 def piano_rolls(notes: Floats, frames: int, parts: int) -> Floats:
@@ -85,56 +79,32 @@ def piano_rolls(notes: Floats, frames: int, parts: int) -> Floats:
 class NoteExamples(Dataset[NoteExample[Floats]]):
     """An endless set, shifted by whole semitones so that notes stay on their keys."""
 
-    def __init__(
-        self,
-        tracks: Sequence[PreparedScore],
-        parts: int,
-        augmentation: Augmentation,
-        rate: int,
-        hop: int,
-        frames: int,
-    ) -> None:
-        self._pool, self._parts = Pool(tracks), parts
-        self._cutter = Cutter(augmentation, rate, hop, frames)
+    def __init__(self, tracks: Sequence[PreparedScore], parts: int, cutter: Cutter) -> None:
+        self._pool, self._parts, self._cutter = Pool(tracks), parts, cutter
 
     def __getitem__(self, key: tuple[int, ...]) -> NoteExample[Floats]:
         rng, cutter = np.random.default_rng(key), self._cutter
         track, most = self._pool.draw(rng), int(cutter.settings.shift_semitones)
-        semitones = int(rng.integers(-most, most + 1))
-        first_frame, start, count = cutter.place(rng, track.samples, semitones)
+        place = cutter.place(rng, track, int(rng.integers(-most, most + 1)))
         response, gain = cutter.response(rng), cutter.gain(rng)
-        signals = np.stack(
-            [
-                cutter.render(
-                    read_samples(track.path, index, track.samples, start, count), response
-                )
-                for index in range(track.signals)
-            ]
-        )
-        notes, speed = track.notes.copy(), count / cutter.length
-        notes[:, :2] = (notes[:, :2] / cutter.hop - first_frame) / speed
-        notes[:, 2] += round(12 * np.log2(speed))
+        signals = track.read(range(track.signals), place.start, place.samples)
+        signals = cutter.trim(transform(signals, cutter.length, response))
+        notes = track.notes[:, [0, 1, 2, 4]]
+        notes[:, :2] = (notes[:, :2] / cutter.hop - place.first_frame) / place.speed
+        notes[:, 2] += round(12 * np.log2(place.speed))
         rolls = piano_rolls(notes, cutter.frames + 1, self._parts)
-        return NoteExample(
-            gain * signals.sum(0), rolls, gain * signals[: len(signals) * (len(signals) > 1)]
-        )
+        stems = signals if len(signals) > 1 else signals[:0]
+        return NoteExample(gain * signals.sum(0), rolls, gain * stems)
 
     def activity(self) -> Floats:
         """The share of the training set's frames in which each part plays."""
         hop, playing = self._cutter.hop, np.zeros(self._parts)
         for track in self._pool.tracks:
             active = np.zeros((self._parts, track.samples // hop + 1), bool)
-            for onset, offset, _, part in track.notes:
+            for onset, offset, *_, part in track.notes:
                 active[int(part), round(onset / hop) : round(offset / hop)] = True
             playing += active.sum(1)
         return playing / sum(track.samples // hop + 1 for track in self._pool.tracks)
-
-
-def write_prepared_performance(path: Path, score: LoadedScore, rate: int) -> PreparedScore:
-    """Write a scratch file whose notes have their velocity in place of their part."""
-    prepared = write_prepared_score(path, score, rate)
-    velocities = [note.velocity for notes in score.notes for note in notes]
-    return replace(prepared, notes=np.column_stack([prepared.notes[:, :3], velocities]))
 
 
 def performance_rolls(notes: Floats, frames: int) -> Floats:
@@ -158,20 +128,17 @@ def performance_rolls(notes: Floats, frames: int) -> Floats:
 
 
 class PerformanceExamples(Dataset[NoteExample[Floats]]):
-    """An endless set, whose tracks are drawn by their `weights`."""
+    """An endless set, as heard in many rooms. `weights` are those of the tracks' datasets."""
 
     def __init__(
         self,
         tracks: Sequence[PreparedScore],
-        weights: Sequence[int],
-        augmentation: Augmentation,
-        rate: int,
-        hop: int,
-        frames: int,
+        cutter: Cutter,
+        weights: Mapping[str, float] | None = None,
     ) -> None:
-        self._pool, self._settings = Pool(tracks, weights), augmentation
-        self._rate, self._hop, self._frames = rate, hop, frames
-        self._lead = round(_LEAD_SECONDS * rate)
+        self._pool, self._settings = Pool(tracks, weights), cutter.settings
+        self._rate, self._hop, self._frames = cutter.rate, cutter.hop, cutter.frames
+        self._lead = round(_LEAD_SECONDS * cutter.rate)
 
     def __getitem__(self, key: tuple[int, ...]) -> NoteExample[Floats]:
         rng, settings, length = np.random.default_rng(key), self._settings, self._frames * self._hop
@@ -206,9 +173,9 @@ class PerformanceExamples(Dataset[NoteExample[Floats]]):
         start = int(rng.integers(max(track.samples - round(length * speed), 0) + 1))
         start -= round(self._lead * speed)
         count = round((self._lead + length) * speed) + 2
-        audio = read_samples(track.path, 0, track.samples, start, count)
+        audio = track.read(range(1), start, count)[0]
         audio = soxr.resample(audio, self._rate * speed, self._rate, "MQ")[: self._lead + length]
-        notes = track.notes.copy()
+        notes = track.notes[:, :4].copy()
         notes[:, :2] = ((notes[:, :2] - start) / speed - self._lead) / self._hop
         notes[:, 2] += semitones
         return audio, notes

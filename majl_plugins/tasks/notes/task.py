@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,10 +30,9 @@ if TYPE_CHECKING:
 
     from majl_plugins.data.loading import LoadedScore
     from majl_plugins.data.sampling import TrainingData
-    from majl_plugins.tasks.notes.examples import NoteExample, PerformanceExamples
+    from majl_plugins.tasks.notes.examples import PreparedScore
 
 _EFFECTS = ("gain_db", "shift_semitones", "eq_share", "eq_db", "reverb_share")
-
 _ALSO_USED = ("sampling", "augmentation.layered_share", "augmentation.voiceless_share")
 
 
@@ -66,9 +65,7 @@ class NotesTask(Task):
         """Read every score against its audio, and see that each instrument has notes to learn."""
         from majl_plugins.training import distributed
 
-        distributed.share(
-            lambda track: self._load(track) and None, tracks, "Checking data", threaded=True
-        )
+        distributed.share(lambda t: self._load(t) and None, tracks, "Checking data", threaded=True)
         played = {part.instrument for track in data.tracks for part in track.parts}
         if unplayed := [name for name in self.model.instruments if name not in played]:
             raise MajlError(
@@ -79,17 +76,12 @@ class NotesTask(Task):
         if data.reads_stems and bare:
             raise MajlError(f"{bare[0]}: this objective needs a stem for each instrument.")
 
-    def examples(self, data: TrainingData) -> tuple[Dataset[NoteExample[Floats]], Sequence[int]]:
+    def examples(self, data: TrainingData) -> tuple[Dataset[Any], Sequence[int]]:
         """Segments with their piano rolls."""
-        from majl_plugins.tasks.notes.examples import NoteExamples, write_prepared_score
+        from majl_plugins.tasks.notes.examples import NoteExamples
 
-        rate, parts = self.model.sample_rate, len(self.model.instruments) or 1
-        prepared = data.prepare(
-            data.tracks, lambda track, path: write_prepared_score(path, self._load(track), rate)
-        )
-        clock = rate, self.model.hop, data.segment_frames
-        examples = NoteExamples(prepared, parts, data.augmentation, *clock)
-        return examples, [track.samples for track in prepared]
+        files, parts = data.written(self._prepare), len(self.model.instruments) or 1
+        return NoteExamples(files, parts, data.cutter()), [file.samples for file in files]
 
     def can_score(self, track: Track) -> bool:
         """By its notes."""
@@ -97,11 +89,19 @@ class NotesTask(Task):
 
     def score(self, track: Track, final: bool) -> dict[str, float]:
         """The track's length, and its `measures`."""
+        return next(self.score_each([track], final))
+
+    def score_each(self, tracks: Sequence[Track], final: bool) -> Iterator[dict[str, float]]:
+        """Reading and measuring overlap the network."""
+        from majl_plugins.evaluation.scoring import overlapped
         from majl_plugins.nn.placement import run_model
 
-        truth = self._load(track)
-        seconds = len(truth.mixture) / self.model.sample_rate
-        return {"seconds": seconds} | self.measures(truth, run_model(self.model, truth.mixture))
+        def listen(truth: LoadedScore) -> Callable[[], dict[str, float]]:
+            heard = run_model(self.model, truth.mixture)
+            length = {"seconds": len(truth.mixture) / self.model.sample_rate}
+            return lambda: length | self.measures(truth, heard)
+
+        return overlapped(self.model, tracks, self._load, listen)
 
     def measures(self, truth: LoadedScore, estimate: Piece[Tensor]) -> dict[str, float]:
         """With several instruments, each score is the mean over those that play."""
@@ -139,6 +139,11 @@ class NotesTask(Task):
 
         return load_score(track, self.model.sample_rate, self.model.instruments)
 
+    def _prepare(self, track: Track, path: Path) -> PreparedScore:
+        from majl_plugins.tasks.notes.examples import write_prepared_score
+
+        return write_prepared_score(path, self._load(track), self.model.sample_rate)
+
 
 class _NoteDecoder(FittingDecoder):
     def __init__(self, model: TranscriberInfo, tracker: Tracker, options: Options) -> None:
@@ -169,21 +174,11 @@ class PerformanceTask(NotesTask):
         idle = [key for key in super().unused_keys if key not in _ALSO_USED]
         return (*idle, "sampling.backings", "sampling.leads", "sampling.solos")
 
-    def examples(self, data: TrainingData) -> tuple[PerformanceExamples, Sequence[int]]:
+    def examples(self, data: TrainingData) -> tuple[Dataset[Any], Sequence[int]]:
         """Segments with their rolls. `sampling.voices` weighs the datasets."""
-        from majl_plugins.data.sampling import weights_by_dataset
-        from majl_plugins.tasks.notes.examples import (
-            PerformanceExamples,
-            write_prepared_performance,
-        )
+        from majl_plugins.tasks.notes.examples import PerformanceExamples
 
-        rate, shares = self.model.sample_rate, data.sampling.voices
+        shares = data.sampling.voices or None
         tracks = [t for t in data.tracks if not shares or data.datasets[t.name] in shares]
-        prepared = data.prepare(
-            tracks, lambda track, path: write_prepared_performance(path, self._load(track), rate)
-        )
-        lengths = [track.samples for track in prepared]
-        names = [data.datasets[track.name] for track in tracks]
-        weights = weights_by_dataset(names, lengths, shares) if shares else lengths
-        clock = rate, self.model.hop, data.segment_frames
-        return PerformanceExamples(prepared, weights, data.augmentation, *clock), lengths
+        files = replace(data, tracks=tracks).written(self._prepare)
+        return PerformanceExamples(files, data.cutter(), shares), [file.samples for file in files]

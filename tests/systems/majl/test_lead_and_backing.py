@@ -25,6 +25,7 @@ from majl_plugins import (
 )
 from majl_plugins.core.track import AudioSource, Stem, Track
 from majl_plugins.data.augmentation import Augmentation
+from majl_plugins.data.sampling import Cutter
 from majl_plugins.inference.stream import model_for
 from majl_plugins.models.tensor_file import read_tensors
 from majl_plugins.systems.majl.lead_and_backing import (
@@ -88,7 +89,9 @@ def examples_from(folder, names, lone=(), **shares):
     track = Track("song", (), voices, audio["other"], stems=stems)
     clock = load_model().audio_format
     prepared = prepare_divided(track, folder / "0.bin", clock, leave_unlabelled, lone)
-    return Examples([prepared], Augmentation(**{"remix_share": 1} | shares), RATE, clock.hop, 25)
+    return Examples(
+        [prepared], Cutter(Augmentation(**{"remix_share": 1} | shares), RATE, clock.hop, 25)
+    )
 
 
 @pytest.mark.parametrize(("key", "remix_share"), [(0, 1), (1, 1), (2, 0)])

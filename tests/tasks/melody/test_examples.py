@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.prepared import FrameLabels, write_prepared
+from majl_plugins.data.sampling import Cutter
 from majl_plugins.tasks.melody.examples import Examples
 
 HOP, FRAMES = 320, 50
@@ -13,6 +14,10 @@ SHIFTED = Augmentation(
     remix_share=1, balance_db=(-4, 4), gain_db=3, shift_semitones=5, high_voice_share=0.2
 )
 KEYS = st.tuples(st.integers(0, 2**31))
+
+
+def examples_from(track, augmentation):
+    return Examples([track], Cutter(augmentation, 16000, HOP, FRAMES))
 
 
 def prepared(path, target, hz, confidence=1.0, true_stems=True):
@@ -40,7 +45,7 @@ def bursts(tmp_path_factory):
 
 @given(key=KEYS, augmentation=st.sampled_from([Augmentation(), SHIFTED]))
 def test_each_label_is_the_pitch_at_its_frame(glide, key, augmentation):
-    example = Examples([glide], augmentation, 16000, HOP, FRAMES)[key]
+    example = examples_from(glide, augmentation)[key]
     audio = example.target.astype(float)
     rising = np.flatnonzero((audio[:-1] < 0) & (audio[1:] >= 0))
     crossings = rising + audio[rising] / (audio[rising] - audio[rising + 1])
@@ -52,7 +57,7 @@ def test_each_label_is_the_pitch_at_its_frame(glide, key, augmentation):
 
 @given(key=KEYS, augmentation=st.sampled_from([Augmentation(), SHIFTED]))
 def test_voicing_and_confidence_stay_on_their_frames(bursts, key, augmentation):
-    example = Examples([bursts], augmentation, 16000, HOP, FRAMES)[key]
+    example = examples_from(bursts, augmentation)[key]
     around = np.abs(example.target[np.arange(1, FRAMES)[:, None] * HOP + np.arange(-12, 12)])
     loud, voiced = example.target.max() / 2, example.hz[1:-1] > 0
     is_clear = (around[:, :12].max(1) > loud) == (around[:, 12:].max(1) > loud)
@@ -61,15 +66,13 @@ def test_voicing_and_confidence_stay_on_their_frames(bursts, key, augmentation):
 
 
 def test_a_key_always_gives_the_same_example(glide):
-    examples = Examples([glide], SHIFTED, 16000, HOP, FRAMES)
+    examples = examples_from(glide, SHIFTED)
     assert np.array_equal(examples[1, 2].mixture, examples[1, 2].mixture)
     assert not np.array_equal(examples[1, 2].mixture, examples[1, 3].mixture)
 
 
 def test_remixing_sets_the_balance(glide):
-    example = Examples([glide], Augmentation(remix_share=1, balance_db=(6, 6)), 16000, HOP, FRAMES)[
-        0,
-    ]
+    example = examples_from(glide, Augmentation(remix_share=1, balance_db=(6, 6)))[0,]
     assert example.target.std() / (example.mixture - example.target).std() == pytest.approx(
         2, rel=0.03
     )
@@ -78,16 +81,14 @@ def test_remixing_sets_the_balance(glide):
 
 def test_solo_and_voiceless_passages(glide):
     effects = {"remix_share": 1, "eq_share": 1, "reverb_share": 1}
-    solo = Examples([glide], Augmentation(solo_share=1, **effects), 16000, HOP, FRAMES)[0,]
-    voiceless = Examples([glide], Augmentation(voiceless_share=1, **effects), 16000, HOP, FRAMES)[
-        0,
-    ]
+    solo = examples_from(glide, Augmentation(solo_share=1, **effects))[0,]
+    voiceless = examples_from(glide, Augmentation(voiceless_share=1, **effects))[0,]
     assert np.array_equal(solo.mixture, solo.target) and solo.hz.all()
     assert voiceless.mixture.any() and not voiceless.target.any() and not voiceless.hz.any()
 
 
 def test_a_track_shorter_than_a_segment_is_padded_with_unvoiced_silence(tmp_path):
     short = prepared(tmp_path / "short", tone(200, 0.2), np.full(11, 200.0), true_stems=False)
-    example = Examples([short], Augmentation(remix_share=1), 16000, HOP, FRAMES)[0,]
+    example = examples_from(short, Augmentation(remix_share=1))[0,]
     assert example.hz.tolist() == [200] * 11 + [0] * 40
     assert len(example.mixture) == 16000 and not example.mixture[3200:].any()

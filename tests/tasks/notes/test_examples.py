@@ -5,6 +5,7 @@ from helpers import play
 from majl_plugins import Note
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.loading import LoadedScore
+from majl_plugins.data.sampling import Cutter
 from majl_plugins.tasks.notes.examples import NoteExamples, piano_rolls, write_prepared_score
 
 
@@ -21,7 +22,7 @@ def test_shifted_examples_keep_audio_and_labels_together(tmp_path):
         tmp_path / "a", LoadedScore(audio, [[Note(1, 1.5, 69)]], None), 16000
     )
     examples, keys = (
-        NoteExamples([track], 1, Augmentation(shift_semitones=4), 16000, 512, 62),
+        NoteExamples([track], 1, Cutter(Augmentation(shift_semitones=4), 16000, 512, 62)),
         set(),
     )
     for seed in range(20):

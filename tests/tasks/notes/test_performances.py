@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from majl_plugins import Note, Transcriber
 from majl_plugins.data.augmentation import Augmentation
 from majl_plugins.data.loading import LoadedScore
+from majl_plugins.data.sampling import Cutter
 from majl_plugins.outputs.key_notes import PerformanceTracker
 from majl_plugins.tasks.notes.examples import (
     PerformanceExamples,
     performance_rolls,
-    write_prepared_performance,
+    write_prepared_score,
 )
 
 
@@ -77,8 +78,8 @@ def test_pieces_do_not_change_the_notes_and_no_note_is_empty(seed, cuts):
 
 def examples_of(tmp_path, **settings):
     score = LoadedScore(play([(0.7, 1.0, 69)], 1.7, gains=(1,)), [[Note(0.7, 1, 69, 100)]], None)
-    track = write_prepared_performance(tmp_path / "scratch", score, 16000)
-    return PerformanceExamples([track], [1], Augmentation(**settings), 16000, 512, 40)
+    track = write_prepared_score(tmp_path / "scratch", score, 16000)
+    return PerformanceExamples([track], Cutter(Augmentation(**settings), 16000, 512, 40))
 
 
 def test_labels_follow_the_audio_through_shifts_and_equalisers(tmp_path):
