@@ -1,7 +1,9 @@
 """The systems, from their YAML files to their commands."""
 
 import json
+import runpy
 import shutil
+import sys
 from itertools import cycle
 
 import numpy as np
@@ -20,7 +22,6 @@ from helpers import (
     make_maps,
     make_mir1k,
     play,
-    python,
     tone,
     write_audio,
     write_midi,
@@ -208,7 +209,7 @@ def test_the_presets_of_majls_table_2_share_the_random_split_on_both_datasets(na
     assert arguments(dataset="custom") == {}
 
 
-def test_jepoo_learns_chords_and_transcribes_them(tmp_path):
+def test_jepoo_learns_chords_and_transcribes_them(tmp_path, monkeypatch):
     data, run = make_duos(tmp_path / "duos"), tmp_path / "run"
     settings = {
         "dataset": "scores",
@@ -217,14 +218,16 @@ def test_jepoo_learns_chords_and_transcribes_them(tmp_path):
         "extra_datasets": "null",
     }
     settings |= BRIEF | {
-        "max_steps": 450,
+        "max_steps": 200,
         "segment_seconds": 0.5,
-        "lr": 0.01,
+        "lr": 0.03,
         "augmentation": "null",
     }
     settings["network_args"] = {"shared_widths": [16], "lstm_size": 4}
-    done = python(ROOT / "recipes/maps/train.py", ROOT / "hparams/jepoo.yaml", *flags(settings))
-    assert done.returncode == 0, done.stderr
+    script = str(ROOT / "recipes/maps/train.py")
+    monkeypatch.setattr(sys, "argv", [script, str(ROOT / "hparams/jepoo.yaml"), *flags(settings)])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_path(script, run_name="__main__")
     assert json.loads((run / "results.json").read_text())["stage1"]["frame_f1"] > 80
     notes = [(13.0, 13.45, 48), (13.0, 13.45, 76)]
     stereo = np.repeat(play(notes, 14), 2)[:, None].repeat(2, 1)

@@ -52,7 +52,7 @@ class ParetoWeights(nn.Module):
         self, losses: Sequence[Tensor], parameters: Iterable[Tensor]
     ) -> tuple[Tensor, Statistics]:
         """Join `losses`, each of which is one number that depends on some of `parameters`."""
-        self.batches += 1
+        self.batches.add_(1)
         scale = _FP16_SCALE if computes_in_fp16(self.solution.device) else 1
         with without_autocast(self.solution.device):
             if self.batches % self.interval == 0:
