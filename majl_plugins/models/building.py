@@ -2,16 +2,18 @@
 
 import inspect
 import json
-import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 
-from majl_plugins.core.errors import MajlError
-from majl_plugins.core.targets import VOCALS, Target, is_voice, parse_targets
+from majl_plugins.core.errors import MajlError, explained
+from majl_plugins.core.targets import VOCALS, parse_targets
+from majl_plugins.models.lead_branch import LeadBranch
 from majl_plugins.models.limits import check_clocks
+from majl_plugins.models.note_network import NoteNetwork
+from majl_plugins.models.separators.stereo import StereoSeparator
 from majl_plugins.nn.contracts import Encoder, PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, NetworkSpec
@@ -20,14 +22,10 @@ from majl_plugins.plugins.hooks import Factory
 from majl_plugins.plugins.registry import dotted_name, installed
 from majl_plugins.storage.atomic import is_json
 
-# Networks pool their bins.
-_BIN_MULTIPLE = 4
-_CONTRACTS = {
-    "separator": Separator,
-    "pitch estimator": PitchEstimator,
-    "encoder": Encoder,
-    "network": Model,
-}
+HALF_KINDS = {"separator": "separator", "estimator": "pitch estimator"}
+# The kind of plugin that plays each role in a spec, and the class that it must have.
+KINDS = HALF_KINDS | {"encoder": "encoder", "network": "network"}
+_CONTRACTS = dict(zip(KINDS.values(), (Separator, PitchEstimator, Encoder, Model), strict=True))
 
 
 def build_model(spec: ModelSpec, beside: JointModel | None = None) -> JointModel:
@@ -35,15 +33,11 @@ def build_model(spec: ModelSpec, beside: JointModel | None = None) -> JointModel
 
     With `beside`, it uses that model's separator, and builds none.
     """
-    if beside is None:
-        separator, separator_args = build_half("separator", spec.separator, spec.separator_args)
-    else:
-        assert isinstance(beside.spec, ModelSpec)
-        separator = beside.separator
-        separator_args = (
-            spec.separator_args if spec.shares_separator else beside.spec.separator_args
-        )
-        spec = replace(spec, untrained_sources=beside.spec.untrained_sources)
+    separator, separator_args = (
+        (beside.separator, spec.separator_args)
+        if beside
+        else build_half("separator", spec.separator, spec.separator_args)
+    )
     if spec.shares_separator:
         separator.target = None
     estimator, estimator_args = (
@@ -51,10 +45,16 @@ def build_model(spec: ModelSpec, beside: JointModel | None = None) -> JointModel
         if spec.estimator
         else (NoPitch(spec.sample_rate, spec.hop), {})
     )
-    model = JointModel(separator, estimator, spec.sample_rate, spec.hop)
-    model.spec = replace(spec, separator_args=separator_args, estimator_args=estimator_args)
+    spec = replace(spec, separator_args=separator_args, estimator_args=estimator_args)
     if spec.target is not None:
-        model.target = parse_targets([spec.target])[0].name
+        parse_targets([spec.target])
+    return joined(separator, estimator, spec)
+
+
+def joined(separator: Separator, estimator: PitchEstimator, spec: ModelSpec) -> JointModel:
+    """The model of those halves, with fresh weights in any further part that the `spec` names."""
+    model = JointModel(separator, estimator, spec.sample_rate, spec.hop)
+    model.spec, model.target = spec, spec.target or VOCALS
     source_for(separator, model.target)
     if spec.note_network is not None:
         add_note_network(model, spec.note_network)
@@ -64,107 +64,68 @@ def build_model(spec: ModelSpec, beside: JointModel | None = None) -> JointModel
     return model
 
 
+def amend_spec(model: Model, **changes: Any) -> None:
+    """Record a change to a model, if it has a spec."""
+    if model.spec:
+        model.spec = replace(model.spec, **changes)
+
+
 def rebuilt_by_name(model: JointModel) -> JointModel:
     """A copy with a `spec`, of a model that was put together in Python."""
-    halves = {"separator": model.separator, "pitch estimator": model.estimator}
-    names, arguments, own_classes = [], [], {}
-    for kind, half in halves.items():
+    settings: dict[str, Any] = {"sample_rate": model.sample_rate, "hop": model.hop}
+    own_classes = {}
+    for role, kind in HALF_KINDS.items():
+        half = getattr(model, role)
         if half.made_with is None:
             raise MajlError(
                 f"The arguments of {type(half).__name__} must be numbers, text, lists or mappings."
             )
-        positional, named = half.made_with
-        keys = inspect.signature(type(half)).parameters
-        arguments.append(dict(zip(keys, positional, strict=False)) | named)
-        names.append(installed().name_of(kind, type(half)))
-        if not names[-1].startswith("majl_plugins."):
+        (positional, named), keys = half.made_with, inspect.signature(type(half)).parameters
+        settings[f"{role}_args"] = dict(zip(keys, positional, strict=False)) | named
+        settings[role] = installed().name_of(kind, type(half))
+        if not settings[role].startswith("majl_plugins."):
             own_classes[dotted_name(type(half))] = type(half)
-    target = None if model.target == VOCALS else model.target
-    spec = ModelSpec(names[0], names[1], arguments[0], arguments[1], model.sample_rate, model.hop)
     with installed().lend(own_classes), torch.random.fork_rng([]):
-        copy = build_model(replace(spec, target=target))
-    try:
+        copy = build_model(ModelSpec(**settings).with_target(model.target))
+    problem = "The model is no longer what its halves' classes build from their arguments"
+    with explained(problem, RuntimeError):
         copy.load_state_dict(model.state_dict())
-        if (copy.grid, copy.audio_format) != (model.grid, model.audio_format):
-            raise RuntimeError("another pitch grid or sample rate")
-    except RuntimeError as error:
-        reason = " ".join(str(error).split())[:300]
-        raise MajlError(
-            f"The model is no longer what its halves' classes build from their arguments: {reason}"
-        ) from error
+    if (copy.grid, copy.audio_format) != (model.grid, model.audio_format):
+        raise MajlError(f"{problem}: another pitch grid or sample rate")
     copy.trained_on = model.trained_on
     return copy
 
 
-def spec_for(spec: ModelSpec, target: Target | None, follows_range: bool) -> ModelSpec:
-    """The spec for that target. If it `follows_range`, the pitch grid spans the target's.
-
-    That needs an estimator with the arguments `lowest_hz` and `bins`, neither of them given.
-    A separator that takes a `target` is told it.
-    """
-    if target is None:
-        return spec
-    spec = replace(spec, target=None if target.name == VOCALS else target.name)
-    sources = spec.separator_args.get("sources")
-    if not is_voice(target.name) or (isinstance(sources, list) and target.name in sources):
-        chosen = installed().accepted("separator", spec.separator, {"target": target.name})
-        spec = replace(spec, separator_args=chosen | spec.separator_args)
-    if target.pitch_range is None:
-        return replace(spec, estimator="", estimator_args={}, note_network=None)
-    keys = installed().accepted("pitch estimator", spec.estimator, {"lowest_hz": 1, "bins": 1})
-    if not follows_range or len(keys) < 2 or keys.keys() & spec.estimator_args.keys():
-        return spec
-    lowest, highest = target.pitch_range
-    step = build_half("pitch estimator", spec.estimator, spec.estimator_args)[0].grid.cents_per_bin
-    bins = _BIN_MULTIPLE * math.ceil(
-        (1200 * math.log2(highest / lowest) / step + 1) / _BIN_MULTIPLE
-    )
-    return replace(spec, estimator_args=spec.estimator_args | {"lowest_hz": lowest, "bins": bins})
-
-
 def set_voicing_threshold(model: JointModel, threshold: float) -> None:
     """For an estimator that takes the argument `voicing_threshold`, so that its file keeps it."""
-    assert isinstance(model.spec, ModelSpec)
     change: dict[str, Any] = {"voicing_threshold": float(threshold)}
     model.estimator.grid = replace(model.grid, **change)
-    model.spec = replace(model.spec, estimator_args=model.spec.estimator_args | change)
+    amend_spec(model, estimator_args=vars(model.spec)["estimator_args"] | change)
 
 
 def add_note_network(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
     """With fresh weights, which only an objective that asks for them trains."""
-    from majl_plugins.models.note_network import NoteNetwork
-
-    try:
+    with explained("note_network", TypeError, ValueError, RuntimeError):
         model.note_network = NoteNetwork(**arguments).requires_grad_(False)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise MajlError(f"note_network: {error}") from error
-    if isinstance(model.spec, ModelSpec):
-        model.spec = replace(model.spec, note_network=_with_defaults(NoteNetwork, arguments))
+    amend_spec(model, note_network=_with_defaults(NoteNetwork, arguments))
     return model.note_network
 
 
 def add_lead_branch(model: JointModel, arguments: dict[str, Any]) -> nn.Module:
     """Untrained, and only an objective that asks for its weights trains them."""
-    from majl_plugins.models.lead_branch import LeadBranch
-    from majl_plugins.models.separators.stereo import StereoSeparator
-
     separator = model.separator
     if not isinstance(separator, StereoSeparator) or separator.sources or model.target != VOCALS:
         raise MajlError("Only the vocals of compact_stereo can be divided into lead and backing.")
     if model.audio_format.rate != separator.sample_rate:
         raise MajlError("Dividing the vocals needs frames of whole samples at 44,100 Hz.")
-    try:
+    with explained("lead_branch", TypeError, ValueError):
         model.lead_branch = LeadBranch(separator, **arguments).requires_grad_(False)
-    except (TypeError, ValueError) as error:
-        raise MajlError(f"lead_branch: {error}") from error
-    if isinstance(model.spec, ModelSpec):
-        model.spec = replace(model.spec, lead_branch={"context_layers": 1} | arguments)
+    amend_spec(model, lead_branch=_with_defaults(LeadBranch, arguments))
     return model.lead_branch
 
 
 def build_network(spec: NetworkSpec) -> Model:
     """A model that is one plugin, with fresh weights and its defaults spelt out."""
-    model: Model
     model, arguments = build_half("network", spec.network, spec.network_args)
     model.spec = replace(spec, network_args=arguments)
     check_clocks(model)
@@ -172,7 +133,7 @@ def build_network(spec: NetworkSpec) -> Model:
 
 
 def build_half(kind: str, name: str, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """A separator, pitch estimator or network with fresh weights, and its arguments spelt out."""
+    """A plugin's network of that `kind` with fresh weights, and its arguments spelt out."""
     if not is_json(arguments):
         raise MajlError(
             f"The arguments of the {kind} '{name}' must be numbers, text, lists, mappings or "

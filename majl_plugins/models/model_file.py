@@ -10,11 +10,11 @@ from typing import Any
 from torch import Tensor
 
 from majl_plugins import __version__
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, reason_of
 from majl_plugins.core.optional import is_installed
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path, packaged_marks
-from majl_plugins.models.building import build_model, build_network, rebuilt_by_name
+from majl_plugins.models.building import KINDS, build_model, build_network, rebuilt_by_name
 from majl_plugins.models.limits import ModelLimitError, built_to_fit
 from majl_plugins.models.tensor_file import MISREADINGS, read_tensors, write_tensors
 from majl_plugins.nn.joint import JointModel, SourcesModel
@@ -45,8 +45,11 @@ def save_model(model: Model | str | os.PathLike[str], path: str | os.PathLike[st
             model = rebuilt_by_name(model)
         except MajlError as error:
             raise MajlError(f"{path}: cannot be saved. {error}") from error
+    if not all(member.spec for member in model.each_target):
+        raise MajlError(f"{path}: only a model built from registered plugins can be saved.")
+    specs = [_settings(member) for member in model.each_target]
     header = {
-        "model": _described(model, path),
+        "model": {"targets": specs} if model.members else specs[0],
         "trained_on": sorted(model.trained_on),
         "majl_version": __version__,
         "packages": needed_packages(model),
@@ -65,26 +68,16 @@ def _copies(model: Model) -> dict[str, Tensor]:
     return copies
 
 
-def _described(model: Model, path: str | os.PathLike[str]) -> dict[str, Any]:
-    if isinstance(model, SourcesModel):
-        return {"targets": [_described(member, path) for member in model.members]}
-    if model.spec is None:
-        raise MajlError(f"{path}: only a model built from registered plugins can be saved.")
+def _settings(model: Any) -> dict[str, Any]:
     return {key: value for key, value in asdict(model.spec).items() if value is not None}
 
 
 def needed_packages(model: Model) -> list[str]:
     """The pip packages that the model's parts come from, beside MAJL."""
-    if isinstance(model, SourcesModel):
-        return sorted({name for member in model.members for name in needed_packages(member)})
-    stored = asdict(model.spec) if model.spec else {}
-    parts = [
-        ("separator", stored.get("separator")),
-        ("pitch estimator", stored.get("estimator")),
-        ("encoder", stored.get("estimator_args", {}).get("encoder")),
-        ("network", stored.get("network")),
-        ("task", model.task_name),
-    ]
+    parts = [("task", model.task_name)]
+    for stored in map(_settings, model.each_target):
+        stored["encoder"] = stored.get("estimator_args", {}).get("encoder")
+        parts += [(kind, stored[role]) for role, kind in KINDS.items() if stored.get(role)]
     found = {installed().package_of(kind, name) for kind, name in parts if isinstance(name, str)}
     return sorted(filter(None, found))
 
@@ -130,8 +123,7 @@ def load_model(
     except MajlError as error:
         raise MajlError(f"{path}: {_what_to_install(header) or error}") from error
     except (*MISREADINGS, RuntimeError) as error:
-        reason = " ".join(str(error).split())[:300]
-        raise MajlError(f"{path}: damaged: it describes no valid model ({reason}).") from error
+        raise MajlError(f"{path}: damaged: no valid model ({reason_of(error)}).") from error
     return model.eval()
 
 
@@ -149,17 +141,14 @@ def load_cascade(
     path: str | os.PathLike[str] | None, purpose: str, target: str | None = None
 ) -> JointModel:
     """Load a separator and an estimator in cascade: of a model with several, the `target`'s."""
-    model = load_model(path)
-    if isinstance(model, SourcesModel):
-        if (name := target or VOCALS) not in model.targets:
-            raise MajlError(
-                f"{path}: has the targets {', '.join(model.targets)}, but {purpose} needs '{name}'."
-            )
-        return model.members[model.targets.index(name)]
+    model, name = load_model(path), target or VOCALS
     if isinstance(model.spec, NetworkSpec):
         raise MajlError(
             f"{path}: holds the network '{model.spec.network}', but {purpose} needs a separator "
             "and a pitch estimator."
         )
-    assert isinstance(model, JointModel)
-    return model
+    if model.members and name not in model.targets:
+        raise MajlError(
+            f"{path}: has the targets {', '.join(model.targets)}, but {purpose} needs '{name}'."
+        )
+    return model.each_target[model.targets.index(name) if model.members else 0]

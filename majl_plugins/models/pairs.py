@@ -9,11 +9,9 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import MelodyInfo
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path, shipped_name
-from majl_plugins.models.limits import check_clocks
+from majl_plugins.models.building import HALF_KINDS, joined
 from majl_plugins.models.model_file import load_cascade, load_model
 from majl_plugins.models.pretrained import (
-    HALF_KINDS,
-    PathLike,
     TrainedHalf,
     fetched,
     is_model_file,
@@ -27,9 +25,10 @@ from majl_plugins.nn.combining import MeanSeparator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
 from majl_plugins.nn.placement import device_of
-from majl_plugins.nn.sources import source_for
 from majl_plugins.plugins.registry import installed
 from majl_plugins.storage.hub import is_address
+
+PathLike = str | os.PathLike[str]
 
 
 def load_pair(
@@ -106,13 +105,12 @@ def _paired(
     """Each half brings along what learned from it: the lead's branch, or the note network."""
     # The frames of an estimator with chunks of its own are written as they are.
     clock = estimator.network if estimator.network.own_chunking else base
-    pair = JointModel(separator.network, estimator.network, clock.sample_rate, clock.hop)
-    pair.target, pair.needs_whole_hop = target, not pair.runs_in_turn
-    source_for(pair.separator, target)
-    if base.spec and not isinstance(pair.separator, MeanSeparator):
-        named = separator.name, estimator.name, separator.arguments, estimator.arguments
-        own_target = None if target == VOCALS else target
-        pair.spec = ModelSpec(*named, clock.sample_rate, clock.hop, target=own_target)
+    named = separator.name, estimator.name, separator.arguments, estimator.arguments
+    spec = ModelSpec(*named, clock.sample_rate, clock.hop).with_target(target)
+    pair = joined(separator.network, estimator.network, spec)
+    pair.needs_whole_hop = not pair.runs_in_turn
+    if not base.spec or isinstance(pair.separator, MeanSeparator):
+        pair.spec = None
     if estimator.home:
         keep_note_network(pair, estimator.home)
         pair.trained_on |= estimator.home.trained_on
@@ -121,7 +119,6 @@ def _paired(
         pair.trained_on |= separator.home.trained_on
         if not pair.runs_in_turn:
             keep_lead_branch(pair, separator.home)
-    check_clocks(pair)
     return pair
 
 

@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors.torch import load_file, save
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained, require
 from majl_plugins.storage.atomic import write_bytes
 from majl_plugins.storage.versions import check_version
 
 _METADATA_KEY = "majl"
 # What code raises on a file whose content is not what it takes it for.
 MISREADINGS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+_DAMAGE = (SafetensorError, OSError, ValueError, RecursionError)
 
 _rebuild_array = np.empty(0).__reduce__()[0]
 _rebuild_scalar = np.float64(0).__reduce__()[0]
@@ -48,29 +49,29 @@ def write_tensors(
 
 def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Read the tensors and metadata of a `kind` file in format `version` or older."""
-    if not path.is_file():
-        raise MajlError(f"{path}: no such {kind} file.")
-    try:
-        with safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {}).get(_METADATA_KEY, "null"))
-            if not isinstance(header, dict) or header.get("kind") != kind:
-                raise MajlError(f"{path}: a safetensors file, but not a MAJL {kind} file.")
-            check_version(path, header.get("format_version"), version)
-            names = file.keys()
-            tensors = {name: file.get_tensor(name) for name in names}
-    except (SafetensorError, OSError, ValueError, RecursionError) as error:
-        raise MajlError(f"{path}: damaged, or not a MAJL {kind} file ({error}).") from error
+    require(path.is_file(), f"{path}: no such {kind} file.")
+    with explained(f"{path}: damaged, or not a MAJL {kind} file", *_DAMAGE):
+        header = json.loads(metadata_of(path).get(_METADATA_KEY, "null"))
+        if not isinstance(header, dict) or header.get("kind") != kind:
+            raise MajlError(f"{path}: a safetensors file, but not a MAJL {kind} file.")
+        check_version(path, header.get("format_version"), version)
+        tensors = load_file(path)
     if header.get("sha256") != _checksum(tensors):
         raise MajlError(f"{path}: damaged: its tensors do not match their checksum.")
     return tensors, header
 
 
+def metadata_of(path: Path) -> dict[str, str]:
+    """That of a safetensors file."""
+    with safe_open(path, "pt") as file:
+        return file.metadata() or {}
+
+
 def is_foreign(path: Path) -> bool:
     """Whether it is a whole safetensors file that another library wrote."""
     try:
-        with safe_open(path, "pt") as file:
-            return _METADATA_KEY not in (file.metadata() or {})
-    except (SafetensorError, OSError, ValueError):
+        return _METADATA_KEY not in metadata_of(path)
+    except _DAMAGE:
         return False
 
 
@@ -85,10 +86,14 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
 
 
 def read_torch_file(path: Path, allowed: Sequence[Any] = ()) -> dict[str, Any]:
-    """A dict of tensors, arrays and plain data. `allowed` are further harmless classes."""
-    if not path.is_file():
-        raise MajlError(f"{path}: no such checkpoint file.")
+    """A dict of tensors, arrays and plain data, pickled or as safetensors.
+
+    `allowed` are further harmless classes.
+    """
+    require(path.is_file(), f"{path}: no such checkpoint file.")
     try:
+        if is_foreign(path):
+            return load_file(path)
         with torch.serialization.safe_globals([*_HARMLESS, *allowed]), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             content = torch.load(path, map_location="cpu", weights_only=True)
@@ -101,18 +106,5 @@ def read_torch_file(path: Path, allowed: Sequence[Any] = ()) -> dict[str, Any]:
         raise MajlError(
             f"{path}: damaged, or not a checkpoint of tensors and plain data alone."
         ) from error
-    if not isinstance(content, dict):
-        raise MajlError(f"{path}: holds no state dict.")
+    require(isinstance(content, dict), f"{path}: holds no state dict.")
     return content
-
-
-def read_safetensors(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
-    """The tensors, and the metadata."""
-    if not path.is_file():
-        raise MajlError(f"{path}: no such checkpoint file.")
-    try:
-        with safe_open(path, "pt") as file:
-            names = file.keys()
-            return {name: file.get_tensor(name) for name in names}, file.metadata() or {}
-    except (SafetensorError, OSError, ValueError) as error:
-        raise MajlError(f"{path}: damaged, or not a safetensors file ({error}).") from error

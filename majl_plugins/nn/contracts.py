@@ -5,8 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from pathlib import Path
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -17,12 +16,16 @@ from majl_plugins.inference.chunking import Chunking
 
 Statistics = dict[str, Tensor]
 LossAndStatistics = tuple[Tensor, Mapping[str, Tensor | float]]
+# The RMS of a typical record, for trained networks that do not normalise their input.
+RECORD_LEVEL = 0.1
 
 
 class Startable(nn.Module):
     """A network that can start from trained weights.
 
     One that sets `grows_from` to another plugin's name can start from that network's weights too.
+    One with a file format of its own has a static method `read_checkpoint(path)`, which returns its
+    arguments and its state dict. More paths may follow, as for settings.
     """
 
     grows_from: ClassVar[str | None] = None
@@ -52,14 +55,6 @@ class Startable(nn.Module):
     def grown(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """This network's whole state, from a checkpoint's or a smaller network's."""
         return dict(state)
-
-
-@runtime_checkable
-class CheckpointReader(Protocol):
-    """A network's factory that knows a file format of its own."""
-
-    def read_checkpoint(self, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """The network's arguments and its state dict. More paths may follow, as for settings."""
 
 
 class Separator(Startable):
@@ -206,6 +201,7 @@ class TrainingStep:
         squared_error: Gives `separation_loss` with squares. Without it, `dwhs_plus` squares each
             frame's loss, which is a little less.
         parameters: The model's, for a weighting that compares gradients.
+        is_absolute_error: Whether `separation_loss` is eq. 1's. Only then may squares replace it.
     """
 
     separation_loss: Tensor
@@ -218,6 +214,7 @@ class TrainingStep:
     progress: float
     squared_error: Callable[[], Tensor] | None = None
     parameters: Sequence[Tensor] = ()
+    is_absolute_error: bool = True
 
 
 class Weighting(nn.Module):

@@ -15,7 +15,7 @@ from majl_plugins.core.targets import ACCOMPANIMENT, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import has_fast_bf16, without_autocast
-from majl_plugins.nn.model import MelodyModel, Model, ModelSpec, Prediction
+from majl_plugins.nn.model import MelodyModel, Model, Prediction
 from majl_plugins.nn.placement import on_device, torch_network
 from majl_plugins.nn.sources import AllStems, source_for
 
@@ -108,10 +108,14 @@ class JointModel(MelodyModel):
         finest = self.finest_separator()
         return finest.sources if finest.instruments else self.stems
 
+    @property
+    def untrained_sources(self) -> Sequence[str]:
+        """The separator's outputs that nothing has trained."""
+        return getattr(self.spec, "untrained_sources", None) or ()
+
     def finest_separator(self) -> AllStems:
         """The separator, with `all_stems` as its sources."""
-        untrained = self.spec.untrained_sources if isinstance(self.spec, ModelSpec) else None
-        return AllStems(self.separator, self.target, untrained or ())
+        return AllStems(self.separator, self.target, self.untrained_sources)
 
     @property
     def runs_in_turn(self) -> bool:

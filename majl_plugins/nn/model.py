@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import MelodyInfo, TranscriberInfo
-from majl_plugins.core.targets import checked_names
+from majl_plugins.core.targets import VOCALS, checked_names
 from majl_plugins.nn.placement import TorchModel
 from majl_plugins.storage.fingerprint import fingerprint_bytes
 
@@ -38,10 +38,14 @@ class ModelSpec:
     shares_separator: bool | None = None
     untrained_sources: list[str] | None = None
 
+    def with_target(self, name: str) -> "ModelSpec":
+        """For that source."""
+        return replace(self, target=None if name == VOCALS else name)
 
-# Stored digests are older than these fields, and than this class's name.
+
+# Stored digests are older than these fields, and than these classes' names.
 _LATER_FIELDS = ("target", "lead_branch", "shares_separator", "untrained_sources")
-_STORED_KINDS = {"AllStems": "_OneStem"}
+_STORED_KINDS = {"AllStems": "_OneStem", "DCCRMaskNet": "_MaskNet"}
 
 
 @dataclass(frozen=True)

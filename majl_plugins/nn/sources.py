@@ -10,7 +10,7 @@ from majl_plugins.core.model_info import OTHER
 from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, is_voice
 from majl_plugins.nn.contracts import Separator
 
-_RESTS = (OTHER, ACCOMPANIMENT, "instrumental", "instrument")
+RESTS = (OTHER, ACCOMPANIMENT, "instrumental", "instrument")
 
 
 def source_for(separator: Separator, target: str) -> str:
@@ -37,7 +37,7 @@ class AllStems(Separator):
     def __init__(self, whole: Separator, target: str, untrained: Collection[str] = ()) -> None:
         super().__init__()
         self.whole, own = whole, source_for(whole, target)
-        left_out = (own, target, *untrained, *_RESTS, *([VOCALS] if is_voice(target) else []))
+        left_out = (own, target, *untrained, *RESTS, *([VOCALS] if is_voice(target) else []))
         others = () if target == OTHER else whole.sources
         self.instruments = [name for name in others if name not in left_out]
         self.sources = (target, *self.instruments, OTHER)

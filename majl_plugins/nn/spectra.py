@@ -14,8 +14,6 @@ class Stft(nn.Module):
     A window of a shorter `span` is padded to `size`, which gives more bins but no longer frames.
     """
 
-    window: Tensor
-
     def __init__(
         self,
         size: int,
@@ -26,10 +24,9 @@ class Stft(nn.Module):
     ) -> None:
         super().__init__()
         self.size, self.hop, self.reflect = size, hop, reflect
-        window = nn.functional.pad(
-            torch.hann_window(span or size), [(size - (span or size)) // 2] * 2
-        )
-        self.register_buffer("window", window.sqrt() if root else window, persistent=False)
+        span = span or size
+        window = nn.functional.pad(torch.hann_window(span), [(size - span) // 2] * 2)
+        self.window = nn.Buffer(window.sqrt() if root else window, persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
         """(batch, samples) to complex (batch, samples // hop + 1, size // 2 + 1)."""
@@ -103,34 +100,21 @@ def triangles(grid: PitchGrid, hz: Tensor) -> Tensor:
 
 
 class LogMel(nn.Module):
-    """The logarithm of magnitudes in librosa's mel bands, on the `slaney` or the `htk` scale.
+    """The logarithm of magnitudes in 128 of librosa's mel bands, for audio at 16 kHz.
 
-    `floor` is added to each bin's power.
+    The `scale` is `slaney` or `htk`. `floor` is added to each bin's power.
     """
 
-    window: Tensor
-    filters: Tensor
+    size = 1024
 
-    def __init__(
-        self,
-        rate: int,
-        size: int,
-        hop: int,
-        bands: int,
-        lowest_hz: float,
-        highest_hz: float,
-        scale: str,
-        floor: float = 1e-14,
-    ) -> None:
+    def __init__(self, hop: int, lowest_hz: float, scale: str, floor: float = 1e-14) -> None:
         super().__init__()
         from torchaudio.functional import melscale_fbanks
 
-        self.size, self.hop, self.floor = size, hop, floor
-        filters = melscale_fbanks(
-            size // 2 + 1, lowest_hz, highest_hz, bands, rate, "slaney", scale
-        )
-        self.register_buffer("filters", filters, persistent=False)
-        self.register_buffer("window", torch.hann_window(size), persistent=False)
+        self.hop, self.floor = hop, floor
+        filters = melscale_fbanks(self.size // 2 + 1, lowest_hz, 8000, 128, 16000, "slaney", scale)
+        self.filters = nn.Buffer(filters, persistent=False)
+        self.window = nn.Buffer(torch.hann_window(self.size), persistent=False)
 
     def forward(self, padded: Tensor) -> Tensor:
         """(batch, samples) to (batch, frames, bands), in float32. The caller pads the ends."""

@@ -187,6 +187,8 @@ class Registry:
             return factory(*leading, **built)
         except (TypeError, ValueError, ImportError, OSError, RuntimeError, AssertionError) as error:
             advice = f"\n{MISMATCH_ADVICE}" if "torchaudio" in str(error) else ""
+            if isinstance(error, ModuleNotFoundError) and name in builtin.PACKAGES:
+                advice = f". It needs another package: pip install {builtin.PACKAGES[name]}"
             raise MajlError(f"The {kind} '{name}' cannot be built: {error}{advice}") from error
 
 

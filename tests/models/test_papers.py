@@ -9,8 +9,8 @@ from helpers import ROOT, tone
 
 from majl_plugins.models.adapters.pyin import Pyin
 from majl_plugins.models.estimators.harmof0 import HarmonicConvolution
-from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.separators.resunet import apply_maps
+from majl_plugins.models.starting import start_model
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.registry import installed
 from majl_plugins.tasks.melody.examples import Example

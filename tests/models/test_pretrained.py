@@ -11,7 +11,7 @@ from helpers import BRIEF, TINY_SPEC, tone, write_text
 from majl_plugins import MajlError, load_model, load_pair, save_model, train
 from majl_plugins.models import model_file
 from majl_plugins.models.building import build_model
-from majl_plugins.models.pretrained import start_model
+from majl_plugins.models.starting import start_model
 from majl_plugins.models.tensor_file import read_torch_file
 from majl_plugins.nn.model import ModelSpec
 

@@ -30,7 +30,7 @@ from majl_plugins.cli.main import main
 from majl_plugins.core.optional import package_folder
 from majl_plugins.core.targets import Target
 from majl_plugins.models.building import build_model
-from majl_plugins.models.pretrained import start_model
+from majl_plugins.models.starting import start_model
 from majl_plugins.models.tensor_file import write_tensors
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.plugins.registry import WEIGHTS, installed

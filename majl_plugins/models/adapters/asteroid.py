@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -85,14 +86,13 @@ def _training_rate(content: dict[str, Any]) -> int | None:
 
 
 def _build(name: str, /, **arguments: Any) -> nn.Module:
-    try:
-        from asteroid import models
+    from asteroid import models
+    from asteroid.masknn import recurrent
 
-        from majl_plugins.models.adapters.dccrnet import DCCRNet
-    except ModuleNotFoundError as error:
-        raise ImportError(f"{error}. It needs Asteroid: pip install asteroid") from error
-    network: nn.Module = (DCCRNet if name == "DCCRNet" else getattr(models, name))(**arguments)
-    return network
+    # As published, DCCRNet hands its LSTM a NumPy integer, which PyTorch refuses.
+    middle = recurrent.DCCRMaskNetRNN
+    with patch.object(recurrent, "DCCRMaskNetRNN", lambda size: middle(int(size))):
+        return getattr(models, name)(**arguments)
 
 
 def _freeze_idle_layer(network: nn.Module) -> None:

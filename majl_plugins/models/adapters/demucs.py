@@ -18,10 +18,9 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.inference.chunking import Chunking, extended
 from majl_plugins.models.adapters.sources import SourceSeparator
-from majl_plugins.models.tensor_file import read_safetensors, read_torch_file
+from majl_plugins.models.tensor_file import is_foreign, metadata_of, read_torch_file
 
 logger = logging.getLogger(__name__)
-
 
 _CLASS = "demucs.htdemucs.HTDemucs"
 # The names of the files of `htdemucs_ft`, in the order of the sources that each is tuned for.
@@ -200,12 +199,13 @@ class HtDemucsBag(SourceSeparator):
 
 
 def _read_package(path: Path) -> dict[str, Any]:
-    if path.suffix != ".safetensors":
-        return read_torch_file(path, allowed=[Fraction, *_STAND_INS.items()])
-    state, metadata = read_safetensors(path)
+    content = read_torch_file(path, allowed=[Fraction, *_STAND_INS.items()])
+    if not is_foreign(path):
+        return content
+    metadata = metadata_of(path)
     keys = metadata.keys() & {"args", "kwargs"}
     settings = {key: json.loads(metadata[key], object_hook=_as_number) for key in keys}
-    return {"klass": metadata.get("klass"), "state": state, **settings}
+    return {"klass": metadata.get("klass"), "state": content, **settings}
 
 
 def _as_number(value: dict[str, Any]) -> Any:

@@ -12,11 +12,9 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.models.tensor_file import read_torch_file
-from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.nn.contracts import RECORD_LEVEL, PitchEstimator
 from majl_plugins.nn.spectra import LogMel
 
-# The RMS of a typical record. The network does not normalise its input.
-_LEVEL = 0.1
 _SIZES = ("hidden_dims", "n_layers", "n_heads", "out_dims", "f0_min", "f0_max", "use_fa_norm")
 _MEL = {"sr": 16000, "num_mels": 128, "n_fft": 1024, "win_size": 1024, "hop_size": 160}
 _MEL |= {"fmin": 0, "fmax": 8000}
@@ -36,7 +34,7 @@ class Fcpe(PitchEstimator):
 
     hop = 160
     # It normalises over all that it hears, so only a whole song gives the package's answer.
-    own_chunking = Chunking(300, 2, _LEVEL, mirrors_end=False)
+    own_chunking = Chunking(300, 2, RECORD_LEVEL, mirrors_end=False)
 
     def __init__(
         self,
@@ -55,7 +53,7 @@ class Fcpe(PitchEstimator):
 
         cents = 1200 * math.log2(f0_max / f0_min) / (out_dims - 1)
         self.grid = _Grid(f0_min, cents, out_dims, voicing_threshold)
-        self.mel = LogMel(self.sample_rate, 1024, self.hop, 128, 0, 8000, "slaney", floor=1e-9)
+        self.mel = LogMel(self.hop, 0, "slaney", floor=1e-9)
         self.network = CFNaiveMelPE(
             128, out_dims, hidden_dims, n_layers, n_heads, f0_max, f0_min, use_fa_norm, conv_only
         )
@@ -67,8 +65,6 @@ class Fcpe(PitchEstimator):
     def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """A `.pt` file with its settings, as the package's own."""
         content = read_torch_file(path)
-        if not {"config_dict", "model"} <= content.keys():
-            raise MajlError(f"{path}: not an FCPE checkpoint.")
         model, mel = content["config_dict"]["model"], content["config_dict"]["mel"]
         usual = _MEL | {"type": "default"}
         if odd := [key for key in usual if mel.get(key) not in (None, usual[key])]:
@@ -86,7 +82,7 @@ class Fcpe(PitchEstimator):
         padded = functional.pad(
             audio, (before, after), "reflect" if after < samples else "constant"
         )
-        mel = self.mel(padded * _LEVEL)
+        mel = self.mel(padded * RECORD_LEVEL)
         mel = torch.cat([mel, mel[:, -1:]], 1)[:, : samples // self.hop + 1]
         hidden = network.net(network.input_stack(mel.mT).mT)
         logits: Tensor = network.output_proj(network.norm(hidden))

@@ -14,11 +14,10 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.models.adapters.sources import SourceSeparator
 from majl_plugins.models.tensor_file import read_torch_file
+from majl_plugins.nn.contracts import RECORD_LEVEL
 from majl_plugins.nn.spectra import Stft, power
 from majl_plugins.storage.text import read_text
 
-# The RMS of a typical record. The networks do not normalise their input.
-_LEVEL = 0.1
 # Published files also hold the transform that was once part of the network.
 _LEFTOVERS = ("sample_rate", "stft.", "transform.")
 _SETTINGS = {"sample_rate": "sample_rate", "nhop": "hop"}
@@ -31,7 +30,7 @@ class OpenUnmix(SourceSeparator):
     `heard_bins` is the number of frequency bins that the networks read.
     """
 
-    own_chunking = Chunking(30, 2, _LEVEL, mirrors_end=False)
+    own_chunking = Chunking(30, 2, RECORD_LEVEL, mirrors_end=False)
 
     def __init__(
         self,
@@ -75,8 +74,6 @@ class OpenUnmix(SourceSeparator):
         if not files or len(set(names)) < len(names):
             raise MajlError(f"{path}: must hold one .pth file for each source, such as vocals.pth.")
         states = dict(zip(names, map(read_torch_file, files), strict=True))
-        if "input_mean" not in states[names[0]]:
-            raise MajlError(f"{files[0]}: not an Open-Unmix checkpoint.")
         weights = {
             f"network.target_models.{name}.{key}": value
             for name, state in states.items()
@@ -103,7 +100,7 @@ class OpenUnmix(SourceSeparator):
         if not self.training:
             return super().select(mixture, names)
         spectrum, networks = self.stft(self.with_channels(mixture)), self.network.target_models
-        heard = power(spectrum).sqrt() * _LEVEL
+        heard = power(spectrum).sqrt() * RECORD_LEVEL
         masks = torch.stack([networks[name](heard.mT).mT.float() / heard for name in names], 1)
         sources = self.stft.inverse(
             (spectrum.unsqueeze(1) * masks).flatten(0, 2), mixture.shape[-1]
@@ -116,7 +113,7 @@ class OpenUnmix(SourceSeparator):
             return self.select(mixture, self.sources)
         audio, samples = self.with_channels(mixture), mixture.shape[-1]
         padded = functional.pad(audio, (0, max(self.stft.size - samples, 0)))
-        sources: Tensor = self.network(padded.contiguous() * _LEVEL) / _LEVEL
+        sources: Tensor = self.network(padded.contiguous() * RECORD_LEVEL) / RECORD_LEVEL
         return sources[:, : len(self.sources), :, :samples]
 
 

@@ -21,10 +21,8 @@ _BLUR_CENTS = 25
 def _compiled_pyin() -> Callable[..., Any]:
     """Two processes that fill numba's cache at once can leave it crashing every later reader."""
     with folder_lock(Path(tempfile.gettempdir(), f"majl-pyin-{getpass.getuser()}")):
-        try:
-            from librosa import pyin
-        except ImportError as error:
-            raise ImportError("it needs librosa: pip install librosa") from error
+        from librosa import pyin
+
         # Each layout of an array is compiled on its own.
         for batch in (1, 2):
             pyin(np.zeros((batch, 2048), np.float32), fmin=200, fmax=800, sr=16000)

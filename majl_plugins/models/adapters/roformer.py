@@ -22,8 +22,9 @@ from torch.nn import functional
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 from majl_plugins.inference.chunking import Chunking, Network, extended
-from majl_plugins.models.adapters.sources import REST, SourceSeparator
-from majl_plugins.models.tensor_file import read_safetensors, read_torch_file
+from majl_plugins.models.adapters.sources import SourceSeparator
+from majl_plugins.models.tensor_file import read_torch_file
+from majl_plugins.nn.sources import RESTS
 from majl_plugins.storage.text import read_text
 from majl_plugins.storage.yaml_files import MAX_BYTES, parse_yaml
 
@@ -37,6 +38,7 @@ _IDLE = ("multi_stft_", "use_torch_checkpoint", "sage_attention", "match_input_a
 _UNSUPPORTED = ("linear_transformer_depth", "skip_connection", "use_pope", "use_shared_bias")
 
 _CLASSES = {"bs": "bs_roformer:BSRoformer", "mel": "mel_band_roformer:MelBandRoformer"}
+_BANDS_KEYS = {"bs": "freqs_per_bands", "mel": "num_bands"}
 _USUAL_EXPANSION = 4
 
 
@@ -66,14 +68,9 @@ def _arguments(kind: str, path: Path) -> dict[str, Any]:
     if not isinstance(config, dict) or not isinstance(config.get("model"), dict):
         raise MajlError(f"{path}: not a RoFormer configuration: it has no `model` section.")
     model = {key: value for key, value in config["model"].items() if not key.startswith(_IDLE)}
-    if ("num_bands" in model) != (kind == "mel") and model.keys() & {
-        "num_bands",
-        "freqs_per_bands",
-    }:
-        other = "bs" if kind == "mel" else "mel"
-        raise MajlError(
-            f"{path}: describes the other RoFormer. Use the separator {other}_roformer."
-        )
+    other = "bs" if kind == "mel" else "mel"
+    if _BANDS_KEYS[other] in model and _BANDS_KEYS[kind] not in model:
+        raise MajlError(f"{path}: is for the other RoFormer. Use the separator {other}_roformer.")
     if switched_on := [key for key in _UNSUPPORTED if model.pop(key, None)]:
         raise MajlError(f"{path}: sets {switched_on[0]}, a variant that cannot be built here.")
     if kind == "mel" and not model.get("zero_dc"):
@@ -96,7 +93,7 @@ def _sources(training: dict[str, Any], path: Path) -> dict[str, Any]:
     sources = [output] if output else instruments
     if len(sources) > 1 or sources == ["vocals"]:
         return {"sources": sources}
-    is_the_rest = sources[0] in REST and len(instruments) == 2 and "vocals" in instruments
+    is_the_rest = sources[0] in RESTS and len(instruments) == 2 and "vocals" in instruments
     if not (is_the_rest or sources == ["accompaniment"]):
         return {"sources": sources, "target": sources[0]}
     logger.warning(
@@ -114,10 +111,8 @@ class _Chunking(Chunking):
         return remaining <= stride
 
     def fill(self, before: Floats, chunk: Floats, length: int, rate: int) -> tuple[Floats, int]:
-        missing = length - chunk.shape[-1]
-        if chunk.shape[-1] > length // 2 + 1:
-            return extended(chunk, 0, missing, "reflect"), 0
-        return extended(chunk, 0, missing), 0
+        mode = "reflect" if chunk.shape[-1] > length // 2 + 1 else "constant"
+        return extended(chunk, 0, length - chunk.shape[-1], mode), 0
 
     def weights(self, length: int, is_first: bool, reaches_end: bool) -> Floats:
         # The floor keeps a sample that only one chunk covers from being 0 / 0.
@@ -193,9 +188,9 @@ class RoFormer(SourceSeparator):
         zero_dc = kind == "mel" and arguments.pop("zero_dc", False)
         self.network = _build(resolve_name(_CLASSES[kind]), dim, mlp_expansion_factor, arguments)
         self._adds_complex = kind == "mel"
-        for head in self.network.mask_estimators if zero_dc else ():
+        for head in self.network.mask_estimators:
             # The lowest band comes first, and starts with each channel's bin at 0 Hz.
-            head.register_forward_hook(partial(_without_first, 2 * self.channels))
+            head.register_forward_hook(partial(_finished, 2 * self.channels if zero_dc else 0))
 
     @staticmethod
     def read_checkpoint(
@@ -207,8 +202,7 @@ class RoFormer(SourceSeparator):
             if len(found) != 1:
                 raise MajlError(f"{path}: holds {len(found)} checkpoints. Name one of them.")
             path = found[0]
-        is_pickled = path.suffix != ".safetensors"
-        state = read_torch_file(path) if is_pickled else read_safetensors(path)[0]
+        state = read_torch_file(path)
         for key in ("state_dict", "model_state_dict", "state"):
             state = state.get(key, state)
         weights = {key.removeprefix("module."): value for key, value in state.items()}
@@ -245,18 +239,12 @@ def _build(network_class: Any, dim: int, expansion: int, arguments: dict[str, An
         network.mask_estimators = nn.ModuleList(
             type(head)(dim, head.dim_inputs, depth, expansion) for head in network.mask_estimators
         )
-    for head in network.mask_estimators:
-        head.register_forward_hook(_in_float32)
     return network
 
 
-def _in_float32(head: nn.Module, inputs: Any, mask: Tensor) -> Tensor:
-    """PyTorch has no bfloat16 complex numbers."""
-    return mask.float()
-
-
-def _without_first(count: int, head: nn.Module, inputs: Any, mask: Tensor) -> Tensor:
-    return functional.pad(mask[..., count:], (count, 0))
+def _finished(zeros: int, head: nn.Module, inputs: Any, mask: Tensor) -> Tensor:
+    """A mask that starts with so many `zeros`. PyTorch has no bfloat16 complex numbers."""
+    return functional.pad(mask[..., zeros:].float(), (zeros, 0)) if zeros else mask.float()
 
 
 @cache

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.nn.contracts import Separator
 
-REST = ("other", "instrumental", "instrument", "accompaniment")
 # Names come from a checkpoint, and become those of files.
 _PLAIN_NAME = re.compile(r"\w[\w -]{0,39}")
 
@@ -52,8 +51,6 @@ class FreeGainSeparator(Separator):
     the leakage in a pause into the whole mixture, so the gain has a limit.
     """
 
-    gain_limit: Tensor | None
-
     def __init__(
         self, outputs: int, sources: Sequence[str], source: int, rate: int | None, fit_gain: bool
     ) -> None:
@@ -69,7 +66,7 @@ class FreeGainSeparator(Separator):
             )
         self.sources, self.sample_rate = plain_names(sources), int(rate)
         self.kept = slice(None) if sources else slice(source, source + 1)
-        self.register_buffer("gain_limit", torch.tensor(torch.inf) if fit_gain is True else None)
+        self.gain_limit = nn.Buffer(torch.tensor(torch.inf)) if fit_gain is True else None
 
     def unscaled(self, mixture: Tensor) -> Tensor:
         """The network's own `kept` outputs, (batch, outputs, samples)."""

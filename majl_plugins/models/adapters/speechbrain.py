@@ -40,29 +40,22 @@ _FIXED = {
     **{"norm_before": True, "use_positional_encoding": True, "skip_around_intra": True},
     **{"causal": False, "mask_nonlinear": "relu", "norm_type": "gLN"},
 }
+_LAYER = {"dropout": 0, "use_positional_encoding": True, "norm_before": True}
 
 
 class _Masking(FreeGainSeparator):
     """A learned filter bank, a network that masks it, and the way back.
 
-    `sources` counts the outputs, or names them.
+    `sources` counts the outputs, or names them. The further arguments are the base class's.
     """
 
     supports_bf16 = True
     least_frames = 3
 
     def __init__(
-        self,
-        masknet: nn.Module,
-        filters: int,
-        kernel_size: int,
-        sources: int | Sequence[str],
-        source: int,
-        sample_rate: int | None,
-        fit_gain: bool,
+        self, masknet: nn.Module, filters: int, kernel_size: int, sources: Any, *output: Any
     ) -> None:
-        names = () if isinstance(sources, int) else sources
-        super().__init__(_count(sources), names, source, sample_rate, fit_gain)
+        super().__init__(_count(sources), () if isinstance(sources, int) else sources, *output)
         self.kernel_size = kernel_size
         self.encoder = dual_path.Encoder(kernel_size, filters)
         self.masknet = masknet
@@ -93,8 +86,7 @@ class _Masking(FreeGainSeparator):
         return torch.stack(outputs, 1)[..., :samples]
 
     def _masks(self, encoded: Tensor) -> Tensor:
-        masks: Tensor = self.masknet(encoded)
-        return masks
+        return self.masknet(encoded)
 
 
 class SepFormer(_Masking):
@@ -116,7 +108,7 @@ class SepFormer(_Masking):
         fit_gain: bool = UNSTATED,
     ) -> None:
         within, across = (
-            dual_path.SBTransformerBlock(layers, width, heads, **_transformer(feedforward))
+            dual_path.SBTransformerBlock(layers, width, heads, feedforward, **_LAYER)
             for _ in range(2)
         )
         masknet = dual_path.Dual_Path_Model(
@@ -151,7 +143,7 @@ class ReSepFormer(_Masking):
     ) -> None:
         within, memory = (
             resepformer.SBTransformerBlock_wnormandskip(
-                layers, filters, heads, **_transformer(feedforward)
+                layers, filters, heads, feedforward, **_LAYER
             )
             for _ in range(2)
         )
@@ -224,12 +216,3 @@ def _stored_arguments(folder: Path) -> dict[str, Any]:
     for key in (key for key, value in stated.items() if not re.fullmatch(r"\d+\.?0*", str(value))):
         raise MajlError(f"{path}: its {key} is no plain number. Write the number in its place.")
     return {"sample_rate": None} | {key: int(float(value)) for key, value in stated.items()}
-
-
-def _transformer(feedforward: int) -> dict[str, Any]:
-    return {
-        "d_ffn": feedforward,
-        "dropout": 0,
-        "use_positional_encoding": True,
-        "norm_before": True,
-    }

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.optional import import_alone, package_folder
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.models.tensor_file import read_torch_file
@@ -74,11 +74,9 @@ class Spleeter(Separator):
 def _trained_network(path: Path) -> nn.Module:
     network: nn.Module = import_alone(_PACKAGE, "unet", _PURPOSE).UNet(2)
     arrays = {name: torch.as_tensor(array) for name, array in read_torch_file(path).items()}
-    try:
-        counters = {k: v for k, v in network.state_dict().items() if "num_batches" in k}
+    counters = {k: v for k, v in network.state_dict().items() if "num_batches" in k}
+    with explained(f"{path}: not one of Spleeter's networks", RuntimeError):
         network.load_state_dict(counters | arrays)
-    except RuntimeError as error:
-        raise MajlError(f"{path}: not one of Spleeter's networks.") from error
     # The deepest level's normalisation is stored, but nothing reads its output.
     network.get_submodule("down6_act").requires_grad_(False)
     return network

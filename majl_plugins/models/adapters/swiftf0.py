@@ -8,11 +8,8 @@ from torch.nn import functional
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.optional import package_folder
 from majl_plugins.inference.chunking import Chunking
-from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.nn.contracts import RECORD_LEVEL, PitchEstimator
 from majl_plugins.storage.fingerprint import fingerprint
-
-# The RMS of a typical record. The package calls quiet frames unvoiced.
-_LEVEL = 0.1
 
 
 class SwiftF0(PitchEstimator):
@@ -22,7 +19,7 @@ class SwiftF0(PitchEstimator):
     grid = PitchGrid(lowest_hz=44.0, bins=340)
     differentiable = False
     # A frame depends on the eleven to either side.
-    own_chunking = Chunking(30, 0.384, _LEVEL, mirrors_end=False)
+    own_chunking = Chunking(30, 0.384, RECORD_LEVEL, mirrors_end=False)
 
     def __init__(self) -> None:
         super().__init__()
@@ -36,7 +33,7 @@ class SwiftF0(PitchEstimator):
 
     def forward(self, audio: Tensor) -> Tensor:
         """Estimate pitch logits, without gradients. The package leaves the last frame out."""
-        signals = (audio.detach().float() * _LEVEL).nan_to_num().cpu().numpy()
+        signals = (audio.detach().float() * RECORD_LEVEL).nan_to_num().cpu().numpy()
         found = [self._detector.detect(signal, self.sample_rate) for signal in signals]
         table = np.array([(result.pitch_hz, result.confidence) for result in found], np.float32)
         missing = audio.shape[-1] // self.hop + 1 - table.shape[-1]

@@ -35,7 +35,6 @@ class CompactEstimator(PitchEstimator):
 
     supports_bf16 = True
     window_span: int | None = None
-    sampler: Tensor
 
     def __init__(self, width: int = 16, lowest_hz: float = 49.0, bins: int = 192) -> None:
         super().__init__()
@@ -43,7 +42,7 @@ class CompactEstimator(PitchEstimator):
         self.stft = Stft(_FFT_SIZE, self.hop, span=self.window_span)
         hz = torch.outer(self.grid.frequencies(), torch.tensor(_MULTIPLES)).flatten()
         sampler = interpolation_matrix(hz, _FFT_SIZE, self.sample_rate)
-        self.register_buffer("sampler", sampler, persistent=False)
+        self.sampler = nn.Buffer(sampler, persistent=False)
         self.first = nn.Conv2d(len(_MULTIPLES), width, 3, padding=1)
         self.position = nn.Parameter(torch.zeros(1, width, 1, bins))
         self.second = nn.Conv2d(width, width, 3, padding=1)

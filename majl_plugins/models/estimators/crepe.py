@@ -9,15 +9,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.grid import PitchGrid
+from majl_plugins.inference.chunking import Chunking
 from majl_plugins.models.tensor_file import read_torch_file
-from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.nn.contracts import RECORD_LEVEL, PitchEstimator
 
 _FRAME = 1024
 _WIDTHS = (32, 4, 4, 4, 8, 16)
 _FRAMES_AT_ONCE = 128
 # Dividing by a smaller deviation would send huge gradients back from near-silent frames.
 _LEAST_VARIANCE = 1e-8
+_NEVER = -30.0
 
 
 class Crepe(PitchEstimator):
@@ -49,8 +51,6 @@ class Crepe(PitchEstimator):
     def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """A file of torchcrepe's weights."""
         state = read_torch_file(path)
-        if "conv1.weight" not in state:
-            raise MajlError(f"{path}: not a torchcrepe checkpoint.")
 
         def renamed(match: re.Match[str]) -> str:
             return f"{'norms' if match[2] else 'convolutions'}.{int(match[1]) - 1}"
@@ -75,13 +75,35 @@ class Crepe(PitchEstimator):
         # A matrix product is many times quicker than a convolution with one input channel.
         first: Any = self.convolutions[0]
         patches = functional.pad(rows, (254, 254)).unfold(-1, 512, 4)
-        x = functional.linear(patches, first.weight.flatten(1), first.bias)[:, :, None].permute(
-            0, 3, 1, 2
-        )
-        for layer, (convolution, norm) in enumerate(
-            zip(self.convolutions, self.norms, strict=True)
-        ):
+        x = functional.linear(patches, first.weight.flatten(1), first.bias)
+        x = x[:, :, None].permute(0, 3, 1, 2)
+        for layer, norm in enumerate(self.norms):
             if layer > 0:
-                x = convolution(functional.pad(x, (0, 0, 31, 32)))
+                x = self.convolutions[layer](functional.pad(x, (0, 0, 31, 32)))
             x = self.dropout(functional.max_pool2d(norm(x.relu()), (2, 1)))
         return x.transpose(1, 2).flatten(1)
+
+
+class TrainedCrepe(Crepe):
+    """For the weights of `torchcrepe`, decoded as it advises: no pitch is below `fmin`."""
+
+    # bfloat16 would move its confidence away from torchcrepe's.
+    supports_bf16 = False
+    # A frame depends on nothing beyond its own 64 ms.
+    own_chunking = Chunking(12, 0.16, RECORD_LEVEL, mirrors_end=False)
+
+    def __init__(
+        self,
+        capacity: int = 32,
+        hop: int = 320,
+        fmin: float = 50.0,
+        voicing_threshold: float = 0.21,
+    ) -> None:
+        super().__init__(capacity, hop=hop)
+        self.grid = PitchGrid(voicing_threshold=voicing_threshold)
+        self._lowest_bin = int(self.grid.to_position(torch.tensor(fmin)).clamp_min(0))
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """Estimate pitch logits."""
+        too_low = torch.arange(self.grid.bins, device=audio.device) < self._lowest_bin
+        return super().forward(audio).masked_fill(too_low, _NEVER)

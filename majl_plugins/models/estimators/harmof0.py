@@ -23,7 +23,6 @@ class HarmoF0(PitchEstimator):
 
     supports_bf16 = True
     grid = PitchGrid(27.5, 1200 / _BINS_PER_OCTAVE, 352)
-    sampler: Tensor
 
     def __init__(
         self, widths: Sequence[int] = (32, 64, 128, 128), head_width: int = 64, hop: int = 320
@@ -32,20 +31,10 @@ class HarmoF0(PitchEstimator):
         self.hop = hop
         self.stft = Stft(_FFT_SIZE, hop)
         sampler = interpolation_matrix(self.grid.frequencies(), _FFT_SIZE, self.sample_rate)
-        self.register_buffer("sampler", sampler, persistent=False)
+        self.sampler = nn.Buffer(sampler, persistent=False)
         layers: list[nn.Module] = []
         for block, (inputs, width) in enumerate(zip([1, *widths], widths, strict=False)):
-            dilated = (
-                nn.Conv2d(
-                    width,
-                    width,
-                    (1, 3),
-                    padding=(0, _BINS_PER_OCTAVE),
-                    dilation=(1, _BINS_PER_OCTAVE),
-                )
-                if block
-                else HarmonicConvolution(width)
-            )
+            dilated = _octave_convolution(width) if block else HarmonicConvolution(width)
             layers += [nn.Conv2d(inputs, width, 3, padding=1), nn.ReLU(), dilated, nn.ReLU()]
             layers.append(nn.BatchNorm2d(width))
         output = nn.Conv2d(head_width, 1, 1)
@@ -64,6 +53,10 @@ class HarmoF0(PitchEstimator):
         decibels = torch.maximum(decibels, decibels.amax((1, 2), keepdim=True) - _RANGE_DB)
         logits: Tensor = self.layers(decibels.unsqueeze(1)).squeeze(1)
         return logits
+
+
+def _octave_convolution(width: int) -> nn.Module:
+    return nn.Conv2d(width, width, (1, 3), 1, (0, _BINS_PER_OCTAVE), dilation=(1, _BINS_PER_OCTAVE))
 
 
 class HarmonicConvolution(nn.Module):

@@ -16,11 +16,9 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.models.tensor_file import read_torch_file
-from majl_plugins.nn.contracts import PitchEstimator
+from majl_plugins.nn.contracts import RECORD_LEVEL, PitchEstimator
 from majl_plugins.nn.spectra import LogMel
 
-# The RMS of a typical record. The network does not normalise its input.
-_LEVEL = 0.1
 _BANDS, _LEVELS, _MAPS = 128, 5, 3
 
 
@@ -29,7 +27,7 @@ class Rmvpe(PitchEstimator):
 
     hop = 160
     # The GRU runs both ways, so only a whole song gives the usual answer.
-    own_chunking = Chunking(300, 4, _LEVEL, mirrors_end=False)
+    own_chunking = Chunking(300, 4, RECORD_LEVEL, mirrors_end=False)
 
     def __init__(
         self,
@@ -41,7 +39,7 @@ class Rmvpe(PitchEstimator):
     ) -> None:
         super().__init__()
         self.grid = PitchGrid(voicing_threshold=voicing_threshold)
-        self.mel = LogMel(self.sample_rate, 1024, self.hop, _BANDS, 30, 8000, "htk")
+        self.mel = LogMel(self.hop, 30, "htk")
         self.unet = _UNet(width, blocks, middle_stages)
         self.cnn = nn.Conv2d(width, _MAPS, 3, padding=1)
         gru = nn.GRU(_MAPS * _BANDS, gru_size, batch_first=True, bidirectional=True)
@@ -62,9 +60,8 @@ class Rmvpe(PitchEstimator):
             raise MajlError(f"{path}: not an RMVPE checkpoint.")
 
         def count(prefix: str) -> int:
-            return len(
-                {key[len(prefix) :].split(".")[0] for key in state if key.startswith(prefix)}
-            )
+            inside = (key.removeprefix(prefix) for key in state if key.startswith(prefix))
+            return len({key.partition(".")[0] for key in inside})
 
         return {
             "width": state["cnn.weight"].shape[1],
@@ -77,7 +74,7 @@ class Rmvpe(PitchEstimator):
         """Estimate pitch logits."""
         margin = self.mel.size // 2
         mode = "reflect" if audio.shape[-1] > margin else "constant"
-        mel = self.mel(functional.pad(audio, (margin, margin), mode) * _LEVEL)
+        mel = self.mel(functional.pad(audio, (margin, margin), mode) * RECORD_LEVEL)
         frames = mel.shape[1]
         image = functional.pad(mel, (0, 0, 0, -frames % 2**_LEVELS)).unsqueeze(1)
         features = self.cnn(self.unet(image)).transpose(1, 2).flatten(2)
