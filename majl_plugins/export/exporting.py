@@ -3,22 +3,22 @@
 import base64
 import copy
 import os
-import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any
 
 import torch
 from onnx import ModelProto
+from torch import nn
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, reason_of
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.text import user_path
-from majl_plugins.export.checking import Difference, calibration_batches, check_export, each_target
-from majl_plugins.export.on_request import on_request
-from majl_plugins.export.optimizing import fused, quantized
+from majl_plugins.export.checking import Difference, calibration_batches, check_export
+from majl_plugins.export.optimizing import fused, on_request, quantized
 from majl_plugins.export.tracing import model_graph, note_graph
 from majl_plugins.inference.exported import DIVIDED, exported_model, settings_of
 from majl_plugins.models.model_file import load_model
@@ -50,10 +50,8 @@ def export_model(
     refuse_to_replace(path)
     songs = [Path(song) for song in ([int8] if isinstance(int8, str | os.PathLike) else int8)]
     model = model if isinstance(model, Model) else load_model(model)
-    if isinstance(model, SourcesModel) and not model.shares_separator:
-        exports = [_exported(member, path, songs) for member in model.members]
-    else:
-        exports = [_exported(model, path, songs)]
+    is_apart = isinstance(model, SourcesModel) and not model.shares_separator
+    exports = [_exported(own, path, songs) for own in (model.each_target if is_apart else [model])]
     graph, settings, _ = exports[0]
     if others := [onnx_bytes(*own[:2]) for own in exports[1:]]:
         settings["members"] = [base64.b64encode(content).decode() for content in others]
@@ -66,9 +64,9 @@ def export_model(
 def _exported(
     model: Model, path: Path, songs: list[Path]
 ) -> tuple[ModelProto, dict[str, Any], Difference]:
-    mixtures = calibration_batches(each_target(model)[0], songs) if songs else []
+    mixtures = calibration_batches(model.each_target[0], songs) if songs else []
     with _naming_the_cause(), torch.random.fork_rng([]):
-        for member in each_target(model):
+        for member in model.each_target:
             _refuse_other_kinds(member)
         torch.manual_seed(0)
         model = copy.deepcopy(model).cpu().eval()
@@ -79,7 +77,7 @@ def _exported(
             if any(output.name == "voices" for output in graph.graph.output):
                 # The lead's branch costs time only for those who ask for it.
                 graph = on_request(graph, "voices", "target", DIVIDED)
-            exported = exported_model(onnx_bytes(copy.deepcopy(graph), settings), path)
+            exported = exported_model(onnx_bytes(graph, settings), path)
             return graph, settings, check_export(model, exported, is_8_bit)
 
         plain = checked(graph, is_8_bit=False)
@@ -92,11 +90,9 @@ def _refuse_other_kinds(model: ModelInfo) -> None:
             "one of its halves cuts a song into chunks of its own, and an export is one graph "
             "for both halves."
         )
-    if not isinstance(model, MelodyModel):
-        return
-    if model.gives_pitch and type(model.grid) is not PitchGrid:
+    if isinstance(model, MelodyModel) and model.gives_pitch and type(model.grid) is not PitchGrid:
         raise MajlError("its pitch grid is a class of its own, whose code a file cannot hold.")
-    if model.oracle:
+    if isinstance(model, MelodyModel) and model.oracle:
         raise MajlError("it is an oracle, which needs true labels beside the audio.")
 
 
@@ -108,12 +104,7 @@ def _naming_the_cause() -> Iterator[None]:
         raise MajlError(f"The model cannot be exported: {error}") from error
     # A network is anyone's code, and the exporter and the runtime raise all kinds of error.
     except Exception as error:
-        reason = " ".join(str(error).partition("Please feel free")[0].split())[:300]
-        raise MajlError(f"The model cannot be exported: {_layer_of(error)}{reason}") from error
-
-
-def _layer_of(error: Exception) -> str:
-    """The innermost layer that was running, if it happened during the trace."""
-    owners = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    names = [type(owner).__name__ for owner in owners if isinstance(owner, torch.nn.Module)]
-    return f"in {names[-1]}: " if names else ""
+        running = [frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__)]
+        layers = [f"in {type(own).__name__}: " for own in running if isinstance(own, nn.Module)]
+        reason = reason_of(error).partition(" Please feel free")[0]
+        raise MajlError(f"The model cannot be exported: {''.join(layers[-1:])}{reason}") from error

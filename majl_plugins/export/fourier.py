@@ -7,7 +7,6 @@ along the last axis meanwhile, so that the products are large and the reordering
 
 from functools import cache
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,13 +14,6 @@ from torch import Tensor
 
 # Smaller factors save arithmetic, but each one is another pass through memory.
 _STAGES = 3
-
-
-class _Plan(NamedTuple):
-    """`stages` (groups, outputs, inputs) multiply in turn. `order` then finds each bin's parts."""
-
-    stages: list[np.ndarray]
-    order: np.ndarray
 
 
 def real_fft(frames: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -58,7 +50,8 @@ def _through(stages: list[np.ndarray], rows: Tensor) -> Tensor:
 
 
 @cache
-def _plan(size: int) -> _Plan:
+def _plan(size: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Stages (groups, outputs, inputs) that multiply in turn, and where each bin's parts end up."""
     first, *others = _factors(size)
     # The input is real, so the upper half of the first transform mirrors the lower.
     bins, done = np.arange(first // 2 + 1), first
@@ -67,19 +60,15 @@ def _plan(size: int) -> _Plan:
     for factor in others:
         grown, done = bins[:, None] + done * np.arange(factor), done * factor
         turns = np.exp(-2j * np.pi * grown[..., None] * np.arange(factor) / done)
-        rows = [np.concatenate(parts, -1) for parts in _as_real(turns)]
+        # What the real and imaginary inputs give to the real output, and to the imaginary one.
+        rows = np.block([turns.real, -turns.imag]), np.block([turns.imag, turns.real])
         stages.append(np.stack(rows, 2).reshape(len(bins), 2 * factor, 2 * factor))
         bins = grown.ravel()
     # A bin above the middle is the conjugate of one below.
     signs = np.stack([np.ones(len(bins)), np.where(2 * bins > size, -1, 1)], 1)
     stages[-1] = stages[-1] * signs.reshape(*stages[-1].shape[:2], 1)
     found = np.unique(np.minimum(bins, size - bins), return_index=True)[1]
-    return _Plan(stages, np.stack([2 * found, 2 * found + 1]))
-
-
-def _as_real(turns: np.ndarray) -> list[list[np.ndarray]]:
-    """What the real and imaginary inputs give to the real output, and to the imaginary one."""
-    return [[turns.real, -turns.imag], [turns.imag, turns.real]]
+    return stages, np.stack([2 * found, 2 * found + 1])
 
 
 def _factors(size: int) -> list[int]:

@@ -1,12 +1,15 @@
-"""Making a graph quicker: 8-bit layers, and what ONNX Runtime would else redo at every start."""
+"""Making a graph quicker: 8-bit layers, parts that run on request, and work that is done once."""
 
 import logging
 import tempfile
 from collections.abc import Iterable
+from copy import deepcopy
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import onnx
+from onnx import TensorProto, helper
 from onnxruntime import GraphOptimizationLevel, InferenceSession, SessionOptions, quantization
 
 from majl_plugins.core.arrays import Floats
@@ -49,16 +52,9 @@ def _optimized(content: bytes, level: GraphOptimizationLevel) -> onnx.ModelProto
     return graph
 
 
-class _Excerpts(quantization.CalibrationDataReader):
-    def __init__(self, mixtures: Iterable[Floats]) -> None:
-        self._inputs = ({"mixture": mixture} for mixture in mixtures)
-
-    def get_next(self) -> dict[str, Floats] | None:
-        return next(self._inputs, None)
-
-
 def quantized(graph: onnx.ModelProto, mixtures: Iterable[Floats]) -> onnx.ModelProto:
     """Convolutions get the ranges that the `mixtures` reach. Other layers measure theirs in use."""
+    inputs = ({"mixture": mixture} for mixture in mixtures)
     before = logging.root.manager.disable
     # The library advises steps that `simplified` has taken.
     logging.disable(logging.WARNING)
@@ -70,7 +66,7 @@ def quantized(graph: onnx.ModelProto, mixtures: Iterable[Floats]) -> onnx.ModelP
                 quantization.quantize_static(
                     path,
                     path,
-                    _Excerpts(mixtures),
+                    SimpleNamespace(get_next=lambda: next(inputs, None)),
                     op_types_to_quantize=sorted({node.op_type for node in nodes}),
                     nodes_to_quantize=[node.name for node in nodes],
                     activation_type=quantization.QuantType.QUInt8,
@@ -112,3 +108,45 @@ def _around_convolutions(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
         chosen[node.name] = node
         narrow.update(node.output)
     return list(chosen.values())
+
+
+def on_request(model: onnx.ModelProto, extra: str, usual: str, switch: str) -> onnx.ModelProto:
+    """The output `extra` goes, and takes the place of `usual` when the input `switch` is given.
+
+    ONNX Runtime works out all of a graph, whichever outputs are asked for, except for a branch.
+    """
+    changed = deepcopy(model)
+    graph, without = changed.graph, f"{usual} without {switch}"
+    for node in graph.node:
+        for names in (node.input, node.output):
+            names[:] = [without if name == usual else name for name in names]
+    kept = [output for output in graph.output if output.name not in (extra, usual)]
+    always = _needed_for(graph, [without, *(output.name for output in kept)])
+    trunk = [node for node in graph.node if always.intersection(node.output)]
+    branch = [node for node in graph.node if not always.intersection(node.output)]
+    unchanged = helper.make_node("Identity", [without], [f"{usual} as it is"])
+    choice = helper.make_node(
+        "If",
+        [f"has {switch}"],
+        [usual],
+        then_branch=helper.make_graph(branch, switch, [], [_floats(extra)]),
+        else_branch=helper.make_graph([unchanged], without, [], [_floats(unchanged.output[0])]),
+    )
+    is_asked = helper.make_node("OptionalHasElement", [switch], choice.input)
+    flag = helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.BOOL, []))
+    inputs = [*graph.input, helper.make_value_info(switch, flag)]
+    nodes, outputs = [*trunk, is_asked, choice], [_floats(usual), *kept]
+    graph.CopyFrom(helper.make_graph(nodes, graph.name, inputs, outputs, graph.initializer))
+    return changed
+
+
+def _needed_for(graph: onnx.GraphProto, outputs: Iterable[str]) -> set[str]:
+    needed = set(outputs)
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            needed.update(filter(None, node.input))
+    return needed
+
+
+def _floats(name: str) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, TensorProto.FLOAT, None)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -112,9 +113,7 @@ def _part_by_part(function: Callable[..., Any], first: Any, *args: Any, **kwargs
         return function([getattr(item, part) for item in first], *args, **kwargs)
 
     real, imag = of("real"), of("imag")
-    if isinstance(real, Tensor):
-        return ComplexPair(real, imag)
-    return tuple(map(ComplexPair, real, imag))
+    return ComplexPair(real, imag) if torch.is_tensor(real) else tuple(map(ComplexPair, real, imag))
 
 
 class StandIns(TorchFunctionMode):
@@ -142,21 +141,20 @@ def _scaled(values: Any, size: int, norm: str | None, sign: int) -> Any:
 
 
 def _rfft(frames: Tensor, n: int | None = None, dim: int = -1, norm: str | None = None) -> Any:
-    frames = frames.transpose(dim, -1) if dim != -1 else frames
-    given = int(frames.shape[-1])
-    if n not in (None, given):
-        frames = functional.pad(frames, (0, int(n or 0) - given))
-    spectrum = _scaled(ComplexPair(*real_fft(frames, int(n or given))), int(n or given), norm, -1)
-    return spectrum.transpose(dim, -1) if dim != -1 else spectrum
+    frames = frames.transpose(dim, -1)
+    size = int(n or frames.shape[-1])
+    if missing := size - int(frames.shape[-1]):
+        frames = functional.pad(frames, (0, missing))
+    return _scaled(ComplexPair(*real_fft(frames, size)), size, norm, -1).transpose(dim, -1)
 
 
 def _irfft(spectrum: Any, n: int | None = None, dim: int = -1, norm: str | None = None) -> Tensor:
-    spectrum = spectrum.transpose(dim, -1) if dim != -1 else spectrum
+    spectrum = spectrum.transpose(dim, -1)
     size = int(n or 2 * (int(spectrum.shape[-1]) - 1))
     if missing := size // 2 + 1 - int(spectrum.shape[-1]):
         spectrum = _part_by_part(functional.pad, spectrum, (0, missing))
-    frames: Tensor = _scaled(inverse_real_fft(spectrum.real, spectrum.imag, size), size, norm, 1)
-    return frames.transpose(dim, -1) if dim != -1 else frames
+    frames = inverse_real_fft(spectrum.real, spectrum.imag, size)
+    return _scaled(frames, size, norm, 1).transpose(dim, -1)
 
 
 def _unfold(signal: Tensor, dimension: int, size: int, step: int) -> Tensor:
@@ -244,14 +242,8 @@ def _unflatten(tensor: Any, dim: int, sizes: Sequence[int]) -> Any:
 
 
 def _movedim(tensor: Any, source: int | Sequence[int], destination: int | Sequence[int]) -> Any:
-    moved, places = (
-        [axis % tensor.ndim for axis in ([given] if isinstance(given, int) else given)]
-        for given in (source, destination)
-    )
-    axes = [axis for axis in range(tensor.ndim) if axis not in moved]
-    for place, axis in sorted(zip(places, moved, strict=True)):
-        axes.insert(place, axis)
-    return tensor.permute(*axes)
+    """The exporter's own misplaces several axes. Here, each axis has its number as its length."""
+    return tensor.permute(np.moveaxis(np.empty(range(tensor.ndim)), source, destination).shape)
 
 
 def _conv_transpose2d(

@@ -24,8 +24,7 @@ class Recomputable(nn.Module):
             with self._keeping_buffers() if next(passes) else nullcontext():
                 return function(x)
 
-        output: Tensor = checkpoint(run, x, use_reentrant=False, preserve_rng_state=False)
-        return output
+        return checkpoint(run, x, use_reentrant=False, preserve_rng_state=False)
 
     @contextmanager
     def _keeping_buffers(self) -> Iterator[None]:

@@ -32,8 +32,7 @@ class Stft(nn.Module):
         """(batch, samples) to complex (batch, samples // hop + 1, size // 2 + 1)."""
         mode = "reflect" if self.reflect and audio.shape[-1] > self.size // 2 else "constant"
         padded = nn.functional.pad(audio.float(), (self.size // 2, self.size // 2), mode)
-        spectrum: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
-        return spectrum
+        return torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
 
     def inverse(self, spectrum: Tensor, samples: int) -> Tensor:
         """Back to (batch, samples), by weighted overlap-add."""

@@ -132,8 +132,7 @@ class HtDemucs(SourceSeparator):
         audio, samples = self.with_channels(mixture), mixture.shape[-1]
         if self.training or samples == self._length:
             padded = functional.pad(audio, (0, max(self.network.nfft - samples, 0)))
-            sources: Tensor = self.network(padded)[..., :samples]
-            return sources
+            return self.network(padded)[..., :samples]
         signal = [audio.detach().cpu().numpy()]
         pieces = replace(self.own_chunking, level=1).apply(
             lambda one: self.network(audio.new_tensor(one[0]))[None].detach().float().cpu().numpy(),

@@ -85,5 +85,4 @@ class Fcpe(PitchEstimator):
         mel = self.mel(padded * RECORD_LEVEL)
         mel = torch.cat([mel, mel[:, -1:]], 1)[:, : samples // self.hop + 1]
         hidden = network.net(network.input_stack(mel.mT).mT)
-        logits: Tensor = network.output_proj(network.norm(hidden))
-        return logits
+        return network.output_proj(network.norm(hidden))

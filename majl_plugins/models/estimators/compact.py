@@ -78,8 +78,7 @@ class CompactEstimator(PitchEstimator):
         context = self.context(self.lstm(on_channels_last(self.summary, x).flatten(2))[0])
         x = x + self._dilated(x) + context[..., None, 1:]
         # Logits leave in float32, as their steps in bfloat16 would be coarse.
-        logits: Tensor = self.output(x.relu_()).squeeze(-1).float() + context[..., :1]
-        return logits
+        return self.output(x.relu_()).squeeze(-1).float() + context[..., :1]
 
     def _dilated(self, x: Tensor) -> Tensor:
         if not (self.training and x.is_cpu and x.shape[-1] % _CHANNEL_BLOCK):

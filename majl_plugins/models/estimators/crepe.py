@@ -60,8 +60,7 @@ class Crepe(PitchEstimator):
 
     def forward(self, audio: Tensor) -> Tensor:
         """Standardise each frame and classify it."""
-        logits: Tensor = self.classifier(self.embed(audio))
-        return logits
+        return self.classifier(self.embed(audio))
 
     def embed(self, audio: Tensor) -> Tensor:
         """What the classifier reads: (batch, frames, 64 * capacity)."""

@@ -51,8 +51,7 @@ class HarmoF0(PitchEstimator):
         with without_autocast(audio.device):
             decibels = 10 * (power(self.stft(audio), 1e-10) @ self.sampler).log10()
         decibels = torch.maximum(decibels, decibels.amax((1, 2), keepdim=True) - _RANGE_DB)
-        logits: Tensor = self.layers(decibels.unsqueeze(1)).squeeze(1)
-        return logits
+        return self.layers(decibels.unsqueeze(1)).squeeze(1)
 
 
 def _octave_convolution(width: int) -> nn.Module:

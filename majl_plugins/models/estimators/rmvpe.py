@@ -119,8 +119,7 @@ class _Residual(nn.Module):
         self.shortcut = nn.Identity() if inputs == width else nn.Conv2d(inputs, width, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        output: Tensor = self.conv(x) + self.shortcut(x)
-        return output
+        return self.conv(x) + self.shortcut(x)
 
 
 def _named(**parts: nn.Module) -> Any:

@@ -112,5 +112,4 @@ class _ResidualBlock(nn.Module):
         self.shortcut = nn.Identity() if inputs == width else nn.Conv2d(inputs, width, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        total: Tensor = self.layers(x) + self.shortcut(x)
-        return total
+        return self.layers(x) + self.shortcut(x)
