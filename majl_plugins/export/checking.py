@@ -1,6 +1,6 @@
 """Comparing an export with its original, on excerpts of lengths that it was not traced at."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import soxr
 from majl_plugins.audio.reader import AudioReader
 from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import BANDS, MelodyInfo, ModelInfo, NoteListener
+from majl_plugins.core.model_info import BANDS, ModelInfo, NoteListener
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
 from majl_plugins.inference.channels import channel_map
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
@@ -73,13 +73,12 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
     """Raise unless the two agree."""
     rate, hop, _ = original.audio_format
     pairs: list[tuple[Any, Any]] = []
-    for member, own in zip(each_target(original), each_target(exported), strict=True):
+    for member, own in zip(original.each_target, exported.each_target, strict=True):
         pairs.append((member.array_network(), own.array_network()))
-        if isinstance(member, MelodyInfo) and isinstance(own, MelodyInfo):
-            if own.dividing_network:
-                pairs.append((member.dividing_network, own.dividing_network))
-            if member.note_network:
-                _check_notes(member.note_network, own.note_network)
+        if getattr(own, "dividing_network", None):
+            pairs.append((member.dividing_network, own.dividing_network))
+        if getattr(member, "note_network", None):
+            _check_notes(member.note_network, own.note_network)
     found = []
     for (network, graph), steps in product(pairs, _STEPS):
         samples = steps * LENGTH_STEP_FRAMES * hop
@@ -91,9 +90,8 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
         except MajlError as error:
             raise MajlError(f"its graph only holds for one length of audio. {error}") from error
         logits = logits[:, : samples // hop + 1]
-        found.append(
-            (_error_db(own_target, target, song), _error_db(own_logits, logits, logits + 1e-3))
-        )
+        in_logits = _error_db(own_logits, logits, logits + 1e-3)
+        found.append((_error_db(own_target, target, song), in_logits))
     worst = Difference(*np.max(found, 0).tolist())
     if not np.max(worst) <= _WORST_DB[is_8_bit]:
         cause = (
@@ -106,11 +104,6 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
             f"{_WORST_DB[is_8_bit]:.0f} dB is allowed. {cause}"
         )
     return worst
-
-
-def each_target(model: ModelInfo) -> Sequence[ModelInfo]:
-    """Its members, or else itself."""
-    return model.members if model.members else [model]
 
 
 def _check_notes(original: NoteListener, exported: NoteListener) -> None:

@@ -21,10 +21,10 @@ from majl_plugins.models.pretrained import (
     note_untrained_sources,
     trained_half,
 )
-from majl_plugins.nn.combining import MeanSeparator
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
 from majl_plugins.nn.placement import device_of
+from majl_plugins.nn.sources import MeanSeparator
 from majl_plugins.plugins.registry import installed
 from majl_plugins.storage.hub import is_address
 

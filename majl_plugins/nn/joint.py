@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import cast
 
 import torch
@@ -14,10 +15,9 @@ from majl_plugins.core.model_info import ArrayNetwork, AudioFormat, SeveralInfo
 from majl_plugins.core.targets import ACCOMPANIMENT, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
-from majl_plugins.nn.devices import has_fast_bf16, without_autocast
 from majl_plugins.nn.model import MelodyModel, Model, Prediction
 from majl_plugins.nn.placement import on_device, torch_network
-from majl_plugins.nn.sources import AllStems, source_for
+from majl_plugins.nn.sources import AllStems, resample_audio, run_sources, source_for
 
 _LEVEL_FLOOR = 1e-8
 
@@ -164,10 +164,10 @@ class JointModel(MelodyModel):
         voices = cast(Separator, self.lead_branch)(mixture)
         return Prediction(voices, self.estimate(voices.sum(1)))
 
-    def prefers_bf16(self, device: torch.device) -> bool:
-        """Whether both halves allow bfloat16, and it is quick on that device."""
-        halves_allow = self.separator.supports_bf16 and self.estimator.supports_bf16
-        return halves_allow and has_fast_bf16(device)
+    @property
+    def supports_bf16(self) -> bool:  # type: ignore[override]
+        """Whether both halves do."""
+        return self.separator.supports_bf16 and self.estimator.supports_bf16
 
     def forward(self, mixture: Tensor, sample_rate: int | None = None) -> Prediction:
         """Run both halves on audio at any level. The target keeps its shape, rate and level.
@@ -178,14 +178,8 @@ class JointModel(MelodyModel):
                 no channel axis, and that of its `audio_format` for audio with one.
         """
         level = level_of(mixture)
-        if sample_rate is None:
-            target, logits = self.predict(mixture / level)
-            return Prediction(target * level, logits)
-        target = (mixture / level).reshape(len(mixture), -1, mixture.shape[-1])
-        if self.separator.separates:
-            target = self._separated(target, sample_rate)
-        logits = self.estimate(target, sample_rate)
-        return Prediction(target.reshape(mixture.shape) * level, logits)
+        target = self.separate(mixture / level, sample_rate)
+        return Prediction(target * level, self.estimate(target, sample_rate))
 
     def predict(self, mixture: Tensor) -> Prediction:
         """Run both halves on a mixture with a level near 1."""
@@ -195,50 +189,39 @@ class JointModel(MelodyModel):
         """Only the estimator runs."""
         return Prediction(target, self.estimate(target))
 
-    def separate(self, mixture: Tensor) -> Tensor:
+    def rate_of(self, audio: Tensor) -> int:
+        """That of the clock for (batch, samples), and of the `audio_format` with a channel axis."""
+        return self.sample_rate if audio.ndim == 2 else self.audio_format.rate
+
+    def separate(self, mixture: Tensor, rate: int | None = None) -> Tensor:
         """The separator alone, on a mixture with a level near 1."""
         if not self.separator.separates:
             return mixture
-        if mixture.ndim == 2:
-            return self._separated(mixture.unsqueeze(1), self.sample_rate).squeeze(1)
-        return self._separated(mixture, self.audio_format.rate)
-
-    def _separated(self, mixture: Tensor, rate: int) -> Tensor:
+        run = partial(run_sources, self.separator, mixture, rate or self.rate_of(mixture))
         if not self.shared_runs:
-            return run_sources(self.separator, mixture, rate, [self.source])[:, 0]
+            return run([self.source])[:, 0]
         names = [model.source for model in self.shared_runs.models]
         # Results wait in the main memory, since those of a whole song might not fit on a GPU.
-        sources: Tensor = self.run_trunk(
-            mixture.cpu().numpy(), lambda: run_sources(self.separator, mixture, rate, names).cpu()
-        )
+        sources = self.run_trunk(mixture.cpu().numpy(), lambda: run(names).cpu())
         return sources[:, names.index(self.source)].to(mixture.device)
 
     def estimate(self, target: Tensor, rate: int | None = None) -> Tensor:
-        """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target.
-
-        One with a channel axis is at `rate`, or else in the `audio_format`.
-        """
-        samples = target.shape[-1]
-        if target.ndim == 2:
-            audio = self.for_estimator(target)
-        else:
-            rate = rate or self.audio_format.rate
-            audio = resample_audio(fold_channels(target), rate, self.estimator.sample_rate)
-            samples = samples * self.sample_rate // rate
-        logits: Tensor = self.estimator(audio).float()
+        """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target."""
+        rate, mono = rate or self.rate_of(target), fold_channels(target)
+        logits = self.estimator(resample_audio(mono, rate, self.estimator.sample_rate)).float()
         if logits.ndim != 3 or logits.shape[-1] != self.grid.bins:
             raise MajlError(
                 f"The estimator {type(self.estimator).__name__} returned shape "
                 f"{tuple(logits.shape)}; it must be (batch, frames, {self.grid.bins})."
             )
-        return self.from_estimator(logits, samples)
+        return self.from_estimator(logits, target.shape[-1] * self.sample_rate // rate)
 
     def separate_array(self, mixture: Floats, all_stems: bool) -> Floats:
         """The separator alone: (batch, channels, samples) to (batch, stems, channels, samples)."""
 
         def stems(audio: Tensor) -> list[Tensor]:
             if not all_stems:
-                return [self._separated(audio, self.audio_format.rate)[:, None]]
+                return [self.separate(audio)[:, None]]
             finest = self.finest_separator()
             return [run_sources(finest, audio, self.audio_format.rate, finest.sources[:-1])]
 
@@ -269,10 +252,13 @@ class SourcesModel(SeveralInfo, Model):
     Separators that give only one source stand side by side, one for each target.
     """
 
+    members: Sequence[JointModel]
+
     def __init__(self, members: Sequence[JointModel]) -> None:
         super().__init__(members)
         checked_names([member.target for member in members])
         self.cascades = nn.ModuleList(members)
+        self.supports_bf16 = all(member.supports_bf16 for member in members)
         self.shares_separator = all(m.separator is members[0].separator for m in members)
         sources = [member.source for member in members]
         if self.shares_separator and len(set(sources)) < len(sources):
@@ -280,11 +266,6 @@ class SourcesModel(SeveralInfo, Model):
                 f"The targets {', '.join(self.targets)} each need a source of their own, and the "
                 f"separator gives {', '.join(members[0].separator.sources)}."
             )
-
-    @property
-    def members(self) -> Sequence[JointModel]:
-        """The joint model of each target."""
-        return cast("list[JointModel]", list(self.cascades))
 
     @property
     def eval_precision(self) -> str:
@@ -296,18 +277,12 @@ class SourcesModel(SeveralInfo, Model):
         for member in self.members:
             member.eval_precision = name
 
-    def prefers_bf16(self, device: torch.device) -> bool:
-        """Whether all members do."""
-        return all(member.prefers_bf16(device) for member in self.members)
-
     def separate(self, mixture: Tensor) -> Tensor:
         """The targets (batch, targets, ..., samples) of a mixture with a level near 1."""
         if not self.shares_separator:
             return torch.stack([member.separate(mixture) for member in self.members], 1)
-        separator, names = self.members[0].separator, [m.source for m in self.members]
-        if mixture.ndim == 2:
-            return run_sources(separator, mixture.unsqueeze(1), self.sample_rate, names).squeeze(2)
-        return run_sources(separator, mixture, self.audio_format.rate, names)
+        first, names = self.members[0], [member.source for member in self.members]
+        return run_sources(first.separator, mixture, first.rate_of(mixture), names)
 
     def predict(self, mixture: Tensor) -> Prediction:
         """Those targets, and logits (batch, frames, all their bins)."""
@@ -322,37 +297,12 @@ class SourcesModel(SeveralInfo, Model):
         return Prediction(targets * level.unsqueeze(1), logits)
 
 
-def run_sources(separator: Separator, mixture: Tensor, rate: int, names: Sequence[str]) -> Tensor:
-    """From (batch, channels, samples) at `rate` to (batch, sources, channels, samples).
-
-    The separator runs once, in its own format.
-    """
-    channels, is_alike = separator.channels, mixture.shape[1] == separator.channels
-    audio = mixture if is_alike else mixture.mean(1, keepdim=True)
-    audio = resample_audio(audio, rate, separator.sample_rate)
-    audio = audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
-    rows = separator.select(audio, names).float().reshape(len(mixture) * len(names), channels, -1)
-    rows = rows if is_alike else rows.mean(1, keepdim=True)
-    rows = resample_audio(rows, separator.sample_rate, rate)
-    rows = nn.functional.pad(rows, (0, mixture.shape[-1] - rows.shape[-1]))
-    return rows.expand(-1, *mixture.shape[1:]).reshape(-1, len(names), *mixture.shape[1:])
-
-
 def fold_channels(audio: Tensor) -> Tensor:
     """The mean of (batch, channels, samples), with channels that would cancel turned over."""
+    if audio.ndim == 2:
+        return audio
     opposed = (audio * audio[:, :1]).detach().sum(-1, keepdim=True) < 0
     return (audio * (1 - 2 * opposed.to(audio.dtype))).mean(1)
-
-
-def resample_audio(audio: Tensor, source_rate: int, rate: int) -> Tensor:
-    """Differentiably, and in float32."""
-    if source_rate == rate:
-        return audio
-    from torchaudio.functional import resample
-
-    with without_autocast(audio.device):
-        resampled: Tensor = resample(audio.float(), source_rate, rate, lowpass_filter_width=32)
-    return resampled
 
 
 def reframe(logits: Tensor, stride: float, frames: int, start: float = 0) -> Tensor:

@@ -1,6 +1,7 @@
 """Running a PyTorch model: on which device, in which precision, and as a function of arrays."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -73,33 +74,19 @@ def mixed_precision(network: nn.Module, precision: str, device: torch.device) ->
     loss then, so most of their gradients would round to zero.
     """
     dtype = _DTYPES[precision]
-    if dtype and device.type != "cpu":
-        for layer in network.modules():
-            if isinstance(layer, nn.RNNBase) and not hasattr(layer, "_float32_hooks"):
-                layer._float32_hooks = _Float32Hooks(layer)  # type: ignore[assignment]
+    for layer in network.modules() if dtype and device.type != "cpu" else ():
+        if isinstance(layer, nn.RNNBase):
+            layer.forward = partial(_in_float32, layer)
     return torch.autocast(device.type, dtype, enabled=dtype is not None)
 
 
-class _Float32Hooks:
-    """Turn a GPU's autocast off while one layer runs."""
-
-    def __init__(self, layer: nn.Module) -> None:
-        self._paused: str | None = None
-        layer.register_forward_pre_hook(self._before, with_kwargs=True)
-        layer.register_forward_hook(self._after, always_call=True)
-
-    def _before(self, layer: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
-        kind = next(layer.parameters()).device.type
-        if kind == "cpu" or not torch.is_autocast_enabled(kind):
-            return None
-        self._paused = kind
-        torch.set_autocast_enabled(kind, False)
-        return _as_float32(args), {name: _as_float32(value) for name, value in kwargs.items()}
-
-    def _after(self, *_: Any) -> None:
-        if self._paused:
-            torch.set_autocast_enabled(self._paused, True)
-            self._paused = None
+def _in_float32(layer: nn.Module, *args: Any, **kwargs: Any) -> Any:
+    """The layer's own `forward`, with a GPU's autocast off."""
+    forward, kind = partial(type(layer).forward, layer), device_of(layer).type
+    if kind == "cpu" or not torch.is_autocast_enabled(kind):
+        return forward(*args, **kwargs)
+    with torch.autocast(kind, enabled=False):
+        return forward(*_as_float32(args), **{key: _as_float32(kwargs[key]) for key in kwargs})
 
 
 def _as_float32(value: Any) -> Any:
@@ -108,7 +95,7 @@ def _as_float32(value: Any) -> Any:
     return type(value)(map(_as_float32, value)) if type(value) in (tuple, list) else value
 
 
-def device_of(model: TorchModel) -> torch.device:
+def device_of(model: nn.Module) -> torch.device:
     """The CPU, for one without weights."""
     return next(model.parameters(), torch.empty(0)).device
 
