@@ -77,7 +77,7 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
         pairs.append((member.array_network(), own.array_network()))
         if getattr(own, "dividing_network", None):
             pairs.append((member.dividing_network, own.dividing_network))
-        if getattr(member, "note_network", None):
+        if getattr(own, "note_network", None):
             _check_notes(member.note_network, own.note_network)
     found = []
     for (network, graph), steps in product(pairs, _STEPS):

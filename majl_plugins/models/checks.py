@@ -61,8 +61,8 @@ class _HalfChecks:
         self.model.separator.train_only(self.sources)
         times = torch.arange(round(_SECONDS * self.part.sample_rate)) / self.part.sample_rate
         phase = 2 * torch.pi * _HZ * times
-        partials = (gain * (n * phase).sin() for n, gain in enumerate((1, 0.5, 0.3), 1))
-        tones = self._channels(0.6 * sum(partials))
+        tone = phase.sin() + 0.5 * (2 * phase).sin() + 0.3 * (3 * phase).sin()
+        tones = self._channels(0.6 * tone)
         interference = 0.7 * (2 * torch.pi * 2500 * times).sin() * self.is_separator
         self.audio = tones + interference + 0.01 * torch.randn_like(tones)
         # Each source learns the tones at a level of its own.

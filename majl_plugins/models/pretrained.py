@@ -201,8 +201,9 @@ def half_of(model: JointModel, half: str, name: str, origin: str) -> Checkpoint:
 def _unwrapped(kind: str, name: str) -> tuple[Any, tuple[Any, ...]]:
     """The factory without its preset keywords, and the arguments that it always gets first."""
     factory = installed().factory(kind, name)
-    is_preset = isinstance(factory, partial) and not hasattr(factory, "read_checkpoint")
-    return (factory.func, factory.args) if is_preset else (factory, ())
+    if isinstance(factory, partial) and not hasattr(factory, "read_checkpoint"):
+        return factory.func, factory.args
+    return factory, ()
 
 
 def _read_foreign(

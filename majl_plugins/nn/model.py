@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from majl_plugins.core.errors import MajlError
-from majl_plugins.core.model_info import MelodyInfo, TranscriberInfo
+from majl_plugins.core.model_info import ArrayNetwork, MelodyInfo, ModelInfo, TranscriberInfo
 from majl_plugins.core.targets import VOCALS, checked_names
-from majl_plugins.nn.placement import TorchModel
+from majl_plugins.nn import devices
+from majl_plugins.nn.placement import choose_precision, device_of, torch_network
 from majl_plugins.storage.fingerprint import fingerprint_bytes
 
 
@@ -83,7 +84,7 @@ def weights_fingerprint(network: nn.Module, settings: dict[str, Any] | None = No
     return fingerprint_bytes(as_bytes())
 
 
-class Model(TorchModel):
+class Model(ModelInfo, nn.Module):
     """The base class of whole models. `predict` gives logits for `samples // hop + 1` frames.
 
     Attributes:
@@ -96,6 +97,7 @@ class Model(TorchModel):
         spec: Set on a model that was built by plugin name, and lets it be saved.
     """
 
+    supports_bf16: bool = False
     spec: ModelSpec | NetworkSpec | None = None
 
     def fingerprint(self) -> str:
@@ -109,6 +111,24 @@ class Model(TorchModel):
     def predict(self, mixture: Tensor) -> Prediction:
         """Run on (batch, samples) with a level near 1. Without stems, the target is the input."""
         raise NotImplementedError
+
+    def prefers_bf16(self, device: torch.device) -> bool:
+        """Whether the model allows bfloat16, and it is quick on that device."""
+        return choose_precision("auto", self, device) == "bf16"
+
+    def array_network(self) -> ArrayNetwork:
+        """`predict` as a function of arrays, on the model's device and in its precision."""
+        return torch_network(self, self.predict)
+
+    @property
+    def batch_size(self) -> int:
+        """As many chunks as its device takes."""
+        return devices.batch_size(device_of(self))
+
+    @property
+    def runs_beside(self) -> bool:
+        """A CUDA card leaves the cores free, and may be called from any thread."""
+        return device_of(self).type == "cuda"
 
 
 class MelodyModel(MelodyInfo, Model):
@@ -156,16 +176,11 @@ class InstrumentSeparator(Transcriber):
 
     def __init__(self, instruments: Sequence[str]) -> None:
         super().__init__()
-        self.instruments = checked_instruments(instruments)
+        if isinstance(instruments, str) or len(instruments) < 2:
+            raise MajlError(f"Give a list of two instruments or more, not {instruments!r}.")
+        self.instruments = checked_names(instruments)
 
     @property
     def stems(self) -> tuple[str, ...]:
         """One for each instrument."""
         return self.instruments
-
-
-def checked_instruments(names: Sequence[str]) -> tuple[str, ...]:
-    """Refuse names that could not each be a file of their own."""
-    if isinstance(names, str) or len(names) < 2:
-        raise MajlError(f"Separating needs a list of two instruments or more, not {names!r}.")
-    return checked_names(names)

@@ -12,41 +12,12 @@ from torch.nn.utils.rnn import PackedSequence
 
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError, unknown_name
-from majl_plugins.core.model_info import ArrayNetwork, ModelInfo
+from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.chunks import Piece, stream_model
 from majl_plugins.nn import devices
-from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.devices import explaining_memory, general_memory_advice, has_fast_bf16
 
 _DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
-
-
-class TorchModel(ModelInfo, nn.Module):
-    """A model that PyTorch computes."""
-
-    supports_bf16: bool = False
-
-    def predict(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
-        """The target and the logits."""
-        raise NotImplementedError
-
-    def prefers_bf16(self, device: torch.device) -> bool:
-        """Whether the model allows bfloat16, and it is quick on that device."""
-        return self.supports_bf16 and has_fast_bf16(device)
-
-    def array_network(self) -> ArrayNetwork:
-        """`predict` as a function of arrays, on the model's device and in its precision."""
-        return torch_network(self, self.predict)
-
-    @property
-    def batch_size(self) -> int:
-        """As many chunks as its device takes."""
-        return devices.batch_size(device_of(self))
-
-    @property
-    def runs_beside(self) -> bool:
-        """A CUDA card leaves the cores free, and may be called from any thread."""
-        return device_of(self).type == "cuda"
 
 
 def check_precision(name: str, device: torch.device) -> None:
@@ -59,11 +30,11 @@ def check_precision(name: str, device: torch.device) -> None:
         raise MajlError("This GPU has no bf16 arithmetic. Use --precision fp16 or fp32.")
 
 
-def choose_precision(name: str, model: TorchModel, device: torch.device) -> str:
-    """`auto` is bf16 where the model allows it and the device is quick at it, and else fp32."""
+def choose_precision(name: str, network: nn.Module, device: torch.device) -> str:
+    """`auto` is bf16 where the network allows it and the device is quick at it, and else fp32."""
     check_precision(name, device)
     if name == "auto":
-        return "bf16" if model.prefers_bf16(device) else "fp32"
+        return "bf16" if network.supports_bf16 and has_fast_bf16(device) else "fp32"
     return name
 
 
@@ -100,21 +71,17 @@ def device_of(model: nn.Module) -> torch.device:
     return next(model.parameters(), torch.empty(0)).device
 
 
-def in_eval_precision(
-    model: TorchModel, half: Separator | PitchEstimator | None = None
-) -> torch.autocast:
-    """The context in which to run the model. For a `half` that runs alone, `auto` asks only it."""
-    device, precision = device_of(model), model.eval_precision
-    if half is not None and precision == "auto":
-        precision = "bf16" if half.supports_bf16 and has_fast_bf16(device) else "fp32"
-    return mixed_precision(model, choose_precision(precision, model, device), device)
+def in_eval_precision(model: nn.Module, half: nn.Module | None = None) -> torch.autocast:
+    """The context in which to run a model. For a `half` that runs alone, `auto` asks only it."""
+    device, asked = device_of(model), str(model.eval_precision)
+    return mixed_precision(model, choose_precision(asked, half or model, device), device)
 
 
 def on_device(
-    model: TorchModel,
+    model: nn.Module,
     compute: Callable[..., Sequence[Tensor]],
     *arrays: np.ndarray,
-    half: Separator | PitchEstimator | None = None,
+    half: nn.Module | None = None,
 ) -> list[Floats]:
     """`compute` on a batch, in the model's precision. It gets the first array as a tensor."""
     device = device_of(model)
@@ -127,7 +94,7 @@ def on_device(
     def advice() -> str:
         if device.type == "cpu":
             return "Close other programs, or use a smaller model."
-        is_full = choose_precision(model.eval_precision, model, device) == "fp32"
+        is_full = choose_precision(str(model.eval_precision), model, device) == "fp32"
         hint = " With --precision fp16, it needs less." if is_full else ""
         return general_memory_advice() + hint
 
@@ -136,7 +103,7 @@ def on_device(
 
 
 def torch_network(
-    model: TorchModel, predict: Callable[..., tuple[Tensor, Tensor]]
+    model: Any, predict: Callable[..., tuple[Tensor, Tensor]]
 ) -> Callable[..., tuple[Floats, Floats]]:
     """`predict` as a function of arrays. A mono model's mixture loses its axis of channels."""
 
@@ -168,6 +135,6 @@ def run_model(
         levels = torch.from_numpy(level).to(mixture).reshape(-1, *[1] * (mixture.ndim - 1))
         return cast(Predictor, predict)(Chunk(mixture, levels, positions))
 
-    network = torch_network(cast(TorchModel, model), told) if predict else None
+    network = torch_network(model, told) if predict else None
     parts = zip(*stream_model(model, [audio], network, passes=passes), strict=True)
     return Piece(*(torch.from_numpy(np.concatenate(part)) for part in parts))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl
+from majl_plugins.plugins.hooks import Factory, LazyFactory, hookimpl, offering
 
 _SEPARATORS = "majl_plugins.models.separators"
 _ESTIMATORS = "majl_plugins.models.estimators"
@@ -162,7 +162,4 @@ def majl_pitch_estimators() -> dict[str, Factory]:
     }
 
 
-@hookimpl
-def majl_datasets() -> dict[str, Factory]:
-    """List the built-in datasets."""
-    return {name: LazyFactory(f"majl_plugins.data.{own.reader}") for name, own in DATASETS.items()}
+majl_datasets = offering("majl_plugins.data", **{key: own.reader for key, own in DATASETS.items()})

@@ -1,7 +1,7 @@
 """The pluggy hooks. Each returns a dict by name, and builds or fetches nothing."""
 
 # mypy: disable-error-code=empty-body
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pkgutil import resolve_name
 from typing import Any
@@ -80,6 +80,6 @@ class LazyFactory:
         return self.load()(*args, **kwargs)
 
 
-def offering(package: str, /, **places: str) -> Callable[[], dict[str, Factory]]:
+def offering(package: str, /, **places: str) -> Callable[[], Mapping[str, Factory]]:
     """A hook that offers each name's `<module>:<attribute>` in the package, and imports none."""
     return hookimpl(lambda: {name: LazyFactory(f"{package}.{at}") for name, at in places.items()})
