@@ -74,7 +74,7 @@ def test_fp32_reaches_validation_testing_and_labelling(gpu, run, monkeypatch):
         return forward(estimator, audio)
 
     monkeypatch.setattr(CompactEstimator, "forward", spy)
-    monkeypatch.setattr("majl_plugins.nn.joint.has_fast_bf16", lambda _: True)
+    monkeypatch.setattr("majl_plugins.nn.placement.has_fast_bf16", lambda _: True)
     stage2 = {"labelled_singers": 3, "skip_stage1": True, "teacher": "karaoke"}
     run(max_steps=1, method="naive", precision="fp32", device=DEVICE, **stage2)
     assert seen == {(True, False), (False, False)}

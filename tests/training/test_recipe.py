@@ -20,7 +20,7 @@ from safetensors.torch import load_file
 
 from majl_plugins import MajlError, evaluate, load_model, save_model, train
 from majl_plugins.models.building import build_model
-from majl_plugins.models.pretrained import start_model
+from majl_plugins.models.starting import start_model
 from majl_plugins.nn.model import ModelSpec
 from majl_plugins.tasks.melody.examples import Examples
 from majl_plugins.training.brain import JointBrain

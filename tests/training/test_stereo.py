@@ -17,10 +17,10 @@ from majl_plugins import (
     separate,
     train,
 )
-from majl_plugins.models.pretrained import start_model
 from majl_plugins.models.separators.identity import Identity
-from majl_plugins.nn.combining import MeanSeparator
+from majl_plugins.models.starting import start_model
 from majl_plugins.nn.model import ModelSpec
+from majl_plugins.nn.sources import MeanSeparator
 
 RATE = 44100
 
