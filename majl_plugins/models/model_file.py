@@ -77,6 +77,9 @@ def needed_packages(model: Model) -> list[str]:
     parts = [("task", model.task_name)]
     for stored in map(_settings, model.each_target):
         stored["encoder"] = stored.get("estimator_args", {}).get("encoder")
+        if stored.get("separator") == "mean":
+            members = stored["separator_args"]["members"]
+            parts += [("separator", member["separator"]) for member in members]
         parts += [(kind, stored[role]) for role, kind in KINDS.items() if stored.get(role)]
     found = {installed().package_of(kind, name) for kind, name in parts if isinstance(name, str)}
     return sorted(filter(None, found))

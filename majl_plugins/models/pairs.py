@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.model_info import MelodyInfo
 from majl_plugins.core.targets import VOCALS
 from majl_plugins.inference.exported import model_path, shipped_name
@@ -21,10 +21,10 @@ from majl_plugins.models.pretrained import (
     note_untrained_sources,
     trained_half,
 )
+from majl_plugins.models.separators.mean import mean_of
 from majl_plugins.nn.joint import JointModel, NoPitch
 from majl_plugins.nn.model import Model, ModelSpec, weights_fingerprint
 from majl_plugins.nn.placement import device_of
-from majl_plugins.nn.sources import MeanSeparator
 from majl_plugins.plugins.registry import installed
 from majl_plugins.storage.hub import is_address
 
@@ -54,7 +54,8 @@ def load_pair(
         separator_weights: A checkpoint of the separator's own package, an `hf://` address, the name
             of weights, or a model file. With the last two, the separator needs no name.
         separator_config: The YAML file that came with a RoFormer checkpoint, or its address.
-        separator_args: The separator's arguments, on top of those in its checkpoint.
+        separator_args: The separator's arguments, on top of those in its checkpoint. A mean
+            takes `weights`, with a number for each of its members.
         estimator_weights: The estimator's weights, in any of the forms of `separator_weights`.
         estimator_args: The estimator's arguments, on top of those in its checkpoint.
 
@@ -109,7 +110,7 @@ def _paired(
     spec = ModelSpec(*named, clock.sample_rate, clock.hop).with_target(target)
     pair = joined(separator.network, estimator.network, spec)
     pair.needs_whole_hop = not pair.runs_in_turn
-    if not base.spec or isinstance(pair.separator, MeanSeparator):
+    if not base.spec:
         pair.spec = None
     if estimator.home:
         keep_note_network(pair, estimator.home)
@@ -131,12 +132,12 @@ def _separator_for(
 ) -> tuple[TrainedHalf, str]:
     """A trained separator for a model of that `target`, and what its output is called."""
     if name and "," in name and not os.path.exists(name):
-        if weights or config or given:
+        if weights or config or given.keys() - {"weights"}:
             raise MajlError(
-                f"--separator {name} takes no weights or arguments. Save each separator in a model "
-                "file, and list those."
+                f"--separator {name} takes no checkpoint, and no argument but `weights`. Save each "
+                "separator in a model file, and list those."
             )
-        return _mean_for(target, [own.strip() for own in name.split(",")])
+        return _mean_for(target, [own.strip() for own in name.split(",")], given.get("weights", ()))
     if config and not weights:
         raise MajlError(f"{config}: a configuration needs its checkpoint as --separator-weights.")
     name, source = _plugin_and_source("separator", name, weights)
@@ -152,23 +153,22 @@ def _separator_for(
     return found, str(found.arguments.get("target", VOCALS)).lower()
 
 
-def _mean_for(target: str, names: Sequence[str]) -> tuple[TrainedHalf, str]:
+def _mean_for(target: str, names: Sequence[str], weights: Any) -> tuple[TrainedHalf, str]:
     members, targets = zip(*(_separator_for(target, n, None, None, {}) for n in names), strict=True)
     if len(set(targets)) > 1:
         raise MajlError(
             f"{' and '.join(names)} cannot be averaged: they give {' and '.join(targets)}."
         )
-    networks = [member.network for member in members]
-    mean = MeanSeparator(networks, targets[0])
-    # It hears songs in the shortest chunks that a member asks for, and on the side if one does.
-    chunkings = [network.own_chunking for network in networks if network.own_chunking]
-    mean.own_chunking = min(chunkings, key=lambda chunking: chunking.seconds, default=None)
-    mean.chunk_seconds = min(network.chunk_seconds for network in networks)
-    mean.listens_to_mid = any(network.listens_to_mid for network in networks)
-    # It has no estimator, and only says what trained the members.
-    home = JointModel(mean, NoPitch(mean.sample_rate, mean.sample_rate))
-    home.trained_on = frozenset().union(*(m.home.trained_on for m in members if m.home))
-    return TrainedHalf(mean, {}, ",".join(m.name for m in members), home), targets[0]
+    with explained("--separator-args", TypeError, ValueError):
+        mean = mean_of([member.network for member in members], targets[0], weights)
+    named = [{"separator": own.name, "separator_args": own.arguments} for own in members]
+    arguments = {"members": named, "target": targets[0], "weights": list(weights)}
+    # It has no estimator, and only says how the members were trained.
+    home, homes = JointModel(mean, NoPitch(1, 1)), [own.home for own in members if own.home]
+    home.trained_on = frozenset().union(*(own.trained_on for own in homes))
+    untrained = [name for own in homes for name in own.untrained_sources]
+    home.spec = ModelSpec("mean", "", untrained_sources=untrained)
+    return TrainedHalf(mean, arguments, "mean", home), targets[0]
 
 
 def _plugin_and_source(

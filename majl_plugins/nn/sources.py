@@ -1,4 +1,4 @@
-"""A separator's sources: choosing them, getting them at any rate, and making others of them."""
+"""A separator's sources: choosing them, and getting them at any rate."""
 
 from collections.abc import Collection, Sequence
 
@@ -35,15 +35,19 @@ def run_sources(separator: Separator, mixture: Tensor, rate: int, names: Sequenc
     The separator runs once, in its own format.
     """
     song, channels = mixture.unsqueeze(1) if mixture.ndim == 2 else mixture, separator.channels
-    is_alike = song.shape[1] == channels
-    audio = song if is_alike else song.mean(1, keepdim=True)
-    audio = resample_audio(audio, rate, separator.sample_rate)
+    audio = as_heard_by(separator, song, rate)
     audio = audio.squeeze(1) if channels == 1 else audio.expand(-1, channels, -1).contiguous()
     rows = separator.select(audio, names).float().reshape(len(song) * len(names), channels, -1)
-    rows = rows if is_alike else rows.mean(1, keepdim=True)
+    rows = rows if song.shape[1] == channels else rows.mean(1, keepdim=True)
     rows = resample_audio(rows, separator.sample_rate, rate)
     rows = nn.functional.pad(rows, (0, song.shape[-1] - rows.shape[-1]))
     return rows.expand(-1, *song.shape[1:]).reshape(-1, len(names), *mixture.shape[1:])
+
+
+def as_heard_by(separator: Separator, audio: Tensor, rate: int) -> Tensor:
+    """(batch, channels, samples) at the separator's rate, and mono unless it has that many."""
+    audio = audio if audio.shape[1] == separator.channels else audio.mean(1, keepdim=True)
+    return resample_audio(audio, rate, separator.sample_rate)
 
 
 def resample_audio(audio: Tensor, source_rate: int, rate: int) -> Tensor:
@@ -82,33 +86,3 @@ class AllStems(Separator):
         stems = found.reshape(len(mixture), -1, *mixture.shape[1:])
         named = {OTHER: mixture - stems.sum(1)} | dict(zip(needed, stems.unbind(1), strict=True))
         return torch.stack([named[name] for name in names], 1)
-
-
-class MeanSeparator(Separator):
-    """The mean of several separators' estimates. Unlike networks make unlike errors.
-
-    It has the `sources` that all members have, or else gives each one's estimate of the `target`.
-    """
-
-    def __init__(self, members: Sequence[Separator], target: str = VOCALS) -> None:
-        super().__init__()
-        self.members = nn.ModuleList(members)
-        self.sample_rate = max(member.sample_rate for member in members)
-        self.channels = max(member.channels for member in members)
-        self._outputs = [(member, source_for(member, target)) for member in members]
-        common = [name for name in members[0].sources if all(name in m.sources for m in members)]
-        if len(common) > 1 and len({source for _, source in self._outputs}) == 1:
-            self.sources, self.target = tuple(common), self._outputs[0][1]
-
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Estimate the target, or all `sources`."""
-        stems = self.select(mixture, self.sources)
-        return stems if self.sources else stems[:, 0]
-
-    def select(self, mixture: Tensor, names: Sequence[str]) -> Tensor:
-        """Each member gives only those."""
-        estimates = [
-            run_sources(member, mixture, self.sample_rate, names if self.sources else [source])
-            for member, source in self._outputs
-        ]
-        return torch.stack(estimates).mean(0)

@@ -124,6 +124,7 @@ def majl_separators() -> dict[str, Factory]:
         "bs_roformer": LazyFactory(f"{_ADAPTERS}.roformer:RoFormer", "bs"),
         "mel_roformer": LazyFactory(f"{_ADAPTERS}.roformer:RoFormer", "mel"),
         "mel_roformer_karaoke": LazyFactory(f"{_ADAPTERS}.roformer:RoFormer", "mel"),
+        "mean": LazyFactory(f"{_SEPARATORS}.mean:build_mean"),
         "identity": LazyFactory(f"{_SEPARATORS}.identity:Identity"),
         "none": LazyFactory(f"{_SEPARATORS}.identity:NoSeparator"),
         "unet": LazyFactory(_UNET),

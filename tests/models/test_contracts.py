@@ -15,6 +15,7 @@ TRANSFORMER = {
     "feedforward": 32,
     "chunk_size": 20,
 }
+LOW = {"widths": [16, 16], "bands": [[256, 4], [256, 16]], "lstm_size": 8}
 SMALL_SEPARATORS = {
     "asteroid_convtasnet": {
         **FILTERS,
@@ -45,7 +46,7 @@ SMALL_SEPARATORS = {
         "num_blocks": 1,
     },
     "compact": {"passes": 2},
-    "compact_low": {"widths": [16, 16], "bands": [[256, 4], [256, 16]], "lstm_size": 8},
+    "compact_low": LOW,
     "compact_stereo": {"widths": [12, 12], "bands": [[128, 4], [384, 48]], "lstm_size": 8},
     "spleeter": {},
     "htdemucs": SMALL_DEMUCS | {"sources": ["vocals"], "samplerate": 4000, "segment": 0.4},
@@ -66,6 +67,13 @@ SMALL_SEPARATORS = {
     "hdemucs": {"channels": 8, "nfft": 1024, "depth": 5, "norm_starts": 3, "sample_rate": 16000},
     "identity": {},
     "none": {},
+    "mean": {
+        "members": [
+            {"separator": "unet_small"},
+            {"separator": "compact_low", "separator_args": LOW},
+        ],
+        "weights": [1, 2],
+    },
     "resunet": {"widths": [4, 4], "blocks": 2, "middle_stages": 2, "fft_size": 1024},
     "resunet_small": {},
     "speechbrain_convtasnet": {

@@ -18,9 +18,9 @@ from majl_plugins import (
     train,
 )
 from majl_plugins.models.separators.identity import Identity
+from majl_plugins.models.separators.mean import MeanSeparator
 from majl_plugins.models.starting import start_model
 from majl_plugins.nn.model import ModelSpec
-from majl_plugins.nn.sources import MeanSeparator
 
 RATE = 44100
 
@@ -101,7 +101,8 @@ def test_a_trained_separator_teaches_a_model_of_any_format(songs, heard, student
 def test_several_teachers_are_averaged():
     mixture = torch.tensor(np.stack([tone(220, 1, RATE)] * 2))[None]
     estimate = MeanSeparator([LeftOnly(), Identity()])(mixture)
-    wanted = mixture * torch.tensor([[1], [0.5]])
+    # The mid is the mean of 0.5 and 1. Only the first hears the side, which is 0.5.
+    wanted = mixture * torch.tensor([[0.75 + 0.5], [0.75 - 0.5]])
     assert (estimate - wanted)[..., 500:-500].abs().max() < 1e-3
 
 

@@ -10,9 +10,9 @@ from majl_plugins.inference.exported import shipped_name
 from majl_plugins.models.model_file import load_cascade, load_model
 from majl_plugins.models.pretrained import has_trained_start, trained_half
 from majl_plugins.models.separators.identity import NoSeparator
+from majl_plugins.models.separators.mean import MeanSeparator
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.joint import JointModel, NoPitch
-from majl_plugins.nn.sources import MeanSeparator
 from majl_plugins.plugins.registry import installed
 
 # It needs no training, so it knows any source that has one pitch at a time.
