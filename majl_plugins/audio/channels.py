@@ -1,5 +1,7 @@
 """What a file's channels mean: one loudspeaker's name for each, as FFmpeg spells them."""
 
+from typing import Any
+
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
@@ -17,18 +19,11 @@ SPEAKERS = (
     *("FL", "FR", "FC", "LFE", "BL", "BR", "FLC", "FRC", "BC"),
     *("SL", "SR", "TC", "TFL", "TFC", "TFR", "TBL", "TBC", "TBR"),
 )
-_LEFT = ("FL", "BL", "FLC", "SL", "TFL", "TBL")
-_RIGHT = ("FR", "BR", "FRC", "SR", "TFR", "TBR")
-_USUAL = {
-    1: "FC",
-    2: "FL FR",
-    3: "FL FR FC",
-    4: "FL FR BL BR",
-    5: "FL FR FC BL BR",
-    6: "FL FR FC LFE BL BR",
-    7: "FL FR FC LFE BC SL SR",
-    8: "FL FR FC LFE BL BR SL SR",
-}
+# By the number of channels, from one.
+_USUAL = (
+    *("FC", "FL FR", "FL FR FC", "FL FR BL BR", "FL FR FC BL BR", "FL FR FC LFE BL BR"),
+    *("FL FR FC LFE BC SL SR", "FL FR FC LFE BL BR SL SR"),
+)
 _HALF_POWER = 0.5**0.5
 
 
@@ -43,19 +38,15 @@ def check_limits(rate: int, channels: int) -> None:
 
 def usual_layout(channels: int) -> Layout:
     """What a player assumes of a file that does not name its channels."""
-    return tuple(_USUAL[channels].split()) if channels in _USUAL else (UNKNOWN,) * channels
+    return tuple(_USUAL[channels - 1].split()) if 0 < channels <= 8 else (UNKNOWN,) * channels
 
 
-def named_layout(names: list[str]) -> Layout:
-    """The layout of channels that FFmpeg gives these names."""
+def layout_of(frame: Any) -> Layout:
+    """That of one of FFmpeg's frames."""
+    names = [channel.name for channel in frame.layout.channels]
     if len(names) <= 2 or not set(names) & set(SPEAKERS):
         return usual_layout(len(names))
     return tuple(name if name in SPEAKERS else UNKNOWN for name in names)
-
-
-def in_wav_order(layout: Layout) -> Layout:
-    """The same loudspeakers in the only order that WAV and FLAC can state."""
-    return tuple(sorted(layout, key=(*SPEAKERS, UNKNOWN).index))
 
 
 def mixing_matrix(source: Layout, target: Layout) -> Floats:
@@ -71,7 +62,7 @@ def mixing_matrix(source: Layout, target: Layout) -> Floats:
             place = free.index(speaker)
             gains[channel, place], free[place] = 1, ""
         elif speaker != "LFE":
-            fronts = ("FL",) if speaker in _LEFT else ("FR",) if speaker in _RIGHT else STEREO
+            fronts = [f"F{side}" for side in "LR" if side in speaker] or STEREO
             places = [place for place, name in enumerate(target) if name in fronts]
             gains[channel, places or slice(None)] = 1 if source == MONO else _HALF_POWER
     return gains

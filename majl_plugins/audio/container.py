@@ -14,7 +14,7 @@ from majl_plugins.core.errors import MajlError
 ENDS_EARLY = "cut off: the file ends before its audio does."
 MOST_PARTS = 1000
 _MOST_LEADING_ZEROS = 1 << 22
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES, _MOST_HEADER_BYTES = 1 << 20, 1 << 25
 _LARGEST_MP3_FRAME = 1441
 
 # Playlists and scripts are left out: they would make FFmpeg open other files or the network.
@@ -31,6 +31,8 @@ _MP3_SUMMARY = re.compile(
     rb"(?:.{108}(?:LAME|Lav[cf]).{17}(...))?",
     re.DOTALL,
 )
+# An Ogg page that is not the first, and yet opens with Vorbis's first header.
+_HEADERS_AGAIN = re.compile(rb"OggS\0\0.{21}\x1e.{0,254}\x01vorbis", re.DOTALL)
 _STARTS = {
     "ogg": re.compile(rb"OggS\0\x02"),
     "flac": re.compile(rb"fLaC[\0\x80]\0\0\x22"),
@@ -117,6 +119,11 @@ def open_file(path: Path, part: range | None = None, **options: str) -> Any:
     try:
         return av.open(url, container_options=options, metadata_errors="replace")
     except (av.FFmpegError, OSError, ValueError) as error:
+        # Some taggers leave two copies of the headers. FFmpeg reads them only from the last one.
+        part = part or range(path.stat().st_size)
+        head = read_bytes(path, part.start, min(len(part), _MOST_HEADER_BYTES))
+        if copies := [found.start() for found in _HEADERS_AGAIN.finditer(head, 1)]:
+            return open_file(path, part[copies[-1] :], **options)
         raise MajlError("not an audio file, or cut off.") from error
 
 

@@ -13,7 +13,7 @@ import av
 import numpy as np
 
 from majl_plugins.audio import container
-from majl_plugins.audio.channels import Layout, check_limits, named_layout
+from majl_plugins.audio.channels import Layout, check_limits, layout_of
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 
@@ -73,7 +73,7 @@ class Decoder:
         failures, first = next((pair for pair in tries if type(pair[1]) is not Gap), (0, None))
         if first is None:
             raise MajlError("holds no samples, or is cut off or damaged: nothing decodes.")
-        self.rate, self.layout = first.rate, _layout_of(first)
+        self.rate, self.layout = first.rate, layout_of(first)
         check_limits(self.rate, len(self.layout))
         self._frames = chain([first], frames)
         self._stated = self._stated_seconds()
@@ -249,10 +249,6 @@ class Decoder:
         yield from held
 
 
-def _layout_of(frame: Any) -> Layout:
-    return named_layout([channel.name for channel in frame.layout.channels])
-
-
 def _format_of(frame: Any) -> tuple[str, Any, int] | None:
     return None if type(frame) is Gap else (frame.format.name, frame.layout, frame.rate)
 
@@ -272,6 +268,6 @@ def _in_blocks(frames: Iterator[Any]) -> Iterator[Sound | Gap]:
                 queue.write(frame)
             if queue.samples >= (1 if frame is None else BLOCK_FRAMES):
                 for block in packer.resample(queue.read()):
-                    layout = _layout_of(block)
+                    layout = layout_of(block)
                     samples = np.multiply(block.to_ndarray(), scale, dtype=np.float32)
                     yield Sound(samples.reshape(-1, len(layout)), block.rate, layout)

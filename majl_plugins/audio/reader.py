@@ -14,15 +14,14 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 import soxr
 
-from majl_plugins.audio.channels import Layout, check_limits, in_wav_order, mixing_matrix
+from majl_plugins.audio.channels import SPEAKERS, UNKNOWN, Layout, check_limits, mixing_matrix
 from majl_plugins.audio.container import check_start
 from majl_plugins.audio.decoder import BLOCK_FRAMES, Decoder, Gap, Sound
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.track import AudioSource
 
 logger = logging.getLogger(__name__)
-
 
 # Lossless first, then lossy, then video: of two files with one name, a dataset takes the earlier.
 AUDIO_SUFFIXES = (
@@ -65,7 +64,8 @@ class AudioReader:
                     found.append(Decoder(path, briefly, stream, part))
             self._resources, found = resources.pop_all(), found or [self._decoder]
         self.rate = max(decoder.rate for decoder in found)
-        self.layout = in_wav_order(max((decoder.layout for decoder in found), key=len))
+        widest = max((decoder.layout for decoder in found), key=len)
+        self.layout = tuple(sorted(widest, key=(*SPEAKERS, UNKNOWN).index))
         self.channels = len(self.layout)
         self.frames = round(sum(decoder.seconds for decoder in found) * self.rate)
 
@@ -133,11 +133,10 @@ class AudioReader:
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
         try:
-            yield
+            with explained("cannot be read"):
+                yield
         except MajlError as error:
             raise MajlError(f"{self.name}: {error}") from error
-        except OSError as error:
-            raise MajlError(f"{self.name}: cannot be read: {error.strerror or error}") from error
 
 
 def read_open_file(file: BinaryIO) -> tuple[Floats, int, Layout]:

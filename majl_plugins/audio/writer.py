@@ -15,8 +15,6 @@ from majl_plugins.audio.tags import Tags, write_tags
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.errors import MajlError
 
-Append = Callable[[Floats], None]
-
 # Float WAV never clips, and holds 24-bit samples exactly.
 FORMATS = ("wav", "flac", "mp3")
 # The bits that a sample may have. The last is the default, and 32 bits are a float.
@@ -28,34 +26,25 @@ MP3_BITRATES = {
     **dict.fromkeys((16000, 22050, 24000), _LOW_KBPS),
     **dict.fromkeys((32000, 44100, 48000), (*_LOW_KBPS[3:12], 160, 192, 224, 256, 320)),
 }
-_MOST_CHANNELS = {"flac": 8, "mp3": 2}
+CHANNEL_LIMITS = {"flac": 8, "mp3": 2}
 _FULL_SCALE = 1 - 2.0**-23
-_WAV_CODECS = {16: "pcm_s16le", 24: "pcm_s24le", 32: "pcm_f32le"}
-_SAMPLE_FORMATS = {16: "s16", 24: "s32", 32: "flt"}
+# For each depth, FFmpeg's names of a WAV file's codec and of the samples that it takes.
+_PCM = {16: ("pcm_s16le", "s16"), 24: ("pcm_s24le", "s32"), 32: ("pcm_f32le", "flt")}
 # A WAV file becomes RF64 past 4 GB. Neither lossless format names the program that wrote it.
 _OPTIONS = {"wav": {"rf64": "auto", "fflags": "+bitexact"}, "flac": {"fflags": "+bitexact"}}
 
 
-def check_format(
-    source: Path | str, audio_format: str, rate: int, channels: int, bitrate: int | None = None
-) -> None:
-    """Refuse a format that cannot keep the input's rate and channels."""
-    too_wide = channels > _MOST_CHANNELS.get(audio_format, channels)
-    if too_wide or (audio_format == "mp3" and rate not in MP3_BITRATES):
-        raise MajlError(
-            f"{source}: {audio_format.upper()} cannot hold {channels} channel(s) at {rate} Hz. "
-            "Use --format wav."
-        )
+def check_format(song: str, kind: str, rate: int, channels: int, bitrate: int | None) -> None:
+    """Refuse a format that cannot keep the song's rate and channels."""
+    is_too_wide = channels > CHANNEL_LIMITS.get(kind, channels)
+    if is_too_wide or (kind == "mp3" and rate not in MP3_BITRATES):
+        problem = f"{kind.upper()} cannot hold {channels} channel(s) at {rate} Hz"
+        raise MajlError(f"{song}: {problem}. Use --format wav.")
     if bitrate is not None and bitrate not in MP3_BITRATES[rate]:
         raise MajlError(
-            f"{source}: MP3 at {rate} Hz has no bit rate of {bitrate} kb/s. "
+            f"{song}: MP3 at {rate} Hz has no bit rate of {bitrate} kb/s. "
             f"Choose from: {', '.join(map(str, MP3_BITRATES[rate]))}."
         )
-
-
-def can_clip(audio_format: str, depth: int | None) -> bool:
-    """Whether samples end at full scale, as they do in all but float WAV."""
-    return audio_format != "wav" or depth not in (None, 32)
 
 
 def within_full_scale(stem: Floats, mixture: Floats) -> Floats:
@@ -75,7 +64,7 @@ def audio_writer(
     bitrate: int | None = None,
     depth: int | None = None,
     is_preview: bool = False,
-) -> Iterator[Append]:
+) -> Iterator[Callable[[Floats], None]]:
     """Yield a function that appends blocks; a failure raises `OSError`.
 
     The suffix chooses the format. `depth` and an MP3's `bitrate` in kb/s default to the highest.
@@ -83,23 +72,22 @@ def audio_writer(
     """
     kind, speakers, position = path.suffix[1:], layout or usual_layout(channels), 0
     depth = DEPTHS.get(kind, (32,))[-1] if depth is None or kind == "mp3" else depth
-    codec = {"wav": _WAV_CODECS[depth], "flac": "flac", "mp3": "libmp3lame"}[kind]
+    pcm, packed = _PCM[depth]
+    codec = {"wav": pcm, "flac": "flac", "mp3": "libmp3lame"}[kind]
     names = f"{channels} channels" if UNKNOWN in speakers else "+".join(speakers)
 
     def append(block: Floats) -> None:
         nonlocal position
         if len(block):
             samples = _stored(block.clip(-1, _FULL_SCALE) if kind == "mp3" else block, depth)
-            frame = av.AudioFrame.from_ndarray(
-                samples.reshape(1, -1), _SAMPLE_FORMATS[depth], names
-            )
+            frame = av.AudioFrame.from_ndarray(samples.reshape(1, -1), packed, names)
             frame.rate, frame.pts, position = rate, position, position + len(block)
             container.mux(stream.encode(frame))
 
     # The prefix keeps FFmpeg from taking a folder such as "live: 1999" for a protocol.
     with av.open(f"file:{path}", "w", kind, container_options=_OPTIONS.get(kind)) as container:
         stream: Any = container.add_stream(codec, rate, layout=names)
-        stream.format = "fltp" if kind == "mp3" else _SAMPLE_FORMATS[depth]
+        stream.format = "fltp" if kind == "mp3" else packed
         if kind == "mp3":
             stream.bit_rate = 1000 * (bitrate or MP3_BITRATES[rate][-1])
             # With that many bits, LAME's slow search for where to spend them gains little.

@@ -2,17 +2,16 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from majl_plugins.audio.reader import AudioReader
 from majl_plugins.audio.tags import read_tags
-from majl_plugins.audio.writer import audio_writer, can_clip, within_full_scale
+from majl_plugins.audio.writer import audio_writer, within_full_scale
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.machine import return_freed_memory
 from majl_plugins.inference.chunks import resampler
@@ -33,26 +32,22 @@ def write_stems(
     tags = read_tags(reader.path, reader.name) if paths else {}
     for stale in ("bpm", "initial_key") if options.changes_song else ():
         tags.pop(stale, None)
-    is_bounded = can_clip(options.format, options.bit_depth)
-    encoding: dict[str, Any] = {
-        "bitrate": options.bitrate,
-        "depth": options.bit_depth,
-        "tags": tags,
-    }
+    # Samples end at full scale in all but float WAV.
+    is_bounded = options.format != "wav" or options.bit_depth not in (None, 32)
     writer = partial(audio_writer, rate=rate, channels=reader.channels, layout=reader.layout)
+    writer = partial(writer, tags=tags, bitrate=options.bitrate, depth=options.bit_depth)
     with ExitStack() as stack:
-        writers = [stack.enter_context(writer(p, **encoding)) if p else None for p in paths]
+        writers = [path and stack.enter_context(writer(path)) for path in paths]
         # Encoding can take as long as the network, so each block is written while the next is made.
-        pool, begun = stack.enter_context(ThreadPoolExecutor()), list[Future[None]]()
+        pool, writes = stack.enter_context(ThreadPoolExecutor()), iter([None])
         for rest, *stems in filter(None, _at_rate(reader, stream, rate, len(paths))):
             for number, stem in enumerate(stems):
                 stems[number] = within_full_scale(stem, rest) if is_bounded else stem
                 rest = rest - stems[number]
             peak = max(peak, float(np.abs(rest).max(initial=0))) if is_bounded else 0
-            _finish(begun)
-            pairs = zip(writers, [*stems, rest], strict=True)
-            begun = [pool.submit(write, stem) for write, stem in pairs if write]
-        _finish(begun)
+            list(writes)
+            writes = pool.map(lambda write, stem: write and write(stem), writers, [*stems, rest])
+        list(writes)
     if peak > 1.0001:
         logger.warning(
             "%s: its peaks are too high for these stems, and were clipped. "
@@ -74,8 +69,3 @@ def _at_rate(
     if count > _TIDY_CHUNKS:
         return_freed_memory()
     yield [to(np.zeros((0, reader.channels), np.float32), True) for to in converters]
-
-
-def _finish(writes: list[Future[None]]) -> None:
-    for write in writes:
-        write.result()

@@ -13,6 +13,7 @@ from helpers import write_audio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from media import beep_times, beeps, read, write_media
+from mutagen.ogg import OggPage
 from pytest import approx
 
 from majl_plugins import AudioSource, MajlError
@@ -246,6 +247,16 @@ def test_a_whole_ogg_file_that_overstates_its_length_is_read(made, play):
             checksum = checksum << 1 ^ 0x104C11DB7 * (checksum >> 31)
     last[22:26] = struct.pack("<I", checksum)
     assert beep_times(*play(content[: -len(last)] + last, "ogg")) == approx(TIMES, abs=0.001)
+
+
+@pytest.mark.parametrize("songs", [1, 2])
+def test_an_ogg_file_whose_tagger_left_the_old_headers_in(made, play, caplog, songs):
+    file = io.BytesIO(made("ogg"))
+    pages = [OggPage(file) for _ in range(made("ogg").count(b"OggS\0"))]
+    pages[2].packets[:0] = OggPage.to_packets(pages[:2])
+    samples, _ = play(b"".join(page.write() for page in pages) * songs, "ogg")
+    assert np.array_equal(samples, np.tile(play(made("ogg"), "ogg")[0], (songs, 1)))
+    assert not caplog.text
 
 
 def test_an_unfinished_download_is_refused_by_its_start(play):
