@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import webbrowser
 from contextlib import suppress
 from importlib.util import find_spec
 
@@ -21,20 +22,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "Only this computer can reach it."
     )
     add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        metavar="DIR",
-        default=_FOLDER,
-        help=f"for the results; default: {_FOLDER}",
-    )
+    add("-o", "--output", metavar="DIR", default=_FOLDER, help=f"default: {_FOLDER}")
     add("--port", type=int, help="default: 7860, or any free one")
     add("--max-upload-mb", type=int, default=300, metavar="MB", help="default: 300")
     add("--no-browser", action="store_true", help="only print the page's address")
     add("--model", metavar="FILE", help="a model file or name (default: the shipped weights)")
     add("--lyrics-model", metavar="NAME", help="the speech model, for words that are not English")
     add_half_arguments(parser)
-    parser.set_defaults(run=run, device=None, precision="auto", runtime=None)
+    parser.set_defaults(stems=(), device=None, precision="auto", runtime=None)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -43,8 +38,6 @@ def run(arguments: argparse.Namespace) -> int:
     require(arguments.max_upload_mb > 0, "--max-upload-mb must be 1 or more.")
     missing = " ".join(name for name in _PACKAGES if not find_spec(name))
     require(not missing, f"majl app needs the extra `app`: pip install {missing}")
-    import webbrowser
-
     from majl_plugins.tools.app.library import Library
     from majl_plugins.tools.app.server import serving
 

@@ -2,48 +2,34 @@
 
 import argparse
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from majl_plugins.cli.console import quick_imports
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.machine import WORKER_VARIABLE, reuse_freed_memory
-
-if TYPE_CHECKING:
-    from majl_plugins.core.model_info import ModelInfo
-    from majl_plugins.nn.model import Model
+from majl_plugins.core.model_info import ModelInfo
+from majl_plugins.inference.exported import exported_path, first_model, load_exported
+from majl_plugins.inference.options import Options
 
 _HALVES = {"separator": "mel_roformer, htdemucs_ft", "estimator": "crepe, fcpe, swiftf0"}
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     """Add `--model`, `--device` and `--precision`."""
-    parser.add_argument(
-        "--model",
-        metavar="FILE",
-        help="a model file, an ONNX export, hf://OWNER/REPO, or a name such as bass or piano "
-        "(default: the shipped weights)",
-    )
-    parser.add_argument(
-        "--device",
-        help="cpu, cuda:1, mps, ..., or auto for a GPU if there is one (PyTorch's default)",
-    )
-    parser.add_argument(
-        "--precision",
-        choices=("auto", "fp32", "bf16", "fp16"),
-        default="auto",
-        help="default: auto, which is bf16 where the model and the device suit it, and else fp32",
-    )
+    add = parser.add_argument
+    models = "a model file, an ONNX export, hf://OWNER/REPO, or a name such as bass or piano"
+    add("--model", metavar="FILE", help=f"{models} (default: the shipped weights)")
+    add("--device", help="cpu, cuda:1, mps, ..., or auto for any GPU (PyTorch's default)")
+    auto = "default: auto, which is bf16 where the model and the device suit it, and else fp32"
+    add("--precision", choices=("auto", "fp32", "bf16", "fp16"), default="auto", help=auto)
 
 
-def add_stems_argument(parser: argparse.ArgumentParser) -> None:
-    """Add `--stems`."""
-    parser.add_argument(
-        "--stems",
-        metavar="NAMES",
-        default="",
-        help="the sources to give, such as lead_vocals or vocals,drums,bass,other "
-        "(default: the model's own)",
-    )
+def add_runner_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add all that `chosen_model` reads."""
+    add_model_arguments(parser)
+    add, stems = parser.add_argument, "such as lead_vocals or vocals,drums,bass,other"
+    add("--runtime", choices=("onnx", "torch"), help="default: onnx, if there is an export")
+    add("--stems", metavar="NAMES", default="", help=f"{stems} (default: the model's own)")
+    add_half_arguments(parser)
 
 
 def add_targets_argument(parser: argparse.ArgumentParser) -> None:
@@ -53,23 +39,6 @@ def add_targets_argument(parser: argparse.ArgumentParser) -> None:
         type=lambda text: yaml_mapping(text) if ":" in text else text.strip("[]"),
         metavar="YAML",
         help="names such as bass,vocals, or patterns of files such as \"{bass: '*bass*'}\"",
-    )
-
-
-def task_option(text: str) -> tuple[str, str]:
-    """An argument type: `NAME=VALUE`."""
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError("expected NAME=VALUE")
-    return name.strip(), value
-
-
-def add_runtime_argument(parser: argparse.ArgumentParser) -> None:
-    """Add `--runtime`."""
-    parser.add_argument(
-        "--runtime",
-        choices=("onnx", "torch"),
-        help="default: onnx for the shipped and the piano weights, unless a flag needs torch",
     )
 
 
@@ -88,24 +57,14 @@ def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
     add = parser.add_argument
     add("dataset", help="mir1k, medleydb, musdb18, mirex05, custom, ... (see `majl plugins`)")
     add("data_folder", nargs="?", help="by default looked for in $MAJL_DATA and data/")
-    add(
-        "--split",
-        choices=("train", "valid", "test", "all"),
-        default=split,
-        help=f"default: {split}",
-    )
+    splits = "train", "valid", "test", "all"
+    add("--split", choices=splits, default=split, help=f"default: {split}")
     add("--dataset-args", type=yaml_mapping, metavar="YAML", help="such as '{split: random}'")
 
 
-def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
+def chosen_model(arguments: argparse.Namespace) -> ModelInfo:
     """The model that those arguments name, in the runtime that suits them."""
-    from majl_plugins.inference.exported import exported_path, first_model, load_exported
-    from majl_plugins.inference.options import Options
-
-    if arguments.model is None and (stems := vars(arguments).get("stems")):
-        arguments = argparse.Namespace(
-            **vars(arguments) | {"model": first_model(Options(stems=stems).stems)}
-        )
+    source = arguments.model or first_model(Options(stems=arguments.stems).stems)
     needs = [name for name, value in _halves(arguments).items() if value]
     if arguments.device not in (None, "cpu"):
         needs.append("device")
@@ -113,21 +72,20 @@ def chosen_model(arguments: argparse.Namespace) -> "ModelInfo":
         needs.append("precision")
     if arguments.runtime == "onnx" and needs:
         raise MajlError(f"--{needs[0].replace('_', '-')} needs PyTorch: omit --runtime onnx.")
-    suits_onnx = not needs and exported_path(arguments.model) is not None
+    suits_onnx = not needs and exported_path(source) is not None
     if (arguments.runtime or ("onnx" if suits_onnx else "torch")) == "onnx":
         reuse_freed_memory(across_threads=True)
-        return load_exported(arguments.model)
-    return chosen_torch_model(arguments)
+        return load_exported(source)
+    return chosen_torch_model(argparse.Namespace(**vars(arguments) | {"model": source}))
 
 
-def chosen_torch_model(arguments: argparse.Namespace) -> "Model":
+def chosen_torch_model(arguments: argparse.Namespace) -> Any:
     """That model in PyTorch, on its device. The processes of `--jobs` take the GPUs in turn."""
-    with quick_imports():
-        import torch
+    import torch
 
-        from majl_plugins.models.pairs import load_pair
-        from majl_plugins.nn import devices
-        from majl_plugins.nn.placement import check_precision
+    from majl_plugins.models.pairs import load_pair
+    from majl_plugins.nn import devices
+    from majl_plugins.nn.placement import check_precision
 
     reuse_freed_memory()
     device = devices.choose_device(arguments.device)

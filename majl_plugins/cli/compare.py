@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from majl_plugins.cli.console import warnings_shown
 from majl_plugins.core.text import one_line
+from majl_plugins.evaluation.comparison import compare
 from majl_plugins.evaluation.tables import TABLES, markdown_text
 
 
@@ -14,24 +14,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("baseline", type=Path, help="a score file, or a run's folder")
     add("others", type=Path, nargs="+", metavar="other", help="one of the same clips and protocol")
-    add(
-        "--by",
-        choices=("singer", "song", "clip"),
-        help="what the intervals resample (default: singers if there are five, and else songs)",
-    )
+    units = "what the intervals resample (default: singers if there are five, and else songs)"
+    add("--by", choices=("singer", "song", "clip"), help=units)
     add("--scores", default="", metavar="NAMES", help="such as sdr,rpa (default: all)")
     add("--format", choices=TABLES, default="text", help="default: text")
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the table, and a caption under it."""
-    from majl_plugins.evaluation.comparison import compare
-
     paths = [path.expanduser() for path in (arguments.baseline, *arguments.others)]
     scores = [name.strip() for name in arguments.scores.split(",") if name.strip()]
-    with warnings_shown():
-        differences, unit, groups = compare(paths, arguments.by, scores)
+    differences, unit, groups = compare(paths, arguments.by, scores)
     titles = {path: path.stem if path.is_file() else path.resolve().name for path in paths}
     if len(set(titles.values())) < len(titles):
         titles = {path: str(path) for path in paths}

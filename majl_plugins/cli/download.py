@@ -4,13 +4,12 @@ import argparse
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from majl_plugins.core.errors import MajlError, unknown_name
 from majl_plugins.core.text import one_line
-
-if TYPE_CHECKING:
-    from majl_plugins.data.archives import Archive
+from majl_plugins.data.archives import ARCHIVES, Archive, install_archive
+from majl_plugins.data.datasets import where_from
+from majl_plugins.storage.downloads import describe_size
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +23,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=Path("data"), metavar="FOLDER", help="default: data")
     add("--url", help="a mirror's address for the archive, which must have the same checksum")
     add("--checksum", help="a SHA-256, or md5:HEX, in place of the one that MAJL knows")
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """A dataset that is there already is left as it is."""
-    from majl_plugins.data.archives import ARCHIVES, install_archive
-
     if not arguments.names:
         print(*(f"{name:<16}{_describe(archive)}" for name, archive in ARCHIVES.items()), sep="\n")
         return 0
@@ -49,32 +45,23 @@ def run(arguments: argparse.Namespace) -> int:
             archive = replace(archive, download=download)
         print(_describe(archive), flush=True)
         install_archive(archive, parent, arguments.url)
-        is_usual = parent.resolve() in _usual_places()
+        usual = filter(None, (os.environ.get("MAJL_DATA"), "data"))
+        is_usual = any(parent.resolve() == Path(place).resolve() for place in usual)
         use = f"dataset: {archive.dataset}" if is_usual else f"--data_folder {folder}"
         print(one_line(f"Unpacked into {folder}. A recipe reads it with {use}"))
     return 0
 
 
-def _usual_places() -> list[Path]:
-    return [Path(place).resolve() for place in (os.environ.get("MAJL_DATA"), "data") if place]
-
-
-def _archive(name: str) -> "Archive":
-    from majl_plugins.data.archives import ARCHIVES
-
+def _archive(name: str) -> Archive:
     plain = {known.replace("_", ""): archive for known, archive in ARCHIVES.items()}
     if archive := plain.get(name.lower().replace("-", "").replace("_", "")):
         return archive
-    from majl_plugins.data.datasets import where_from
-
     if source := where_from(name):
         raise MajlError(f"MAJL cannot download {name}. Get it from {source}")
     raise unknown_name("dataset to download", name, ARCHIVES)
 
 
-def _describe(archive: "Archive") -> str:
-    from majl_plugins.storage.downloads import describe_size
-
+def _describe(archive: Archive) -> str:
     download = archive.download
     size = f", {describe_size(download.size)}" if download.size else ""
     check = "" if download.checksum else " No checksum is known, so only the ZIP's own are checked."

@@ -3,16 +3,7 @@
 import argparse
 from pathlib import Path
 
-from majl_plugins.cli.arguments import (
-    add_dataset_arguments,
-    add_half_arguments,
-    add_model_arguments,
-    add_runtime_argument,
-    add_stems_argument,
-    add_targets_argument,
-    chosen_model,
-)
-from majl_plugins.cli.console import warnings_shown
+from majl_plugins.cli import arguments as shared
 from majl_plugins.core.errors import require
 from majl_plugins.core.text import printable
 
@@ -25,37 +16,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "Score a model, or another tool's files: SDR, GNSDR, BSS Eval and mir_eval's "
         "melody measures; for a note model, F1 scores and SI-SDR."
     )
-    add_dataset_arguments(parser, "test")
-    add_model_arguments(parser)
-    add_runtime_argument(parser)
-    add_half_arguments(parser)
-    add_stems_argument(parser)
-    add_targets_argument(parser)
+    shared.add_dataset_arguments(parser, "test")
+    shared.add_runner_arguments(parser)
+    shared.add_targets_argument(parser)
     add = parser.add_argument
-    add(
-        "--full-stems",
-        action="store_true",
-        help="score stems at each song's own rate, over all its channels (as for musdb18)",
-    )
-    add(
-        "--estimates",
-        metavar="DIR",
-        help="in place of a model, score these files: a folder for each track, with vocals.wav, "
-        "f0.csv or notes.mid",
-    )
+    full = "score stems at each song's own rate, over all its channels (as for musdb18)"
+    add("--full-stems", action="store_true", help=full)
+    files = "a folder for each track, with vocals.wav, f0.csv or notes.mid"
+    add("--estimates", metavar="DIR", help=f"in place of a model, score these files: {files}")
     add("--skip-missing", action="store_true", help="leave out the tracks that --estimates lacks")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="write all scores, per clip too: as a table for .csv or .tsv, and else as JSON",
-    )
+    formats = "as a table for .csv or .tsv, and else as JSON"
+    add("-o", "--output", type=Path, metavar="FILE", help=f"write each clip's scores, {formats}")
     add("--overwrite", action="store_true", help="replace FILE even if it holds no scores")
-    parser.set_defaults(run=run)
 
 
-@warnings_shown()
 def run(arguments: argparse.Namespace) -> int:
     """Print the summary."""
     from majl_plugins.evaluation.metrics import CLIP_FACTS
@@ -75,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
         if key.startswith(_MODEL_FLAGS) and value not in (None, "auto")
     }
     if arguments.estimates is None:
-        model = model_for(chosen_model(arguments), Options(stems=arguments.stems))
+        model = model_for(shared.chosen_model(arguments), Options(stems=arguments.stems))
         units, targets = task_of(model).units, arguments.targets
     else:
         require(not flags, f"--estimates runs no model, so it takes no {' or '.join(flags)}.")

@@ -1,53 +1,48 @@
-"""The `majl` command. Nothing heavy is imported until a subcommand runs."""
+"""The `majl` command. Only the chosen subcommand's module is imported."""
 
 import argparse
+import os
 import sys
+from importlib import import_module
 
 from majl_plugins import __version__
-from majl_plugins.cli import (
-    app,
-    audit,
-    check,
-    compare,
-    download,
-    evaluate,
-    export,
-    plugins,
-    publish,
-    songs,
-    study,
-    train,
-)
-from majl_plugins.cli.console import run_command
+from majl_plugins.cli.console import run_command, warnings_shown
+
+_COMMANDS = {
+    "separate": "songs to stems, pitch and MIDI",
+    "transcribe": "songs to MIDI alone",
+    "app": "open a local page to drop a song on",
+    "check": "show how a dataset is understood",
+    "audit": "find wrong pitch labels in a dataset",
+    "evaluate": "score a model on a dataset",
+    "compare": "compare score files in pairs",
+    "export": "write a model as an ONNX file",
+    "publish": "prepare a run for a model hub",
+    "download": "fetch a public dataset",
+    "plugins": "list or check what is registered",
+    "train": "train from a YAML file",
+    "study": "compare training methods over several seeds",
+}
 
 
 def main(argv: list[str] | None = None) -> int:
     """Run a subcommand and return its exit code."""
-    words = sys.argv[1:] if argv is None else argv
-    # These two take any YAML key as a flag.
-    if words[:1] in (["train"], ["study"]):
-        return run_command(lambda: (train if words[0] == "train" else study).run(words[1:]))
-    parser = argparse.ArgumentParser(
-        prog="majl", description="Separate songs and follow their pitch."
-    )
+    return run_command(lambda: _run(sys.argv[1:] if argv is None else argv))
+
+
+def _run(words: list[str]) -> int:
+    parser = argparse.ArgumentParser("majl", description="Separate songs and follow their pitch.")
     parser.add_argument("--version", action="version", version=f"majl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    songs.configure_separate(commands.add_parser("separate", help="songs to stems, pitch and MIDI"))
-    songs.configure_transcribe(commands.add_parser("transcribe", help="songs to MIDI alone"))
-    app.configure(commands.add_parser("app", help="open a local page to drop a song on"))
-    check.configure(commands.add_parser("check", help="show how a dataset is understood"))
-    audit.configure(commands.add_parser("audit", help="find wrong pitch labels in a dataset"))
-    evaluate.configure(commands.add_parser("evaluate", help="score a model on a dataset"))
-    compare.configure(commands.add_parser("compare", help="compare score files in pairs"))
-    export.configure(commands.add_parser("export", help="write a model as an ONNX file"))
-    publish.configure(commands.add_parser("publish", help="prepare a run for a model hub"))
-    download.configure(commands.add_parser("download", help="fetch a public dataset"))
-    plugins.configure(commands.add_parser("plugins", help="list or check what is registered"))
-    commands.add_parser("train", help="train from a YAML file")
-    commands.add_parser("study", help="compare training methods over several seeds")
-
-    def run() -> int:
-        arguments = parser.parse_args(words)
-        return int(arguments.run(arguments))
-
-    return run_command(run)
+    parsers = {name: commands.add_parser(name, help=text) for name, text in _COMMANDS.items()}
+    name = parser.parse_args(words[:1]).command
+    if is_for_songs := name in ("separate", "transcribe"):
+        # NumPy reads this as it loads. Its products are small, and its idle threads would spin.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    module = import_module(f"majl_plugins.cli.{'songs' if is_for_songs else name}")
+    # These two take any YAML key as a flag.
+    if name in ("train", "study"):
+        return module.run(words[1:])
+    module.configure(parsers[name])
+    with warnings_shown():
+        return module.run(parser.parse_args(words))

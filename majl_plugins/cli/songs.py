@@ -1,93 +1,81 @@
-"""`majl separate` and `majl transcribe`: their inputs, and how they report on them."""
+"""`majl separate` and `majl transcribe`: their flags, and how they report on the songs."""
 
 import argparse
+import inspect
 import os
+import re
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from argparse import SUPPRESS
+from contextlib import nullcontext
 from dataclasses import fields
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any, get_args
 
-from majl_plugins.cli.arguments import (
-    add_half_arguments,
-    add_model_arguments,
-    add_runtime_argument,
-    add_stems_argument,
-    chosen_model,
-    task_option,
-)
-from majl_plugins.cli.console import quick_imports, say, signals_as_interrupts, warnings_shown
-from majl_plugins.core.errors import MajlError
+from majl_plugins.cli.arguments import add_runner_arguments, chosen_model
+from majl_plugins.cli.console import say, signals_as_interrupts
+from majl_plugins.core.errors import explained, require
 from majl_plugins.core.text import user_path
-
-if TYPE_CHECKING:
-    from concurrent.futures import Executor
-
-    from majl_plugins.inference.options import Options
-    from majl_plugins.inference.song import Outcome
+from majl_plugins.inference.folder_names import song_folders
+from majl_plugins.inference.inputs import find_songs, is_file_input
+from majl_plugins.inference.options import Options
+from majl_plugins.inference.progress import progress_bar
+from majl_plugins.inference.song import Outcome, checked_model, separate_song
+from majl_plugins.labels.midi import read_midi_notes
+from majl_plugins.plugins.weights import NAMED_MODELS
+from majl_plugins.storage.atomic import clear_leftovers, no_empty_folders
 
 # The voice model finds a few notes even in a piano piece.
 _LEAST_SUNG_SHARE = 0.05
 _MOST_JOBS = 256
 _REPLACING = "--overwrite replaces them"
+_NOT_FOR_NOTES = (
+    *("format", "quality", "all_stems", "bitrate", "sample_rate", "bit_depth", "f0_hop"),
+    *("voicing_threshold", "step_ms", "viterbi", "polyphonic", "pitch_bends", "plot"),
+)
 
 
-def add_song_arguments(parser: argparse.ArgumentParser, folder: str) -> None:
-    """Add the inputs, the output folder, the model, and what shapes the notes."""
-    add = parser.add_argument
-    add(
-        "inputs",
-        nargs="+",
-        metavar="INPUT",
-        help="audio or video files, folders to search, @list.txt, or - for stdin",
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of either command."""
+    notes_only = parser.prog.endswith("transcribe")
+    parser.set_defaults(notes_only=notes_only)
+    parser.description = (
+        "Write DIR/<song>/notes.mid and notes.csv. They are polyphonic with a note model, such as "
+        "--model piano; the default weights give the sung melody."
+        if notes_only
+        else "Write vocals, accompaniment, f0.csv, notes.mid and notes.csv in DIR/<song>/. "
+        "Another model writes the outputs that it has, such as a stem for each instrument."
     )
+    add, folder = parser.add_argument, "transcribed" if notes_only else "separated"
+    add("inputs", nargs="+", metavar="INPUT", help="audio, video, folders, @list.txt, - for stdin")
     add("-o", "--output", metavar="DIR", default=folder, help=f"default: {folder}")
-    add("--overwrite", action="store_true", help="replace outputs that exist")
-    add("--fmin", type=float, metavar="HZ", help="the lowest pitch to report")
-    add("--fmax", type=float, metavar="HZ", help="the highest pitch to report")
-    add("--tuning", type=float, metavar="HZ", help="of A, such as 432 (default: the song's own)")
-    add("--bpm", type=float, help="one tempo for notes.mid (default: the song's tempo map)")
-    add("--metre", "--meter", metavar="N/D", help="such as 3/4 or 6/8 (default: the song's own)")
-    add("--downbeat", type=float, metavar="SECONDS", help="the time at which any one bar starts")
-    add("--swing", action=argparse.BooleanOptionalAction, help="whether the eighth notes swing")
-    add("--key", help="such as G, Eb or F#m (default: the song's own)")
-    add("--score", action="store_true", help="write score.musicxml, which MuseScore opens")
-    add(
-        "--lyrics",
-        nargs="?",
-        const=True,
-        default=False,
-        metavar="FILE",
-        help="put these words under the notes (default: each song's .txt, .lrc or lyrics tag)",
-    )
-    add("--lyrics-model", metavar="NAME", help="the speech model's hub repository or folder")
-    add("--transpose", type=float, default=0.0, metavar="SEMITONES", help="from -12 to 12")
-    add("--speed", type=float, default=1.0, metavar="FACTOR", help="from 0.5 to 2, at one pitch")
-    add("--quantize", action="store_true", help="snap the notes to the grid")
-    add(
-        "--grid", type=int, default=16, metavar="N", help="4, 8, 16 (default), 32; triplets: 12, 24"
-    )
-    add("--report", action="store_true", help="write report.html, a player with a piano roll")
-    add(
-        "--option",
-        dest="task",
-        action="append",
-        type=task_option,
-        metavar="NAME=VALUE",
-        help="an option that a plugin's task declares",
-    )
-    add_stems_argument(parser)
     add("-q", "--quiet", action="store_true", help="no progress bar, and no line for each song")
-    add("--only", metavar="NAMES", help="write only these outputs, such as f0 or vocals,notes.mid")
+    add_runner_arguments(parser)
+    _add_options(parser, {"stems", "notes_only", "lyrics_text", *_NOT_FOR_NOTES * notes_only})
     add = parser.add_argument_group("many songs").add_argument
     add("--tree", action="store_true", help="mirror the inputs' folders, and keep index.csv")
     add("--jobs", type=int, metavar="N", help="run N processes, which take the GPUs in turn")
     add("--shard", type=shard, metavar="I/N", help="do only the I-th of N parts of the songs")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    add_model_arguments(parser)
-    add_runtime_argument(parser)
-    add_half_arguments(parser)
-    parser.set_defaults(run=run)
+
+
+def _add_options(parser: argparse.ArgumentParser, left_out: set[str]) -> None:
+    """A flag for each of the `Options`, which has its type, its default and its description."""
+    texts = dict(re.findall(r"\n {4}(\w+): (.*(?:\n {8}.*)*)", inspect.getdoc(Options) or ""))
+    spellings = {"metre": ["--metre", "--meter"], "task": ["--option"]}
+    ways: dict[Any, dict[str, Any]] = {
+        bool: {"action": "store_true"},
+        int: {"type": int, "metavar": "N"},
+        float: {"type": float, "metavar": "NUMBER"},
+        "format": {"type": str.lower},
+        "bitrate": {"type": kilobits, "metavar": "N"},
+        "swing": {"action": argparse.BooleanOptionalAction},
+        "lyrics": {"nargs": "?", "const": True, "metavar": "FILE"},
+        "task": {"action": "append", "type": task_option, "metavar": "NAME=VALUE"},
+    }
+    for name, kind in ((own.name, own.type) for own in fields(Options) if own.name not in left_out):
+        flags = spellings.get(name, [f"--{name.replace('_', '-')}"])
+        way = next((ways[key] for key in (name, kind, *get_args(kind)) if key in ways), {})
+        parser.add_argument(*flags, dest=name, default=SUPPRESS, help=texts.get(name), **way)
 
 
 def shard(text: str) -> tuple[int, int]:
@@ -96,51 +84,52 @@ def shard(text: str) -> tuple[int, int]:
     return number, count
 
 
+def kilobits(text: str) -> int:
+    """An argument type: `320`, or `320k` as FFmpeg has it."""
+    return int(text.lower().removesuffix("k"))
+
+
+def task_option(text: str) -> tuple[str, str]:
+    """An argument type: `NAME=VALUE`."""
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("expected NAME=VALUE")
+    return name.strip(), value
+
+
 def run(arguments: argparse.Namespace) -> int:
     """Process every input; the exit code is 1 if any failed."""
-    # NumPy reads this as it loads. Its products are small, and its idle threads would spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with quick_imports():
-        from majl_plugins.inference.inputs import is_file_input
-        from majl_plugins.inference.options import Options
-        from majl_plugins.storage.atomic import no_empty_folders
-
     names = {item.name for item in fields(Options)}
     options = Options(**{key: value for key, value in vars(arguments).items() if key in names})
     first, *others = arguments.inputs
     is_corpus = others or arguments.tree or arguments.shard or arguments.scheduler
     is_alone = not is_corpus and arguments.jobs is None and is_file_input(first)
-    with signals_as_interrupts(), warnings_shown(), no_empty_folders(user_path(arguments.output)):
+    with signals_as_interrupts():
         outcomes = (_one_song if is_alone else _corpus)(arguments, options)
     return int(any(outcome.error for outcome in outcomes))
 
 
-def _one_song(arguments: argparse.Namespace, options: "Options") -> list["Outcome"]:
-    with quick_imports():
-        from majl_plugins.inference.folder_names import song_folders
-        from majl_plugins.inference.inputs import find_songs
-        from majl_plugins.inference.progress import progress_bar
-        from majl_plugins.inference.song import checked_model, separate_song
-        from majl_plugins.storage.atomic import clear_leftovers
-
-    (song,) = find_songs(arguments.inputs)
-    (folder,) = song_folders([song], user_path(arguments.output))
-    model = checked_model(partial(chosen_model, arguments), options)
-    clear_leftovers(folder.parent)
-    try:
-        with progress_bar(not arguments.quiet) as progress:
-            outcome = separate_song(song.path, folder, model, options, progress=progress)
-    except OSError as error:
-        raise MajlError(f"{song.name}: {error}") from error
+def _one_song(arguments: argparse.Namespace, options: Options) -> list[Outcome]:
+    (song,), root = find_songs(arguments.inputs), user_path(arguments.output)
+    (folder,) = song_folders([song], root)
+    model, is_shown = checked_model(chosen_model(arguments), options), not arguments.quiet
+    clear_leftovers(root)
+    with no_empty_folders(root), explained(f"{song.name}"), progress_bar(is_shown) as bar:
+        outcome = separate_song(song.path, folder, model, options, progress=bar)
     _announce(arguments, outcome)
     return [outcome]
 
 
-def _corpus(arguments: argparse.Namespace, options: "Options") -> list["Outcome"]:
-    with quick_imports():
-        from majl_plugins.inference.corpus import separate_files
+def _corpus(arguments: argparse.Namespace, options: Options) -> list[Outcome]:
+    # One song need not wait for the machinery of many to load.
+    from majl_plugins.inference.corpus import separate_files
+    from majl_plugins.inference.workers import Processes, cluster
 
-    with _executor(arguments) as executor:
+    jobs, address = arguments.jobs, arguments.scheduler
+    if jobs is not None:
+        require(not address, "A cluster has its own workers: omit --jobs or --scheduler.")
+        require(1 <= jobs <= _MOST_JOBS, f"--jobs must be from 1 to {_MOST_JOBS}, not {jobs}.")
+    with Processes(jobs) if jobs else cluster(address) if address else nullcontext() as executor:
         outcomes = separate_files(
             arguments.inputs,
             arguments.output,
@@ -160,38 +149,8 @@ def _corpus(arguments: argparse.Namespace, options: "Options") -> list["Outcome"
     return outcomes
 
 
-def _announce(arguments: argparse.Namespace, outcome: "Outcome") -> None:
-    if outcome.error:
-        say(f"error: {outcome.error}", sys.stderr)
-    elif not outcome.kept:
-        if not arguments.quiet:
-            say(f"{outcome.source} -> {outcome.folder}", sys.stdout)
-        if arguments.command == "transcribe":
-            _point_to_piano(arguments, outcome)
-    elif outcome.edited:
-        advice = "--overwrite makes them again, and sets the changed ones aside"
-        say(f"{outcome.folder}: outputs exist, but have changed; {advice}.", sys.stdout)
-    elif not arguments.tree:
-        say(f"{outcome.folder}: outputs exist and were kept; {_REPLACING}.", sys.stdout)
-
-
-def _executor(arguments: argparse.Namespace) -> "AbstractContextManager[Executor | None]":
-    jobs = arguments.jobs
-    if jobs is not None and arguments.scheduler:
-        raise MajlError("A cluster has its own workers: omit --jobs or --scheduler.")
-    if jobs is not None and not 1 <= jobs <= _MOST_JOBS:
-        raise MajlError(f"--jobs must be from 1 to {_MOST_JOBS}, not {jobs}.")
-    if jobs is None and not arguments.scheduler:
-        return nullcontext()
-    from majl_plugins.inference.workers import Processes, cluster
-
-    return Processes(jobs) if jobs else cluster(arguments.scheduler)
-
-
 def _for_workers(arguments: argparse.Namespace) -> argparse.Namespace:
     """Without the songs, and with paths that hold in another working folder."""
-    from majl_plugins.inference.exported import NAMED_MODELS
-
     sent: dict[str, object] = vars(arguments) | {"inputs": []}
     for key, value in sent.items():
         is_path = key == "model" or key.endswith(("_weights", "_config"))
@@ -201,55 +160,22 @@ def _for_workers(arguments: argparse.Namespace) -> argparse.Namespace:
     return argparse.Namespace(**sent)
 
 
-def kilobits(text: str) -> int:
-    """An argument type: `320`, or `320k` as FFmpeg has it."""
-    return int(text.lower().removesuffix("k"))
+def _announce(arguments: argparse.Namespace, outcome: Outcome) -> None:
+    if outcome.error:
+        say(f"error: {outcome.error}", sys.stderr)
+    elif not outcome.kept:
+        if not arguments.quiet:
+            say(f"{outcome.source} -> {outcome.folder}", sys.stdout)
+        if arguments.notes_only and not (arguments.model or arguments.stems or "only" in arguments):
+            _point_to_piano(outcome)
+    elif outcome.edited:
+        advice = "--overwrite makes them again, and sets the changed ones aside"
+        say(f"{outcome.folder}: outputs exist, but have changed; {advice}.", sys.stdout)
+    elif not arguments.tree:
+        say(f"{outcome.folder}: outputs exist and were kept; {_REPLACING}.", sys.stdout)
 
 
-def configure_separate(parser: argparse.ArgumentParser) -> None:
-    """Declare the arguments of `majl separate`."""
-    parser.description = (
-        "Write vocals, accompaniment, f0.csv, notes.mid and notes.csv in DIR/<song>/. "
-        "Another model writes the outputs that it has, such as a stem for each instrument."
-    )
-    add_song_arguments(parser, "separated")
-    add = parser.add_argument
-    add("--format", type=str.lower, default="wav", help="of the stems: wav (default), flac or mp3")
-    add("--quality", default="fast", help="fast (default), or best for cleaner stems from 4 passes")
-    add("--all-stems", action="store_true", help="write drums, bass, ... if the separator has them")
-    add("--bitrate", type=kilobits, metavar="KBPS", help="of MP3 stems (default: the highest, 320)")
-    add("--sample-rate", type=int, metavar="HZ", help="of the stems (default: the song's)")
-    add("--bit-depth", type=int, metavar="BITS", help="of the stems: 16, 24, or 32 for float WAV")
-    add("--f0-hop", type=int, metavar="N", help="write f0.npy, with a frame every N samples")
-    add(
-        "--voicing-threshold",
-        type=float,
-        default=argparse.SUPPRESS,
-        metavar="P",
-        help="from 0 to 1 (default: 0.5, or a pretrained estimator's own)",
-    )
-    add("--step-ms", type=float, metavar="MS", help="of f0.csv (default: the model's, 20)")
-    add("--viterbi", action="store_true", help="smooth the pitch curve")
-    add("--polyphonic", action="store_true", help="write every voice's pitch to multi_f0.csv")
-    add("--pitch-bends", action="store_true", help="follow the curve with the MIDI pitch wheel")
-    add("--plot", action="store_true", help="draw plot.png")
-
-
-def configure_transcribe(parser: argparse.ArgumentParser) -> None:
-    """Declare the arguments of `majl transcribe`."""
-    parser.description = (
-        "Write DIR/<song>/notes.mid and notes.csv. They are polyphonic with a note model, such as "
-        "--model piano; the default weights give the sung melody."
-    )
-    add_song_arguments(parser, "transcribed")
-    parser.set_defaults(notes_only=True)
-
-
-def _point_to_piano(arguments: argparse.Namespace, outcome: "Outcome") -> None:
-    from majl_plugins.labels.midi import read_midi_notes
-
-    if arguments.model is not None or arguments.stems or arguments.only:
-        return
+def _point_to_piano(outcome: Outcome) -> None:
     sung = sum(note.offset - note.onset for note in read_midi_notes(outcome.folder / "notes.mid"))
     if sung <= _LEAST_SUNG_SHARE * outcome.summary["seconds"]:
         advice = "For a piano or other instruments, add --model piano --overwrite."

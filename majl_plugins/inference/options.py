@@ -42,34 +42,40 @@ class Options:
     """The flags of `majl separate`: which outputs to make, and how.
 
     Args:
-        fmin, fmax: The range of pitches to report, in Hz. By default, the model's.
+        fmin: The lowest pitch to report, in Hz. By default, the model's.
+        fmax: The highest pitch to report, in Hz. By default, the model's.
         voicing_threshold: Frames with a lower confidence, from 0 to 1, are unvoiced. Left out, it
             is the model's own: 0.5, except for some pretrained estimators.
         viterbi: Follow the smoothest path through the activations, which removes stray jumps.
         step_ms: The time between the pitch curve's frames. By default, the model's.
-        polyphonic: Also give up to four pitches a frame.
-        quality: `fast`, or `best` for cleaner stems from several passes.
+        polyphonic: Also give up to four pitches a frame, as in `multi_f0.csv`.
+        quality: `fast` by default, or `best` for cleaner stems from several passes.
         stems: The names of the sources to give. By default, the model's own.
         all_stems: Give each instrument that the separator knows, in place of the accompaniment.
-        transpose, speed: Semitones, and a factor. They change the stems and all that is found.
-        tuning: The Hz of A. Left out, it is found from the song, as are the next five.
-        bpm: One exact tempo, in beats a minute.
-        metre: The time signature, such as "6/8".
-        downbeat: The seconds at which any one bar starts.
-        swing: Whether the eighth notes swing.
-        key: The key signature, such as "F#m".
-        quantize, grid: Whether notes snap to a grid, and its note value: 16 for sixteenths.
+        transpose: Semitones, from -12 to 12, by which the stems and all that is found move.
+        speed: A factor from 0.5 to 2, which changes them likewise and keeps their pitch.
+        tuning: The Hz of A, such as 432. By default, the song's own.
+        bpm: One exact tempo, in beats a minute. By default, the song's tempo map.
+        metre: The time signature, such as 6/8. By default, the song's own.
+        downbeat: The seconds at which any one bar starts. By default, they are found.
+        swing: Whether the eighth notes swing. By default, that is found.
+        key: The key signature, such as G, Eb or F#m. By default, the song's own.
+        quantize: Snap the notes to the grid.
+        grid: Its note value: 4, 8, 16 (the default) or 32, or 12 or 24 for triplets.
         pitch_bends: Let the MIDI pitch wheel follow the curve.
-        format: The stems' format: `wav`, `flac` or `mp3`.
-        sample_rate, bit_depth: The stems' Hz and bits. By default, the song's and the format's.
+        format: The stems' format: `wav` by default, `flac` or `mp3`.
+        sample_rate: The stems' Hz. By default, the song's.
+        bit_depth: The stems' bits: 16, 24, or 32 for float WAV. By default, the format's most.
         bitrate: An MP3's kilobits a second. By default, the highest.
-        plot, report, score: Also write `plot.png`, `report.html` or `score.musicxml`.
-        lyrics: A file with the words, to put under the notes. True takes each song's `.txt` or
-            `.lrc` file beside it, or else its lyrics tag.
+        plot: Also draw `plot.png`.
+        report: Also write `report.html`, a player with a piano roll.
+        score: Also write `score.musicxml`, which MuseScore opens.
+        lyrics: A file with the words, to put under the notes. True, or the flag alone, takes each
+            song's `.txt` or `.lrc` file beside it, or else its lyrics tag.
         lyrics_text: The words themselves, in place of a file.
         lyrics_model: The hub repository or folder of the speech model that finds the words.
         f0_hop: Also write `f0.npy`, with a frame every that many of the stems' samples.
-        only: The outputs to write, such as `("f0",)`. By default, all.
+        only: The outputs to write, such as `f0` or `vocals,notes.mid`. By default, all.
         notes_only: Write the notes without stems or a curve, as `majl transcribe` does.
         overwrite: Replace earlier outputs.
         task: The options that a plugin's task declares, by name.
@@ -146,13 +152,9 @@ class Options:
             Key.named(self.key)
 
     def _check_combinations(self) -> None:
-        lowest, highest = self.pitch_range
-        if not 0 <= lowest < highest:
-            raise MajlError(
-                f"The pitch range must rise, and not run from {lowest} to {highest} Hz."
-            )
-        if self.stems and self.all_stems:
-            raise MajlError("--stems and --all-stems exclude each other.")
+        low, high = self.pitch_range
+        require(0 <= low < high, f"The pitch range must rise, and not run from {low} to {high} Hz.")
+        require(not (self.stems and self.all_stems), "--stems and --all-stems exclude each other.")
         if self.bitrate and self.format != "mp3":
             raise MajlError("Only MP3 has a bit rate to choose: add --format mp3.")
         if self.grid != Options.grid and not self.quantize:
