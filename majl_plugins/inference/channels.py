@@ -1,6 +1,7 @@
 """Between a song's channels and a model's: what the model hears, and where its stems go."""
 
 from itertools import cycle
+from math import prod
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -141,7 +142,7 @@ class Panner:
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.asarray(first.real * second.real + first.imag * second.imag)
+    return first.real * second.real + first.imag * second.imag
 
 
 def stereo_mix(layout: Layout) -> Floats:
@@ -161,7 +162,7 @@ class Spreader:
     """
 
     def __init__(self, rate: int, gains: Floats, stems: int) -> None:
-        self._gains, self._frames = gains, _Frames(_SURROUND_SECONDS, rate)
+        self.gains, self._frames = gains, _Frames(_SURROUND_SECONDS, rate)
         self._decay = float(np.exp(-self._frames.step_seconds / _MEMORY_SECONDS))
         hz = self._frames.hz
         self._bands = np.stack([hz <= _BASS_HZ, hz > _BASS_HZ], 1).astype(np.float32)
@@ -177,11 +178,12 @@ class Spreader:
 
     def _masks(self, song: np.ndarray, stereo: np.ndarray) -> Floats:
         """(channels, frames, bins) and (stems, 2, frames, bins) to (stems, channels, ...)."""
-        rest = np.tensordot(self._gains.T, song, 1) - stereo.sum(0)
-        powers = _power(np.concatenate([stereo, rest[None]])).sum(1)
+        rest = np.tensordot(self.gains.T, song, 1) - stereo.sum(0)
+        sources = np.concatenate([stereo, rest[None]])
+        powers = _dot(sources, sources).sum(1)
         total = powers.sum(0)
         shares = powers / (total + _TINY)
-        heard = np.concatenate([_power(song), total[None]])
+        heard = np.concatenate([_dot(song, song), total[None]])
         for step in range(_STEPS):
             levels = self._levels(shares, heard, step)
             shares = _revised_shares(levels, shares, heard)
@@ -213,15 +215,16 @@ def _zeros(*shape: int) -> Floats:
     return np.zeros(shape, np.float32)
 
 
-def _power(spectrum: np.ndarray) -> Floats:
-    return spectrum.real**2 + spectrum.imag**2
-
-
 class ChannelMap:
-    """A model with as many channels as the song hears each one, and any other hears their mean."""
+    """A model with as many channels as the song hears each one, and any other hears their mean.
 
-    def __init__(self, model: ModelInfo, rate: int, channels: int, stems: int) -> None:
-        self._heard = model.audio_format.channels
+    A surround song is first mixed to stereo, and that mix's stems are spread over its channels.
+    """
+
+    def __init__(self, model: ModelInfo, rate: int, layout: Layout, stems: int) -> None:
+        self._heard, channels, self._spreader = model.audio_format.channels, len(layout), None
+        if channels > 2 and channels != self._heard:
+            channels, self._spreader = 2, Spreader(rate, stereo_mix(layout), stems)
         self._direct = self._heard == channels
         band_hz = model.band_hz if model.band_hz < _AUDIBLE_HZ else rate / 2
         widths = [1] * channels * stems if self._direct else [channels] * stems
@@ -230,66 +233,35 @@ class ChannelMap:
             for width in widths
         ]
 
-    @property
-    def channels_in(self) -> int:
-        """The columns that `reduce` gives."""
-        return self._heard if self._direct and self._heard else 1
-
-    @property
-    def channels_out(self) -> int:
-        """The columns that `select` gives."""
-        return max(len(self._upmixers), 1)
-
     def reduce(self, block: Floats) -> Floats:
         """From the song's (samples, channels) to the columns that have to be resampled."""
-        return block if self._direct else downmix(block)[:, None]
+        mix = block @ self._spreader.gains if self._spreader else block
+        return mix if self._direct else downmix(mix)[:, None]
 
     def expand(self, block: Floats) -> Floats:
         """From those columns to the model's input."""
         return np.broadcast_to(block, (len(block), self._heard)) if self._heard else block[:, 0]
 
     def select(self, output: Floats) -> Floats:
-        """From the model's output to the columns that have to be resampled back."""
-        # A piece may hold no samples, and then -1 would not say how many columns it has.
-        columns = int(np.prod(output.shape[1:]))
+        """From the model's output to the columns that have to be resampled back, at least one."""
         if self._heard and not self._direct:
-            columns //= self._heard
-            output = downmix(output.reshape(-1, self._heard)).reshape(len(output), columns)
-        return output.reshape(len(output), columns)[:, : self.channels_out]
+            output = downmix(output.reshape(-1, self._heard)).reshape(output.shape[:-1])
+        # A piece may hold no samples, and then -1 would not say how many columns it has.
+        return output.reshape(len(output), prod(output.shape[1:]))[:, : len(self._upmixers) or 1]
 
     def restore(self, mixture: Floats, sources: Floats, is_last: bool) -> list[Floats]:
         """From those columns at the song's rate to as much of each stem as is ready."""
-        inputs = cycle(mixture.T[:, :, None] if self._direct else [mixture])
+        mix = mixture @ self._spreader.gains if self._spreader else mixture
+        inputs, width = cycle(mix.T[:, :, None] if self._direct else [mix]), mix.shape[1]
         stems = [
             upmixer.process(heard, source, is_last)
             for upmixer, heard, source in zip(self._upmixers, inputs, sources.T, strict=False)
         ]
-        if not self._direct:
-            return stems
-        width = mixture.shape[1]
-        return [np.concatenate(stems[i : i + width], 1) for i in range(0, len(stems), width)]
+        if self._direct:
+            stems = [np.concatenate(stems[i : i + width], 1) for i in range(0, len(stems), width)]
+        if self._spreader and stems:
+            return self._spreader.process(mixture, stems, is_last)
+        return stems
 
 
-class SurroundMap(ChannelMap):
-    """The model hears a stereo mix of the song."""
-
-    def __init__(self, model: ModelInfo, rate: int, layout: Layout, stems: int) -> None:
-        super().__init__(model, rate, 2, stems)
-        self._gains = stereo_mix(layout)
-        self._spreader = Spreader(rate, self._gains, stems)
-
-    def reduce(self, block: Floats) -> Floats:
-        """From the song's channels to the columns of its stereo mix."""
-        return super().reduce(block @ self._gains)
-
-    def restore(self, mixture: Floats, sources: Floats, is_last: bool) -> list[Floats]:
-        """The stereo mix's stems, spread over the song's channels."""
-        stems = super().restore(mixture @ self._gains, sources, is_last)
-        return self._spreader.process(mixture, stems, is_last) if stems else []
-
-
-def channel_map(model: ModelInfo, rate: int, layout: Layout, stems: int) -> ChannelMap:
-    """The one that suits the song and the model."""
-    if len(layout) > 2 and len(layout) != model.audio_format.channels:
-        return SurroundMap(model, rate, layout, stems)
-    return ChannelMap(model, rate, len(layout), stems)
+channel_map = ChannelMap

@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 import numpy as np
 import soxr
 
+from majl_plugins.audio.decoder import BLOCK_FRAMES
 from majl_plugins.core.arrays import Floats, folded, rms
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ModelInfo
@@ -153,17 +154,11 @@ def _in_turn(
             yield np.array(block, np.float32, order="C")
 
     def for_estimator() -> Iterator[Floats]:
-        """Two rows on the estimator's clock: the target, and the mixture's envelope."""
-        convert, received, given = resampler(audio_rate, rate, 2), 0, 0
+        """Two columns: the target, and the mixture's envelope."""
         for stems in of_separator.apply(lambda batch: network(batch)[0], arriving(), audio_rate):
             separated.append(stems)
             envelope = np.sqrt(np.square(unheard.pop(stems.shape[-1])).mean(1))
-            rows = convert(np.stack([folded(stems[0]), envelope], 1), False)
-            received, given = received + len(envelope), given + len(rows)
-            yield rows.T
-        missing = max(max(received * rate // audio_rate, 1) - given, 0)
-        rest = convert(np.zeros((0, 2), np.float32), True)[:missing].T
-        yield extended(rest, 0, missing - rest.shape[-1])
+            yield np.stack([folded(stems[0]), envelope], 1)
 
     def work(cut: Cut) -> Work[tuple[Floats, bool]]:
         (target, envelope), level = cut.samples, rms(cut.samples[1])
@@ -172,7 +167,8 @@ def _in_turn(
         frames = len(target) // hop + 1 if cut.is_final else length
         return _activations(logits[:frames], np.abs(envelope), level, hop), cut.is_final
 
-    cuts = chunking.cuts(for_estimator(), length * hop, stride * hop)
+    heard = resampled(for_estimator(), audio_rate, rate, lambda: unheard.total * rate // audio_rate)
+    cuts = chunking.cuts((block.T for block, _ in heard), length * hop, stride * hop)
     for activations, is_final in chunking.run(lambda x: [cascade.estimate_array(x)], work, cuts):
         stems = np.concatenate(separated, -1)
         separated[:] = [stems[..., :0]]
@@ -183,10 +179,10 @@ def _in_turn(
 
 
 class SampleQueue:
-    """Samples (samples, ...), first in, first out."""
+    """Samples (samples, ...), first in, first out. `total` counts all that have come in."""
 
     def __init__(self) -> None:
-        self._blocks = deque[Floats]()
+        self._blocks, self.total = deque[Floats](), 0
 
     def __len__(self) -> int:
         return sum(map(len, self._blocks))
@@ -194,6 +190,7 @@ class SampleQueue:
     def push(self, block: Floats) -> None:
         """Add samples at the end."""
         self._blocks.append(block)
+        self.total += len(block)
 
     def pop(self, count: int) -> Floats:
         """Take that many from the start, once anything has been pushed."""
@@ -204,6 +201,11 @@ class SampleQueue:
         joined = filled[0] if len(filled) == 1 else np.concatenate(taken)
         self._blocks.appendleft(joined[count:])
         return joined[:count]
+
+
+def blocks_of(audio: Floats) -> list[Floats]:
+    """(samples, ...) in blocks like those of a file."""
+    return np.split(audio, range(BLOCK_FRAMES, len(audio), BLOCK_FRAMES))
 
 
 def resampler(
@@ -217,6 +219,29 @@ def resampler(
         return lambda block, is_last: block
     stream = soxr.ResampleStream(source_rate, rate, channels, "float32", "LQ" if is_live else "HQ")
     return lambda block, is_last: stream.resample_chunk(np.ascontiguousarray(block), is_last)
+
+
+def resampled(
+    blocks: Iterable[Floats],
+    source_rate: float,
+    rate: int,
+    due: Callable[[], int] | None = None,
+    is_live: bool = False,
+) -> Iterator[tuple[Floats, bool]]:
+    """Each block (samples, channels) at the new rate, then the rest, and whether it is that.
+
+    The whole has at least one sample, and is cut or padded to the number that is `due`.
+    """
+    convert, given = None, 0
+    for block in blocks:
+        convert = convert or resampler(source_rate, rate, block.shape[1], is_live)
+        ready = convert(block, False)[: due and max(due(), 1) - given]
+        given += len(ready)
+        yield ready, False
+    assert convert, "there are no blocks"
+    rest = convert(block[:0], True)
+    missing = max(due() if due else given + len(rest), 1) - given
+    yield np.pad(rest[:missing], ((0, max(missing - len(rest), 0)), (0, 0))), True
 
 
 def _activations(logits: Floats, envelope: Floats, level: float, hop: int) -> Floats:

@@ -15,12 +15,11 @@ from majl_plugins.inference.exported import ModelSource
 from majl_plugins.inference.folder_names import song_folders
 from majl_plugins.inference.index import DONE, EDITED, FAILED, Entry, Index
 from majl_plugins.inference.inputs import SongInput, find_songs
-from majl_plugins.inference.jobs import Job, on_workers
+from majl_plugins.inference.jobs import Job, Loader, Runner, on_workers
 from majl_plugins.inference.options import Options
-from majl_plugins.inference.plan import model_settings
 from majl_plugins.inference.progress import OnProgress, progress_bar
 from majl_plugins.inference.side_by_side import in_order, network_workers
-from majl_plugins.inference.song import Loader, Outcome, checked_model
+from majl_plugins.inference.song import Outcome
 from majl_plugins.inference.song_folder import finished_summary
 from majl_plugins.storage.atomic import clear_leftovers, no_empty_folders, scratch_folder
 from majl_plugins.storage.fingerprint import fingerprint_bytes
@@ -66,7 +65,7 @@ def separate_files(
     root, options = user_path(output), options or Options()
     if shard and not (shard[1] >= 1 and 0 <= shard[0] <= shard[1]):
         raise MajlError(f"There is no shard {shard[0]} of {shard[1]}.")
-    loaded = None if executor else checked_model(model, options)
+    runner = None if executor else Runner(model, options, root)
     with ExitStack() as stack:
         stack.enter_context(no_empty_folders(root))
         clear_leftovers(root)
@@ -87,21 +86,20 @@ def separate_files(
         meter, outcomes = _Meter(len(jobs), tell, cancel), {}
         if executor:
             finished = on_workers(executor, jobs, model, options, scratch, meter.check)
-        elif loaded:
-            of_model = model_settings(loaded)
+        elif runner:
 
             def run(job: Job) -> tuple[Job, Outcome]:
                 meter.check()
-                return job, job.run(loaded, options, of_model, root, partial(meter.advance, job))
+                return job, runner.run(job, partial(meter.advance, job))
 
             # A second song fills the cores while one starts or ends.
-            at_once = network_workers(loaded) if len(jobs) > 1 else 1
+            at_once = network_workers(runner.model) if len(jobs) > 1 else 1
             finished = in_order(run, jobs, at_once, meter.stop)
         for job, outcome in stack.enter_context(closing(finished)):
             outcomes[job] = outcome
             if index:
                 index.add(_entry(job, outcome, root))
-            meter.finish(job)
+            meter.tell(job, 1)
             if on_outcome is not None:
                 on_outcome(outcome)
     return [outcomes[job] for job in jobs]
@@ -127,20 +125,18 @@ class _Meter:
 
     def __init__(self, songs: int, tell: OnProgress, cancel: Event | None) -> None:
         self._songs, self._tell, self._cancel, self.stop = songs, tell, cancel or Event(), Event()
-        self._begun, self._done, self._lock = dict[Job, float](), 0, Lock()
+        self._shares, self._done, self._lock = dict[Job, float](), 0.0, Lock()
 
     def check(self) -> None:
         if self._cancel.is_set() or self.stop.is_set():
             raise CancelledError
 
-    def advance(self, job: Job, share: float) -> None:
+    def tell(self, job: Job, share: float) -> None:
         with self._lock:
-            self._begun[job] = share
-            self._tell((self._done + sum(self._begun.values())) / self._songs)
-        self.check()
+            self._done += share - self._shares.get(job, 0)
+            self._shares[job] = share
+            self._tell(round(self._done / self._songs, 6))
 
-    def finish(self, job: Job) -> None:
-        with self._lock:
-            self._begun.pop(job, None)
-            self._done += 1
-            self._tell((self._done + sum(self._begun.values())) / self._songs)
+    def advance(self, job: Job, share: float) -> None:
+        self.tell(job, share)
+        self.check()

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError, explained
+from majl_plugins.core.errors import MajlError, explained, require
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.machine import CHUNKS_AT_ONCE
 from majl_plugins.core.model_info import (
@@ -220,16 +220,12 @@ def load_exported(path: str | os.PathLike[str] | None = None) -> ModelInfo:
     file = exported_path(path)
     if file is None:
         raise MajlError(f"{path}: is not an ONNX file. Make one with `majl export`.")
-    if not file.is_file():
-        raise MajlError(f"{file}: no such model file.")
-    try:
-        if file.stat().st_size > MOST_BYTES:
-            raise MajlError(f"{file}: over the 2 GB that an ONNX file can hold.")
+    require(file.is_file(), f"{file}: no such model file.")
+    with explained(f"{file}: cannot be read"):
+        require(file.stat().st_size <= MOST_BYTES, f"{file}: over the 2 GB that ONNX can hold.")
         model = exported_model(file.read_bytes(), file)
-        model.trained_on |= packaged_marks(file)
-        return model
-    except OSError as error:
-        raise MajlError(f"{file}: cannot be read: {error.strerror}.") from error
+    model.trained_on |= packaged_marks(file)
+    return model
 
 
 def open_model(model: ModelSource, stems: Sequence[str] = ()) -> ModelInfo:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from majl_plugins.core.errors import MajlError, require, unknown_name
+from majl_plugins.core.errors import MajlError, explained, require, unknown_name
 from majl_plugins.core.text import cell_text, quoted, table_cell
 from majl_plugins.storage import reading_log
 from majl_plugins.storage.atomic import folder_lock
@@ -19,7 +19,7 @@ from majl_plugins.storage.tables import Row, read_rows
 INDEX_NAME = "index.csv"
 STATUSES = DONE, EDITED, FAILED = "done", "edited", "failed"
 # The pause between two savings, over the time that one takes. A long index is saved less often.
-_PAUSE = 20
+_PAUSE = 100
 
 
 class Entry(NamedTuple):
@@ -98,11 +98,8 @@ class Index:
 
 
 def _start(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(len(_HEADER))
-    except OSError as error:
-        raise MajlError(f"{path}: cannot be read: {error.strerror}") from error
+    with explained(f"{path}: cannot be read"), path.open("rb") as file:
+        return file.read(len(_HEADER))
 
 
 def read_index(path: Path) -> list[tuple[int, Entry]]:

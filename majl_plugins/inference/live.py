@@ -40,30 +40,24 @@ class StreamPiece(NamedTuple):
 
 
 class _Frames(Decoder):
-    """Keeps one source's pitch until it is taken."""
+    """Keeps a source's pitch until it is taken. It also stands for `all` sources' decoders."""
 
-    def __init__(self, model: MelodyInfo) -> None:
-        self._model, self._taken = model, 0
-        self._waiting = [np.zeros((2, 0))]
+    def __init__(self, model: MelodyInfo, others: Sequence[MelodyInfo] = ()) -> None:
+        self.model, self._taken, self._waiting = model, 0, [np.zeros((2, 0))]
+        self.all: list[_Frames] = [self, *map(_Frames, others)]
+
+    def of_member(self, index: int) -> Decoder:
+        return self.all[index] if self.all[index].model.gives_pitch else Decoder()
 
     def add(self, target: Floats, activations: Floats) -> None:
-        grid, peaks = self._model.grid, activations.max(-1)
+        grid, peaks = self.model.grid, activations.max(-1)
         hz = grid.on_arrays(grid.refine, activations, activations.argmax(-1))
         self._waiting.append(np.stack([hz * (peaks >= grid.voicing_threshold), peaks]))
 
     def take(self) -> PitchCurve:
         (hz, peaks), self._waiting = np.concatenate(self._waiting, 1), self._waiting[:1]
         frames, self._taken = self._taken + np.arange(len(hz)), self._taken + len(hz)
-        return PitchCurve(frames * self._model.hop / self._model.sample_rate, hz, peaks)
-
-
-class _AllFrames(Decoder):
-    def __init__(self, members: list[MelodyInfo]) -> None:
-        self._names = [member.target for member in members]
-        self.pitched = {member.target: _Frames(member) for member in members if member.gives_pitch}
-
-    def of_member(self, index: int) -> Decoder:
-        return self.pitched.get(self._names[index]) or Decoder()
+        return PitchCurve(frames * self.model.hop / self.model.sample_rate, hz, peaks)
 
 
 def separate_stream(
@@ -98,7 +92,7 @@ def separate_stream(
         raise MajlError(f"The delay must be from {_LEAST_DELAY} to {_MOST_DELAY} s, not {delay}.")
     options, rate = Options(stems=stems), checked_rate(rate)
     model = ready_model(model, options)
-    members = [member for member in model.members or (model,) if isinstance(member, MelodyInfo)]
+    members = [member for member in model.each_target if isinstance(member, MelodyInfo)]
     if not members or any(member.runs_in_turn or member.oracle for member in members):
         raise MajlError(
             "A stream needs a model of stems or pitch whose halves ask for no chunks of their own."
@@ -110,15 +104,11 @@ def separate_stream(
         least = reserved + _SHORTEST_CHUNK + 0.005
         raise MajlError(f"At {rate} Hz, this model needs a delay of {least:.2f} s or more.")
     chunking = Chunking(seconds, seconds * (1 - _STRIDE_SHARE), context=_CONTEXT_SECONDS)
-    return _pieces(_in_blocks(blocks), rate, model, _AllFrames(members), chunking)
-
-
-def _in_blocks(blocks: Iterable[ArrayLike]) -> Iterator[ArrayLike]:
-    """Going through a whole song's array would take its rows or its channels for mono blocks."""
+    # Going through a whole song's array would take its rows or its channels for mono blocks.
     shape = getattr(blocks, "shape", ())
     if len(shape) == 1 or (len(shape) == 2 and min(shape) <= MOST_CHANNELS):
-        return iter([checked_audio(np.asarray(blocks))])
-    return iter(blocks)
+        blocks = [checked_audio(np.asarray(blocks))]
+    return _pieces(blocks, rate, model, _Frames(members[0], members[1:]), chunking)
 
 
 def _held(source_rate: int, rate: int) -> float:
@@ -129,7 +119,7 @@ def _held(source_rate: int, rate: int) -> float:
 
 
 def _pieces(
-    blocks: Iterator[ArrayLike], rate: int, model: ModelInfo, frames: _AllFrames, chunking: Chunking
+    blocks: Iterable[ArrayLike], rate: int, model: ModelInfo, frames: _Frames, chunking: Chunking
 ) -> Iterator[StreamPiece]:
     arriving = (checked_audio(block) for block in blocks if np.size(block))
     if (first := next(arriving, None)) is None:
@@ -144,5 +134,5 @@ def _pieces(
     stream = SongStream(model, rate, first[0].size, Options(), (), chunking, frames)
     for mixture, stems in stream.stems(map(as_table, chain([first], arriving))):
         signals = [signal.reshape(-1, *shape) for signal in (*stems, mixture - sum(stems))]
-        curves = {name: own.take() for name, own in frames.pitched.items()}
+        curves = {own.model.target: own.take() for own in frames.all if own.model.gives_pitch}
         yield StreamPiece(dict(zip(model.stems, signals, strict=False)), curves)

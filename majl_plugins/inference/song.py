@@ -1,7 +1,7 @@
 """One song, from its file to its folder: read it, run the model, decode, write."""
 
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from pathlib import Path
@@ -30,8 +30,6 @@ LONGEST_REPORT_MINUTES, _MOST_STEM_MINUTES = 20, 80
 # Matplotlib, and perhaps a plugin's writer, cannot serve two songs at once.
 _WRITING = Lock()
 
-Loader = Callable[[], ModelInfo]
-
 
 class TooLongForReport(MajlError):
     """The song can be separated, but not with a report."""
@@ -59,15 +57,14 @@ class Outcome:
     summary: Summary = field(default_factory=dict, compare=False)
 
 
-def checked_model(source: ModelSource | Loader, options: Options) -> ModelInfo:
+def checked_model(source: ModelSource, options: Options) -> ModelInfo:
     """The model for `separate_song`. Options that no song could meet are refused here."""
     if isinstance(options.lyrics, str) and options.lyrics:
         text = user_path(options.lyrics)
         require(os.path.isfile(text), f"{text}: no such file of lyrics.")
         is_song = text.suffix.lower() in AUDIO_SUFFIXES
         require(not is_song, f"{text}: is a song, and no text. Put --lyrics after the songs.")
-    given = source() if callable(source) and not isinstance(source, ModelInfo) else source
-    model = ready_model(given, options)
+    model = ready_model(source, options)
     OutputPlan(model, options, {})
     return model
 

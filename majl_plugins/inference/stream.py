@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, field, replace
-from itertools import tee
+from dataclasses import dataclass, field, fields, replace
+from itertools import count, tee
 from pathlib import Path
 from threading import Event
 from typing import Any, BinaryIO, cast
@@ -15,15 +15,15 @@ from numpy.typing import ArrayLike
 from majl_plugins.audio.channels import MOST_CHANNELS, Layout, check_limits, usual_layout
 from majl_plugins.audio.reader import LARGEST_SAMPLE, read_open_file
 from majl_plugins.core.arrays import Floats
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.key import Key
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.core.tempo import TempoMap
-from majl_plugins.inference.channels import channel_map
+from majl_plugins.inference.channels import ChannelMap
 from majl_plugins.inference.chunking import Chunking
-from majl_plugins.inference.chunks import SampleQueue, resampler, stream_model
+from majl_plugins.inference.chunks import SampleQueue, blocks_of, resampled, stream_model
 from majl_plugins.inference.exported import ModelSource, open_model
 from majl_plugins.inference.options import PASSES, Options
 from majl_plugins.inference.progress import advance, reporting
@@ -34,7 +34,6 @@ from majl_plugins.lyrics.words import Word
 
 logger = logging.getLogger(__name__)
 
-_BLOCK_FRAMES = 1 << 16
 # A stretch of the mixture, and of all its stems but the last.
 _Stems = tuple[Floats, list[Floats]]
 
@@ -82,9 +81,9 @@ def with_words(options: Options, song: Path) -> Options:
 
 
 class SongStream:
-    """Holds about one chunk of audio at a time.
+    """Holds about one batch of chunks at a time.
 
-    A `chunking` and a `decoder` take the place of the model's own.
+    A `live` signal's chunks and a `decoder` take the place of the model's own.
     `samples_done` counts the input's samples.
     """
 
@@ -95,37 +94,62 @@ class SongStream:
         channels: int,
         options: Options,
         layout: Layout = (),
-        chunking: Chunking | None = None,
+        live: Chunking | None = None,
         decoder: Decoder | None = None,
     ) -> None:
         check_limits(rate, channels)
-        layout, members = layout or usual_layout(channels), sharing_runs(model.members or [model])
+        self._model, self._rate, self._layout = model, rate, layout or usual_layout(channels)
         self._decoder, self._options = decoder or task_of(model).decoder(options), options
-        self._rate, self._channels, self.samples_done = rate, channels, 0
-        self._stretches = options.changes_song and bool(stems_wanted(model, options))
-        self._lanes = [
-            _Lane(member, rate, layout, options, self._decoder.of_member(index), chunking)
-            for index, member in enumerate(members)
-        ]
+        self._live, self.samples_done = live, 0
 
     def stems(self, blocks: Iterable[Floats]) -> Iterator[_Stems]:
         """Yield the mixture and its stems, each (samples, channels), to the input's length.
 
         The last stem is left out: it is what remains of the mixture.
         """
-        if len(self._lanes) == 1:
-            pieces = self._lanes[0].stems(blocks)
-        else:
-            copies = zip(self._lanes, tee(blocks, len(self._lanes)), strict=True)
-            pieces = _in_step([lane.stems(own) for lane, own in copies])
-        pieces = map(self._counted, pieces)
-        if not self._stretches:
-            return pieces
-        return transposed_stems(pieces, self._channels, self._rate, self._options)
+        members = sharing_runs(self._model.each_target)
+        copies = tee(blocks, len(members)) if len(members) > 1 else [blocks]
+        lanes = list(map(self._lane, members, map(self._decoder.of_member, count()), copies))
+        pieces = map(self._counted, _in_step(lanes) if len(lanes) > 1 else lanes[0])
+        if self._options.changes_song and stems_wanted(self._model, self._options):
+            return transposed_stems(pieces, len(self._layout), self._rate, self._options)
+        return pieces
 
     def _counted(self, piece: _Stems) -> _Stems:
         self.samples_done += len(piece[0])
         return piece
+
+    def _lane(self, model: ModelInfo, decoder: Decoder, song: Iterable[Floats]) -> Iterator[_Stems]:
+        """One target's way through the song: to its model's format, through it, and back."""
+        options, rate, own_rate = self._options, self._rate, model.audio_format.rate
+        wanted = len(stems_wanted(model, options)[:-1])
+        passes, all_stems = (PASSES[options.quality], options.all_stems) if wanted else (1, False)
+        channels, is_live = ChannelMap(model, rate, self._layout, wanted), bool(self._live)
+        unanswered, unwritten = SampleQueue(), SampleQueue()
+
+        def reduced() -> Iterator[Floats]:
+            for block in song:
+                unanswered.push(block)
+                unwritten.push(block)
+                yield channels.reduce(block)
+
+        def heard() -> Iterator[Floats]:
+            for block, _ in resampled(reduced(), rate, own_rate, None, is_live):
+                decoder.add_mixture(mixture := channels.expand(block))
+                yield mixture
+
+        def separated() -> Iterator[Floats]:
+            pieces = stream_model(model, heard(), None, all_stems, passes, self._live)
+            for target, activations in pieces:
+                if not (np.isfinite(target).all() and np.isfinite(activations).all()):
+                    raise MajlError("the model's output is not finite.")
+                decoder.add(target[:, 0] if target.ndim == 3 else target, activations)
+                yield channels.select(target)
+
+        restored = resampled(separated(), own_rate, rate, lambda: unanswered.total, is_live)
+        for sources, is_last in restored:
+            stems = channels.restore(unanswered.pop(len(sources)), sources, is_last)
+            yield unwritten.pop(len(stems[0] if stems else sources)), stems
 
     def transcription(self, name: str = "The audio") -> Transcription:
         """After `stems`: what else the song held. A warning calls it `name`."""
@@ -146,74 +170,9 @@ def _in_step(lanes: list[Iterator[_Stems]]) -> Iterator[_Stems]:
             del running[queue]
             continue
         queue.push(np.stack([piece[0], *piece[1]]).swapaxes(0, 1))
-        if count := min(map(len, queues)):
-            ready = [np.ascontiguousarray(own.pop(count).swapaxes(0, 1)) for own in queues]
+        if shared := min(map(len, queues)):
+            ready = [np.ascontiguousarray(own.pop(shared).swapaxes(0, 1)) for own in queues]
             yield ready[0][0], [stem for own in ready for stem in own[1:]]
-
-
-class _Lane:
-    """One model's way through a song: to its rate and channels, through it, and back."""
-
-    def __init__(
-        self,
-        model: ModelInfo,
-        rate: int,
-        layout: Layout,
-        options: Options,
-        decoder: Decoder,
-        chunking: Chunking | None,
-    ) -> None:
-        stems = len(stems_wanted(model, options)[:-1])
-        self._model, self._rate, self._all_stems = model, rate, options.all_stems and stems > 0
-        self._decoder, self._chunking = decoder, chunking
-        self._passes = PASSES[options.quality] if stems else 1
-        self._channels = channel_map(model, rate, layout, stems)
-        self._unanswered, self._unwritten = SampleQueue(), SampleQueue()
-
-    def stems(self, blocks: Iterable[Floats]) -> Iterator[_Stems]:
-        count = self._channels.channels_out
-        restore = resampler(self._model.audio_format.rate, self._rate, count, bool(self._chunking))
-        spare = np.zeros((0, count), np.float32)
-        heard, model = self._for_model(blocks), self._model
-        for piece in stream_model(
-            model, heard, None, self._all_stems, self._passes, self._chunking
-        ):
-            if not (np.isfinite(piece.target).all() and np.isfinite(piece.activations).all()):
-                raise MajlError("the model's output is not finite.")
-            target = piece.target[:, 0] if piece.target.ndim == 3 else piece.target
-            self._decoder.add(target, piece.activations)
-            fresh = self._channels.select(piece.target)
-            sources = np.concatenate([spare, restore(fresh, False)])
-            sources, spare = np.split(sources, [min(len(sources), len(self._unanswered))])
-            yield self._upmix(sources, is_last=False)
-        missing = len(self._unanswered)
-        rest = np.concatenate([spare, restore(spare[:0], True)])[:missing]
-        yield self._upmix(np.pad(rest, ((0, missing - len(rest)), (0, 0))), is_last=True)
-
-    def _for_model(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
-        def announced(block: Floats) -> Floats:
-            self._decoder.add_mixture(heard := channels.expand(block))
-            return heard
-
-        channels, count = self._channels, 0
-        convert = resampler(
-            self._rate, self._model.audio_format.rate, channels.channels_in, bool(self._chunking)
-        )
-        for block in blocks:
-            self._unanswered.push(block)
-            self._unwritten.push(block)
-            converted = convert(channels.reduce(block), False)
-            count += len(converted)
-            yield announced(converted)
-        silence = np.zeros((1, channels.channels_in), np.float32)
-        rest = convert(silence[:0], True)
-        # Input shorter than one of the model's samples still gets a frame.
-        yield announced(rest if count + len(rest) else silence)
-
-    def _upmix(self, sources: Floats, is_last: bool) -> _Stems:
-        mixture = self._unanswered.pop(len(sources))
-        stems = self._channels.restore(mixture, sources, is_last)
-        return self._unwritten.pop(len(stems[0] if stems else sources)), stems
 
 
 @dataclass(frozen=True, eq=False)
@@ -314,7 +273,6 @@ def separate(
     model = ready_model(model, options)
     options = with_words(options, Path()).with_usual_threshold(model.usual_voicing_threshold)
     stream = SongStream(model, checked_rate(rate), table.shape[1], options, layout)
-    blocks = np.split(table, range(_BLOCK_FRAMES, len(table), _BLOCK_FRAMES))
 
     def watch(share: float) -> None:
         if progress:
@@ -324,29 +282,17 @@ def separate(
 
     rows = []
     with reporting(watch, options):
-        for mixture, parts in stream.stems(blocks):
+        for mixture, parts in stream.stems(blocks_of(table)):
             rows.append([mixture, *parts])
             advance("stems", stream.samples_done / len(table))
         found = stream.transcription().at_step(options.step_ms)
-    if found.lyrics_error:
-        raise MajlError(found.lyrics_error)
+    require(not found.lyrics_error, found.lyrics_error)
     pieces = zip(*rows, strict=True)
     del rows
     whole, *arrays = (np.concatenate(piece).reshape(-1, *samples.shape[1:]) for piece in pieces)
     stems = dict(zip(stems_wanted(model, options), [*arrays, whole - sum(arrays)], strict=False))
-    voice = stems.get("vocals"), stems.get("accompaniment")
-    return Separation(
-        *voice,
-        found.curve,
-        found.notes,
-        stems,
-        found.parts,
-        found.pitches,
-        found.extras,
-        found.tuning,
-        found.tempo,
-        found.key,
-        found.curves or dict(zip(model.targets, filter(None, [found.curve]), strict=False)),
-        found.words,
-        found.key_changes,
-    )
+    names = [item.name for item in fields(Separation) if hasattr(found, item.name)]
+    others = {name: getattr(found, name) for name in names} | {"stems": stems}
+    if found.curve and not found.curves:
+        others["curves"] = dict.fromkeys(model.targets[:1], found.curve)
+    return Separation(stems.get("vocals"), stems.get("accompaniment"), found.curve, **others)

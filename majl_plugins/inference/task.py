@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -177,9 +178,8 @@ class Task:
 
     def check_options(self, options: Options) -> None:
         """Refuse what the model cannot give, before any song is read."""
-        refuse_unknown(
-            f"option of the task '{self.model.task_name}':", options.task, self.own_options
-        )
+        kind = f"option of the task '{self.model.task_name}':"
+        refuse_unknown(kind, options.task, self.own_options)
         for name in options.task:
             self.option(options, name)
         if options.notes_only and not self.output_names(options):
@@ -207,14 +207,10 @@ class Task:
         value, kind = options.task.get(name, default), type(default)
         if default is None or isinstance(value, kind):
             return value
-        try:
-            parsed = (
-                json.loads(value.lower() if kind is bool else value)
-                if isinstance(value, str)
-                else value
-            )
-        except ValueError:
-            parsed = value
+        parsed = value
+        if isinstance(value, str):
+            with suppress(ValueError):
+                parsed = json.loads(value.lower() if kind is bool else value)
         if type(parsed) is not kind and (kind, type(parsed)) != (float, int):
             raise MajlError(f"The option {name} must be like {default!r}, not {value!r}.")
         return kind(parsed)

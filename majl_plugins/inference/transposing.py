@@ -10,7 +10,7 @@ from majl_plugins.core.arrays import Floats
 from majl_plugins.core.notes import Note
 from majl_plugins.core.pitch_curve import PitchCurve
 from majl_plugins.inference.chunking import Chunking, extended
-from majl_plugins.inference.chunks import resampler
+from majl_plugins.inference.chunks import blocks_of, resampled
 from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Transcription
 
@@ -23,7 +23,6 @@ _FRAME_SECONDS = 0.09
 _TAIL_SECONDS = 0.15
 # Up to here the library's quicker preset keeps levels and pitches as well. Beyond, tones fade.
 _MOST_QUICK_FACTOR = 1.5
-_BLOCK_FRAMES = 1 << 16
 
 
 def transposed_audio(
@@ -33,7 +32,7 @@ def transposed_audio(
 
     All channels keep their phases relative to each other.
     """
-    ratio, heard, given, convert = 2 ** (semitones / 12), 0, 0, None
+    ratio, heard = 2 ** (semitones / 12), 0
 
     def signal() -> Iterator[Floats]:
         nonlocal heard
@@ -43,17 +42,13 @@ def transposed_audio(
         yield np.zeros((block.shape[1], round(_TAIL_SECONDS * rate)), np.float32)
 
     # The library's own transposing puts a bass out of tune. Stretching and resampling does not.
-    for stretched, is_final in _stretched(signal(), rate, ratio / speed):
-        convert = convert or resampler(rate * ratio, rate, len(stretched))
-        for start in range(0, count := stretched.shape[1], _BLOCK_FRAMES):
-            end = start + _BLOCK_FRAMES
-            block = convert(stretched[:, start:end].T, is_final and end >= count)
-            yield (block := block[: (round(heard / speed) or 1) - given])
-            given += len(block)
+    segments = _stretched(signal(), rate, ratio / speed)
+    stretched = (block for segment in segments for block in blocks_of(segment.T))
+    return (x for x, _ in resampled(stretched, rate * ratio, rate, lambda: round(heard / speed)))
 
 
-def _stretched(signal: Iterable[Floats], rate: int, factor: float) -> Iterator[tuple[Floats, bool]]:
-    """Segments (channels, samples) that last `factor` times as long, and whether each is final."""
+def _stretched(signal: Iterable[Floats], rate: int, factor: float) -> Iterator[Floats]:
+    """Segments (channels, samples) that last `factor` times as long."""
     from python_stretch import Signalsmith
 
     chunking = Chunking(_SEGMENT_SECONDS, _SHARED_SECONDS / min(factor, 1))
@@ -70,7 +65,7 @@ def _stretched(signal: Iterable[Floats], rate: int, factor: float) -> Iterator[t
                 segment[:, :count] = _joined(shared[:, :count], segment[:, :count], rate)
         step = round((cut.start + stride) * factor) - round(cut.start * factor)
         shared = segment[:, step:].copy()
-        yield segment if cut.is_final else segment[:, :step], cut.is_final
+        yield segment if cut.is_final else segment[:, :step]
 
 
 def _joined(old: Floats, new: Floats, rate: int) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from majl_plugins.core.errors import MajlError, explained
+from majl_plugins.core.machine import cpu_has_bf16
 
 # Before it, MPS refuses a convolution with over 65536 outputs, as resampling a chunk has.
 _OLDEST_MACOS = (15, 1)
@@ -43,7 +44,7 @@ def has_fast_bf16(device: torch.device) -> bool:
     """Whether the hardware has bfloat16 arithmetic; emulating it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return device.type == "cpu" and cpu_has_bf16()
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
