@@ -3,14 +3,13 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import soxr
 
 from majl_plugins.audio.decoder import BLOCK_FRAMES
 from majl_plugins.core.arrays import Floats, folded, rms
-from majl_plugins.core.grid import PitchGrid
 from majl_plugins.core.model_info import ModelInfo
 from majl_plugins.inference.chunking import (
     Chunking,
@@ -44,24 +43,6 @@ class Piece(NamedTuple, Generic[_Values]):
 
     target: _Values
     activations: _Values
-
-
-class Cascade(Protocol):
-    """A model that `runs_in_turn`, as functions of arrays with a level near 1."""
-
-    @property
-    def grid(self) -> PitchGrid:
-        """The bins of its logits."""
-
-    @property
-    def chunkings(self) -> tuple[Chunking, Chunking]:
-        """How its separator and its estimator each want a song cut."""
-
-    def separate_array(self, mixture: Floats, all_stems: bool) -> Floats:
-        """From (batch, channels, samples) to (batch, stems, channels, samples)."""
-
-    def estimate_array(self, target: Floats) -> Floats:
-        """From (batch, samples) on the model's clock to logits (batch, frames, bins)."""
 
 
 def stream_model(
@@ -135,15 +116,15 @@ def _together(
 
 
 def _in_turn(
-    model: ModelInfo, signal: Iterable[Floats], all_stems: bool, passes: int
+    model: Any, signal: Iterable[Floats], all_stems: bool, passes: int
 ) -> Iterator[Piece[Floats]]:
-    """Neither half hears the other's overlaps, so each gives what it would give alone."""
-    cascade, unheard, separated = cast(Cascade, model), SampleQueue(), list[Floats]()
+    """Neither half of a `JointModel` hears the other's overlaps, so each works as it does alone."""
+    unheard, separated = SampleQueue(), list[Floats]()
     hop, rate, audio_rate = model.hop, model.sample_rate, model.audio_format.rate
-    of_separator, chunking = (_on_device(own, model) for own in cascade.chunkings)
+    of_separator, chunking = (_on_device(own, model) for own in model.chunkings)
     (length, stride), joiner = chunking.sizes(rate / hop), Joiner(switch)
     network = in_passes(
-        lambda batch: (cascade.separate_array(batch, all_stems), np.zeros(len(batch))),
+        lambda batch: (model.separate_array(batch, all_stems), np.zeros(len(batch))),
         passes,
         model.listens_to_mid,
     )
@@ -169,7 +150,7 @@ def _in_turn(
 
     heard = resampled(for_estimator(), audio_rate, rate, lambda: unheard.total * rate // audio_rate)
     cuts = chunking.cuts((block.T for block, _ in heard), length * hop, stride * hop)
-    for activations, is_final in chunking.run(lambda x: [cascade.estimate_array(x)], work, cuts):
+    for activations, is_final in chunking.run(lambda x: [model.estimate_array(x)], work, cuts):
         stems = np.concatenate(separated, -1)
         separated[:] = [stems[..., :0]]
         if not all_stems:

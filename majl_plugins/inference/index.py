@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import time
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -112,7 +111,7 @@ def read_index(path: Path) -> list[tuple[int, Entry]]:
         names = [re.sub("[ -]+", "_", name.lower()) for name in header.fields]
     if twice := [name for name in Entry._fields if names.count(name) > 1]:
         raise MajlError(f"{path}: has two columns named {twice[0]}.")
-    return _latest((line, _entry(names, cells, f"{path}, line {line}")) for line, cells in rows)
+    return _latest([(line, _entry(names, cells, f"{path}, line {line}")) for line, cells in rows])
 
 
 def _entry(names: list[str], cells: list[str], place: str) -> Entry:
@@ -125,19 +124,11 @@ def _entry(names: list[str], cells: list[str], place: str) -> Entry:
     return entry._replace(status=status)
 
 
-def _latest(rows: Iterable[tuple[int, Entry]]) -> list[tuple[int, Entry]]:
-    latest: dict[str, tuple[int, Entry]] = {}
-    owners: dict[str, str] = {}
-    for line, entry in rows:
-        key = entry.source or entry.folder
-        if entry.status != FAILED:
-            # The song has moved, or another one has taken its folder.
-            earlier = latest.get(owners.get(entry.folder, key))
-            if earlier and earlier[1].folder == entry.folder:
-                del latest[owners.get(entry.folder, key)]
-            owners[entry.folder] = key
-        latest[key] = line, entry
-    return list(latest.values())
+def _latest(rows: list[tuple[int, Entry]]) -> list[tuple[int, Entry]]:
+    """A song's row gives way to its later one, and to that of a song that has taken its folder."""
+    latest = {entry.source or entry.folder: (line, entry) for line, entry in rows}
+    owners = {entry.folder: entry for _, entry in rows if entry.status != FAILED}
+    return [(n, e) for n, e in latest.values() if e.status == FAILED or owners[e.folder] == e]
 
 
 def _rows(path: Path) -> list[Row]:

@@ -1,9 +1,11 @@
 """The time and the peak memory of whole commands. Run it on an idle machine.
 
     python recipes/benchmarks/speed.py          # the table of docs/performance.md
-    python recipes/benchmarks/speed.py peers corpus scoring training
+    python recipes/benchmarks/speed.py song corpus scoring training
+    python recipes/benchmarks/speed.py peers    # needs the extra `benchmark`
 
-Each table's ratios are over its first row. `peers` needs the extra `benchmark`.
+Each table's ratios are over its first row. A last table sets the figures beside their targets.
+`training` takes the release that it compares with from this clone's history.
 """
 
 import argparse
@@ -29,10 +31,11 @@ from common import recording, tracks_of
 import majl_plugins
 from majl_plugins.data.synthesis import tones
 
-RATE, LOOP_SECONDS, CLIPS, CLIP_SECONDS, STEPS = 44100, 20, 100, 10, 100
+RATE, LOOP_SECONDS, CLIPS, CLIP_SECONDS, STEPS = 44100, 20, 100, 10, 101
 MAJL = ("-m", "majl_plugins")
 PEERS = Path(__file__).resolve().with_name("peers.py")
-BACH10 = Path(__file__).resolve().parents[1] / "bach10"
+RECIPES, RELEASE = Path(__file__).resolve().parents[1], "e7929cf"
+BACH10 = RECIPES / "bach10"
 FLAGS = (
     *("--quality best", "--runtime torch --device cpu", "--stems vocals,drums,bass,other"),
     *("--report", "--format mp3", "--transpose -2"),
@@ -46,6 +49,8 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 Command = Sequence[object]
+# For each figure that has a target: what it measures, its value, and that target.
+Figures = list[tuple[str, str, str]]
 
 
 def run(command: Command, threads: str | None) -> tuple[float, float]:
@@ -57,14 +62,15 @@ def run(command: Command, threads: str | None) -> tuple[float, float]:
     return float(seconds), int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
-def table(title: str, commands: Mapping[str, Command], threads: str | None = None) -> None:
-    """The commands take turns, and each gets its median."""
+def table(title: str, commands: Mapping[str, Command], threads: str | None = None) -> np.ndarray:
+    """The commands take turns. Returns each one's median time and memory over the first's."""
     rounds = [[run(own, threads) for own in commands.values()] for _ in range(arguments.repeats)]
     medians = np.median(rounds, 0)
     print(f"\n| {title} | Time | Ratio | Peak memory |\n|---|---|---|---|")
     for name, (seconds, megabytes) in zip(commands, medians, strict=True):
         ratio = seconds / medians[0, 0]
         print(f"| {name} | {seconds:.1f} s | {ratio:.2f} | {megabytes:,.0f} MB |", flush=True)
+    return medians / medians[0]
 
 
 def write_song(path: Path, seconds: int, seed: int = 0) -> Path:
@@ -85,40 +91,50 @@ def separating(source: Path, flags: str = "") -> Command:
     return *MAJL, "separate", source, "-o", "out", "-q", *flags.split()
 
 
-def song(folder: Path) -> None:
+def song(folder: Path) -> Figures:
     """The flags that cost time."""
     path = write_song(folder / "song.wav", 240)
     # The first run would also pay for reading the package from the disk.
     run(separating(write_song(folder / "short.wav", 1)), None)
     others = {f"`{flags}`": separating(path, flags) for flags in FLAGS}
-    table("A 4-minute song", {"The default": separating(path)} | others)
+    ratios = table("A 4-minute song", {"The default": separating(path)} | others)[-3:, 0]
+    measure = f"{'; '.join(list(others)[-3:])}, over the default command"
+    return [(measure, "; ".join(f"{ratio:.2f}" for ratio in ratios), "1.5; 1.7; 2.0")]
 
 
-def peers(folder: Path) -> None:
+def peers(folder: Path) -> Figures:
     """Chains of other tools that give the stems and the pitch."""
     path = write_song(folder / "song.wav", 240)
     chains = {f"{name}, then SwiftF0": (PEERS, name, path) for name in ("Spleeter", "Open-Unmix")}
     table("A 4-minute song", {"`majl separate`": separating(path)} | chains)
+    return []
 
 
-def corpus(folder: Path) -> None:
+def corpus(folder: Path) -> Figures:
     """Long songs, and many songs."""
     paths = {minutes: write_song(folder / f"{minutes}.wav", 60 * minutes) for minutes in (1, 10)}
     for flags in ("", "--transpose -2"):
-        table(f"Length {flags}", {f"{n} min": separating(path, flags) for n, path in paths.items()})
+        lengths = {f"{n} min": separating(path, flags) for n, path in paths.items()}
+        memory = table(f"Length {flags}", lengths)[1, 1]
     for seed in range(CLIPS):
         write_song(folder / f"clips/{seed}.flac", CLIP_SECONDS, seed)
     jobs = {f"`--jobs {n}`": separating(folder / "clips", f"--tree --jobs {n}") for n in (2, 1)}
-    table(f"{CLIPS} songs of {CLIP_SECONDS} s, a core for each job", jobs, threads="1")
+    gain = table(f"{CLIPS} songs of {CLIP_SECONDS} s, a core for each job", jobs, "1")[1, 0]
+    return [
+        ("Memory of `--transpose` at 10 minutes, over 1 minute", f"{memory:.2f}", "1.2"),
+        ("Two workers over one", f"{gain:.2f}", "at least 1.8"),
+    ]
 
 
-def scoring(folder: Path) -> None:
+def scoring(folder: Path) -> Figures:
     """`majl evaluate`, against separating the same audio."""
     (songs := folder / "studio").mkdir()
-    for number, clip in enumerate(map(recording, tracks_of("studio", "test"))):
+    for number, clip in enumerate(map(recording, tracks_of("studio", "valid"))):
         soundfile.write(songs / f"{number}.wav", clip.mixture, clip.rate, "FLOAT")
-    commands = {"Separating": separating(songs), "Scoring": (*MAJL, "evaluate", "studio")}
-    table("Studio's test songs", commands)
+    evaluating = *MAJL, "evaluate", "studio", "--split", "valid"
+    commands = {"Separating": separating(songs), "Scoring": evaluating}
+    ratio = table("Studio's validation songs", commands)[1, 0]
+    return [("`majl evaluate studio`, over separating the same audio", f"{ratio:.2f}", "4")]
 
 
 class EnoughError(Exception):
@@ -162,7 +178,7 @@ def operations(step: Callable[[], None]) -> float:
     return sum(event.name.startswith("aten::") and not is_inner(event) for event in trace.events())
 
 
-def steps_of_training() -> None:
+def steps_of_training() -> Figures:
     """A step's operations, and its time with one separator for four instruments or one for each."""
     songs = {"dataset": "generated", "dataset_args": {"songs": 10, "seconds": 3}}
     counts = each_step(operations, "majl.yaml", 4, **songs)
@@ -174,14 +190,24 @@ def steps_of_training() -> None:
         times = each_step(partial(timeit, number=1), BACH10 / "instruments.yaml", 30, **arms[arm])
         medians.append(np.median(times))
         print(f"| `{arm}` | {1000 * medians[-1]:.0f} ms | {medians[-1] / medians[0]:.2f} |")
+    return [("Operations in a step of `majl.yaml`", f"{counts[1]:,}; {counts[-1]:,}", "1,400")]
 
 
-def training(folder: Path) -> None:
-    """The difference between two rows is the time of the further steps."""
-    start = *MAJL, "train", "majl.yaml", "--noprogressbar", "--steps_per_epoch", 1 + STEPS
-    runs = {f"`--max_steps {steps}`": (*start, "--max_steps", steps) for steps in (1, 1 + STEPS)}
-    table("`majl train majl.yaml`", runs)
-    steps_of_training()
+def training(folder: Path) -> Figures:
+    """The shortest run, in the release and now. The last row adds only further steps."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=RECIPES.parent)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    compileall.compile_dir(folder / "majl_plugins", quiet=1)
+    released = f"import sys; sys.path.insert(0, {str(folder)!r}); import majl_plugins.cli.main as m"
+    words = "train", "majl.yaml", "--noprogressbar", "--max_steps"
+    runs = {
+        f"`--max_steps 1` in {RELEASE}": ("-c", f"{released}; sys.exit(m.main())", *words, 1),
+        "`--max_steps 1`": (*MAJL, *words, 1),
+        f"`--max_steps {STEPS}`": (*MAJL, *words, STEPS, "--steps_per_epoch", STEPS),
+    }
+    ratio = table("`majl train majl.yaml`", runs)[1, 0]
+    measure = f"`majl train majl.yaml --max_steps 1`, over release {RELEASE}"
+    return [(measure, f"{ratio:.2f}", "0.6"), *steps_of_training()]
 
 
 if __name__ == "__main__":
@@ -193,6 +219,9 @@ if __name__ == "__main__":
     os.environ["MAJL_DATA"] = os.path.abspath(os.environ.get("MAJL_DATA", "data"))
     # As pip does for an installed package, and for the peers.
     compileall.compile_dir(Path(majl_plugins.__file__).parent, quiet=1)
+    figures: Figures = []
     for chosen in arguments.parts:
         with tempfile.TemporaryDirectory() as scratch:
-            parts[chosen](Path(scratch))
+            figures += parts[chosen](Path(scratch))
+    print("\n| Measure | Now | Target |\n|---|---|---|")
+    print(*(f"| {' | '.join(row)} |" for row in figures), sep="\n")
