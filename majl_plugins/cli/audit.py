@@ -8,7 +8,6 @@ from majl_plugins.cli.arguments import (
     add_model_arguments,
     chosen_torch_model,
 )
-from majl_plugins.cli.console import warnings_shown
 from majl_plugins.core.errors import require
 from majl_plugins.core.text import one_line
 from majl_plugins.storage.atomic import claiming
@@ -26,10 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=Path("audit"), metavar="DIR", help="default: audit")
     add("--top", type=int, default=20, metavar="N", help="how many to list and draw (default: 20)")
     add("--overwrite", action="store_true", help="replace an earlier audit in DIR")
-    parser.set_defaults(run=run)
 
 
-@warnings_shown()
 def run(arguments: argparse.Namespace) -> int:
     """Print the findings, and write them with their pictures."""
     from majl_plugins.data.datasets import open_dataset

@@ -4,7 +4,6 @@ import argparse
 import shlex
 from pathlib import Path
 
-from majl_plugins.cli.console import warnings_shown
 from majl_plugins.core.text import one_line
 
 
@@ -21,7 +20,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--license", metavar="ID", help="the weights' licence, such as mit or cc-by-nc-4.0")
     add("--no-export", action="store_true", help="leave the ONNX export out")
     add("--overwrite", action="store_true", help="replace what MAJL published there")
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -32,8 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
     publication = Publication(
         arguments.run_folder.expanduser(), folder, arguments.name, arguments.license
     )
-    with warnings_shown():
-        names = publication.write(exports=not arguments.no_export, overwrite=arguments.overwrite)
+    names = publication.write(exports=not arguments.no_export, overwrite=arguments.overwrite)
     print(one_line(f"{folder}: wrote {', '.join(names)}."))
     upload = shlex.join(["hf", "upload", publication.repository, str(folder)])
     print(one_line(f"Read README.md and its terms, then upload the folder: {upload}"))
