@@ -104,7 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
     first, *others = arguments.inputs
     is_corpus = others or arguments.tree or arguments.shard or arguments.scheduler
     is_alone = not is_corpus and arguments.jobs is None and is_file_input(first)
-    with signals_as_interrupts():
+    with signals_as_interrupts(), no_empty_folders(user_path(arguments.output)):
         outcomes = (_one_song if is_alone else _corpus)(arguments, options)
     return int(any(outcome.error for outcome in outcomes))
 
@@ -112,9 +112,9 @@ def run(arguments: argparse.Namespace) -> int:
 def _one_song(arguments: argparse.Namespace, options: Options) -> list[Outcome]:
     (song,), root = find_songs(arguments.inputs), user_path(arguments.output)
     (folder,) = song_folders([song], root)
-    model, is_shown = checked_model(chosen_model(arguments), options), not arguments.quiet
+    model = checked_model(chosen_model(arguments), options)
     clear_leftovers(root)
-    with no_empty_folders(root), explained(f"{song.name}"), progress_bar(is_shown) as bar:
+    with explained(str(song.name)), progress_bar(not arguments.quiet) as bar:
         outcome = separate_song(song.path, folder, model, options, progress=bar)
     _announce(arguments, outcome)
     return [outcome]

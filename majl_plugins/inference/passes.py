@@ -24,12 +24,12 @@ def in_passes(network: ArrayNetwork, passes: int, listens_to_mid: bool) -> Array
     """The network with shifted `passes`, and with one on the side if it `listens_to_mid`."""
     if passes > 1:
         network = partial(_mean_of_shifts, network, passes)
+    return partial(_with_sides, network) if listens_to_mid else network
 
-    def with_sides(batch: Floats) -> tuple[Floats, Floats]:
-        targets, logits = zip(*in_one_batch(network, list(map(_with_side, batch))), strict=True)
-        return np.array(targets), np.array(logits)
 
-    return with_sides if listens_to_mid else network
+def _with_sides(network: ArrayNetwork, batch: Floats) -> tuple[Floats, Floats]:
+    targets, logits = zip(*in_one_batch(network, list(map(_with_side, batch))), strict=True)
+    return np.array(targets), np.array(logits)
 
 
 def _mean_of_shifts(network: ArrayNetwork, passes: int, audio: Floats) -> tuple[Floats, Floats]:

@@ -249,11 +249,14 @@ def test_a_whole_ogg_file_that_overstates_its_length_is_read(made, play):
     assert beep_times(*play(content[: -len(last)] + last, "ogg")) == approx(TIMES, abs=0.001)
 
 
-@pytest.mark.parametrize("songs", [1, 2])
-def test_an_ogg_file_whose_tagger_left_the_old_headers_in(made, play, caplog, songs):
+@pytest.mark.parametrize(("songs", "audio_packets"), [(1, 0), (1, 1), (2, 1)])
+def test_an_ogg_file_whose_tagger_left_the_old_headers_in(made, play, caplog, songs, audio_packets):
     file = io.BytesIO(made("ogg"))
     pages = [OggPage(file) for _ in range(made("ogg").count(b"OggS\0"))]
-    pages[2].packets[:0] = OggPage.to_packets(pages[:2])
+    pages.insert(2, again := OggPage())
+    again.serial, again.position = pages[0].serial, -104 * audio_packets
+    again.packets = OggPage.to_packets(pages[:2]) + pages[3].packets[:audio_packets]
+    del pages[3].packets[:audio_packets]
     samples, _ = play(b"".join(page.write() for page in pages) * songs, "ogg")
     assert np.array_equal(samples, np.tile(play(made("ogg"), "ogg")[0], (songs, 1)))
     assert not caplog.text
