@@ -141,7 +141,7 @@ def install_archive(archive: Archive, parent: Path, url: str | None = None) -> P
 
 def _unpack(file: Path, folder: Path) -> None:
     with scratch_folder(folder) as scratch:
-        top = content = scratch / "content"
+        content = scratch / "content"
         with explained(f"{file}: cannot be unpacked", Exception):
             if file.suffix == ".zip":
                 with zipfile.ZipFile(file) as archive:
@@ -157,9 +157,9 @@ def _unpack(file: Path, folder: Path) -> None:
         own = entries[0] if len(entries) == 1 else content / _ENDING.sub("", file.name)
         others = [entry for entry in entries if entry != own]
         if own.is_dir() and not any((own / entry.name).exists() for entry in others):
-            top = own
+            content = own
             for entry in others:
                 entry.rename(own / entry.name)
         if folder.is_dir():
             folder.rmdir()
-        top.rename(folder)
+        content.rename(folder)

@@ -60,8 +60,9 @@ def is_silent(stem: Floats, mixture: Floats, share: float = _SILENT_SHARE) -> bo
 
     A few clicks do not count, nor does an offset, unless the mixture is nothing else either.
     """
-    song, has_sound, levels, clicks = rms(mixture, np.float32), np.ptp(mixture) > 0, [0.0], 0
-    for moment in np.array_split(stem, max(len(stem) // _MOMENT_SAMPLES, 1)):
+    song, levels, clicks = rms(mixture, np.float32), [0.0], 0
+    has_sound = (mixture != mixture[:1]).any()
+    for moment in np.array_split(stem, max(len(stem) // _MOMENT_SAMPLES, 1)) if len(stem) else ():
         sound = moment - moment.mean(0) * has_sound
         if clicks < _MOST_CLICKS and np.abs(sound).max() > _CLICK_PEAK * rms(sound):
             clicks += 1

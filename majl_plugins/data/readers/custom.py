@@ -9,11 +9,12 @@ from pathlib import Path
 from majl_plugins.core.errors import MajlError, require
 from majl_plugins.core.targets import ACCOMPANIMENT, VOCALS, Target
 from majl_plugins.core.track import Splits, Track
-from majl_plugins.data.inventory import leave_out, some_of
+from majl_plugins.data.inventory import some_of
 from majl_plugins.data.readers.manifest import read_manifest
 from majl_plugins.data.readers.song_files import SongFiles, stem_of
 from majl_plugins.data.readers.song_folders import SongFinder
 from majl_plugins.data.splits import (
+    apart_from,
     one_spelling_each,
     split_by_singer,
     with_shared_singers_noted,
@@ -104,13 +105,9 @@ def _without_singers_of(
 ) -> list[Track]:
     """Leave out those singers' other songs, unless training would then have no labels at all."""
     singers = {track.singer for track in held_out} - {""}
-    kept = [track for track in tracks if track.singer not in singers]
-    if len(kept) == len(tracks) or not any(map(_has_labels, kept + others)):
+    left_out = [track.name for track in tracks if track.singer in singers]
+    kept = [*others, *(track for track in tracks if track.singer not in singers)]
+    if not (left_out and any(map(_has_labels, kept))):
         return tracks
-    left_out = [track for track in tracks if track.singer in singers]
-    logger.info(
-        "Left out of training, because their singers are held out: %s",
-        some_of([track.name for track in left_out]),
-    )
-    leave_out(left_out, "its singer is held out for validation or testing")
-    return kept
+    logger.info("Left out of training, because their singers are held out: %s", some_of(left_out))
+    return apart_from(tracks, held_out, "its singer is held out for validation or testing")

@@ -23,12 +23,12 @@ from majl_plugins.data.readers.song_files import (
     difference,
     stem_of,
 )
+from majl_plugins.data.stems import SLACK_SECONDS
 from majl_plugins.data.targets import stems_of
 from majl_plugins.labels.pitch_table import holds_labels
 from majl_plugins.storage import reading_log
 
 _NUMBER = re.compile(r"^\d+[ _.-]*")
-_SLACK_SECONDS = 0.25
 _MIXTURES = ("mixture", "mix", "mixtures", "mixes")
 # What CREPE, Sonic Annotator and people add to a recording's name for its labels.
 _ENDING = re.compile(r"[._ -](f0|pitch|melody|ref|vamp_.*(pitchtrack|melody|f0))$")
@@ -285,7 +285,7 @@ def _are_equally_long(files: Files) -> bool:
     for path in (path for paths in files.values() for path in paths):
         with suppress(MajlError), AudioReader(path, quiet=True) as reader:
             seconds.append(reader.frames / reader.rate)
-    return bool(seconds) and max(seconds) - min(seconds) < _SLACK_SECONDS
+    return bool(seconds) and max(seconds) - min(seconds) < SLACK_SECONDS
 
 
 def _label_files(folder: Path) -> Files:

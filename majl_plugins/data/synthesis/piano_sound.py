@@ -25,7 +25,7 @@ def recorded(rng: np.random.Generator, audio: Floats, rate: int, settings: Augme
         spectrum *= fft.rfft(diffuse_room(rng, rate), size)
     if happens(rng, settings.eq_share):
         spectrum *= random_eq(rng, size, settings.eq_db) * _band(rng, size, rate)
-    heard: Floats = fft.irfft(spectrum, size)[: len(audio)]
+    heard = fft.irfft(spectrum, size)[: len(audio)]
     return heard * (rms(audio) / max(rms(heard), 1e-6))
 
 
@@ -77,7 +77,7 @@ def background(rng: np.random.Generator, length: int, rate: int) -> Floats:
         lines = np.round(rng.choice([50, 60]) * np.arange(1, 8) * size / rate).astype(int)
         sizes = 10 ** rng.uniform(-2, 0, len(lines)) * 10 ** rng.uniform(-1, 1)
         spectrum[lines] += np.linalg.norm(spectrum) * sizes
-    noise: Floats = fft.irfft(spectrum, size)[:length]
+    noise = fft.irfft(spectrum, size)[:length]
     return noise / rms(noise)
 
 
