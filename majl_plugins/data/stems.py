@@ -60,9 +60,11 @@ def is_silent(stem: Floats, mixture: Floats, share: float = _SILENT_SHARE) -> bo
 
     A few clicks do not count, nor does an offset, unless the mixture is nothing else either.
     """
+    if not stem.any():
+        return True
     song, levels, clicks = rms(mixture, np.float32), [0.0], 0
-    has_sound = (mixture != mixture[:1]).any()
-    for moment in np.array_split(stem, max(len(stem) // _MOMENT_SAMPLES, 1)) if len(stem) else ():
+    has_sound = mixture.max() > mixture.min()
+    for moment in np.array_split(stem, max(len(stem) // _MOMENT_SAMPLES, 1)):
         sound = moment - moment.mean(0) * has_sound
         if clicks < _MOST_CLICKS and np.abs(sound).max() > _CLICK_PEAK * rms(sound):
             clicks += 1

@@ -90,7 +90,8 @@ def drawn(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
     runs = [run for (run,) in ndimage.find_objects(ndimage.label(voiced)[0])]
     if not (vowels := [run for run in runs if run.stop - run.start > shortest]):
         return phrase
-    key, gap = hz_to_midi(np.median(phrase.hz[voiced])) + rng.uniform(-2, 7), rng.integers(4)
+    key = hz_to_midi(np.asarray(np.median(phrase.hz[voiced]))) + rng.uniform(-2, 7)
+    gap = int(rng.integers(4))
     usual, frames, keys = rng.uniform(*_DRAWN_SECONDS) * frame_rate, np.empty(0), np.empty(0)
     depth = max(rng.uniform(-0.4, 0.4), 0)
     while len(frames) < count:

@@ -45,7 +45,7 @@ def read_mir_st500(folder: Path) -> Splits:
 
 def _curve(path: Path, number: int, rows: Any) -> PitchCurve:
     with explained(f"{path}, song {number}: expected [onset, offset, pitch]", Exception):
-        notes = [Note(*map(float, (onset, offset, pitch))) for onset, offset, pitch in rows]
+        notes = [Note(onset, offset, pitch) for onset, offset, pitch in rows]
         for note in notes:
             if not (0 <= note.onset <= note.offset < _LATEST_SECONDS and 0 < note.pitch < 128):
                 raise ValueError(f"found {list(note[:3])}")

@@ -57,7 +57,8 @@ class SongFiles:
 
 def stem_of(name: str, audio: Iterable[Path], pitch: Path | None = None) -> Stem:
     """A named source, from its files."""
-    return Stem(name, tuple(map(AudioSource, audio)), pitch and partial(read_pitch_table, pitch))
+    read = partial(read_pitch_table, pitch) if pitch else None
+    return Stem(name, tuple(map(AudioSource, audio)), read)
 
 
 def difference(mixture: Sequence[Path], accompaniment: Sequence[Path]) -> tuple[AudioSource, ...]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import soxr
@@ -108,7 +108,8 @@ def score_melodies(
         # A song's tracks come in a row, and share the trunk's runs.
         for _, song in groupby(tracks, song_name):
             members = {member.target: member for member in sharing_runs(model.members)}
-            yield from ((members.get(track.target_name, model), track) for track in song)
+            for track in song:
+                yield members[track.target_name] if members else cast(MelodyInfo, model), track
 
     found = overlapped(model, jobs(), lambda job: _read(*job, final), _listen)
     for track, scores in zip(tracks, found, strict=True):
@@ -151,16 +152,17 @@ def _measure(case: _Case, heard: Piece[Tensor]) -> dict[str, float]:
     model, track, final, in_full, truth, rate = case
     scores = {}
     if truth.target is not None and model.stems:
-        signals = [truth.mixture, truth.target, np.nan_to_num(heard.target.numpy())]
+        mixture, target, stem = truth.mixture, truth.target, np.nan_to_num(heard.target.numpy())
         if not in_full:
-            signals, rate = [on_clock(model, signal) for signal in signals], model.sample_rate
+            mixture, target, stem = (on_clock(model, x) for x in (mixture, target, stem))
+            rate = model.sample_rate
         if final and not in_full and rate < MONO_RATE:
             # In the test, a model with a narrow band is not spared what lies above it.
-            wide, stem = load_track(track, MONO_RATE), soxr.resample(signals[2], rate, MONO_RATE)
-            signals = [wide.mixture, wide.target, with_length(stem, len(wide.mixture))]
-            rate = MONO_RATE
-        scores = {"seconds": len(signals[0]) / rate} | separation_scores(*signals)
-        scores |= bss_eval_scores(*signals, rate=rate) if final else {}
+            wide, stem = load_track(track, MONO_RATE), soxr.resample(stem, rate, MONO_RATE)
+            mixture, target, rate = wide.mixture, cast(Floats, wide.target), MONO_RATE
+            stem = with_length(stem, len(mixture))
+        scores = {"seconds": len(mixture) / rate} | separation_scores(mixture, target, stem)
+        scores |= bss_eval_scores(mixture, target, stem, rate) if final else {}
     if not model.gives_pitch:
         return scores
     curve = decode_pitch(model, heard.activations.nan_to_num())
