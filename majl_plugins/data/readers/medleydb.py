@@ -184,15 +184,14 @@ def _recordings(path: Path) -> list[_Recording]:
     with explained(f"{path}: not MedleyDB metadata", Exception):
         metadata = read_yaml(path, strict=False)
         for key, stem in metadata["stems"].items():
-            names = [names] if isinstance(names := stem["instrument"], str) else names
+            named = stem["instrument"]
+            names = [named] if isinstance(named, str) else named
             played = {" ".join(name.lower().split()) for name in names}
             # A main system is the pair of microphones that hears the whole room.
             has_bleed = str(metadata.get("has_bleed")).lower() in ("yes", "true")
             has_bleed |= "main system" in played
-            file, has_melody = (
-                Path(stem.get("filename", "")).stem,
-                stem.get("component") == "melody",
-            )
+            file = Path(stem.get("filename", "")).stem
+            has_melody = stem.get("component") == "melody"
             recordings.append(_Recording(int(key[1:]), file, played, has_melody, has_bleed))
     return recordings
 

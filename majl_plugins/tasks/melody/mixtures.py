@@ -101,13 +101,13 @@ class Mixtures(Examples):
             stems, labels = self._as_recorded(rng, mixer, song, place)
         *stems, rest = mixer.master(rng, stems)
         cut, lead = partial(self._cut, self._cutter.gain(rng)), self._singer or 0
-        seconds = [np.zeros_like(own.hz) for own in labels]
+        harmonies = [np.zeros_like(own.hz) for own in labels]
         if song.known[lead]:
             harmonised = self._with_harmony(rng, stems[lead], labels[lead])
-            stems[lead], labels[lead], seconds[lead] = harmonised
+            stems[lead], labels[lead], harmonies[lead] = harmonised
         mixture = cut(sum(compress(stems, song.known), rest))
-        each = zip(stems, labels, seconds, strict=True)
-        return _stacked(Example(mixture, cut(stem), *own, second) for stem, own, second in each)
+        each = zip(stems, labels, harmonies, strict=True)
+        return _stacked(Example(mixture, cut(stem), *own, hz) for stem, own, hz in each)
 
     def _as_recorded(
         self, rng: Generator, mixer: Mixer, song: PreparedSong, place: Place
@@ -174,8 +174,7 @@ def joint_examples(
         sets, lengths = zip(*(examples_of(data, group, model.hop) for group in groups), strict=True)
         return ExamplesByTarget(sets), max(lengths, key=sum)
     singer = next((index for index, name in enumerate(model.targets) if is_voice(name)), None)
-    songs = [
-        PreparedSong.of([*map(own.get, model.targets)], singer or 0) for own in by_song.values()
-    ]
+    sources = ([own.get(name) for name in model.targets] for own in by_song.values())
+    songs = [PreparedSong.of(own, singer or 0) for own in sources]
     samples = [song.samples * model.hop // data.audio.hop for song in songs if song.has_target]
     return Mixtures(data, songs, singer), samples
