@@ -1,7 +1,7 @@
 """One song of a corpus as a job, whose failure is an outcome, here or in a worker's process."""
 
 import logging
-import threading
+from collections import defaultdict
 from collections.abc import Callable, Generator
 from concurrent.futures import Executor
 from contextlib import closing
@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from os.path import realpath
 from pathlib import Path
 from pickle import PicklingError, loads
+from threading import Lock, get_ident
 from typing import Any, NamedTuple
 
 from majl_plugins.core.errors import MajlError, explained, on_warning, require
@@ -32,7 +33,7 @@ Loader = Callable[[], ModelInfo]
 
 _DIED = "each worker that took it died, perhaps for lack of memory."
 _MOST_FIRST_TASKS = 32
-_LOADING = threading.Lock()
+_LOADING = Lock()
 
 
 class Job(NamedTuple):
@@ -84,7 +85,7 @@ def on_workers(
     pickler = import_module("cloudpickle" if find_spec("cloudpickle") else "pickle")
     problem = "The model cannot be sent to workers, so give a function that loads it"
     with explained(problem, PicklingError, TypeError, AttributeError):
-        work, warn = partial(_work, scratch, pickler.dumps((model, options))), cache(logger.warning)
+        work = partial(_work, scratch, pickler.dumps((model, options, scratch.parent)))
     # The largest songs go first, so that no worker is left alone with one at the end.
     sent = {
         Job(job.song._replace(path=job.song.path.absolute()), job.folder.absolute()): job
@@ -92,6 +93,7 @@ def on_workers(
     }
     # Tasks without a song make the workers load the model side by side, and show if they cannot.
     rounds: list[Any] = [[None] * min(len(jobs), _MOST_FIRST_TASKS), sent]
+    warn = cache(logger.warning)
     for tasks in rounds:
         with closing(as_finished(executor, work, tasks, check)) as finished:
             for job, result in finished:
@@ -114,16 +116,17 @@ def _work(scratch: Path, order: bytes, job: Job | None) -> tuple[Outcome | None,
         require(scratch.is_dir(), "the command has ended.")
 
     require(scratch.is_dir(), f"{scratch.parent}: a worker cannot see this folder. Is it shared?")
-    warnings, thread = list[str](), threading.get_ident()
-    with on_warning(lambda text: thread == threading.get_ident() and warnings.append(text)):
+    # Other threads of this worker may be doing other songs.
+    by_thread = defaultdict[int, list[str]](list)
+    with on_warning(lambda text: by_thread[get_ident()].append(text)):
         with _LOADING:
             for ended in [other for other in _runners if not other.is_dir()]:
                 del _runners[ended]
             if scratch not in _runners:
-                _runners[scratch] = Runner(*loads(order), root=scratch.parent)
+                _runners[scratch] = Runner(*loads(order))
             runner = _runners[scratch]
         try:
-            return job and runner.run(job, watch), warnings
+            return job and runner.run(job, watch), by_thread[get_ident()]
         # One song's fault in a plugin or a library must not end days of work.
         except Exception as error:
-            return job and job.failure(repr(error)), warnings
+            return job and job.failure(repr(error)), by_thread[get_ident()]

@@ -20,6 +20,7 @@ _COPIED = (
     *("sample_rate", "hop", "target", "gives_pitch", "grid", "note_rules", "note_network"),
     *("graph", "eval_precision", "swapped", "trained_on", "exported_from", "quantization"),
     *("audio_format", "band_hz", "chunk_seconds", "listens_to_mid", "fingerprint"),
+    *("batch_size", "runs_beside"),
 )
 
 
@@ -31,6 +32,8 @@ class OneSource(MelodyInfo):
     band_hz: float = 0.0
     chunk_seconds: tuple[float, float] = (0.0, 0.0)
     listens_to_mid: bool = False
+    batch_size: int = 1
+    runs_beside: bool = False
     trunk: ArrayNetwork = NotImplemented
 
     def __init__(

@@ -292,7 +292,8 @@ def separate(
     whole, *arrays = (np.concatenate(piece).reshape(-1, *samples.shape[1:]) for piece in pieces)
     stems = dict(zip(stems_wanted(model, options), [*arrays, whole - sum(arrays)], strict=False))
     names = [item.name for item in fields(Separation) if hasattr(found, item.name)]
-    others = {name: getattr(found, name) for name in names} | {"stems": stems}
+    others = {name: getattr(found, name) for name in names}
     if found.curve and not found.curves:
         others["curves"] = dict.fromkeys(model.targets[:1], found.curve)
-    return Separation(stems.get("vocals"), stems.get("accompaniment"), found.curve, **others)
+    voice = stems.get("vocals"), stems.get("accompaniment")
+    return Separation(*voice, found.curve, stems=stems, **others)

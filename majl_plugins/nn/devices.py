@@ -87,16 +87,12 @@ def in_batches(
             try:
                 parts.append([output.float().cpu().numpy() for output in compute(*rows)])
                 done += len(rows[0])
-            except (RuntimeError, MemoryError) as error:
-                if len(rows[0]) == 1 or not _is_out_of_memory(error):
+            # cuFFT and cuDNN have other words for too large a batch. A real fault recurs alone.
+            except (RuntimeError, MemoryError):
+                if len(rows[0]) == 1:
                     raise
                 _smaller_batches[device] = len(rows[0]) // 2
     return [np.concatenate(outputs) for outputs in zip(*parts, strict=True)]
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    has_class = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return has_class or any(words in str(error) for words in _OUT_OF_MEMORY)
 
 
 @contextmanager
@@ -105,7 +101,8 @@ def explaining_memory(advice: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
-        if not _is_out_of_memory(error):
+        has_class = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not has_class and not any(words in str(error) for words in _OUT_OF_MEMORY):
             raise
         raise MajlError(f"Out of memory. {advice()}") from error
 

@@ -63,6 +63,15 @@ def test_numpy_is_not_loaded_before_the_command_has_limited_its_threads():
     assert python("-c", code).returncode == 0
 
 
+@pytest.mark.parametrize("command", ["separate", "transcribe"])
+def test_each_flag_has_its_help(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    assert "--fmin NUMBER The lowest pitch" in text and "--grid N Its note value" in text
+    assert ("--viterbi Follow the smoothest" in text) == (command == "separate")
+
+
 def test_one_song_is_no_corpus(song, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "majl_plugins.inference.corpus", None)
     assert majl(song, "-o", tmp_path / "out") == 0 and listing(tmp_path / "out/song") == OUTPUTS

@@ -136,8 +136,11 @@ def test_a_gpu_s_stems_and_pitch_agree_with_the_cpu_s(device):
     model.eval_precision, model.separator.chunk_seconds = "fp32", (1.0, 0.2)
     audio = tone(220, 3, vibrato=0.3) + 0.2 * accompany(np.random.default_rng(0), 3)
     expected = separate(audio, 16000, model, options)
-    with as_a_gpu(2, model):
+    batches = []
+    model.estimator.register_forward_hook(lambda _, __, logits: batches.append(len(logits)))
+    with as_a_gpu(2, model), patch.dict(devices._smaller_batches, {torch.device("cuda:0"): 2}):
         found = separate(audio, 16000, model.to(device), options)
+    assert max(batches) == 2
     # A card multiplies in TF32, whose errors are about 60 dB down.
     assert all(
         sdr(expected.stems[n], found.stems[n]) > 40 for n in ("lead_vocals", "accompaniment")

@@ -280,6 +280,16 @@ def test_processes_that_die(dangerous, tmp_path):
     check_survivors(tmp_path / "out")
 
 
+def test_workers_take_the_largest_songs_first_and_outcomes_keep_their_order(run, music, tmp_path):
+    sent = []
+    with ThreadPoolExecutor(1) as executor:
+        submit = executor.submit
+        executor.submit = lambda work, job: sent.append(job) or submit(work, job)
+        outcomes = run(music, tree=True, executor=executor, model=Trivial)
+    assert places(outcomes, tmp_path / "out") == PLACES
+    assert places(filter(None, sent), tmp_path / "out") == PLACES[::-1]
+
+
 def test_a_worker_s_warning_and_an_open_file_reach_across(tmp_path, caplog):
     hot = write_audio(tmp_path / "hot.wav", 3 * np.sin(np.arange(999)), subtype="FLOAT")
     with Processes(1) as executor, hot.open("rb") as file:
