@@ -5,6 +5,8 @@ from typing import Any
 
 from majl_plugins.cli.arguments import yaml_mapping
 from majl_plugins.core.errors import unknown_name
+from majl_plugins.core.machine import reuse_freed_memory
+from majl_plugins.plugins.registry import HOOKS, WEIGHTS, installed
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,8 +21,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """List the plugins, or check one."""
-    from majl_plugins.plugins.registry import HOOKS, WEIGHTS, installed
-
     if arguments.check:
         return _check(arguments.check, arguments.args or {})
     factories = dict(installed().entries)
@@ -40,10 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(name: str, arguments: dict[str, Any]) -> int:
-    from majl_plugins.core.machine import reuse_freed_memory
     from majl_plugins.models.checks import CHECKED_KINDS, run_checks
     from majl_plugins.models.pretrained import own_weights
-    from majl_plugins.plugins.registry import installed
 
     reuse_freed_memory()
     entries, failures = installed().entries, 0

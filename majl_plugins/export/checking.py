@@ -1,6 +1,6 @@
 """Comparing an export with its original, on excerpts of lengths that it was not traced at."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -48,18 +48,15 @@ def _excerpt(model: ModelInfo, song: SongInput) -> Floats:
     """From the middle of a short song, and past the introduction of a long one."""
     with AudioReader(song.path) as reader:
         rate, channels = reader.rate, channel_map(model, reader.rate, reader.layout, 0)
-        blocks = _first(reader.blocks(), 2 * _LATEST_START_SECONDS * rate)
-        audio = np.concatenate([channels.reduce(block) for block in blocks])
+        blocks: list[Floats] = []
+        for block in reader.blocks():
+            blocks.append(channels.reduce(block))
+            if sum(map(len, blocks)) >= 2 * _LATEST_START_SECONDS * rate:
+                break
+    audio = np.concatenate(blocks)
     start = max(len(audio) - _SECONDS * rate, 0) // 2
     heard = soxr.resample(audio[start : start + _SECONDS * rate], rate, model.audio_format.rate)
     return np.array(np.atleast_2d(channels.expand(heard).T), np.float32, order="C")
-
-
-def _first(blocks: Iterable[Floats], samples: int) -> Iterator[Floats]:
-    for block in blocks:
-        yield block
-        if (samples := samples - len(block)) <= 0:
-            return
 
 
 class Difference(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from majl_plugins.core.errors import MajlError
+from majl_plugins.core.errors import MajlError, explained
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.inference.chunking import Chunking
 
@@ -176,12 +176,9 @@ def as_tensors(statistics: Mapping[str, Tensor | float]) -> Statistics:
     """What an objective or a weighting reports, with plain numbers made tensors."""
     tensors = {}
     for name, value in statistics.items():
-        try:
+        problem = f"The statistic '{name}' must be a number or a tensor, not {type(value).__name__}"
+        with explained(problem, TypeError, ValueError, RuntimeError):
             tensors[name] = torch.as_tensor(value)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise MajlError(
-                f"The statistic '{name}' must be a number or a tensor, not {type(value).__name__}."
-            ) from error
     return tensors
 
 

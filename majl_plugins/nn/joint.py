@@ -16,7 +16,7 @@ from majl_plugins.core.targets import ACCOMPANIMENT, checked_names
 from majl_plugins.inference.chunking import Chunking
 from majl_plugins.nn.contracts import PitchEstimator, Separator
 from majl_plugins.nn.model import MelodyModel, Model, Prediction
-from majl_plugins.nn.placement import on_device, torch_network
+from majl_plugins.nn.placement import on_arrays, on_device
 from majl_plugins.nn.sources import AllStems, resample_audio, run_sources, source_for
 
 _LEVEL_FLOOR = 1e-8
@@ -158,7 +158,7 @@ class JointModel(MelodyModel):
     @property
     def dividing_network(self) -> ArrayNetwork | None:
         """The sources of its `lead_branch`, and the logits of their sum."""
-        return torch_network(self, self._divide) if self.lead_branch else None
+        return partial(on_arrays, self, self._divide) if self.lead_branch else None
 
     def _divide(self, mixture: Tensor) -> Prediction:
         voices = cast(Separator, self.lead_branch)(mixture)
@@ -207,7 +207,11 @@ class JointModel(MelodyModel):
 
     def estimate(self, target: Tensor, rate: int | None = None) -> Tensor:
         """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target."""
-        rate, mono = rate or self.rate_of(target), fold_channels(target)
+        rate, mono = rate or self.rate_of(target), target
+        if target.ndim == 3:
+            # A channel that would cancel the first is turned over.
+            opposed = (target * target[:, :1]).detach().sum(-1, keepdim=True) < 0
+            mono = (target * (1 - 2 * opposed.to(target.dtype))).mean(1)
         logits = self.estimator(resample_audio(mono, rate, self.estimator.sample_rate)).float()
         if logits.ndim != 3 or logits.shape[-1] != self.grid.bins:
             raise MajlError(
@@ -295,14 +299,6 @@ class SourcesModel(SeveralInfo, Model):
         level = level_of(mixture)
         targets, logits = self.predict(mixture / level)
         return Prediction(targets * level.unsqueeze(1), logits)
-
-
-def fold_channels(audio: Tensor) -> Tensor:
-    """The mean of (batch, channels, samples), with channels that would cancel turned over."""
-    if audio.ndim == 2:
-        return audio
-    opposed = (audio * audio[:, :1]).detach().sum(-1, keepdim=True) < 0
-    return (audio * (1 - 2 * opposed.to(audio.dtype))).mean(1)
 
 
 def reframe(logits: Tensor, stride: float, frames: int, start: float = 0) -> Tensor:

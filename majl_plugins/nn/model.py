@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import ArrayNetwork, MelodyInfo, ModelInfo, TranscriberInfo
 from majl_plugins.core.targets import VOCALS, checked_names
 from majl_plugins.nn import devices
-from majl_plugins.nn.placement import choose_precision, device_of, torch_network
+from majl_plugins.nn.placement import choose_precision, device_of, on_arrays
 from majl_plugins.storage.fingerprint import fingerprint_bytes
 
 
@@ -118,7 +119,7 @@ class Model(ModelInfo, nn.Module):
 
     def array_network(self) -> ArrayNetwork:
         """`predict` as a function of arrays, on the model's device and in its precision."""
-        return torch_network(self, self.predict)
+        return partial(on_arrays, self, self.predict)
 
     @property
     def batch_size(self) -> int:

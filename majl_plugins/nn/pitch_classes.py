@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from majl_plugins.core.grid import PitchGrid
 from majl_plugins.nn.contracts import PitchEstimator
@@ -29,9 +30,7 @@ def class_logits(scores: Tensor, pooled: bool) -> Tensor:
     unvoiced, pitches = scores[..., :1], scores[..., 1:]
     best = pitches.amax(-1, keepdim=True)
     voiced = pitches.logsumexp(-1, keepdim=True) if pooled else best
-    logarithm = (torch.nn.functional.logsigmoid(voiced - unvoiced) + pitches - best).clamp_max(
-        -1e-6
-    )
+    logarithm = (logsigmoid(voiced - unvoiced) + pitches - best).clamp_max(-1e-6)
     return logarithm - torch.log(-torch.expm1(logarithm))
 
 

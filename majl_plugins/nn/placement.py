@@ -102,17 +102,13 @@ def on_device(
         return devices.in_batches(device, on_rows, *arrays)
 
 
-def torch_network(
-    model: Any, predict: Callable[..., tuple[Tensor, Tensor]]
-) -> Callable[..., tuple[Floats, Floats]]:
-    """`predict` as a function of arrays. A mono model's mixture loses its axis of channels."""
-
-    def network(audio: Floats, *others: np.ndarray) -> tuple[Floats, Floats]:
-        mixture = audio if model.audio_format.channels else audio[:, 0]
-        target, logits = on_device(model, predict, mixture, *others)
-        return target, logits
-
-    return network
+def on_arrays(
+    model: Any, predict: Callable[..., tuple[Tensor, Tensor]], audio: Floats, *others: np.ndarray
+) -> tuple[Floats, Floats]:
+    """`predict` on arrays. A mono model's mixture loses its axis of channels."""
+    mixture = audio if model.audio_format.channels else audio[:, 0]
+    target, logits = on_device(model, predict, mixture, *others)
+    return target, logits
 
 
 class Chunk(NamedTuple):
@@ -135,6 +131,6 @@ def run_model(
         levels = torch.from_numpy(level).to(mixture).reshape(-1, *[1] * (mixture.ndim - 1))
         return cast(Predictor, predict)(Chunk(mixture, levels, positions))
 
-    network = torch_network(model, told) if predict else None
+    network = partial(on_arrays, model, told) if predict else None
     parts = zip(*stream_model(model, [audio], network, passes=passes), strict=True)
     return Piece(*(torch.from_numpy(np.concatenate(part)) for part in parts))

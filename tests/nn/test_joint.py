@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import torch
 from helpers import TINY_SPEC, LoudnessEstimator, tone
@@ -44,6 +46,12 @@ def test_the_level_of_the_input_changes_only_the_level_of_the_target():
     loud, quiet = model(audio), model(audio / 4096)
     assert torch.allclose(loud.target, quiet.target * 4096, atol=1e-4)
     assert torch.allclose(loud.logits, quiet.logits, atol=1e-4)
+
+
+def test_a_models_functions_of_arrays_can_go_to_a_worker(shipped):
+    audio = torch.randn(1, 2, 4410).numpy()
+    for network in (shipped.array_network(), shipped.dividing_network):
+        assert (pickle.loads(pickle.dumps(network))(audio)[0] == network(audio)[0]).all()
 
 
 def test_a_half_with_the_wrong_shape_is_named():

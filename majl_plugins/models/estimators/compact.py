@@ -57,7 +57,9 @@ class CompactEstimator(PitchEstimator):
     def grown(self, smaller: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """This network's state with a narrower one's weights in it, which it then imitates."""
         state = {name: tensor.clone() for name, tensor in self.state_dict().items()}
-        if smaller.keys() != state.keys() or not _is_narrower(smaller["position"], self.position):
+        shape = smaller.get("position", self.position).shape
+        is_narrower = shape[1] < self.position.shape[1] and shape[-1] == self.grid.bins
+        if smaller.keys() != state.keys() or not is_narrower:
             return dict(smaller)
         for name, old in smaller.items():
             new = state[name]
@@ -86,10 +88,6 @@ class CompactEstimator(PitchEstimator):
         # At such a width, oneDNN gives a dilated filter arbitrary gradients in bfloat16.
         with torch.autocast("cpu", enabled=False):
             return on_channels_last(self.third, x.float()).to(x.dtype)
-
-
-def _is_narrower(position: Tensor, other: Tensor) -> bool:
-    return position.shape[1] < other.shape[1] and position.shape[-1] == other.shape[-1]
 
 
 class LowEstimator(CompactEstimator):

@@ -10,9 +10,6 @@ class Identity(Separator):
 
     supports_bf16 = True
 
-    def __init__(self) -> None:
-        super().__init__()
-
     def forward(self, mixture: Tensor) -> Tensor:
         """Return the input."""
         return mixture
