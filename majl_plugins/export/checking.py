@@ -13,7 +13,7 @@ from majl_plugins.core.arrays import Floats, rms
 from majl_plugins.core.errors import MajlError
 from majl_plugins.core.model_info import BANDS, ModelInfo, NoteListener
 from majl_plugins.data.synthesis.tones import RATE, accompany, sing
-from majl_plugins.inference.channels import channel_map
+from majl_plugins.inference.channels import ChannelMap
 from majl_plugins.inference.chunks import LENGTH_STEP_FRAMES
 from majl_plugins.inference.inputs import SongInput, find_songs
 from majl_plugins.nn.model import Model
@@ -47,7 +47,7 @@ def calibration_batches(model: ModelInfo, inputs: Iterable[Path]) -> list[Floats
 def _excerpt(model: ModelInfo, song: SongInput) -> Floats:
     """From the middle of a short song, and past the introduction of a long one."""
     with AudioReader(song.path) as reader:
-        rate, channels = reader.rate, channel_map(model, reader.rate, reader.layout, 0)
+        rate, channels = reader.rate, ChannelMap(model, reader.rate, reader.layout, 0)
         blocks: list[Floats] = []
         for block in reader.blocks():
             blocks.append(channels.reduce(block))
