@@ -140,12 +140,6 @@ def choose_stream(container: Any, number: int | None) -> Any:
     return streams[number]
 
 
-def picture_starts(container: Any) -> list[float]:
-    """The first timestamp of each video stream that is not a mere cover."""
-    films = (s for s in container.streams.video if not s.disposition & Disposition.attached_pic)
-    return [float(s.start_time * s.time_base) for s in films if s.start_time is not None]
-
-
 def split(path: Path, kind: str, first_audio: int, looks_back: bool) -> list[range]:
     """The bytes of each file in a row of them, or nothing if there is one ordinary file.
 

@@ -28,6 +28,7 @@ _WITNESSES = 8
 # In a broadcast, a longer leap is where two recordings were spliced, and takes no time.
 _SPLICE_SECONDS = 10
 _MOST_FAILURES = 2000
+_COVER = av.stream.Disposition.attached_pic
 
 # These are frames end to end. FFmpeg makes their timestamps up, so time goes by their bytes.
 _BARE_STREAMS = ("aac", "loas", "ac3", "eac3", "dts", "mp3")
@@ -213,7 +214,8 @@ class Decoder:
         """Add silence for a late start, and for every leap after the `first` frame's time."""
         stated_start = (self._stream.start_time or 0) * self._tick
         start = min(first, stated_start) if is_damaged else first
-        pictures = container.picture_starts(self._file)
+        films = (s for s in self._file.streams.video if not s.disposition & _COVER)
+        pictures = [float(s.start_time * s.time_base) for s in films if s.start_time is not None]
         # These start at 0, unless they were recorded from the middle of a broadcast.
         if self._kind in ("flac", "ogg") and 0.02 < stated_start < _SPLICE_SECONDS and not pictures:
             start = 0

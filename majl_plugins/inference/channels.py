@@ -262,6 +262,3 @@ class ChannelMap:
         if self._spreader and stems:
             return self._spreader.process(mixture, stems, is_last)
         return stems
-
-
-channel_map = ChannelMap

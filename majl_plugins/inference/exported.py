@@ -243,7 +243,8 @@ def open_model(model: ModelSource, stems: Sequence[str] = ()) -> ModelInfo:
 
 def exported_model(content: bytes, path: Path) -> ModelInfo:
     """From the content of the file at `path`."""
-    try:
+    kinds = AttributeError, LookupError, TypeError, ValueError
+    with explained(f"{path}: damaged: it describes no valid model", *kinds):
         session, settings = open_onnx(content, path)
         graph = _Graph(content, session)
         if sources := settings.get("sources"):
@@ -260,5 +261,3 @@ def exported_model(content: bytes, path: Path) -> ModelInfo:
         if "melody" in settings:
             return _ExportedMelody(graph, settings)
         return (_ExportedTranscriber if "notes" in settings else ExportedModel)(graph, settings)
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise MajlError(f"{path}: damaged: it describes no valid model ({error!r}).") from error

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
-from os.path import realpath
+from os.path import getsize, isfile
 from pathlib import Path
 from pickle import PicklingError, loads
 from threading import Lock, get_ident
@@ -24,7 +24,6 @@ from majl_plugins.inference.options import Options
 from majl_plugins.inference.plan import model_settings
 from majl_plugins.inference.progress import OnProgress
 from majl_plugins.inference.song import Outcome, checked_model, separate_song
-from majl_plugins.inference.song_folder import size_of
 from majl_plugins.inference.workers import as_finished
 
 logger = logging.getLogger(__name__)
@@ -89,10 +88,10 @@ def on_workers(
     # The largest songs go first, so that no worker is left alone with one at the end.
     sent = {
         Job(job.song._replace(path=job.song.path.absolute()), job.folder.absolute()): job
-        for job in sorted(jobs, key=lambda job: -size_of(Path(realpath(job.song.path))))
+        for job in sorted(jobs, key=lambda job: isfile(job.song.path) and -getsize(job.song.path))
     }
     # Tasks without a song make the workers load the model side by side, and show if they cannot.
-    rounds: list[Any] = [[None] * min(len(jobs), _MOST_FIRST_TASKS), sent]
+    rounds: list[Any] = [[None] * min(len(jobs) or 1, _MOST_FIRST_TASKS), sent]
     warn = cache(logger.warning)
     for tasks in rounds:
         with closing(as_finished(executor, work, tasks, check)) as finished:

@@ -110,7 +110,7 @@ class SongFolder:
         if self._stale and not plan.options.overwrite:
             raise self._refusal(is_this_song, set().union(*map(differing.__getitem__, clashing)))
         self._refuse_foreign(set(plan.names))
-        present = {name for name in plan.names if size_of(folder / name)}
+        present = {name for name in plan.names if _size(folder / name)}
         self._had_to_read = {name for name in present if not record.is_untouched(name)}
         self.edited = sorted(name for name in self._had_to_read if not record.proves(name))
         cut_off = {name for name in self.edited if self._may_be_cut_off(name)}
@@ -134,7 +134,7 @@ class SongFolder:
     def _refuse_foreign(self, names: set[str]) -> None:
         """An empty file holds nothing to lose."""
         unlisted = sorted(names - _outputs(self._record).keys())
-        if foreign := ", ".join(name for name in unlisted if size_of(self._folder / name)):
+        if foreign := ", ".join(name for name in unlisted if _size(self._folder / name)):
             raise MajlError(
                 f"{self._folder} holds {foreign}, which MAJL did not write, or has no record of. "
                 "Move that away, or choose another folder with -o."
@@ -143,7 +143,7 @@ class SongFolder:
     def _may_be_cut_off(self, name: str) -> bool:
         """Only the whole file can then tell. A table that ends with a whole row was edited."""
         path, size = self._folder / name, self._record.files[name].size
-        if path.is_symlink() or not path.is_file() or size_of(path) >= size:
+        if path.is_symlink() or not path.is_file() or _size(path) >= size:
             return False
         return path.suffix != ".csv" or not path.read_bytes().endswith(b"\n")
 
@@ -154,7 +154,7 @@ class SongFolder:
         for name in sorted(needed | self._stale):
             path = folder / name
             is_part = name in needed and _is_cut_from(path, staging / name)
-            if not size_of(path) or is_part or self._record.proves(name):
+            if not _size(path) or is_part or self._record.proves(name):
                 path.unlink(missing_ok=True)
                 removed += [name] * (name not in needed)
             elif plan.options.overwrite:
@@ -241,7 +241,7 @@ def _identify(song: Path, known: FileSettings) -> dict[str, str]:
     return {"fingerprint": digest or fingerprint(song), "state": state}
 
 
-def size_of(path: Path) -> int:
+def _size(path: Path) -> int:
     """0 if there is nothing. A link or a folder is something."""
     if path.is_file() and not path.is_symlink():
         return path.stat().st_size
