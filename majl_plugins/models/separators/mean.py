@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from majl_plugins.core.targets import VOCALS
-from majl_plugins.models.building import build_half
 from majl_plugins.nn.contracts import Separator
 from majl_plugins.nn.sources import as_heard_by, resample_audio, run_sources, source_for
+from majl_plugins.plugins.registry import installed
 
 
 class MeanSeparator(Separator):
@@ -80,4 +80,4 @@ def build_mean(
     if not members or not all("separator" in member for member in members):
         raise ValueError("members must be a list such as [{separator: unet, separator_args: {}}]")
     named = ((member["separator"], member.get("separator_args", {})) for member in members)
-    return mean_of([build_half("separator", *own)[0] for own in named], target, weights)
+    return mean_of([installed().create("separator", *own) for own in named], target, weights)
