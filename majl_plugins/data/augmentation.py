@@ -1,6 +1,7 @@
 """Augmentation settings, and the signal processing behind them."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -28,6 +29,7 @@ class Augmentation:
     voiceless_share: Share = 0.0
     eq_share: Share = 0.0
     eq_db: Amount = 6.0
+    eq_radians: Amount = 0.0
     reverb_share: Share = 0.0
     rebalance_share: Share = 0.0
 
@@ -38,6 +40,7 @@ class Augmentation:
     steady_share: Share = 0.0
     pitch_correction_share: Share = 0.0
     drawn_share: Share = 0.0
+    vocoder_share: Share = 0.0
     double_share: Share = 0.0
     backing_vocals_share: Share = 0.0
     backing_vocals_db: Range = (-12.0, -3.0)
@@ -86,13 +89,20 @@ def from_spectrum(spectrum: np.ndarray, length: int, response: np.ndarray | None
     return np.asarray(fft.irfft(spectrum, length, norm="forward"))
 
 
-def random_eq(rng: np.random.Generator, length: int, most_db: float) -> Floats:
-    """A smooth gain curve over the FFT bins of `length` samples, drawn once an octave."""
+def random_eq(rng: np.random.Generator, length: int, most_db: float, radians: float = 0) -> Floats:
+    """A smooth gain curve over the FFT bins of `length` samples, drawn once an octave.
+
+    With `radians`, the phase is turned by any angle, and in each octave by about that much more.
+    """
     knots = length / 2 * 2.0 ** np.arange(1 - _EQ_OCTAVES, 1)
     gains = 10 ** (rng.uniform(-most_db, most_db, _EQ_OCTAVES) / 20)
     # The middle octaves hold most of the energy, so this keeps the level.
     gains /= np.sqrt(np.mean(gains[1:6] ** 2))
-    return np.interp(np.arange(length // 2 + 1), knots, gains).astype(np.float32)
+    curve = partial(np.interp, np.arange(length // 2 + 1), knots)
+    if not radians:
+        return np.asarray(curve(gains), np.float32)
+    angles = rng.normal(rng.uniform(0, 2 * np.pi), radians, _EQ_OCTAVES)
+    return np.asarray(curve(gains) * np.exp(1j * curve(angles)), np.complex64)
 
 
 def random_room(rng: np.random.Generator, length: int, rate: int) -> np.ndarray:

@@ -49,7 +49,8 @@ class Producer(Mixer):
         length = self._cutter.length
         fade = rng.uniform(0.5, 0.85) if 2 * band_hz < 0.8 * self._rate else None
         has_eq = varied and happens(rng, self._settings.eq_share)
-        gains = random_eq(rng, length, self._settings.eq_db) if has_eq else None
+        extent = self._settings.eq_db, self._settings.eq_radians
+        gains = random_eq(rng, length, *extent) if has_eq else None
         if not audio.any():
             return np.zeros((1, length), np.float32)
         spectrum = fft.rfft(audio, norm="forward")
@@ -108,6 +109,8 @@ class Producer(Mixer):
         """The lead in mono, its doubles and the other voices in their places, and its labels."""
         settings, rate, phrase = self._settings, self._rate, self._phrase(rng, labels.hz)
         lead, lead_hz = self._sung(dry, labels.hz, phrase), self._cutter.per_sample(phrase.hz)
+        if phrase.hz is not labels.hz and happens(rng, settings.vocoder_share):
+            lead = effects.vocoded(rng, lead, lead_hz, rate)
         if happens(rng, settings.roughness_share):
             lead = effects.roughen(rng, lead, lead_hz, rate)
         if happens(rng, settings.compression_share):

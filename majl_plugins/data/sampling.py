@@ -79,7 +79,7 @@ class Cutter:
         """A random equaliser, room, both or neither."""
         response = None
         if rng.random() < self.settings.eq_share:
-            response = random_eq(rng, self.length, self.settings.eq_db)
+            response = random_eq(rng, self.length, self.settings.eq_db, self.settings.eq_radians)
         if rng.random() < self.settings.reverb_share:
             room = random_room(rng, self.length, self.rate)
             response = room if response is None else response * room

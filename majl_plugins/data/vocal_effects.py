@@ -1,6 +1,6 @@
 """Other ways to sing a take, and what a producer does to it. Signals count as circular."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
 from majl_plugins.core.arrays import Floats, rms
-from majl_plugins.core.pitch_curve import hz_to_midi, midi_to_hz
+from majl_plugins.core.pitch_curve import hz_to_midi
 from majl_plugins.core.quantities import Range
 
 _NOTE_SECONDS, _NOTE_SEMITONES = 0.16, 1.2
@@ -16,7 +16,7 @@ _HOLD_SECONDS = (0.8, 4.0)
 _LOWEST_SPOKEN_HZ = 70
 _DRAWN_SECONDS = (0.15, 0.7)
 
-_ENVELOPE_SECONDS = 0.004
+_ENVELOPE_SECONDS, _VOCODER_SECONDS = 0.004, 0.03
 _UNVOICED_HZ = 200
 
 
@@ -90,19 +90,17 @@ def drawn(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
     runs = [run for (run,) in ndimage.find_objects(ndimage.label(voiced)[0])]
     if not (vowels := [run for run in runs if run.stop - run.start > shortest]):
         return phrase
-    key = hz_to_midi(np.asarray(np.median(phrase.hz[voiced]))) + rng.uniform(-2, 7)
-    gap = int(rng.integers(4))
-    usual, frames, keys = rng.uniform(*_DRAWN_SECONDS) * frame_rate, np.empty(0), np.empty(0)
-    depth = max(rng.uniform(-0.4, 0.4), 0)
+    key = float(np.median(phrase.hz[voiced])) * 2 ** (rng.uniform(-2, 9) / 12)
+    gap, drifts = (1, int(rng.integers(4))), rng.random() < 0.5
+    usual, frames, hz = rng.uniform(*_DRAWN_SECONDS) * frame_rate, np.empty(0), np.empty(0)
     while len(frames) < count:
         length, vowel = int(usual * rng.choice([1, 1, 1, 2])), vowels[rng.integers(len(vowels))]
         span = min(length * rng.uniform(0.3, 1.2), vowel.stop - 1 - vowel.start)
         sung = rng.uniform(vowel.start, vowel.stop - 1 - span) + np.linspace(0, span, length)
-        vibrato = depth * np.sin(2 * np.pi * 5.5 / frame_rate * np.arange(length))
-        frames = np.r_[frames, np.pad(sung, (1, gap), "edge")]
-        keys = np.r_[keys, np.pad(key + rng.integers(-4, 5) + vibrato, (1, gap))]
-    frames, keys = np.interp(frames[:count], np.arange(count), phrase.frames), keys[:count]
-    return Phrase(frames, (midi_to_hz(keys) * (keys > 0)).astype(np.float32))
+        pitch = _held_pitch(rng, key * 2 ** (rng.integers(-4, 5) / 12), length, frame_rate, drifts)
+        frames, hz = np.r_[frames, np.pad(sung, gap, "edge")], np.r_[hz, np.pad(pitch, gap)]
+    frames = np.interp(frames[:count], np.arange(count), phrase.frames)
+    return Phrase(frames, hz[:count].astype(np.float32))
 
 
 def spoken(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
@@ -155,6 +153,27 @@ def transpose(
 @lru_cache(2048)
 def _window(period: int) -> Floats:
     return np.hanning(2 * period).astype(np.float32)
+
+
+def vocoded(rng: Generator, voice: Floats, hz: Floats, rate: int) -> Floats:
+    """The voice's formants on flawless harmonics of `hz`, given per sample, and a little breath."""
+    if not (voiced := hz > 0).any():
+        return voice
+    size = fft.next_fast_len(int(_VOCODER_SECONDS * rate) // 2) * 2
+    smooth = partial(ndimage.uniform_filter1d, size=size // 2, output=float)
+    phase = np.pi / rate * np.cumsum(smooth(hz) / smooth(voiced).clip(1e-3)) % np.pi + 1e-6
+    count = 2 * int(0.45 * rate / hz.max()) + 1
+    pulses = (np.sin(count * phase) / np.sin(phase) - 1) / count**0.5
+    breath = np.where(voiced, 10 ** rng.uniform(-2, -0.7), 1) * rng.standard_normal(len(hz))
+    signals = np.stack([voice, pulses * smooth(voiced) + breath], dtype=np.float32)
+    spectra = signal.stft(signals, nperseg=size)[2]
+    spacing = np.median(hz[voiced]) * size / rate
+    own, plain = ndimage.gaussian_filter1d(np.abs(spectra) ** 2, 0.3 * spacing, axis=1) + 1e-12
+    sung = signal.istft(spectra[1] * np.sqrt(own / plain))[1][: len(voice)]
+    if rng.random() < 0.5:
+        # As hummed: the notes fade in and out, with no consonants between them.
+        sung = darkened(rng, sung * smooth(smooth(voiced)) ** 4, rate)
+    return at_level_of(voice, sung)
 
 
 def second_take(rng: Generator, voice: Floats, rate: int) -> Floats:

@@ -15,7 +15,6 @@ sampling:
 
 augmentation:
   remix_share: 0.4
-  rebalance_share: 0.9
   balance_db: [-9, 1]
   gain_db: 4
   shift_semitones: 4.5

@@ -19,9 +19,9 @@ extra_datasets:
   generated: {folder: results/produced/tones, songs: 500, glide_share: 0.5, even_share: 0.35}
 sampling:
   voices:
-    {multitracks: 26, produced_voices: 8, voices: 20, mir1k: 25, songs: 12, debian_songs: 3, generated: 6}
+    {multitracks: 26, produced_voices: 8, voices: 20, mir1k: 25, songs: 12, debian_songs: 3, generated: 9}
   backings: {multitracks: 30, debian_music: 30, mir1k: 13, songs: 8, bands: 7, generated: 12}
-  leads: {soloists: 35, multitrack_solos: 25, bach10_solos: 20, synthesisers: 20}
+  leads: {soloists: 30, multitrack_solos: 28, bach10_solos: 20, synthesisers: 22}
   # Without these, a bare test tone would be one more instrument, and would get no pitch.
   solos: {generated: 1}
 
@@ -55,9 +55,10 @@ augmentation:
   # Held notes alone let instruments into the vocals, so lead_share has to rise with this.
   sustain_share: 0.3
   steady_share: 0.35
-  lead_share: 0.28
+  lead_share: 0.26
   pitch_correction_share: 0.2
-  drawn_share: 0.12
+  drawn_share: 0.25
+  vocoder_share: 0.45
   double_share: 0.2
   # With more, the backing stem takes too much of a lone singer.
   backing_vocals_share: 0.35

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from majl_plugins import MajlError, load_track
 from majl_plugins.data import vocal_effects as effects
-from majl_plugins.data.augmentation import Augmentation
+from majl_plugins.data.augmentation import Augmentation, random_eq
 from majl_plugins.data.datasets import open_dataset
 from majl_plugins.data.prepared import FrameLabels, write_prepared
 from majl_plugins.data.sampling import Cutter, Pools, Sampling, check_sampling
@@ -145,6 +145,21 @@ def test_a_drawn_voice_sings_its_labels_and_is_silent_between_them(tracks):
                 gaps += 1
                 assert frames[frame].std() < 0.01 * sung.target.std()
     assert gaps
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_vocoder_puts_a_whispers_formant_on_the_harmonics_of_the_given_pitch(seed):
+    rng, hz = np.random.default_rng(seed), np.fft.rfftfreq(RATE, 1 / RATE)
+    whisper = np.fft.irfft(np.fft.rfft(rng.normal(size=RATE)) * (abs(hz - 1500) < 300)).astype("f")
+    sung = effects.vocoded(rng, whisper, np.full(RATE, 250.0), RATE)
+    assert sum(energy_near(sung, 250 * k, 40) for k in (5, 6, 7)) > 0.85
+    assert sung.std() == pytest.approx(whisper.std(), rel=0.01)
+
+
+def test_an_equaliser_that_turns_the_phase_keeps_its_gains():
+    plain, turned = (random_eq(np.random.default_rng(0), 4000, 6, radians) for radians in (0, 0.5))
+    assert np.isrealobj(plain) and np.abs(turned) == pytest.approx(plain, rel=1e-5)
+    assert 0.2 < np.ptp(np.unwrap(np.angle(turned))) < 4
 
 
 def test_synthesisers_are_seeded_accompaniments_with_a_pitch_and_a_top_band(tmp_path):

@@ -31,7 +31,7 @@ def _line(rng: Generator) -> Floats:
     starts = np.cumsum(lengths) - lengths
     note = np.searchsorted(starts, times, "right") - 1
     since = times - starts[note]
-    keys = rng.uniform(55, 79) + rng.choice([-7, -5, -3, -2, 0, 0, 2, 4, 5, 7], 64)
+    keys = rng.uniform(60, 79) + rng.choice([-7, -5, -3, -2, 0, 0, 2, 4, 5, 7], 64)
     slide = np.exp(-since / rng.choice([0.002, rng.uniform(0.02, 0.15)], p=[0.2, 0.8]))
     vibrato = max(rng.uniform(-0.5, 0.3), 0) * np.sin(2 * np.pi * rng.uniform(4, 7) * times)
     hz = midi_to_hz(keys[note] + (keys[note - 1] - keys[note]) * slide + vibrato)
@@ -40,9 +40,10 @@ def _line(rng: Generator) -> Floats:
     ramps = (np.outer(detuned, cycles) + rng.random((len(detuned), 1))) % 1
     waves = ramps if rng.random() < 0.5 else ramps < rng.choice([0.5, rng.uniform(0.1, 0.5)])
     bright = signal.resample_poly(waves.sum(0) - waves.sum(0).mean(), 1, _OVERSAMPLING)
+    # A lower corner would be a formant, and the line could not be told from a synthesised voice.
     dark, open_ = (
-        signal.lfilter(*signal.cheby1(2, rng.uniform(0.1, 6), corner, fs=_RATE), bright)
-        for corner in (rng.uniform(800, 8000), rng.uniform(4000, 18000))
+        signal.lfilter(*signal.butter(2, corner, fs=_RATE), bright)
+        for corner in (rng.uniform(4000, 12000), rng.uniform(8000, 18000))
     )
     opening = np.exp(-since * rng.choice([0, rng.uniform(1, 15)]))
     pressed = (since < lengths[note] * rng.choice([0.7, 0.9, 1, 1])) & (rng.random(64) < 0.9)[note]
