@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -16,13 +17,13 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 # No test downloads anything, but from a server of its own.
 os.environ["MAJL_OFFLINE"] = "1"
+# Only `pytest -m gpu` sees a GPU. Other tests and their subprocesses expect a CPU's numbers, and
+# PyTorch takes their pretend device for the machine's accelerator until it exits.
+if "-m gpu" not in " ".join(sys.argv):
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 
-def pytest_configure(config):
-    # Only `pytest -m gpu` sees a GPU. Other tests and their subprocesses expect a CPU's numbers,
-    # and PyTorch takes their pretend device for the machine's accelerator until it exits.
-    if config.option.markexpr != "gpu":
-        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+def pytest_configure():
     # Importing SpeechBrain starts CUDA, which reads that variable only once.
     from speechbrain.utils.importutils import LazyModule
 
