@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,6 +15,7 @@ from majl_plugins.core.track import Splits, Track
 from majl_plugins.data.datasets import GENERATED, beside, open_dataset
 from majl_plugins.data.sampling import check_sampling
 from majl_plugins.data.splits import hide_labels, keep_minutes, with_errors
+from majl_plugins.evaluation.trained_tracks import song_key
 from majl_plugins.training import distributed
 from majl_plugins.training.config.settings import Settings
 
@@ -132,10 +132,6 @@ def _with_hidden_labels(settings: Settings, train: list[Track]) -> list[Track]:
         return keep_minutes(train, settings.labelled_minutes, settings.other_labels)
     require(settings.other_labels == Settings.other_labels, "other_labels needs labelled_minutes.")
     return train
-
-
-def song_key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold().replace("&", "and"))
 
 
 def _few(tracks: Sequence[Track]) -> list[Track]:

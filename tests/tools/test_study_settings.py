@@ -75,13 +75,14 @@ def test_seeds_that_stop_early_at_different_steps(study, tmp_path, monkeypatch):
 
 
 def test_scoring_takes_the_runs_device_and_precision(study, gpu, monkeypatch):
-    seen, score = {}, MelodyTask.score
+    seen, score_each = {}, MelodyTask.score_each
 
-    def spy(task, track, final):
-        seen[track.singer] = next(task.model.parameters()).device.type, task.model.eval_precision
-        return score(task, track, final)
+    def spy(task, tracks, final):
+        place = next(task.model.parameters()).device.type, task.model.eval_precision
+        seen.update({track.singer: place for track in tracks})
+        return score_each(task, tracks, final)
 
-    monkeypatch.setattr(MelodyTask, "score", spy)
+    monkeypatch.setattr(MelodyTask, "score_each", spy)
     study(plan("{a: {}}"), device="pretend:0", precision="fp32", max_steps=1)
     assert seen["ariel"] == ("pretend", "fp32")
 

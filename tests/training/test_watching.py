@@ -9,9 +9,8 @@ from helpers import BRIEF, TCN, UNET, make_duos, python, same, weights
 from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from majl_plugins import Objective, load_model, train
+from majl_plugins import JointBrain, Objective, load_model, train
 from majl_plugins.inference.task import task_of
-from majl_plugins.tasks.melody.task import MelodyTask
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.monitor import Monitor
 from majl_plugins.training.progress import Counts, Progress
@@ -67,7 +66,7 @@ def test_a_fine_tune_that_only_gets_worse_keeps_its_starting_weights(run, tmp_pa
 
 def test_early_stopping_counts_epochs_since_the_best(run, tmp_path, monkeypatch):
     scores = iter([1, 0, 3, 2, 3, 4, 0, 0, 0])
-    monkeypatch.setattr(MelodyTask, "summarise", lambda *_: {"sdr": next(scores)})
+    monkeypatch.setattr(JointBrain, "_take_scores", lambda *_: {"sdr": next(scores)})
     monkeypatch.setattr(Objective, "merit", lambda _, valid: valid["sdr"])
     budget = {"max_steps": 50, "steps_per_epoch": 1}
     assert run(**budget, early_stopping_patience=2)["stage1"]["steps"] == 5

@@ -128,7 +128,7 @@ class DynamicWeightsPlus(Weighting):
     def forward(self, step: TrainingStep) -> tuple[Tensor, Statistics]:
         """The cases' logged weights are the paper's alone. Doubt is logged as `doubted_share`."""
         separation, verdicts = step.separation_loss, self.judge(step, step.clean_activations())
-        if self.error_weights:
+        if self.error_weights and step.is_absolute_error:
             squares = step.squared_error() if step.squared_error else separation.square()
             separation = relative_error(squares, separation > 0)
         peak = verdicts.clean_peak

@@ -101,8 +101,6 @@ class JointObjective(Objective):
         problem = f"The weighting '{settings.method}' must subclass majl_plugins.Weighting."
         require(isinstance(self.weighting, Weighting), problem)
         self.separation_loss = FrameLoss(settings.separation_loss)
-        if hasattr(self.weighting, "error_weights") and not self.separation_loss.is_absolute_error:
-            self.weighting.error_weights = False
 
     def parts(self) -> list[nn.Module]:
         """The two halves and the weighting."""
@@ -162,6 +160,7 @@ class JointObjective(Objective):
             progress=progress,
             parameters=list(model.parameters()),
             squared_error=lambda: frame_means((separated - batch.target) ** 2, hop) * has_stem,
+            is_absolute_error=self.separation_loss.is_absolute_error,
         )
         total, statistics = self.weighting(step)
         return total, {"separation_loss": separation, "pitch_loss": pitch} | statistics

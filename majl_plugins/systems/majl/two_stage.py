@@ -70,6 +70,12 @@ class TwoStages(Curriculum):
         require(names, "One of the targets is in no training track.")
         return dict.fromkeys(names, 1 / len(names))
 
+    @property
+    def data(self) -> TrainingData:
+        """Stage I begins by decoding its tracks, unless the run is a trial on a few of them."""
+        decodes = "stage1" in self.stages and not self.run_options.get("debug")
+        return replace(super().data, prepared_next=self.tracks("stage1") if decodes else ())
+
     def check(self, model: Model) -> None:
         """The teacher too, unless Stage I will make it."""
         has_labels = any(track.has_stems or track.has_pitch for track in self.corpus.train)

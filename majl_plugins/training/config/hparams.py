@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -172,15 +173,11 @@ def _stack(
     is_usual = chosen in (None, layers.PRESETS.get(layers.preset_name(chooser, or_copy=True) or ""))
     for path, layer in (*files, (None, changes)):
         if tune and layer is naming[-1]:
-            stack.add_defaults(tune.architecture())
-        if path is None:
-            stack.add_overrides(layer)
-        elif stored_runs.is_stored_recipe(path) or layers.preset_name(path):
-            stack.add_defaults(layer, path)
-        else:
-            stack.add_file(layer, path)
+            stack.add(tune.architecture())
+        is_ours = path and (stored_runs.is_stored_recipe(path) or layers.preset_name(path))
+        stack.add(layer, path, is_users=not is_ours)
         if usual_dataset and is_usual and path == chooser and "dataset" not in changes:
-            stack.add_overrides({"dataset": usual_dataset})
+            stack.add({"dataset": usual_dataset}, is_users=True)
     if tune:
         tune.fill_defaults(stack)
 
@@ -199,9 +196,8 @@ def _build(document: Any, request: Request) -> Hparams:
         text = resolve_references(objects.dump(document)).getvalue()
         resolved = YAML().load(text)
         plain = objects.to_plain(resolved)
-        classes = objects.describe_objects(
-            objects.expand_home(resolved), schema.keys_with("plugin")
-        )
+        objects.change_texts(resolved, expanduser)
+        classes = objects.describe_objects(resolved, schema.keys_with("plugin"))
         values = load_hyperpyyaml(objects.dump(resolved))
     settings = checked(schema, {key: values[key] for key in values if key in schema.key_names()})
     own = {key: values[key] for key in layers.own_keys(document) & values.keys()}

@@ -48,23 +48,31 @@ class Layers:
     # The keys that nothing has referred to since they were set, by a file or else by a flag.
     _unreferred: dict[str, Path | None] = field(default_factory=dict)
 
-    def add_defaults(self, layer: Any, origin: Path | None = None) -> None:
-        """Replace whole keys with values that the user has not chosen."""
-        self._add(layer, origin)
-        self.given = {key for key in self.given if key.partition(".")[0] not in layer}
-
-    def add_file(self, layer: Any, path: Path) -> None:
-        """Replace whole keys with the user's."""
-        self._add(layer, path)
-        self.given |= set(map(str, layer))
-
-    def add_overrides(self, layer: dict[str, Any]) -> None:
-        """As `add_file`, but a mapping without a tag adds to the one that is there."""
-        merged = {key for key in layer if isinstance(layer[key], dict) and not tag_of(layer[key])}
-        merged -= self.schema.keys_with("whole").keys()
-        self._add(layer, None, merged)
-        entries = {f"{key}.{entry}" for key in merged for entry in layer[key]}
-        self.given |= (layer.keys() - merged) | entries
+    def add(self, layer: Any, origin: Path | None = None, *, is_users: bool = False) -> None:
+        """Replace whole keys. But from the user's flags, a mapping without a tag adds to one."""
+        merged = set()
+        if is_users and origin is None:
+            mappings = {k for k in layer if isinstance(layer[k], dict) and not tag_of(layer[k])}
+            merged = mappings - self.schema.keys_with("whole").keys()
+        used = _references(layer)
+        name_objects(layer, self.schema.keys_with("plugin"))
+        self._keep_paths_as_text(layer)
+        if self.document is None:
+            self.document = layer if isinstance(layer, CommentedMap) else CommentedMap(layer)
+        self._drop_others_arguments(layer)
+        for key, value in list(layer.items()):
+            if key in merged and isinstance(self.document.get(key), dict):
+                self.document[key].update(value)
+            else:
+                self.document[key] = value
+        used |= _references(self.document)
+        unreferred = self._unreferred | dict.fromkeys(layer, origin)
+        self._unreferred = {key: unreferred[key] for key in unreferred if key not in used}
+        if is_users:
+            entries = {f"{key}.{entry}" for key in merged for entry in layer[key]}
+            self.given |= set(map(str, layer.keys() - merged)) | entries
+        else:
+            self.given = {key for key in self.given if key.partition(".")[0] not in layer}
 
     def finish(self) -> Any:
         """The document. An unused variable is refused, unless a later layer took its use away."""
@@ -79,22 +87,6 @@ class Layers:
             elif not str(key).startswith("__"):
                 raise self._unused(str(key), known)
         return document
-
-    def _add(self, layer: Any, origin: Path | None, merged: set[str] | None = None) -> None:
-        used = _references(layer)
-        name_objects(layer, self.schema.keys_with("plugin"))
-        self._keep_paths_as_text(layer)
-        if self.document is None:
-            self.document = layer if isinstance(layer, CommentedMap) else CommentedMap(layer)
-        self._drop_others_arguments(layer)
-        for key, value in list(layer.items()):
-            if key in (merged or ()) and isinstance(self.document.get(key), dict):
-                self.document[key].update(value)
-            else:
-                self.document[key] = value
-        used |= _references(self.document)
-        unreferred = self._unreferred | dict.fromkeys(layer, origin)
-        self._unreferred = {key: unreferred[key] for key in unreferred if key not in used}
 
     def _keep_paths_as_text(self, layer: Any) -> None:
         """YAML reads the folder 007 as the number 7, but remembers how it was written."""

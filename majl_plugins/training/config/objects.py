@@ -15,7 +15,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from os import PathLike, fspath
-from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -128,13 +127,13 @@ def locate(name: str, key: str) -> Any:
     return found
 
 
-def expand_home(node: Any) -> Any:
-    """Expand `~` at the start of every text. Mappings and lists are changed in place."""
+def change_texts(node: Any, change: Callable[[str], str]) -> Any:
+    """At any depth. Mappings and lists are changed in place, and so keep their tags."""
     if isinstance(node, dict | list):
         for key, item in list(node.items() if isinstance(node, dict) else enumerate(node)):
-            if (expanded := expand_home(item)) is not item:
-                node[key] = expanded
-    return expanduser(node) if isinstance(node, str) and node.startswith("~") else node
+            if (changed := change_texts(item, change)) is not item:
+                node[key] = changed
+    return change(node) if isinstance(node, str) else node
 
 
 def named_factory(document: Mapping[str, Any], key: str, kind: str) -> Callable[..., Any] | None:

@@ -13,6 +13,7 @@ from majl_plugins.models.tensor_file import read_tensors
 from majl_plugins.plugins.weights import NAMED_MODELS
 from majl_plugins.storage.atomic import read_json
 from majl_plugins.storage.versions import check_version
+from majl_plugins.training.config.objects import change_texts
 from majl_plugins.training.config.settings import Settings
 
 # Version 2 added the inputs' fingerprints, what the user gave, and where the run was started.
@@ -80,14 +81,10 @@ def move_outputs(document: Any, folder: str) -> None:
     """Point the output folder at `folder`, and so the files that loggers keep in it."""
     old = Path(str(document.get("output_folder")))
 
-    def move(node: Any) -> None:
-        for key, value in node.items() if isinstance(node, dict) else enumerate(node):
-            if isinstance(value, dict | list):
-                move(value)
-            elif isinstance(value, str) and Path(value).is_relative_to(old):
-                node[key] = str(folder / Path(value).relative_to(old))
+    def moved(text: str) -> str:
+        return str(folder / Path(text).relative_to(old)) if Path(text).is_relative_to(old) else text
 
-    move([document.get("train_logger")])
+    change_texts([document.get("train_logger")], moved)
     document["output_folder"] = folder
 
 

@@ -8,6 +8,7 @@ import json
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict
+from os.path import expanduser
 from typing import Any
 
 from majl_plugins.core.errors import MajlError, require
@@ -15,7 +16,7 @@ from majl_plugins.storage.atomic import is_json
 from majl_plugins.training.config import run_options, stored_runs
 from majl_plugins.training.config.hparams import Hparams, value_at
 from majl_plugins.training.config.layers import read_mapping
-from majl_plugins.training.config.objects import by_public_names, expand_home, to_plain
+from majl_plugins.training.config.objects import by_public_names, change_texts, to_plain
 from majl_plugins.training.config.settings import Settings
 from majl_plugins.training.config.stored_runs import RECORD, RESOLVED, is_stored_recipe
 from majl_plugins.training.run_folder import folder as run_folder
@@ -171,7 +172,7 @@ def _stored_settings(recorded: Mapping[str, Any], hparams: Hparams) -> dict[str,
 
 
 def _differing(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    stored, now = expand_home(json.loads(by_public_names(json.dumps([stored, now]))))
+    stored, now = change_texts(json.loads(by_public_names(json.dumps([stored, now]))), expanduser)
     pairs = ((key, stored.get(key), value) for key, value in now.items())
     return [key for key, old, new in pairs if old != new and not (old in _EMPTY and new in _EMPTY)]
 
