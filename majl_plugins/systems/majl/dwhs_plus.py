@@ -22,11 +22,6 @@ _RECORD_BATCHES = 25
 _EARLIER_DOUBT_FROM = 0.15
 
 
-def contradicts(grid: PitchGrid, activations: Tensor, label_hz: Tensor) -> Tensor:
-    """`is_contradicted`, from activations (..., bins)."""
-    return is_contradicted(label_hz, *grid.decode(activations, threshold=0))
-
-
 def is_contradicted(label_hz: Tensor, hz: Tensor, peak: Tensor) -> Tensor:
     """Whether an estimator favours another pitch than a label, or hears a voice where none is.
 

@@ -15,7 +15,7 @@ from majl_plugins.core.pitch_curve import PitchCurve, hz_to_midi, midi_to_hz
 from majl_plugins.core.track import Track
 from majl_plugins.data.loading import check_labels
 from majl_plugins.nn.model import MelodyModel
-from majl_plugins.systems.majl.dwhs_plus import contradicts, local_share
+from majl_plugins.systems.majl.dwhs_plus import is_contradicted, local_share
 from majl_plugins.tasks.melody.scoring import decode_pitch, load_for, run_on_stem
 
 _REACH_SECONDS = 0.25
@@ -50,7 +50,7 @@ def doubted_stretches(
     """From activations (frames, bins) and labels (frames), `step` seconds apart."""
     labels = torch.from_numpy(label_hz).float()
     hz, peak = grid.decode(activations, threshold=0)
-    wrong = contradicts(grid, activations, labels) & grid.covers(labels)
+    wrong = is_contradicted(labels, hz, peak) & grid.covers(labels)
     certainty = (2 * peak - 1).abs() * wrong
     is_dense = local_share(wrong[None], round(_REACH_SECONDS / step))[0] >= _LEAST_SHARE
     octaves = torch.log2(hz / labels.clamp_min(1e-6))
