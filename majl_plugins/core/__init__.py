@@ -1,1 +1,1 @@
-"""Contracts and units: separator, pitch estimator, pitch grid, track and the joint model."""
+"""Units and descriptions: errors, pitch curve and grid, notes, tempo, track, model traits."""

@@ -1,1 +1,1 @@
-"""Dataset readers, splits, training examples and generated music."""
+"""Dataset readers, splits, augmentation and generated music."""

@@ -1,1 +1,1 @@
-"""Audio of any length through a model; notes, plots and reports."""
+"""Running a model over a song: chunks, the stream, exported models, a song's folder, corpora."""

@@ -1,1 +1,1 @@
-"""Blocks that several networks share."""
+"""The networks' base classes, the joint model, devices, and blocks that networks share."""

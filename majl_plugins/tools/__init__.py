@@ -1,1 +1,1 @@
-"""Programs built on the systems: the study and the label audit."""
+"""Programs built on the systems: the app, publishing, the study and the label audit."""

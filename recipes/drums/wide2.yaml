@@ -1,9 +1,9 @@
 # In a remix the kick seldom falls on a note of the bass, so this leg keeps more songs as they were played.
-extends: leg1.yaml
-output_folder: results/drums/leg2
+extends: wide1.yaml
+output_folder: results/drums/wide2
 seed: 2
 
-separator_from: results/drums/leg1
+separator_from: results/drums/wide1
 
 extra_datasets:
   grooves: {folder: results/drums/grooves, songs: 800}

@@ -1,6 +1,6 @@
-# The shipped drums: real multitracks, and grooves on sampled kits over many accompaniments.
+# The wide network of the drums: real multitracks, and grooves on sampled kits over many accompaniments.
 extends: majl.yaml
-output_folder: results/drums/leg1
+output_folder: results/drums/wide1
 
 targets: drums
 dataset: multitracks
