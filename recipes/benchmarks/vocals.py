@@ -6,6 +6,7 @@ Choose between models on the default split, `valid`.
 """
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -28,7 +29,7 @@ LEAD, BACKING = VOICES = "lead_vocals", "backing_vocals"
 INSTRUMENTAL_SECONDS, RATE, HOP = 60, 16000, 320
 # Under this SDR, the error has more than half of a held note's energy.
 LOST_DB = 3
-PHRASES = {
+PHRASES: dict[str, Callable[..., vocal_effects.Phrase]] = {
     "Wavering held notes": partial(vocal_effects.sustained, throughout=True),
     "Frozen held notes": partial(vocal_effects.sustained, throughout=True, frozen=True),
     "Drawn melodies": vocal_effects.drawn,
