@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
-from majl_plugins.core.arrays import Floats, rms
+from majl_plugins.core.arrays import Floats, rms, stretches
 from majl_plugins.core.pitch_curve import hz_to_midi
 from majl_plugins.core.quantities import Range
 
@@ -66,8 +66,8 @@ def sustained(
     count, span = len(phrase.hz), max(round(_NOTE_SECONDS * frame_rate), 2)
     if count <= span:
         return phrase
-    stretches = np.lib.stride_tricks.sliding_window_view(hz_to_midi(phrase.hz)[:-1], span)
-    starts = np.flatnonzero((stretches.min(1) > 0) & (np.ptp(stretches, 1) < _NOTE_SEMITONES))
+    windows = np.lib.stride_tricks.sliding_window_view(hz_to_midi(phrase.hz)[:-1], span)
+    starts = np.flatnonzero((windows.min(1) > 0) & (np.ptp(windows, 1) < _NOTE_SEMITONES))
     if not len(starts):
         return phrase
     start = int(rng.choice(starts, 2).min())
@@ -86,9 +86,8 @@ def sustained(
 def drawn(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
     """As a synthesiser sings: vowels that are cut out and set to exact keys, with no slides."""
     count, voiced = len(phrase.hz), phrase.hz > 0
-    shortest = _DRAWN_SECONDS[0] * frame_rate
-    runs = [run for (run,) in ndimage.find_objects(ndimage.label(voiced)[0])]
-    if not (vowels := [run for run in runs if run.stop - run.start > shortest]):
+    runs = [range(*run) for run in stretches(voiced)]
+    if not (vowels := [run for run in runs if len(run) > _DRAWN_SECONDS[0] * frame_rate]):
         return phrase
     key = float(np.median(phrase.hz[voiced])) * 2 ** (rng.uniform(-2, 9) / 12)
     gap, drifts = (1, int(rng.integers(4))), rng.random() < 0.5

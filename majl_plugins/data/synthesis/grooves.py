@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import soxr
-from numpy.random import Generator
+from numpy.random import Generator, default_rng
 from scipy import fft
 
 from majl_plugins.audio.reader import read_channels
@@ -17,7 +17,7 @@ from majl_plugins.core.errors import MajlError
 from majl_plugins.core.track import AudioSource, Splits, Stem, Track
 from majl_plugins.data import vocal_effects as effects
 from majl_plugins.data.augmentation import random_eq
-from majl_plugins.data.synthesis.cache import write_take
+from majl_plugins.data.synthesis.cache import render_missing
 
 DEBIAN_KITS = "/usr/share/hydrogen/data/drumkits"
 _RATE, _SECONDS, _LONGEST_HIT_SECONDS = 44100, 5, 2
@@ -40,13 +40,11 @@ Hit = tuple[str, int, float]
 
 def read_grooves(folder: Path, songs: int = 800, kits: str = DEBIAN_KITS) -> Splits:
     """Five-second stems named `drums`, in stereo at 44.1 kHz. Missing ones are made in `folder`."""
-    instruments, tracks = _instruments(Path(kits)), []
-    for index in range(songs):
-        if not (path := folder / f"groove_{index:05d}.flac").exists():
-            write_take(path, _groove(np.random.default_rng(index), instruments), _RATE)
-        audio = (AudioSource(path),)
-        tracks.append(Track(path.stem, accompaniment=audio, stems=(Stem("drums", audio),)))
-    return Splits(tracks)
+    instruments = _instruments(Path(kits))
+    paths = [folder / f"groove_{index:05d}.flac" for index in range(songs)]
+    render_missing(paths, _RATE, lambda batch: [_groove(default_rng(batch.start), instruments)])
+    takes = {path.stem: (AudioSource(path),) for path in paths}
+    return Splits([Track(n, accompaniment=a, stems=(Stem("drums", a),)) for n, a in takes.items()])
 
 
 def _instruments(kits: Path) -> dict[str, list[list[Instrument]]]:

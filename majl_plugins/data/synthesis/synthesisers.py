@@ -9,7 +9,7 @@ from scipy import signal
 from majl_plugins.core.arrays import Floats
 from majl_plugins.core.pitch_curve import midi_to_hz
 from majl_plugins.core.track import AudioSource, Splits, Track
-from majl_plugins.data.synthesis.cache import write_take
+from majl_plugins.data.synthesis.cache import render_missing
 
 _RATE, _SECONDS = 44100, 6
 # Sharp corners have harmonics without end, which would fold back at the final rate.
@@ -19,9 +19,7 @@ _OVERSAMPLING = 2
 def read_synthesisers(folder: Path, songs: int = 300) -> Splits:
     """Six-second melodies in mono at 44.1 kHz. Missing ones are made in `folder`."""
     paths = [folder / f"synthesiser_{index:05d}.flac" for index in range(songs)]
-    for index, path in enumerate(paths):
-        if not path.exists():
-            write_take(path, _line(np.random.default_rng(index)), _RATE)
+    render_missing(paths, _RATE, lambda batch: [_line(np.random.default_rng(batch.start))])
     return Splits([Track(path.stem, accompaniment=(AudioSource(path),)) for path in paths])
 
 
