@@ -205,7 +205,8 @@ def _part(block: Floats, source: AudioSource, channels: int) -> Floats:
 
 def downmix(block: Floats) -> Floats:
     """The mean of (frames, channels) over channels."""
-    return block @ np.full(block.shape[1], 1 / block.shape[1], block.dtype)
+    # `mean` is slow on so short an axis, and a product would leave NumPy's threads spinning.
+    return np.asarray(sum(block.T[1:], block.T[0]) / block.shape[1])
 
 
 def stored_format(sources: Sequence[AudioSource]) -> tuple[int, int]:

@@ -34,13 +34,15 @@ class LoudnessMeter:
         self._spectra = SpectrumStream(max(round(seconds * rate), math.ceil(hop)), hop)
         hz = np.fft.rfftfreq(len(self._spectra.window), 1 / rate)
         vowels = np.where((hz >= _VOWEL_BAND_HZ[0]) & (hz < _VOWEL_BAND_HZ[1]), 1, outside)
-        self._weights = np.column_stack([vowels, _mel_filters(hz, bands)]).astype(np.float32)
+        self._weights = np.array([vowels, *_mel_filters(hz, bands).T], np.float32)
         self._loudness_db: list[Floats] = []
         self._bands_db = StoredFrames(bands)
 
     def add(self, samples: Floats) -> None:
         """Take the next samples."""
-        levels_db = 10 * np.log10(np.square(self._spectra.add(samples)) @ self._weights + 1e-30)
+        # After a product of matrices, NumPy's threads would spin on the network's cores.
+        power = np.vecdot(np.square(self._spectra.add(samples))[:, None], self._weights)
+        levels_db = 10 * np.log10(power + 1e-30)
         self._loudness_db.append(levels_db[:, 0].copy())
         self._bands_db.append(levels_db[:, 1:])
 

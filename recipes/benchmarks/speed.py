@@ -96,10 +96,12 @@ def song(folder: Path) -> Figures:
     path = write_song(folder / "song.wav", 240)
     # The first run would also pay for reading the package from the disk.
     run(separating(write_song(folder / "short.wav", 1)), None)
+    call = f"import majl_plugins; majl_plugins.separate_files({str(path)!r}, 'out')"
     others = {f"`{flags}`": separating(path, flags) for flags in FLAGS}
-    ratios = table("A 4-minute song", {"The default": separating(path)} | others)[-3:, 0]
-    measure = f"{'; '.join(list(others)[-3:])}, over the default command"
-    return [(measure, "; ".join(f"{ratio:.2f}" for ratio in ratios), "1.5; 1.7; 2.0")]
+    commands = {"The default": separating(path), "`separate_files` in Python": ("-c", call)}
+    ratios = table("A 4-minute song", commands | others)[-4:, 0]
+    measure = f"{'; '.join(list(others)[-4:])}, over the default command"
+    return [(measure, "; ".join(f"{ratio:.2f}" for ratio in ratios), "2.0; 1.5; 1.7; 2.0")]
 
 
 def peers(folder: Path) -> Figures:
