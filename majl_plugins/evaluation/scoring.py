@@ -10,6 +10,7 @@ from operator import call
 from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from majl_plugins import __version__
@@ -33,6 +34,8 @@ from majl_plugins.evaluation.trained_tracks import song_name, trained_among
 from majl_plugins.inference.exported import open_model
 from majl_plugins.inference.side_by_side import Item, Result, in_order
 from majl_plugins.inference.task import task_of
+from majl_plugins.nn.devices import on_cores
+from majl_plugins.nn.model import Model
 
 logger = logging.getLogger(__name__)
 
@@ -49,18 +52,25 @@ Dealer = Callable[[Scorer, Sequence[Track]], list[ClipScores]]
 
 def overlapped(
     model: ModelInfo,
-    tracks: Iterable[Item],
+    tracks: Sequence[Item],
     read: Callable[[Item], Result],
     listen: Callable[[Result], Callable[[], ClipScores]],
 ) -> Iterator[ClipScores]:
     """Each one's scores. `listen` runs the network on what was `read`, and gives the other work.
 
-    Threads read ahead and measure. On a CPU, PyTorch stays on the calling thread, and spreads its
-    own work over the cores.
+    On a CPU, a small PyTorch model hears several tracks at once, on a share of the cores each.
+    Any other stays on the calling thread, while others read ahead and measure.
     """
-    threads = min(usable_cores(), _MOST_THREADS)
+
+    def score(track: Item) -> ClipScores:
+        return listen(read(track))()
+
+    threads, cores = min(usable_cores(), _MOST_THREADS), torch.get_num_threads()
     if all(member.runs_beside for member in model.each_target):
-        return in_order(lambda track: listen(read(track))(), tracks, threads)
+        return in_order(score, tracks, threads)
+    at_once = min(threads, cores, len(tracks))
+    if at_once > 1 and isinstance(model, Model) and model.runs_on_each_core:
+        return in_order(on_cores(cores // at_once, cores)(score), tracks, at_once)
     return in_order(call, map(listen, in_order(read, tracks, threads)), threads)
 
 

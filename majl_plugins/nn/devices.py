@@ -67,6 +67,18 @@ def _autocast_dtype(device: torch.device) -> torch.dtype | None:
     return torch.get_autocast_dtype(device.type) if is_on else None
 
 
+@contextmanager
+def on_cores(count: int, usual: int) -> Iterator[None]:
+    """For this thread. PyTorch also keeps the number for new threads, so `usual` is put back."""
+    # A thread's first operation would overwrite its own number with that one.
+    torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
+
+
 def batch_size(device: torch.device) -> int:
     """How many chunks the device takes at once. A CPU gains nothing from a batch."""
     if device.type == "cuda":

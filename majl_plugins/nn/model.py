@@ -16,6 +16,10 @@ from majl_plugins.nn import devices
 from majl_plugins.nn.placement import choose_precision, device_of, on_arrays
 from majl_plugins.storage.fingerprint import fingerprint_bytes
 
+_OWN_HOMES = ("torch.", "majl_plugins.")
+# A larger network keeps several cores busy with one chunk.
+_SMALL_PARAMETERS = 5_000_000
+
 
 @dataclass(frozen=True)
 class ModelSpec:
@@ -130,6 +134,14 @@ class Model(ModelInfo, nn.Module):
     def runs_beside(self) -> bool:
         """A CUDA card leaves the cores free, and may be called from any thread."""
         return device_of(self).type == "cuda"
+
+    @property
+    def runs_on_each_core(self) -> bool:
+        """Whether it is small, on a CPU, and made of parts that are known to be thread-safe."""
+        homes = {type(part).__module__ for part in self.modules()}
+        is_own = all(home.startswith(_OWN_HOMES) and "adapters" not in home for home in homes)
+        size = sum(parameter.numel() for parameter in self.parameters())
+        return is_own and size < _SMALL_PARAMETERS and device_of(self).type == "cpu"
 
 
 class MelodyModel(MelodyInfo, Model):

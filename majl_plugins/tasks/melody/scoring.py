@@ -111,7 +111,7 @@ def score_melodies(
             for track in song:
                 yield members[track.target_name] if members else cast(MelodyInfo, model), track
 
-    found = overlapped(model, jobs(), lambda job: _read(*job, final), _listen)
+    found = overlapped(model, list(jobs()), lambda job: _read(*job, final), _listen)
     for track, scores in zip(tracks, found, strict=True):
         yield of_target(scores, track) if model.members else scores
 

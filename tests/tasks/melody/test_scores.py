@@ -1,10 +1,12 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 from helpers import identity_model, tone, write_audio
 
-from majl_plugins import AudioSource, MajlError, PitchCurve, Track
+from majl_plugins import AudioSource, CompactEstimator, MajlError, PitchCurve, Track
 from majl_plugins.evaluation import scoring
 from majl_plugins.evaluation.metrics import melody_scores, octave_accuracy
 from majl_plugins.inference.task import task_of
@@ -34,19 +36,41 @@ def test_roa_counts_the_octave_of_voiced_labels():
     assert octave_accuracy(labels, PitchCurve(times, np.array([490.0, 247, 258, 0, 262]))) == 50
 
 
-def test_threads_read_and_measure_while_pytorch_stays_on_the_callers(tmp_path, monkeypatch):
+class Plugin(torch.nn.Module):
+    pass
+
+
+@pytest.fixture
+def six_cores():
+    torch.set_num_threads(6)
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize(
+    ("part", "at_once"),
+    [(torch.nn.Identity, True), (Plugin, False), (lambda: torch.nn.Linear(2500, 2000), False)],
+)
+def test_only_a_small_model_of_known_parts_scores_several_tracks_at_once(
+    tmp_path, monkeypatch, six_cores, part, at_once
+):
     def track(number, band):
         files = {"voice": tone(200, 0.3) / 4, "band": tone(700, 0.3) / 4 * band}
         paths = [write_audio(tmp_path / f"{number}{name}.wav", x) for name, x in files.items()]
         return Track(str(number), (), *((AudioSource(path),) for path in paths))
 
     monkeypatch.setattr(scoring, "usable_cores", lambda: 3)
-    model, threads = identity_model(), set()
-    model.separator.register_forward_pre_hook(lambda *_: threads.add(threading.current_thread()))
+    model, seen, caller = identity_model(), set(), threading.current_thread()
+    model.estimator, model.separator.part = CompactEstimator(), part()
+    model.separator.register_forward_pre_hook(
+        lambda *_: seen.add((threading.current_thread() is caller, torch.get_num_threads()))
+    )
     tracks = [track(number, 10 ** (-number / 20)) for number in range(8)]
     clips = list(task_of(model).score_each(tracks, False))
     assert [clip["sdr"] for clip in clips] == pytest.approx(range(8), abs=0.05)
-    assert threads == {threading.current_thread()}
+    assert seen == {(False, 2) if at_once else (True, 6)}
+    with ThreadPoolExecutor(1) as later:
+        assert later.submit(torch.get_num_threads).result() == torch.get_num_threads() == 6
     (tmp_path / "5band.wav").write_bytes(b"")
     with pytest.raises(MajlError, match=r"5band\.wav"):
         list(task_of(model).score_each(tracks, False))
