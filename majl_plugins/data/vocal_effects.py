@@ -14,7 +14,7 @@ from majl_plugins.core.quantities import Range
 _NOTE_SECONDS, _NOTE_SEMITONES = 0.16, 1.2
 _HOLD_SECONDS = (0.8, 4.0)
 _LOWEST_SPOKEN_HZ = 70
-_DRAWN_SECONDS = (0.15, 0.7)
+_DRAWN_SECONDS, _EVEN_SHARE = (0.15, 0.7), 0.7
 
 _ENVELOPE_SECONDS, _VOCODER_SECONDS = 0.004, 0.03
 _UNVOICED_HZ = 200
@@ -90,13 +90,14 @@ def drawn(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
     if not (vowels := [run for run in runs if len(run) > _DRAWN_SECONDS[0] * frame_rate]):
         return phrase
     key = float(np.median(phrase.hz[voiced])) * 2 ** (rng.uniform(-2, 9) / 12)
-    gap, drifts = (1, int(rng.integers(4))), rng.random() < 0.5
+    gap, depth, speed = (1, int(rng.integers(4))), rng.uniform(-0.2, 0.4), rng.uniform(4.5, 6.5)
     usual, frames, hz = rng.uniform(*_DRAWN_SECONDS) * frame_rate, np.empty(0), np.empty(0)
     while len(frames) < count:
         length, vowel = int(usual * rng.choice([1, 1, 1, 2])), vowels[rng.integers(len(vowels))]
         span = min(length * rng.uniform(0.3, 1.2), vowel.stop - 1 - vowel.start)
         sung = rng.uniform(vowel.start, vowel.stop - 1 - span) + np.linspace(0, span, length)
-        pitch = _held_pitch(rng, key * 2 ** (rng.integers(-4, 5) / 12), length, frame_rate, drifts)
+        vibrato = max(depth, 0) * np.sin(2 * np.pi * speed / frame_rate * np.arange(length))
+        pitch = key * 2 ** ((rng.integers(-4, 5) + vibrato) / 12)
         frames, hz = np.r_[frames, np.pad(sung, gap, "edge")], np.r_[hz, np.pad(pitch, gap)]
     frames = np.interp(frames[:count], np.arange(count), phrase.frames)
     return Phrase(frames, hz[:count].astype(np.float32))
@@ -163,15 +164,21 @@ def vocoded(rng: Generator, voice: Floats, hz: Floats, rate: int) -> Floats:
     phase = np.pi / rate * np.cumsum(smooth(hz) / smooth(voiced).clip(1e-3)) % np.pi + 1e-6
     count = 2 * int(0.45 * rate / hz.max()) + 1
     pulses = (np.sin(count * phase) / np.sin(phase) - 1) / count**0.5
-    breath = np.where(voiced, 10 ** rng.uniform(-2, -0.7), 1) * rng.standard_normal(len(hz))
-    signals = np.stack([voice, pulses * smooth(voiced) + breath], dtype=np.float32)
-    spectra = signal.stft(signals, nperseg=size)[2]
+    noise = rng.standard_normal(len(hz))
+    breath = np.where(voiced, 10 ** rng.uniform(-2, -0.7), 1) * noise
+    signals = np.stack([voice, pulses * smooth(voiced) + breath, noise], dtype=np.float32)
+    bins_hz, _, spectra = signal.stft(signals, rate, nperseg=size)
+    # Above a corner, the harmonics give way to noise.
+    pure = 1 / (1 + (bins_hz[:, None] / 10 ** rng.uniform(3.3, 4.2)) ** 4)
+    spectra[1] = pure * spectra[1] + (1 - pure) * spectra[2]
     spacing = np.median(hz[voiced]) * size / rate
-    own, plain = ndimage.gaussian_filter1d(np.abs(spectra) ** 2, 0.3 * spacing, axis=1) + 1e-12
+    own, plain = ndimage.gaussian_filter1d(np.abs(spectra[:2]) ** 2, 0.3 * spacing, axis=1) + 1e-12
     sung = signal.istft(spectra[1] * np.sqrt(own / plain))[1][: len(voice)]
-    if rng.random() < 0.5:
-        # As hummed: the notes fade in and out, with no consonants between them.
-        sung = darkened(rng, sung * smooth(smooth(voiced)) ** 4, rate)
+    if rng.random() < _EVEN_SHARE:
+        # The loudness is drawn too: even notes that fade in and out, with no consonants between.
+        sung = darkened(rng, sung, rate) if rng.random() < 0.5 else sung
+        level = np.sqrt(smooth(smooth(sung**2)).clip(1e-3 * rms(sung) ** 2))
+        sung = (sung / level * smooth(smooth(voiced)) ** 4).astype(np.float32)
     return at_level_of(voice, sung)
 
 

@@ -156,6 +156,14 @@ def test_a_vocoder_puts_a_whispers_formant_on_the_harmonics_of_the_given_pitch(s
     assert sung.std() == pytest.approx(whisper.std(), rel=0.01)
 
 
+def test_a_vocoder_evens_out_most_takes_and_leaves_the_others_their_swell():
+    take, hz = np.r_[tone(250, 1, RATE), tone(250, 1, RATE) / 4], np.full(2 * RATE, 250.0)
+    sung = [effects.vocoded(np.random.default_rng(seed), take, hz, RATE) for seed in range(20)]
+    ratios = np.array([own[:RATE].std() / own[RATE:].std() for own in sung])
+    even, swelling = np.isclose(ratios, 1, 0.05), np.isclose(ratios, 4, 0.05)
+    assert (even | swelling).all() and even.sum() > swelling.sum() > 0
+
+
 def test_an_equaliser_that_turns_the_phase_keeps_its_gains():
     plain, turned = (random_eq(np.random.default_rng(0), 4000, 6, radians) for radians in (0, 0.5))
     assert np.isrealobj(plain) and np.abs(turned) == pytest.approx(plain, rel=1e-5)
