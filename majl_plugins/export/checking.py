@@ -92,7 +92,7 @@ def check_export(original: Model, exported: ModelInfo, is_8_bit: bool) -> Differ
     worst = Difference(*np.max(found, 0).tolist())
     if not np.max(worst) <= _WORST_DB[is_8_bit]:
         cause = (
-            "Its values do not fit in 8 bits: omit --int8."
+            "Its values do not fit in 8 bits: give --int8 more songs, or omit it."
             if is_8_bit
             else "It may branch on its input's values or length, which a graph cannot follow."
         )

@@ -34,7 +34,19 @@ def fused(graph: onnx.ModelProto) -> onnx.ModelProto:
     """With the runtime's own 8-bit operators in place, on channels that come last."""
     graph = _optimized(graph.SerializeToString(), GraphOptimizationLevel.ORT_ENABLE_ALL)
     graph.producer_name = FUSED_PRODUCER
+    _take_shapes_in_8_bits(graph.graph)
     return graph
+
+
+def _take_shapes_in_8_bits(graph: onnx.GraphProto) -> None:
+    """The quantiser turns whole tensors back into floats where only their shape is asked for."""
+    widened = {n.output[0]: n.input[0] for n in graph.node if n.op_type == "DequantizeLinear"}
+    for node in graph.node:
+        if node.op_type == "Shape":
+            node.input[0] = widened.get(node.input[0], node.input[0])
+    needed = _needed_for(graph, [output.name for output in graph.output])
+    for node in [node for node in graph.node if not needed.intersection(node.output)]:
+        graph.node.remove(node)
 
 
 def _optimized(content: bytes, level: GraphOptimizationLevel) -> onnx.ModelProto:

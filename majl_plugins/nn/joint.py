@@ -208,6 +208,10 @@ class JointModel(MelodyModel):
     def estimate(self, target: Tensor, rate: int | None = None) -> Tensor:
         """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target."""
         rate, mono = rate or self.rate_of(target), target
+        samples = target.shape[-1] * self.sample_rate // rate
+        if not self.gives_pitch:
+            unvoiced: Tensor = self.estimator(target.new_zeros(len(target), samples).float())
+            return unvoiced
         if target.ndim == 3:
             # A channel that would cancel the first is turned over.
             opposed = (target * target[:, :1]).detach().sum(-1, keepdim=True) < 0
@@ -218,7 +222,7 @@ class JointModel(MelodyModel):
                 f"The estimator {type(self.estimator).__name__} returned shape "
                 f"{tuple(logits.shape)}; it must be (batch, frames, {self.grid.bins})."
             )
-        return self.from_estimator(logits, target.shape[-1] * self.sample_rate // rate)
+        return self.from_estimator(logits, samples)
 
     def separate_array(self, mixture: Floats, all_stems: bool) -> Floats:
         """The separator alone: (batch, channels, samples) to (batch, stems, channels, samples)."""

@@ -1,5 +1,7 @@
 """Layers that several networks share."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -7,10 +9,9 @@ from torch.nn import functional
 _LAYERS_WITH_DROPOUT = 3
 
 
-def on_channels_last(layer: nn.Module, x: Tensor) -> Tensor:
+def on_channels_last(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """From and to (batch, height, width, channels). Nothing is copied."""
-    output: Tensor = layer(x.permute(0, 3, 1, 2))
-    return output.permute(0, 2, 3, 1)
+    return layer(x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
 
 
 def encoder_layers(channels: int, width: int, depth: int) -> nn.ModuleList:

@@ -16,7 +16,7 @@ MEASURED = [
     ("vocals.onnx", "mir1k", slice(0, None, 12), {"sdr": 11.46, "rpa": 86.59, "oa": 88.21}),
     ("vocals.onnx", "studio", slice(0, 2), {"sdr": 6.48}),
     ("bass.onnx", "multitracks", slice(0, 2), {"sdr": 7.01}),
-    ("drums.onnx", "multitracks", slice(0, 2), {"sdr": 6.44}),
+    ("drums.onnx", "multitracks", slice(0, 2), {"sdr": 6.50}),
     ("karaoke.safetensors", "mir1k", slice(0, None, 24), {"sdr": 13.37, "rpa": 87.17, "oa": 90.70}),
     ("piano.onnx", "maps_pianos", slice(0, 1), {"onset_f1": 98.73, "frame_f1": 87.79}),
 ]

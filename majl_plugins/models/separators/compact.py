@@ -237,7 +237,8 @@ class Block(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         batch, positions = len(x), self.squeeze.in_features
         # With positions outermost in memory, mixing them is a plain product with no copy.
-        rows = on_channels_last(self.first, x).relu().reshape(batch, positions, -1)
+        # An 8-bit export gets the ReLU for nothing if it follows the convolution at once.
+        rows = on_channels_last(lambda x: self.first(x).relu(), x).reshape(batch, positions, -1)
         narrow = torch.bmm(self.squeeze.weight.expand(batch, -1, -1), rows).relu_()
         rows = torch.baddbmm(rows, self.expand.weight.expand(batch, -1, -1), narrow)
         return x + on_channels_last(self.second, rows.view(x.shape))
