@@ -142,7 +142,8 @@ class Publication:
             for half, loss in (("separator", "separation_loss"), ("estimator", "pitch_loss")):
                 keys = loss, f"{loss}/{member.target}"
                 losses = [epoch[key] for epoch in epochs for key in keys if key in epoch]
-                is_idle = self._settings.get(f"freeze_{half}") or (losses and not any(losses))
+                is_frozen = self._settings.get(f"freeze_{half}") is True
+                is_idle = is_frozen or (losses and not any(losses))
                 if is_idle and not self._start_of(half) and _starts_at_random(member, half):
                     raise MajlError(
                         f"{self._run}: its {half} of '{member.target}' was never trained, so it "

@@ -3,7 +3,7 @@
 import speechbrain
 import torch
 
-from majl_plugins.core.errors import MajlError, require
+from majl_plugins.core.errors import MajlError, refuse_unknown, require
 from majl_plugins.models.building import build_half
 from majl_plugins.models.pretrained import HALF_KINDS
 from majl_plugins.models.starting import start_cascades, start_network
@@ -118,8 +118,13 @@ def _pair(settings: Settings, earlier: bool) -> Model:
     )
     for member in model.each_target:
         for half in HALF_KINDS:
-            if vars(settings)[f"freeze_{half}"]:
-                getattr(member, half).requires_grad_(False)
+            layers = dict(getattr(member, half).named_modules())
+            frozen = vars(settings)[f"freeze_{half}"]
+            # The half itself has the empty name.
+            names = [""] if frozen is True else frozen or []
+            refuse_unknown(f"layer in freeze_{half}:", names, layers)
+            for name in names:
+                layers[name].requires_grad_(False)
     return model
 
 

@@ -140,6 +140,16 @@ def test_fine_tuning_with_a_frozen_half(run, tmp_path):
     assert moved == {"estimator"}
 
 
+def test_only_the_named_layers_of_a_half_are_frozen(run, tmp_path):
+    sources = {"separator_from": "karaoke", "estimator_from": "karaoke"}
+    frozen = ["along_time", "decoders.1"]
+    run(**sources, freeze_separator=frozen, separator_args={}, estimator_args={})
+    last = torch.load(next(tmp_path.glob("run/stage1/checkpoints/CKPT*/objective.ckpt")))
+    for name, tensor in load_model("karaoke").separator.state_dict().items():
+        is_frozen = name.startswith(("along_time.", "decoders.1."))
+        assert torch.equal(tensor, last[f"model.separator.{name}"]) == is_frozen, name
+
+
 def test_a_run_can_start_from_the_last_step_of_another(run, tmp_path):
     run()
     saved = tmp_path / "run/stage1/checkpoints"

@@ -55,6 +55,7 @@ def test_another_plugin_does_not_inherit_arguments():
         ("--lr fast", "optimizer"),
         ("--precision fp16 --device cpu", "needs a GPU"),
         ("--freeze_separator --freeze_estimator", "Nothing is left to train"),
+        ("--freeze_separator [decoder]", "Did you mean 'decoders'"),
         ("--max_steps", "max_steps must be a whole number, not True"),
         ('--augmentation {"balance_db":3}', "augmentation.balance_db must be [lowest, highest]"),
         ('--augmentation {"eq_share":true}', "augmentation.eq_share must be a number"),

@@ -110,7 +110,7 @@ class Settings:
         sample_rate, hop: Labels and losses have a frame every `hop` samples at this rate in Hz.
         separator, separator_args, estimator, estimator_args: The two halves, and their arguments.
         separator_from, estimator_from, encoder_from: Trained weights for that part to start from.
-        freeze_separator, freeze_estimator: Do not train that half.
+        freeze_separator, freeze_estimator: Do not train that half, or a list of its layers.
         note_network: The arguments of a new note network.
         network, network_args: A whole model in place of the two halves.
         instruments: What to separate from scores.
@@ -165,11 +165,11 @@ class Settings:
     separator: Text = field(default="compact", metadata={"plugin": "separator"})
     separator_args: Arguments = field(default_factory=dict)
     separator_from: Text | None = None
-    freeze_separator: StrictBool = False
+    freeze_separator: StrictBool | list[Text] = False
     estimator: Text = field(default="compact", metadata={"plugin": "pitch estimator"})
     estimator_args: Arguments = field(default_factory=dict)
     estimator_from: Text | None = None
-    freeze_estimator: StrictBool = False
+    freeze_estimator: StrictBool | list[Text] = False
     encoder_from: Text | None = None
     note_network: dict[Any, Any] | None = None
     network: Text | None = field(default=None, metadata={"plugin": "network"})
