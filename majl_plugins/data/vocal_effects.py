@@ -14,9 +14,10 @@ from majl_plugins.core.quantities import Range
 _NOTE_SECONDS, _NOTE_SEMITONES = 0.16, 1.2
 _HOLD_SECONDS = (0.8, 4.0)
 _LOWEST_SPOKEN_HZ = 70
-_DRAWN_SECONDS, _EVEN_SHARE = (0.15, 0.7), 0.7
+_DRAWN_SECONDS, _EVEN_SHARE, _DARK_SHARE = (0.15, 0.7), 0.75, 0.6
 
 _ENVELOPE_SECONDS, _VOCODER_SECONDS = 0.004, 0.03
+_FADE_SECONDS = (0.008, 0.05)
 _UNVOICED_HZ = 200
 
 
@@ -89,7 +90,7 @@ def drawn(rng: Generator, phrase: Phrase, frame_rate: float) -> Phrase:
     runs = [range(*run) for run in stretches(voiced)]
     if not (vowels := [run for run in runs if len(run) > _DRAWN_SECONDS[0] * frame_rate]):
         return phrase
-    key = float(np.median(phrase.hz[voiced])) * 2 ** (rng.uniform(-2, 9) / 12)
+    key = float(np.median(phrase.hz[voiced])) * 2 ** (rng.uniform(-2, 10) / 12)
     gap, depth, speed = (1, int(rng.integers(4))), rng.uniform(-0.2, 0.4), rng.uniform(4.5, 6.5)
     usual, frames, hz = rng.uniform(*_DRAWN_SECONDS) * frame_rate, np.empty(0), np.empty(0)
     while len(frames) < count:
@@ -165,20 +166,23 @@ def vocoded(rng: Generator, voice: Floats, hz: Floats, rate: int) -> Floats:
     count = 2 * int(0.45 * rate / hz.max()) + 1
     pulses = (np.sin(count * phase) / np.sin(phase) - 1) / count**0.5
     noise = rng.standard_normal(len(hz))
-    breath = np.where(voiced, 10 ** rng.uniform(-2, -0.7), 1) * noise
+    breath = np.where(voiced, 10 ** rng.uniform(-2.8, -0.8), 1) * noise
     signals = np.stack([voice, pulses * smooth(voiced) + breath, noise], dtype=np.float32)
     bins_hz, _, spectra = signal.stft(signals, rate, nperseg=size)
     # Above a corner, the harmonics give way to noise.
     pure = 1 / (1 + (bins_hz[:, None] / 10 ** rng.uniform(3.3, 4.2)) ** 4)
     spectra[1] = pure * spectra[1] + (1 - pure) * spectra[2]
-    spacing = np.median(hz[voiced]) * size / rate
-    own, plain = ndimage.gaussian_filter1d(np.abs(spectra[:2]) ** 2, 0.3 * spacing, axis=1) + 1e-12
+    # Blurred in time too, so that no flutter of the take gives the singer away.
+    blur = 0, 0.3 * np.median(hz[voiced]) * size / rate, rng.uniform(0, 4)
+    own, plain = ndimage.gaussian_filter(np.abs(spectra[:2]) ** 2, blur) + 1e-12
     sung = signal.istft(spectra[1] * np.sqrt(own / plain))[1][: len(voice)]
     if rng.random() < _EVEN_SHARE:
         # The loudness is drawn too: even notes that fade in and out, with no consonants between.
-        sung = darkened(rng, sung, rate) if rng.random() < 0.5 else sung
+        sung = darkened(rng, sung, rate) if rng.random() < _DARK_SHARE else sung
         level = np.sqrt(smooth(smooth(sung**2)).clip(1e-3 * rms(sung) ** 2))
-        sung = (sung / level * smooth(smooth(voiced)) ** 4).astype(np.float32)
+        fade = int(rng.uniform(*_FADE_SECONDS) * rate)
+        inner = ndimage.minimum_filter1d(voiced, fade + size // 4)
+        sung = (sung / level * smooth(inner, size=fade)).astype(np.float32)
     return at_level_of(voice, sung)
 
 

@@ -159,7 +159,7 @@ def test_a_vocoder_puts_a_whispers_formant_on_the_harmonics_of_the_given_pitch(s
 def test_a_vocoder_evens_out_most_takes_and_leaves_the_others_their_swell():
     take, hz = np.r_[tone(250, 1, RATE), tone(250, 1, RATE) / 4], np.full(2 * RATE, 250.0)
     sung = [effects.vocoded(np.random.default_rng(seed), take, hz, RATE) for seed in range(20)]
-    ratios = np.array([own[:RATE].std() / own[RATE:].std() for own in sung])
+    ratios = np.array([own[: RATE // 2].std() / own[-RATE // 2 :].std() for own in sung])
     even, swelling = np.isclose(ratios, 1, 0.05), np.isclose(ratios, 4, 0.05)
     assert (even | swelling).all() and even.sum() > swelling.sum() > 0
 
