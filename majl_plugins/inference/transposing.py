@@ -15,7 +15,8 @@ from majl_plugins.inference.options import Options
 from majl_plugins.inference.task import Transcription
 
 # The library keeps nothing from one call to the next, so a song is stretched in segments.
-_SEGMENT_SECONDS = 20
+# It also holds Python's lock, so with longer ones the network would stand still meanwhile.
+_SEGMENT_SECONDS = 10
 # In seconds of stretched audio: what two segments share, and the middle of it, where they join.
 _SHARED_SECONDS, _JOIN_SECONDS = 0.8, 0.2
 _FRAME_SECONDS = 0.09
