@@ -80,7 +80,10 @@ def test_eight_bits_stay_near_trained_weights(tmp_path):
         model, tmp_path / "a.onnx", int8=write_audio(tmp_path / "a.wav", song(3))
     )
     assert -70 < difference.logits_db < -25
-    assert "QLinearConv" in {node.op_type for node in onnx.load(tmp_path / "a.onnx").graph.node}
+    nodes = onnx.load(tmp_path / "a.onnx").graph.node
+    assert "QLinearConv" in {node.op_type for node in nodes}
+    widened = {node.output[0] for node in nodes if node.op_type == "DequantizeLinear"}
+    assert not any(node.input[0] in widened for node in nodes if node.op_type == "Shape")
     pitch = separate(tone(220, 1), 16000, load_exported(tmp_path / "a.onnx")).pitch
     assert pitch.frequencies[5:-5] == pytest.approx(220, rel=0.01)
 
