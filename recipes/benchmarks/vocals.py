@@ -98,6 +98,7 @@ def main() -> None:
         print(f"{name} ({len(scores['clips'])}): {figures}", flush=True)
     if "instrumentals" in wanted:
         tracks = [*tracks_of("debian_music", split), *tracks_of("bach10_solos", split)]
+        tracks += [track for track in tracks_of("multitracks", split) if track.is_backing]
         print_means("Instrumentals", [instrumental(model, track) for track in tracks])
     if "held" in wanted:
         clips = tracks_of("mir1k", split)[::2]
