@@ -121,7 +121,8 @@ def learns_nothing_new(document: Mapping[str, Any]) -> bool:
     """Whether each half that is not frozen starts out trained, and no new network joins them."""
     if document.get("network") or document.get("note_network") is not None:
         return False
-    halves = [half for half in HALF_KINDS if document.get(f"freeze_{half}") is not True]
+    frozen = {half: document.get(f"freeze_{half}") for half in HALF_KINDS}
+    halves = [half for half, layers in frozen.items() if not layers or isinstance(layers, list)]
     return bool(halves) and all(
         has_trained_start(half, str(document.get(half)), _text_of(document, f"{half}_from"))
         for half in halves
