@@ -1,6 +1,7 @@
 """Join the wide and the low network of the drums into one model file."""
 
 import argparse
+from typing import Any
 
 from majl_plugins import load_pair, save_model
 
@@ -11,7 +12,8 @@ parser.add_argument("--final", action="store_true", help="for the package, and n
 arguments = parser.parse_args()
 
 weights = {"weights": [1, 3 if arguments.final else 2]}
-model = load_pair(f"{arguments.wide},{arguments.low}", model=arguments.wide, separator_args=weights)
+both = f"{arguments.wide},{arguments.low}"
+model: Any = load_pair(both, model=arguments.wide, separator_args=weights)
 if arguments.final:
     # This layer takes a tenth of the time, and the validation songs score better without it.
     del model.separator.members[0].context[0]
