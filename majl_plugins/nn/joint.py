@@ -208,21 +208,22 @@ class JointModel(MelodyModel):
     def estimate(self, target: Tensor, rate: int | None = None) -> Tensor:
         """The estimator alone: logits (batch, samples // hop + 1, bins) for a scaled target."""
         rate, mono = rate or self.rate_of(target), target
-        samples = target.shape[-1] * self.sample_rate // rate
         if not self.gives_pitch:
-            unvoiced: Tensor = self.estimator(target.new_zeros(len(target), samples).float())
-            return unvoiced
-        if target.ndim == 3:
+            # Only the length counts, so nothing need be mixed or resampled.
+            length = target.shape[-1] * self.estimator.sample_rate // rate
+            mono = target.new_zeros(len(target), length)
+        elif target.ndim == 3:
             # A channel that would cancel the first is turned over.
             opposed = (target * target[:, :1]).detach().sum(-1, keepdim=True) < 0
             mono = (target * (1 - 2 * opposed.to(target.dtype))).mean(1)
-        logits = self.estimator(resample_audio(mono, rate, self.estimator.sample_rate)).float()
+        heard = resample_audio(mono, rate, self.estimator.sample_rate) if self.gives_pitch else mono
+        logits = self.estimator(heard).float()
         if logits.ndim != 3 or logits.shape[-1] != self.grid.bins:
             raise MajlError(
                 f"The estimator {type(self.estimator).__name__} returned shape "
                 f"{tuple(logits.shape)}; it must be (batch, frames, {self.grid.bins})."
             )
-        return self.from_estimator(logits, samples)
+        return self.from_estimator(logits, target.shape[-1] * self.sample_rate // rate)
 
     def separate_array(self, mixture: Floats, all_stems: bool) -> Floats:
         """The separator alone: (batch, channels, samples) to (batch, stems, channels, samples)."""

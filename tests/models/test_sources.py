@@ -77,6 +77,11 @@ def gains_of(stems):
     return {name: round(float(stem @ SONG / (SONG @ SONG)), 3) for name, stem in stems.items()}
 
 
+def test_a_target_without_a_pitch_has_the_models_frames_whatever_its_stand_in_has():
+    model = JointModel(Separator(), NoPitch(16000, 160), 16000, 320)
+    assert model.estimate(torch.ones(1, 16000)).shape == (1, 51, 1)
+
+
 def test_the_trunk_is_built_once_runs_once_and_learns_from_each_estimator():
     model = started("vocals,drums,bass")
     targets, logits = model.predict(torch.ones(2, 3200))
